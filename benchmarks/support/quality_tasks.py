@@ -1,0 +1,57 @@
+"""The test beds of the quality benchmark. Each runs one solver on one function and gives errors by budget."""
+
+import jax
+import numpy as np
+
+import fwax
+from support.peers import PEERS, SOLVED, run_peer
+
+# The default algorithm was tuned on seeds below 1000 and on BBOB instances 1 to 5.
+FIRST_SEED = 1000
+BBOB_INSTANCES = range(101, 106)
+BBOB_BUDGETS = (100, 1_000, 10_000)
+
+
+def padded(fun):
+    """Compile for a few batch sizes only, since peers change their population size all the time."""
+    compiled = jax.jit(jax.vmap(fun))
+
+    def batch_fun(points):
+        size = max(16, 2 ** (len(points) - 1).bit_length())
+        full = np.zeros((size if size <= 128 else -(-len(points) // 128) * 128, points.shape[1]))
+        full[: len(points)] = points
+        return np.asarray(compiled(full))[: len(points)]
+
+    return batch_fun
+
+
+def cec2013(solver, number, dim, runs=15):
+    problem, budget = fwax.suites.cec2013(number, dim), 10_000 * dim
+    if solver not in PEERS:
+        key = jax.random.key(FIRST_SEED + number)
+        return {budget: np.asarray(fwax.run_many(key, problem, solver, budget, runs, target=SOLVED / 2).fun)}
+    fun, box = padded(problem.fun), problem.bounds
+    meters = (run_peer(solver, fun, box.low, box.high, budget, FIRST_SEED + run) for run in range(runs))
+    return {budget: [meter.best_within(budget) for meter in meters]}
+
+
+def bbob(solver, number, dim, instances=BBOB_INSTANCES):
+    import ioh
+
+    errors = {per_variable * dim: [] for per_variable in BBOB_BUDGETS}
+    for instance in instances:
+        problem = ioh.get_problem(number, instance, dim, ioh.ProblemClass.BBOB)
+        lower, upper, seed = problem.bounds.lb, problem.bounds.ub, 10 * instance + number
+
+        def fun(points, problem=problem):
+            return np.array(problem(points.tolist())) - problem.optimum.y
+
+        # These peers take no notice of the budget, so one long run holds the shorter ones.
+        meter = run_peer(solver, fun, lower, upper, max(errors), seed) if solver in PEERS else None
+        for budget, found in errors.items():
+            if meter:
+                found.append(meter.best_within(budget))
+            else:
+                options = {"budget": budget, "seed": seed, "target": SOLVED, "progress": False}
+                found.append(fwax.minimize(fun, fwax.Box(lower, upper), algorithm=solver, batched=True, **options).fun)
+    return errors

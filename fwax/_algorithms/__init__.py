@@ -1,0 +1,1 @@
+"""One file per paper. Each reads like the paper's pseudocode."""

@@ -1,0 +1,36 @@
+import jax
+import jax.numpy as jnp
+
+from fwax import operators as ops
+from fwax._algorithms.dynfwa import DynFWA
+from fwax._protocol.arena import Arena
+from fwax._protocol.settings import number
+from fwax._protocol.state import Info, Swarm
+
+
+class CoFFWA(DynFWA):
+    """The cooperative framework for FWA (Zheng, Li, Janecek and Tan 2017).
+
+    As in `DynFWA`, but each firework chooses among its own sparks only, and one that comes too near the core
+    firework starts afresh.
+
+    Args:
+        crowding: How near is too near, in multiples of the core's amplitude.
+
+    Example:
+        >>> fwax.CoFFWA().crowding
+        10.0
+    """
+
+    crowding: float = number(10.0, least=0)
+
+    def generation(self, key: jax.Array, swarm: Swarm, arena: Arena) -> tuple[Swarm, Info]:
+        spark_key, restart_key = jax.random.split(key)
+        amplitudes = self._amplitudes(swarm.fireworks, swarm.amplitude)
+        sparks, slots = self._throw(spark_key, swarm.fireworks, amplitudes, arena)
+        fireworks = ops.independent_selection(swarm.fireworks, sparks, slots)
+        amplitude = jnp.minimum(1, self._next_amplitude(swarm, fireworks))
+
+        crowded = ops.crowded(fireworks, self.crowding * amplitude, arena.domain)
+        fresh = arena.evaluate(ops.scatter(restart_key, self.fireworks, arena.domain), crowded)
+        return Swarm(fireworks.replaced(fresh.live, fresh), amplitude), Info(swarm.fireworks, amplitudes, sparks, slots.owner)

@@ -1,0 +1,45 @@
+import jax
+
+from fwax import operators as ops
+from fwax._algorithms.efwa import EFWA
+from fwax._algorithms.sharing import first_swarm
+from fwax._protocol.arena import Arena
+from fwax._protocol.settings import number
+from fwax._protocol.state import Info, Swarm
+
+
+class CulturalFWA(EFWA):
+    """`EFWA` whose mutation sparks follow a belief space, after Gao and Diao 2011.
+
+    The survey gives no rules for it, so this design is fwax's: the textbook cultural algorithm. The beliefs
+    are the best point and, per coordinate, the span of the last pool's best points. `gaussian_sparks` counts
+    the cultural sparks.
+
+    Args:
+        accepted: The share of the pool that shapes the beliefs.
+        influence: A cultural spark's step, as a fraction of the span.
+
+    Example:
+        >>> fwax.CulturalFWA().accepted
+        0.2
+    """
+
+    accepted: float = number(0.2, above=0, most=1)
+    influence: float = number(0.1, above=0)
+
+    def start(self, key: jax.Array, arena: Arena) -> Swarm:
+        # The swarm's amplitude is the span, as a fraction of each variable's width.
+        return first_swarm(key, self.fireworks, arena, amplitudes=(arena.domain.dim,))
+
+    def generation(self, key: jax.Array, swarm: Swarm, arena: Arena) -> tuple[Swarm, Info]:
+        spark_key, selection_key = jax.random.split(key)
+        reach = self.influence * swarm.amplitude * arena.domain.width
+
+        def follow_beliefs(key: jax.Array, parents: jax.Array, best: jax.Array, domain: ops.Domain) -> jax.Array:
+            return ops.cultural_sparks(key, parents, best, reach, domain)
+
+        amplitudes = self._floored_amplitudes(swarm.fireworks, arena)
+        sparks, slots = self._throw(spark_key, swarm.fireworks, amplitudes, arena, follow_beliefs)
+        span = ops.elite_span(swarm.fireworks.join(sparks), self.accepted) / arena.domain.unit
+        fireworks, info = self._select(selection_key, Info(swarm.fireworks, amplitudes, sparks, slots.owner))
+        return Swarm(fireworks, span), info

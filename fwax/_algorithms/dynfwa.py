@@ -1,0 +1,40 @@
+import jax
+import jax.numpy as jnp
+
+from fwax import operators as ops
+from fwax._algorithms.enhanced import EnhancedSparks
+from fwax._protocol.arena import Arena
+from fwax._protocol.settings import number, size
+from fwax._protocol.state import Info, Swarm
+
+
+class DynFWA(EnhancedSparks):
+    """Dynamic search FWA (Zheng, Janecek, Li and Tan 2014).
+
+    `EFWA` without the floor. The core firework has its own amplitude, which starts as wide as the box, grows
+    when any spark beats that firework, and shrinks otherwise.
+
+    Args:
+        growth, shrinkage: The two factors, C_a and C_r.
+        gaussian_sparks: 0 for dynFWA-NG, the paper's choice; 5 for dynFWA-G.
+
+    Example:
+        >>> fwax.DynFWA(gaussian_sparks=5).growth
+        1.2
+    """
+
+    sparks: int = size(150)
+    gaussian_sparks: int = size(0, least=0)
+    growth: float = number(1.2, least=1)
+    shrinkage: float = number(0.9, above=0, most=1)
+
+    def generation(self, key: jax.Array, swarm: Swarm, arena: Arena) -> tuple[Swarm, Info]:
+        spark_key, selection_key = jax.random.split(key)
+        amplitudes = self._amplitudes(swarm.fireworks, swarm.amplitude)
+        sparks, slots = self._throw(spark_key, swarm.fireworks, amplitudes, arena)
+        fireworks, info = self._select(selection_key, Info(swarm.fireworks, amplitudes, sparks, slots.owner))
+        return Swarm(fireworks, self._next_amplitude(swarm, fireworks)), info
+
+    def _next_amplitude(self, before: Swarm, fireworks: ops.Points) -> jax.Array:
+        improved = jnp.min(fireworks.value) < jnp.min(before.fireworks.value)
+        return ops.dynamic_amplitude(before.amplitude, improved, self.growth, self.shrinkage)

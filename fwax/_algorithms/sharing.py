@@ -1,0 +1,63 @@
+"""Settings and steps common to the algorithms whose fireworks compete for a total of sparks."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from fwax import operators as ops
+from fwax._protocol.algorithm import Algorithm
+from fwax._protocol.arena import Arena
+from fwax._protocol.settings import number, size
+from fwax._protocol.state import Swarm
+
+
+def first_swarm(key: jax.Array, count: int, arena: Arena, amplitudes: tuple[int, ...] = ()) -> Swarm:
+    """Fireworks anywhere in the box, and amplitudes (of the given shape) as wide as it."""
+    return Swarm(arena.evaluate(ops.scatter(key, count, arena.domain)), jnp.ones(amplitudes, arena.domain.dtype))
+
+
+class SharedSparks(Algorithm):
+    _usual_limits: ClassVar[tuple[float, float]] = (0.04, 0.8)
+
+    fireworks: int = size(5)
+    sparks: int = size(50)
+    min_sparks: int | None = size(None, least=0)
+    max_sparks: int | None = size(None)
+    amplitude: float = number(0.2, above=0)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        least, most = self._limits()
+        if least > most:
+            raise ValueError(f"min_sparks ({least}) must not exceed max_sparks ({most})")
+
+    def start(self, key: jax.Array, arena: Arena) -> Swarm:
+        return first_swarm(key, self.fireworks, arena)
+
+    def _limits(self) -> tuple[int, int]:
+        least, most = (max(1, int(share * self.sparks + 0.5)) for share in self._usual_limits)
+        most = self.sparks if self.fireworks == 1 else most
+        return least if self.min_sparks is None else self.min_sparks, self.max_sparks or most
+
+    def _slots(self, shares: jax.Array) -> ops.Slots:
+        """The slots of one explosion, given each firework's share of the sparks."""
+        least, most = self._limits()
+        if self.fireworks == 1:
+            return ops.even_slots(1, max(least, min(self.sparks, most)))
+        # The best firework always throws, or a run with min_sparks=0 could stall.
+        counts = jnp.maximum(ops.spark_counts(shares, self.sparks, least, most), shares == jnp.max(shares))
+        # Multiples of four let the explosion lay sparks side by side.
+        return ops.counted_slots(counts, -(-(self.sparks + self.fireworks * max(least, 1)) // 4) * 4)
+
+    def _amplitudes(self, fireworks: ops.Points, core_amplitude: jax.Array | None = None) -> jax.Array:
+        """The worse a firework, the wider its explosion. The core firework may have its own amplitude."""
+        amplitudes = self.amplitude * ops.amplitude_shares(fireworks.value)
+        return amplitudes if core_amplitude is None else jnp.where(ops.is_core(fireworks), core_amplitude, amplitudes)
+
+
+def with_mutants(x: jax.Array, slots: ops.Slots, mutants: jax.Array, parents: jax.Array) -> tuple[jax.Array, ops.Slots]:
+    """Explosion sparks and mutation sparks as one batch."""
+    if len(parents) == 0:
+        return x, slots
+    return jnp.concatenate([x, mutants]), slots.join(ops.Slots(parents, jnp.ones(len(parents), bool)))

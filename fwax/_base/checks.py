@@ -1,0 +1,67 @@
+"""Argument checks whose errors name the argument and the cure."""
+
+import difflib
+import importlib
+import math
+from collections.abc import Iterable
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from fwax._base.pytrees import is_traced
+
+MAX_BUDGET = 2**31 - 1
+
+
+def whole_number(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
+    """Return `value` as an int. Floats such as 1e5 pass, since people type them."""
+    if is_traced(value):
+        raise ValueError(f"{name} sets a size, so it cannot be traced by jit or vmap; pass a Python integer")
+    numeric = type(value) is int or (np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf")
+    if not numeric or not least <= value <= most or value == math.inf or value != int(value):
+        span = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
+        raise ValueError(f"{name} must be a whole number {span}, not {value!r}")
+    return int(value)
+
+
+def real_number(
+    name: str, value: Any, *, above: float = -math.inf, least: float = -math.inf, most: float = math.inf
+) -> Any:
+    """Return a finite number within the limits as a float. Arrays (for sweeps) and tracers stay as they are."""
+    if is_traced(value):
+        return value
+    array = np.asarray(value)
+    if array.dtype.kind not in "iuf" or not np.all(
+        np.isfinite(array) & (array > above) & (array >= least) & (array <= most)
+    ):
+        limits = {"above": above, "at least": least, "at most": most}
+        span = " and ".join(f"{word} {limit:g}" for word, limit in limits.items() if math.isfinite(limit))
+        raise ValueError(f"{name} must be a finite number {span}".rstrip() + f", not {value!r}")
+    return float(array) if array.ndim == 0 else value
+
+
+def one_of(name: str, value: Any, options: Iterable[Any]) -> Any:
+    """Return `value` if it is one of the options; otherwise list them and suggest the nearest."""
+    options = list(options)
+    if np.ndim(value) == 0 and value in options:
+        return options[options.index(value)]
+    words = [str(option) for option in options]
+    nearest = difflib.get_close_matches(str(value), words, n=1, cutoff=0.4) if isinstance(value, str) else []
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    raise ValueError(f"{name} must be one of {', '.join(words)}, not {value!r}.{hint}")
+
+
+def checked_budget(budget: Any) -> Any:
+    """Return a budget that the 32-bit evaluation counter can hold."""
+    return budget if is_traced(budget) else whole_number("budget", budget, most=MAX_BUDGET)
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f'this needs {module.partition(".")[0]}: run `pip install ".[{extra}]"` in a clone of fwax'
+        ) from error

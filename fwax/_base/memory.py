@@ -1,0 +1,33 @@
+"""How much memory a computation may use."""
+
+import functools
+import os
+from pathlib import Path
+
+import jax
+
+_ASSUMED_BYTES = 8 * 2**30
+
+
+@functools.cache
+def device_memory() -> int:
+    """Bytes on the default device: the accelerator's limit, or else the machine's or its container's."""
+    reported = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    if reported:
+        return int(reported)
+    try:
+        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return _ASSUMED_BYTES
+    try:
+        return min(physical, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (ValueError, OSError):
+        return physical
+
+
+def require_memory(needed: int, what: str, cure: str) -> None:
+    if needed > device_memory():
+        raise ValueError(
+            f"{what} needs about {needed / 2**30:,.1f} GiB of memory, past this device's limit of "
+            f"{device_memory() / 2**30:,.1f} GiB; {cure}"
+        )

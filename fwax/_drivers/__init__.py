@@ -1,0 +1,1 @@
+"""Ways to run an algorithm on a problem."""

@@ -1,0 +1,103 @@
+"""Many independent runs, over every device and host."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from fwax._algorithms.registry import resolve
+from fwax._base.checks import whole_number
+from fwax._base.memory import device_memory
+from fwax._base.stream import typed_key
+from fwax._drivers.result import Result
+from fwax._drivers.run import run_to_end
+from fwax._problems.problem import Problem, checked_problem
+from fwax._protocol.algorithm import Algorithm, checked_terms, run_bytes
+from fwax._protocol.tally import Terms
+
+# On a CPU, runs whose batches together outgrow the cache gain nothing from going together.
+_CPU_CACHE_BYTES = 32 * 2**20
+
+
+def run_many(
+    key: jax.Array,
+    problem: Problem,
+    algorithm: Algorithm | str,
+    budget: Any,
+    runs: int,
+    *,
+    x0: Any = None,
+    target: Any = None,
+    devices: Sequence[Any] | None = None,
+    runs_at_once: int | None = None,
+) -> Result:
+    """`runs` independent runs, shared among devices. Every field of the result has a leading axis of runs.
+
+    Run i is `run` with `jax.random.split(key, runs)[i]`, however the work is divided. After
+    `jax.distributed.initialize`, make the same call in every process; each gets all the results.
+
+    Args:
+        devices: By default all devices of all hosts.
+        runs_at_once: The most runs that one device holds at a time; the rest follow in slices. By default it
+            suits the algorithm's own arrays, so lower it if the objective needs much memory.
+
+    Example:
+        >>> fwax.run_many(jax.random.key(0), fwax.suites.classic(8), "bbfwa", budget=5_000, runs=7).fun.shape
+        (7,)
+    """
+    algorithm, runs = resolve(algorithm), whole_number("runs", runs)
+    terms = checked_terms(algorithm, checked_problem(problem)._space, budget, target, x0)
+    if len(problem._devices) > 1:
+        raise ValueError("run_many gives each device whole runs; make the Problem without devices=")
+    devices = tuple(jax.devices() if devices is None else devices)
+    if not devices:
+        raise ValueError("devices is empty; leave it out to use all")
+    if runs_at_once is None:
+        room = _CPU_CACHE_BYTES if devices[0].platform == "cpu" else device_memory() // 4
+        runs_at_once = max(1, room // run_bytes(algorithm, problem._space))
+    each = -(-runs // len(devices))
+    slices = -(-each // whole_number("runs_at_once", runs_at_once))
+    layout = (len(devices), slices, -(-each // slices))
+
+    key = typed_key(key)
+    inputs = (jax.random.key_data(key), problem, algorithm, terms)
+    spans_hosts = len({device.process_index for device in devices}) > 1
+    if spans_hosts:  # NumPy inputs count as the same on every host
+        inputs = jax.device_get(inputs)
+    result = _run_sharded(*inputs, runs=runs, layout=layout, devices=devices, impl=jax.random.key_impl(key))
+    return jax.tree.map(lambda leaf: leaf.addressable_data(0), result) if spans_hosts else result
+
+
+@functools.partial(jax.jit, static_argnames=("runs", "layout", "devices", "impl"))
+def _run_sharded(
+    key_data: jax.Array,
+    problem: Problem,
+    algorithm: Algorithm,
+    terms: Terms,
+    *,
+    runs: int,
+    layout: tuple[int, int, int],
+    devices: tuple[Any, ...],
+    impl: Any,
+) -> Result:
+    """`layout` is (devices, slices, runs per slice). Spare places repeat a run and are dropped."""
+    keys = jax.random.split(jax.random.wrap_key_data(key_data, impl=impl), runs)
+    keys = keys[jnp.minimum(jnp.arange(np.prod(layout)), runs - 1)].reshape(-1, layout[2])
+
+    def on_one_device(keys: jax.Array, *shared: Any) -> Result:
+        result = jax.lax.map(jax.vmap(lambda key: run_to_end(key, *shared)), keys)
+        return jax.lax.all_gather(result, "runs", tiled=True)
+
+    whole = PartitionSpec()
+    result = jax.shard_map(
+        on_one_device,
+        mesh=Mesh(np.array(devices), ("runs",)),
+        in_specs=(PartitionSpec("runs"), whole, whole, whole),
+        out_specs=whole,
+        check_vma=False,
+    )(keys, problem, algorithm, terms)
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:runs], result)

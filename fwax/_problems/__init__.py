@@ -1,0 +1,1 @@
+"""What is optimized: variables, the search space, constraints and the objective."""

@@ -1,0 +1,73 @@
+"""Reads every accepted way of writing bounds into a pytree of Box and Choice."""
+
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from fwax._base.pytrees import is_traced
+from fwax._problems.variables import Box, Choice, as_numbers
+
+_BOX_HINT = "for separate lower and upper arrays, write fwax.Box(lower, upper)"
+
+
+def is_variable(node: Any) -> bool:
+    return isinstance(node, Box | Choice)
+
+
+def read_bounds(bounds: Any) -> Any:
+    """Return `bounds` as a pytree whose leaves are all Box or Choice."""
+    if _is_scipy_bounds(bounds):
+        return Box(bounds.lb, bounds.ub)
+    if isinstance(bounds, zip):
+        bounds = list(bounds)
+    if _is_table(bounds):
+        return _from_pairs(bounds)
+    tree = jax.tree.map_with_path(_read_entry, bounds, is_leaf=lambda n: is_variable(n) or _is_table(n))
+    if not jax.tree.leaves(tree, is_leaf=is_variable):
+        raise ValueError("bounds is empty; give one (low, high) pair per variable")
+    return tree
+
+
+def _is_scipy_bounds(node: Any) -> bool:
+    return hasattr(node, "lb") and hasattr(node, "ub")
+
+
+def _is_table(node: Any) -> bool:
+    """Whether this is an array or plain nested lists, with no variable or dict inside."""
+    if type(node) in (list, tuple):
+        return all(item is None or np.isscalar(item) or _is_table(item) for item in node)
+    return isinstance(node, np.ndarray | jax.Array)
+
+
+def _read_entry(path: tuple[Any, ...], entry: Any) -> Box | Choice:
+    if is_variable(entry):
+        return entry
+    try:
+        if not _is_table(entry):
+            raise ValueError(f"bounds must be (low, high) pairs, fwax.Box or fwax.Choice, not {entry!r}")
+        if np.ndim(entry) != 0 and len(entry) == 2 and np.ndim(entry[0]) == 0:
+            return Box(entry[0], entry[1])
+        return _from_pairs(entry)
+    except ValueError as error:
+        raise ValueError(f"{error} (in bounds{jax.tree_util.keystr(path)})" if path else str(error)) from None
+
+
+def _from_pairs(pairs: Any) -> Box:
+    if isinstance(pairs, list | tuple):
+        for index, pair in enumerate(pairs):
+            if not hasattr(pair, "__len__") or getattr(pair, "ndim", 1) == 0 or len(pair) != 2:
+                raise ValueError(
+                    f"bounds at coordinate {index} is {pair!r}, not a (low, high) pair. Give one pair per "
+                    f"variable, as in [(-5, 5)] * 3; {_BOX_HINT}"
+                )
+    table = as_numbers("the pairs", pairs)
+    if table.size == 0:
+        raise ValueError("bounds is empty; give one (low, high) pair per variable")
+    if table.ndim != 2 or table.shape[1] != 2:
+        raise ValueError(f"bounds has shape {table.shape}, not (variables, 2); {_BOX_HINT}")
+    box = Box(table[:, 0], table[:, 1])
+    if len(table) == 2 and not is_traced(table) and np.array_equal(box.low, box.high):
+        warnings.warn(f"bounds is read as two (low, high) pairs that fix both variables; {_BOX_HINT}", stacklevel=5)
+    return box

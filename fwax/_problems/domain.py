@@ -1,0 +1,44 @@
+"""The flat box in which algorithms move."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+
+class Domain(NamedTuple):
+    """The box that operators work in: a lower and an upper limit per coordinate.
+
+    Example:
+        >>> ops.Domain(jnp.array([0.0, -1.0]), jnp.array([1.0, 3.0])).width.tolist()
+        [1.0, 4.0]
+    """
+
+    lower: jax.Array
+    upper: jax.Array
+
+    @property
+    def width(self) -> jax.Array:
+        return self.upper - self.lower
+
+    @property
+    def unit(self) -> jax.Array:
+        """The width, but 1 for a fixed variable, so that one can divide by it."""
+        return jnp.where(self.width > 0, self.width, 1)
+
+    @property
+    def dim(self) -> int:
+        return self.lower.shape[-1]
+
+    @property
+    def dtype(self) -> Any:
+        return self.lower.dtype
+
+    def contains(self, x: jax.Array) -> jax.Array:
+        """Which coordinates lie within their limits."""
+        return (x >= self.lower) & (x <= self.upper)
+
+    def clip(self, x: jax.Array) -> jax.Array:
+        """Move each coordinate to the nearest value in the box, and NaN to the lower limit."""
+        x = jnp.where(x > self.lower, x, self.lower)
+        return jnp.where(x < self.upper, x, self.upper)

@@ -1,0 +1,130 @@
+"""The kinds of variable that a user can declare."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fwax._base.checks import whole_number
+from fwax._base.pytrees import is_traced, unchecked
+
+Flags = bool | tuple[bool, ...]
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclass(frozen=True, eq=False)
+class Box:
+    """A number, or an array of numbers, between `low` and `high` inclusive.
+
+    Args:
+        low, high: The limits; scalars or arrays. `low == high` fixes a variable.
+        shape: The shape to which the limits are broadcast.
+        log: Search the logarithm, so that every decade gets equal attention.
+        integer: Take whole numbers only, each equally likely at the start.
+
+    `log` and `integer` also take one flag per element of a vector.
+
+    Example:
+        >>> bounds = {"rate": fwax.Box(1e-5, 1.0, log=True), "weights": fwax.Box(-1, 1, shape=(2, 3))}
+        >>> fwax.Problem(lambda x: x["rate"], bounds).dim
+        7
+    """
+
+    low: Any
+    high: Any
+    shape: tuple[int, ...] = ()
+    log: Flags = False
+    integer: Flags = False
+
+    def __post_init__(self) -> None:
+        sizes = self.shape if isinstance(self.shape, Iterable) else (self.shape,)
+        self.__dict__.update(
+            low=as_numbers("low", self.low),
+            high=as_numbers("high", self.high),
+            shape=tuple(whole_number("each size in a Box's shape", size) for size in sizes),
+            log=_as_flags(self.log),
+            integer=_as_flags(self.integer),
+        )
+        parts = (self.low, self.high, self.log, self.integer)
+        try:
+            np.broadcast_shapes(self.shape, *map(np.shape, parts))
+        except ValueError:
+            raise ValueError(
+                f"bounds: low of shape {self.low.shape}, high of shape {self.high.shape}, shape={self.shape} "
+                "and any per-element flags must broadcast together"
+            ) from None
+        if not is_traced(self.low, self.high):
+            _check_limits(*np.broadcast_arrays(*parts))
+
+    def tree_flatten(self) -> tuple[tuple[Any, Any], tuple[Any, ...]]:
+        return (self.low, self.high), (self.shape, self.log, self.integer)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], limits: tuple[Any, Any]) -> "Box":
+        shape, log, integer = static
+        return unchecked(cls, low=limits[0], high=limits[1], shape=shape, log=log, integer=integer)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """One of a list of options. The objective receives the option itself.
+
+    Options are searched by their place in the list, so put similar ones side by side. A compiled objective
+    needs options that are numbers or arrays of one shape; a Python objective takes anything.
+
+    Example:
+        >>> fwax.AskTell({"kernel": fwax.Choice(["rbf", "poly"])}).ask()[0]["kernel"] in ("rbf", "poly")
+        True
+    """
+
+    options: Any
+
+    def __post_init__(self) -> None:
+        if isinstance(self.options, str | set | frozenset) or not isinstance(self.options, Iterable):
+            raise ValueError(f"bounds: Choice takes an ordered list of options, not {self.options!r}")
+        object.__setattr__(self, "options", tuple(self.options))
+        if not self.options:
+            raise ValueError("bounds: Choice needs at least one option")
+
+
+def as_numbers(name: str, value: Any) -> Any:
+    """Return real numbers as an array. JAX arrays stay as they are, since they choose the precision."""
+    if isinstance(value, jax.Array):
+        return value
+    try:
+        if is_traced(value):
+            return jnp.asarray(value)
+        if np.asarray(value).dtype.kind in "iufO":
+            return np.array(value, dtype=np.float64)
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(f"bounds: {name} must be real numbers in a regular array, not {value!r}")
+
+
+def coordinate_of(faulty: np.ndarray) -> tuple[tuple[int, ...], str]:
+    """The index of the first true entry, and words that name it."""
+    index = tuple(int(i) for i in np.argwhere(faulty)[0])
+    return index, f" at coordinate {index[0] if len(index) == 1 else index}" if index else ""
+
+
+def _as_flags(flags: Any) -> Flags:
+    return bool(flags) if np.ndim(flags) == 0 else tuple(bool(flag) for flag in flags)
+
+
+def _check_limits(low: np.ndarray, high: np.ndarray, log: np.ndarray, integer: np.ndarray) -> None:
+    if low.size == 0:
+        raise ValueError("bounds is empty; give one (low, high) pair per variable")
+    faults = {
+        "must be finite; choose the widest range that makes sense": ~(np.isfinite(low) & np.isfinite(high)),
+        "are reversed; each pair is (low, high), and separate arrays go in fwax.Box(lower, upper)": low > high,
+        "must be positive for log=True": log & (low <= 0),
+        "hold no whole number, but integer=True": integer & (np.ceil(low) > np.floor(high)),
+    }
+    for fault, faulty in faults.items():
+        if faulty.any():
+            index, place = coordinate_of(faulty)
+            raise ValueError(f"bounds ({low[index]:g}, {high[index]:g}){place} {fault}")

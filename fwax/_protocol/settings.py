@@ -1,0 +1,57 @@
+"""Frozen, validated settings that are also pytrees: fields typed `float` are leaves, the rest are static."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any, dataclass_transform
+
+import jax
+
+from fwax._base.checks import one_of, real_number, whole_number
+from fwax._base.pytrees import Static, unchecked
+
+
+def _checked(default: Any, check: Callable[[str, Any], Any]) -> Any:
+    return dataclasses.field(default=default, metadata={"check": check})
+
+
+def size(default: int | None, least: int = 1) -> Any:
+    """A whole number that sets a shape. A default of None is worked out from other settings."""
+    return _checked(default, functools.partial(whole_number, least=least))
+
+
+def number(default: float, **limits: float) -> Any:
+    """A real number, with the limits `above`, `least` and `most`."""
+    return _checked(default, functools.partial(real_number, **limits))
+
+
+def option(default: Any, among: Iterable[Any]) -> Any:
+    return _checked(default, functools.partial(one_of, options=tuple(among)))
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True)
+class Settings:
+    """Every subclass becomes a frozen, keyword-only dataclass and a pytree."""
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        dataclasses.dataclass(frozen=True, kw_only=True)(cls)
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        leaves = [f.name for f in fields if f.type in (float, "float")]
+        static = [f.name for f in fields if f.name not in leaves]
+
+        def flatten(self: Any) -> tuple[list[Any], tuple[Static, ...]]:
+            children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in leaves]
+            return children, tuple(Static(getattr(self, name)) for name in static)
+
+        def unflatten(fixed: tuple[Static, ...], numbers: Iterable[Any]) -> Any:
+            values = [*numbers, *(item.value for item in fixed)]
+            return unchecked(cls, **dict(zip(leaves + static, values, strict=True)))
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):  # type: ignore[arg-type]
+            value = getattr(self, field.name)
+            if "check" in field.metadata and not (value is None and field.default is None):
+                self.__dict__[field.name] = field.metadata["check"](field.name, value)

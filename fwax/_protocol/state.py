@@ -1,0 +1,72 @@
+"""What `step` carries, and what it reports."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+
+from fwax._protocol.tally import Tally
+from fwax.operators._points import Points
+
+
+class Swarm(NamedTuple):
+    """What most fireworks algorithms remember: the fireworks, and one amplitude or one per firework."""
+
+    fireworks: Points
+    amplitude: jax.Array
+
+
+class Info(NamedTuple):
+    """What one generation did. Compiled code drops whatever the caller does not use.
+
+    Attributes:
+        fireworks: The fireworks as the generation found them.
+        amplitudes: Their amplitudes, in fractions of the box's width.
+        sparks: The explosion and mutation sparks.
+        owner: For each spark, the index of its firework.
+        guides: Guiding sparks or elites, if the algorithm makes any.
+        selected: The next fireworks, as indices into fireworks, sparks and guides joined in that order,
+            if the algorithm selects from such a pool.
+    """
+
+    fireworks: Points
+    amplitudes: jax.Array
+    sparks: Points
+    owner: Any = None
+    guides: Points | None = None
+    selected: jax.Array | None = None
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class State:
+    """A run between two generations. `best_x` is shaped like the bounds; `swarm` is the algorithm's own."""
+
+    swarm: Any
+    best_x: Any
+    _tally: Tally
+
+    @property
+    def best_fun(self) -> jax.Array:
+        """The objective at `best_x`; infinite while only NaN has been seen."""
+        return self._tally.fun
+
+    @property
+    def violation(self) -> jax.Array:
+        """The summed constraint violation at `best_x`."""
+        return self._tally.violation
+
+    @property
+    def nfev(self) -> jax.Array:
+        """Evaluations so far."""
+        return self._tally.nfev
+
+    @property
+    def nit(self) -> jax.Array:
+        """Generations so far."""
+        return self._tally.nit
+
+    @property
+    def done(self) -> jax.Array:
+        """Whether the budget is spent or the target is met, so that `step` changes nothing."""
+        return self._tally.done

@@ -1,0 +1,78 @@
+"""Random points, indices and dimension masks."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from fwax._base.checks import one_of
+from fwax._problems.domain import Domain
+
+MASKS = ("all", "half", "count")
+
+
+def scatter(key: jax.Array, count: int, domain: Domain) -> jax.Array:
+    """`count` points drawn uniformly from the box.
+
+    Example:
+        >>> ops.scatter(key, 5, domain).shape
+        (5, 2)
+    """
+    return uniform_in(key, (count, domain.dim), domain)
+
+
+def uniform_in(key: jax.Array, shape: tuple[int, ...], domain: Domain) -> jax.Array:
+    lower, upper = (jnp.broadcast_to(limit, shape) for limit in domain)
+    x = lower + (upper - lower) * jax.random.uniform(key, shape, domain.dtype)
+    return jnp.where(x < upper, x, upper)
+
+
+def normal(key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:
+    """Standard normal steps. float32 is fine enough for a step that is then scaled, and much cheaper."""
+    return jax.random.normal(key, shape, np.float32).astype(dtype)
+
+
+def pick(key: jax.Array, count: int, among: Any) -> jax.Array:
+    """`count` indices below `among`, uniformly and with replacement.
+
+    Example:
+        >>> set(ops.pick(key, 100, among=3).tolist())
+        {0, 1, 2}
+    """
+    draws = jax.random.uniform(key, (count,), np.float32) * jnp.asarray(among, np.float32)
+    return jnp.minimum(draws.astype(np.int32), among - 1).astype(np.int32)
+
+
+def roulette(key: jax.Array, count: int, weights: jax.Array) -> jax.Array:
+    """`count` indices, with replacement, each as likely as its weight.
+
+    Example:
+        >>> set(ops.roulette(key, 100, jnp.array([1.0, 0.0, 3.0])).tolist())
+        {0, 2}
+    """
+    # A race of exponential clocks needs no cumulative sum, and a weight of zero can never win it.
+    clocks = -jnp.log1p(-jax.random.uniform(key, (count, len(weights)), np.float32)).astype(weights.dtype)
+    times = jnp.where(weights[None] > 0, clocks / weights[None], jnp.inf)
+    return lax.argmin(times, 1, np.int32)
+
+
+def dimension_mask(key: jax.Array, shape: tuple[int, ...], kind: str) -> jax.Array:
+    """Which coordinates of each spark move.
+
+    "all" moves every one. "half" tosses a coin for each (EFWA). "count" draws a number from 1 to D and moves
+    that many distinct coordinates (FWA).
+
+    Example:
+        >>> bool(ops.dimension_mask(key, (50, 4), "count").any(axis=1).all())
+        True
+    """
+    if one_of("mask", kind, MASKS) == "all":
+        return jnp.ones(shape, bool)
+    if kind == "half":
+        return jax.random.bits(key, shape, np.uint32) < np.uint32(2**31)
+    # One random coordinate, plus each other with a shared uniform chance, makes the count uniform.
+    draws = jax.random.uniform(key, (*shape[:-1], shape[-1] + 2), np.float32)
+    chance, certain = draws[..., :1], jnp.floor(draws[..., 1:2] * shape[-1])
+    return (draws[..., 2:] < chance) | (lax.broadcasted_iota(np.float32, shape, len(shape) - 1) == certain)

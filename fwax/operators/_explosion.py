@@ -1,0 +1,74 @@
+"""Explosion sparks."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from fwax._problems.domain import Domain
+from fwax.operators._draws import dimension_mask
+from fwax.operators._layout import rows_to_merge, stored
+from fwax.operators._mapping import random_mapping
+from fwax.operators._points import Slots, even_share
+
+Mapping = Callable[[jax.Array, jax.Array, Domain], jax.Array]
+
+
+def explode(
+    key: jax.Array,
+    centres: jax.Array,
+    amplitudes: jax.Array,
+    slots: Slots,
+    domain: Domain,
+    *,
+    mask: str = "all",
+    shared_offset: bool = False,
+    mapping: Mapping | None = random_mapping,
+) -> jax.Array:
+    """One spark per slot: its firework plus amplitude * width * U(-1, 1), mapped into the box.
+
+    Args:
+        centres: The fireworks' positions, (N, D).
+        amplitudes: One per firework or one for all, in fractions of each variable's width.
+        mask: Which coordinates move; see `dimension_mask`.
+        shared_offset: One draw per spark, as in FWA (Tan and Zhu 2010), not one per coordinate, as in EFWA
+            (Zheng, Janecek and Tan 2013).
+        mapping: A rule `(key, x, domain)` that treats each coordinate on its own, or None to leave strays.
+
+    Example:
+        >>> sparks = ops.explode(key, jnp.zeros((1, 2)), jnp.array(0.1), ops.even_slots(1, 200), domain)
+        >>> sparks.shape, bool(jnp.abs(sparks).max() <= 4)
+        ((200, 2), True)
+    """
+    fireworks, dim = centres.shape
+    reach = jnp.broadcast_to(amplitudes, (fireworks,))[:, None] * domain.width
+    each = even_share(slots, fireworks)
+    merged = 1 if shared_offset or mask == "count" else rows_to_merge(each or slots.size, dim)
+    if each:
+        shape: tuple[int, ...] = (fireworks, each // merged, merged * dim)
+        centres, reach = (jnp.tile(rows, (1, merged))[:, None] for rows in (centres, reach))
+    else:
+        shape = (slots.size // merged, merged * dim)
+        centres, reach = (rows.at[slots.owner].get(mode="clip").reshape(shape) for rows in (centres, reach))
+    throw = functools.partial(plain_explosion, shape=shape, mask=mask, shared_offset=shared_offset, mapping=mapping)
+    side_by_side = Domain(*(jnp.tile(limit, merged) for limit in domain))
+    return stored(throw, jax.random.split(key, 3), centres, reach, side_by_side).reshape(slots.size, dim)
+
+
+def plain_explosion(
+    keys: jax.Array,
+    centres: jax.Array,
+    reach: jax.Array,
+    domain: Domain,
+    *,
+    shape: tuple[int, ...],
+    mask: str,
+    shared_offset: bool,
+    mapping: Mapping | None,
+) -> jax.Array:
+    offsets = 2 * jax.random.uniform(keys[0], (*shape[:-1], 1) if shared_offset else shape, domain.dtype) - 1
+    sparks = centres + reach * offsets
+    if mask != "all":
+        sparks = jnp.where(dimension_mask(keys[1], shape, mask), sparks, centres)
+    return sparks if mapping is None else mapping(keys[2], sparks, domain)

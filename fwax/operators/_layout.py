@@ -1,0 +1,29 @@
+"""Ways to lay out elementwise work so that XLA's CPU backend vectorises it. None of them changes a result."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+_LANES, _LONG_ROW = 8, 128
+
+
+def rows_to_merge(rows: int, dim: int) -> int:
+    """How many points to lay side by side. A loop over 30 coordinates spends most of its time on the last 6."""
+    fitting = [n for n in range(1, max(1, _LONG_ROW // dim) + 1) if rows % n == 0]
+    return min(fitting, key=lambda n: (1 + n * dim % _LANES) / (n * dim))
+
+
+def stored(function: Callable[..., jax.Array], *operands: Any) -> jax.Array:
+    """`function(*operands)`, computed once and in its own layout, not again inside each consumer."""
+    function = jax.jit(function)  # traced once for all the uses below
+
+    def fenced(*operands: Any) -> jax.Array:
+        # JAX 0.10 drops optimization barriers before it fuses, but never fuses across a conditional.
+        result = jax.eval_shape(function, *operands)
+        always = lax.optimization_barrier(jnp.bool_(True))
+        return lax.cond(always, function, lambda *_: jnp.zeros(result.shape, result.dtype), *operands)
+
+    return lax.platform_dependent(*operands, cpu=fenced, default=function)

@@ -1,0 +1,70 @@
+"""Ranks and minima without sorting, which is slow on a CPU."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+# Counting is quadratic. Past this many values a sort is cheaper, even on a CPU.
+_MOST_TO_COUNT = 1024
+
+
+def lowest(values: jax.Array) -> jax.Array:
+    """The index of the first least value along the last axis. The values must not be NaN.
+
+    Example:
+        >>> int(ops.lowest(jnp.array([4.0, 2.0, 2.0])))
+        1
+    """
+    size = values.shape[-1]
+    if not 16 < size < 2**24:
+        return lax.argmin(values, values.ndim - 1, np.int32)
+    # Two plain reductions vectorise; argmin does not.
+    index = lax.broadcasted_iota(np.float32, values.shape, values.ndim - 1)
+    is_least = values == jnp.min(values, axis=-1, keepdims=True)
+    return jnp.min(jnp.where(is_least, index, size - 1), axis=-1).astype(np.int32)
+
+
+def ranks(values: jax.Array, groups: jax.Array | None = None) -> jax.Array:
+    """Each value's place in rising order, from 0; among those of its own group if `groups` is given.
+
+    Equal values keep their order. The values must not be NaN.
+
+    Example:
+        >>> ops.ranks(jnp.array([3.0, 1.0, 3.0, 2.0])).tolist()
+        [2, 0, 3, 1]
+    """
+    if len(values) > _MOST_TO_COUNT:
+        return ranks_by_sorting(values, groups)
+    return lax.platform_dependent(values, groups, cpu=ranks_by_counting, default=ranks_by_sorting)
+
+
+def ranks_by_sorting(values: jax.Array, groups: jax.Array | None) -> jax.Array:
+    order = jnp.argsort(values) if groups is None else jnp.lexsort((values, groups))
+    places = jnp.zeros(len(values), np.int32).at[order].set(jnp.arange(len(values), dtype=np.int32))
+    return places if groups is None else places - jnp.searchsorted(groups[order], groups).astype(np.int32)
+
+
+def ranks_by_counting(values: jax.Array, groups: jax.Array | None) -> jax.Array:
+    index = jnp.arange(len(values), dtype=np.int32)
+    below = values[None, :] < values[:, None]
+    level_and_earlier = (values[None, :] == values[:, None]) & (index[None, :] < index[:, None])
+    if groups is not None:
+        together = groups[None, :] == groups[:, None]
+        below, level_and_earlier = below & together, level_and_earlier & together
+    fewer, earlier = row_sums(below.astype(np.int32), level_and_earlier.astype(np.int32))
+    return fewer + earlier
+
+
+def row_sums(first: jax.Array, second: jax.Array) -> Any:
+    """The sums of two tables' rows. XLA fuses a paired reduction with its inputs, but stores a lone sum's."""
+    zeros = (np.zeros((), first.dtype), np.zeros((), second.dtype))
+    return lax.reduce((first, second), zeros, lambda a, b: (a[0] + b[0], a[1] + b[1]), (1,))
+
+
+def first_places(values: jax.Array, count: int) -> jax.Array:
+    """The indices of the `count` least values, least first."""
+    index = jnp.arange(len(values), dtype=np.int32)
+    return jnp.zeros_like(index).at[ranks(values)].set(index, unique_indices=True)[:count]
