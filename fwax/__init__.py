@@ -17,6 +17,7 @@ from fwax._algorithms.mfwa import MFWA
 from fwax._algorithms.mgfwa import MGFWA
 from fwax._algorithms.registry import ALGORITHMS
 from fwax._algorithms.spso import SPSO2007, SPSO2011
+from fwax._drivers.diagnose import Diagnostics, diagnose
 from fwax._drivers.result import Result, Status
 from fwax._drivers.run import run
 from fwax._drivers.run_many import run_many

@@ -27,3 +27,4 @@ class Ledger:
         with self.path.open("a", newline="") as file:
             row = [*key, " ".join(f"{value:.7g}" for value in values)]
             csv.writer(file, lineterminator="\n").writerows([*header, row])
+        return " ".join(map(str, key))

@@ -31,9 +31,13 @@ def open_course(algorithm: Algorithm, key: jax.Array, world: World, terms: Terms
     return Course(swarm, tally, jnp.full(len(_MARKS), tally.fun), jnp.full(len(_MARKS), tally.nfev))
 
 
-def after_generation(course: Course, swarm: Any, tally: Tally) -> Course:
+def open_marks(course: Course) -> jax.Array:
     """Each place in the history follows the run until the run has passed its mark."""
-    following = course.history_nfev.astype(np.float32) <= _MARKS * tally.budget.astype(np.float32)
+    return course.history_nfev.astype(np.float32) <= _MARKS * course.tally.budget.astype(np.float32)
+
+
+def after_generation(course: Course, swarm: Any, tally: Tally) -> Course:
+    following = open_marks(course)
     history = jnp.where(following, tally.fun, course.history)
     return Course(swarm, tally, history, jnp.where(following, tally.nfev, course.history_nfev))
 

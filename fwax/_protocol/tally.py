@@ -8,7 +8,7 @@ import numpy as np
 
 from fwax._problems.domain import Domain
 from fwax._problems.outcomes import Outcome, score, worst_score
-from fwax.operators._ranking import lowest
+from fwax.operators._ranking import lowest, running_sum
 
 
 class Terms(NamedTuple):
@@ -58,9 +58,10 @@ def new_tally(terms: Terms, domain: Domain, maximize: bool) -> Tally:
 
 def admit(tally: Tally, wanted: Any) -> jax.Array:
     """Which of the wanted slots count: the first ones, for as long as the budget lasts."""
-    xp: Any = np if isinstance(wanted, np.ndarray) else jnp
     room = jnp.where(tally.done, 0, tally.budget - tally.nfev)
-    return wanted & (xp.cumsum(wanted, dtype=np.int32) <= room)
+    if isinstance(wanted, np.ndarray):
+        return wanted & (np.cumsum(wanted, dtype=np.int32) <= room)
+    return wanted & (running_sum(wanted.astype(np.int32)) <= room)
 
 
 def record(

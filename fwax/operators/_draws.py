@@ -9,6 +9,7 @@ from jax import lax
 
 from fwax._base.checks import one_of
 from fwax._problems.domain import Domain
+from fwax.operators._ranking import running_sum
 
 MASKS = ("all", "half", "count")
 
@@ -52,10 +53,12 @@ def roulette(key: jax.Array, count: int, weights: jax.Array) -> jax.Array:
         >>> set(ops.roulette(key, 100, jnp.array([1.0, 0.0, 3.0])).tolist())
         {0, 2}
     """
-    # A race of exponential clocks needs no cumulative sum, and a weight of zero can never win it.
-    clocks = -jnp.log1p(-jax.random.uniform(key, (count, len(weights)), np.float32)).astype(weights.dtype)
-    times = jnp.where(weights[None] > 0, clocks / weights[None], jnp.inf)
-    return lax.argmin(times, 1, np.int32)
+    ends = running_sum(weights)
+    spins = ends[-1] * jax.random.uniform(key, (count, 1), np.float32).astype(weights.dtype)
+    # Asking for a positive weight too keeps rounding in the sums from choosing a zero.
+    index = jnp.arange(len(weights), dtype=np.float32)
+    last = jnp.max(jnp.where(weights > 0, index, 0))
+    return jnp.min(jnp.where((weights > 0) & (ends > spins), index, last), axis=1).astype(np.int32)
 
 
 def dimension_mask(key: jax.Array, shape: tuple[int, ...], kind: str) -> jax.Array:

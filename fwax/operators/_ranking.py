@@ -9,6 +9,7 @@ from jax import lax
 
 # Counting is quadratic. Past this many values a sort is cheaper, even on a CPU.
 _MOST_TO_COUNT = 1024
+_LARGEST_TRIANGLE = 256
 
 
 def lowest(values: jax.Array) -> jax.Array:
@@ -62,6 +63,21 @@ def row_sums(first: jax.Array, second: jax.Array) -> Any:
     """The sums of two tables' rows. XLA fuses a paired reduction with its inputs, but stores a lone sum's."""
     zeros = (np.zeros((), first.dtype), np.zeros((), second.dtype))
     return lax.reduce((first, second), zeros, lambda a, b: (a[0] + b[0], a[1] + b[1]), (1,))
+
+
+def running_sum(values: jax.Array) -> jax.Array:
+    """`jnp.cumsum` of finite numbers. For short vectors on a CPU, a product with a triangle is much faster."""
+
+    def plain(values: jax.Array) -> jax.Array:
+        return jnp.cumsum(values, dtype=values.dtype)
+
+    def by_triangle(values: jax.Array) -> jax.Array:
+        dtype = np.float64 if values.dtype == np.float64 else np.float32
+        return (values.astype(dtype) @ np.tri(len(values), dtype=dtype).T).astype(values.dtype)
+
+    if len(values) > _LARGEST_TRIANGLE:
+        return plain(values)
+    return lax.platform_dependent(values, cpu=by_triangle, default=plain)
 
 
 def first_places(values: jax.Array, count: int) -> jax.Array:

@@ -1,0 +1,121 @@
+"""The papers' diagnostics, gathered from each generation's `Info`."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fwax import operators as ops
+from fwax._algorithms.registry import resolve
+from fwax._base.stream import typed_key
+from fwax._drivers.course import Course, after_generation, generation_key, open_course, open_marks
+from fwax._problems.problem import Problem, checked_problem
+from fwax._protocol.algorithm import Algorithm, checked_terms, run_generation
+from fwax._protocol.arena import compiled_world
+from fwax._protocol.state import Info
+from fwax._protocol.tally import Terms
+
+_EARLY_SHARE = 1 / 30
+
+
+class Diagnostics(NamedTuple):
+    """Where a run's progress came from. A share with no events is NaN.
+
+    A significant improvement is a generation whose best spark beats the core firework. The general core
+    fireworks are the core and its close kin (Zheng, Li, Janecek and Tan 2017, section 5.1); their shares are
+    NaN for an algorithm that does not select from a common pool.
+
+    Attributes:
+        alpha_core, alpha_general: The share of significant improvements that came from these fireworks.
+        beta_core, beta_general: The same, after the first thirtieth of the budget.
+        theta_core, theta_general: Their share of the sparks.
+        contribution_ratio: Of the significant improvements, the share made by a guiding spark
+            (Li, Zheng and Tan 2017, section V-B).
+        amplitude: The core firework's amplitude at 128 moments of the run.
+        history, history_nfev: The best value and the evaluations made at those moments.
+    """
+
+    alpha_core: jax.Array
+    beta_core: jax.Array
+    theta_core: jax.Array
+    alpha_general: jax.Array
+    beta_general: jax.Array
+    theta_general: jax.Array
+    contribution_ratio: jax.Array
+    amplitude: jax.Array
+    history: jax.Array
+    history_nfev: jax.Array
+
+
+class Events(NamedTuple):
+    """Counts. The first three have an entry each for all fireworks, the core and the general core."""
+
+    improvements: jax.Array
+    late_improvements: jax.Array
+    sparks: jax.Array
+    by_guides: jax.Array
+
+
+def diagnose(key: jax.Array, problem: Problem, algorithm: Algorithm | str, budget: Any) -> Diagnostics:
+    """Make the same run as `run`, and return its `Diagnostics`. It is pure, so `vmap` can batch it.
+
+    Example:
+        >>> found = fwax.diagnose(jax.random.key(0), fwax.suites.classic(1, 3), "dynfwa", budget=20_000)
+        >>> bool(found.alpha_core > found.theta_core)
+        True
+    """
+    algorithm = resolve(algorithm)
+    terms = checked_terms(algorithm, checked_problem(problem)._space, budget, None, None)
+    return _diagnose(typed_key(key), problem, algorithm, terms)
+
+
+def count_events(info: Info, general: jax.Array, late: jax.Array) -> tuple[Events, jax.Array]:
+    """One generation's events, and which of the next fireworks are general core fireworks."""
+    fireworks, offspring, parent = info.fireworks, info.sparks, jnp.asarray(info.owner, np.int32)
+    if info.guides is not None:
+        each, spare = divmod(info.guides.size, fireworks.size)
+        guide_parent = np.full(info.guides.size, -1) if spare else ops.even_slots(fireworks.size, each).owner
+        offspring, parent = offspring.join(info.guides), jnp.append(parent, guide_parent.astype(np.int32))
+
+    core, best = ops.lowest(fireworks.value), ops.lowest(offspring.value)
+    improved = offspring.value[best] < fireworks.value[core]
+    origins = jnp.stack([jnp.ones(offspring.size, bool), parent == core, general[parent] & (parent >= 0)])
+    credit = origins[:, best] & improved
+    events = Events(credit, credit & late, jnp.sum(origins & offspring.live, axis=1), improved & (best >= info.sparks.size))
+    if info.selected is None:
+        return events, general
+
+    source = jnp.where(improved, parent[best], core)
+    stay = jnp.where(improved, jnp.arange(fireworks.size) == source, general)
+    return events, jnp.concatenate([stay, parent == source])[info.selected]
+
+
+@jax.jit
+def _diagnose(key: jax.Array, problem: Problem, algorithm: Algorithm, terms: Terms) -> Diagnostics:
+    world = compiled_world(problem, algorithm._several_objectives)
+
+    def generation(course: Course) -> tuple[Any, Any, Any]:
+        return run_generation(algorithm, generation_key(algorithm, key, course.tally), world, *course[:2])
+
+    course = open_course(algorithm, key, world, terms)
+    layout = jax.eval_shape(generation, course)[2]
+    if not isinstance(layout, Info) or layout.owner is None:
+        raise ValueError(f"diagnose needs an algorithm whose generation reports an Info with owners, not {algorithm!r}")
+
+    def watch(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        course, totals, general, amplitude = carry
+        swarm, tally, info = generation(course)
+        late = course.tally.nfev.astype(np.float32) >= _EARLY_SHARE * tally.budget.astype(np.float32)
+        events, general = count_events(info, general | ops.is_core(info.fireworks), late)
+        totals = jax.tree.map(lambda total, more: total + more.astype(np.int32), totals, events)
+        amplitude = jnp.where(open_marks(course), info.amplitudes[ops.lowest(info.fireworks.value)], amplitude)
+        return after_generation(course, swarm, tally), totals, general, amplitude
+
+    zeros = Events(*(jnp.zeros(shape, np.int32) for shape in (3, 3, 3, ())))
+    start = course, zeros, jnp.zeros(layout.fireworks.live.shape, bool), jnp.zeros_like(course.history)
+    course, totals, _, amplitude = jax.lax.while_loop(lambda carry: ~carry[0].tally.done, watch, start)
+    core = [counts[1] / counts[0] for counts in totals[:3]]
+    general = [counts[2] / counts[0] * (np.nan if layout.selected is None else 1) for counts in totals[:3]]
+    ratio = totals.by_guides / totals.improvements[0]
+    return Diagnostics(core[0], core[1], core[2], general[0], general[1], general[2], ratio, amplitude, *course[2:])
