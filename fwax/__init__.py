@@ -1,4 +1,8 @@
-"""tmp"""
+"""Derivative-free optimizers built on the Fireworks Algorithm, in JAX.
+
+Start with `minimize`. `run`, `run_many` and each algorithm's `init` and `step` are pure JAX functions, and
+`AskTell` serves objectives that live elsewhere.
+"""
 
 from fwax import operators, suites
 from fwax._algorithms.afwa import AFWA
@@ -11,20 +15,66 @@ from fwax._algorithms.elite_fwa import EliteFWA
 from fwax._algorithms.fwa import FWA
 from fwax._algorithms.gfwa import GFWA
 from fwax._algorithms.gpu_fwa import GPUFWA
+from fwax._algorithms.guided_descent import GuidedDescent
 from fwax._algorithms.ifwa import IFWA
 from fwax._algorithms.lotfwa import LoTFWA
 from fwax._algorithms.mfwa import MFWA
 from fwax._algorithms.mgfwa import MGFWA
 from fwax._algorithms.registry import ALGORITHMS
 from fwax._algorithms.spso import SPSO2007, SPSO2011
+from fwax._base.version import VERSION as _VERSION
 from fwax._drivers.diagnose import Diagnostics, diagnose
 from fwax._drivers.result import Result, Status
 from fwax._drivers.run import run
 from fwax._drivers.run_many import run_many
+from fwax._host.ask_tell import AskTell
+from fwax._host.minimize import minimize
+from fwax._host.scipy_method import scipy_method
 from fwax._problems.problem import Problem
 from fwax._problems.variables import Box, Choice
 from fwax._protocol.algorithm import Algorithm, Stage
 from fwax._protocol.arena import Arena
 from fwax._protocol.state import Info, State, Swarm
 
-__all__ = ["AFWA", "ALGORITHMS", "Algorithm", "Arena", "BBFWA", "Box", "Choice", "CoFFWA", "CulturalFWA", "DynFWA", "EFWA", "EliteFWA", "FWA", "GFWA", "GPUFWA", "IFWA", "Info", "LoTFWA", "MFWA", "MGFWA", "Problem", "Result", "SPSO2007", "SPSO2011", "Stage", "State", "Status", "Swarm", "operators", "run", "run_many", "suites"]
+__version__ = _VERSION
+
+__all__ = [
+    "AFWA",
+    "ALGORITHMS",
+    "BBFWA",
+    "EFWA",
+    "FWA",
+    "GFWA",
+    "GPUFWA",
+    "IFWA",
+    "MFWA",
+    "MGFWA",
+    "SPSO2007",
+    "SPSO2011",
+    "Algorithm",
+    "Arena",
+    "AskTell",
+    "Box",
+    "Choice",
+    "CoFFWA",
+    "CulturalFWA",
+    "Diagnostics",
+    "DynFWA",
+    "EliteFWA",
+    "GuidedDescent",
+    "Info",
+    "LoTFWA",
+    "Problem",
+    "Result",
+    "Stage",
+    "State",
+    "Status",
+    "Swarm",
+    "diagnose",
+    "minimize",
+    "operators",
+    "run",
+    "run_many",
+    "scipy_method",
+    "suites",
+]

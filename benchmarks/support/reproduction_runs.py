@@ -94,7 +94,9 @@ def diagnostics(runs=5):
     for name, (algorithm, quantities) in plan.items():
         for number in range(1, 29):
             if not DIAGNOSTICS.has(name, number, quantities[-1]):
-                one_run = functools.partial(fwax.diagnose, problem=fwax.suites.cec2013(number), algorithm=algorithm, budget=BUDGET)
+                one_run = functools.partial(
+                    fwax.diagnose, problem=fwax.suites.cec2013(number), algorithm=algorithm, budget=BUDGET
+                )
                 found = jax.vmap(one_run)(jax.random.split(jax.random.key(number), runs))
                 for quantity in quantities:
                     yield DIAGNOSTICS.add(name, number, quantity, values=np.asarray(getattr(found, quantity)))

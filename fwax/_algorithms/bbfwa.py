@@ -34,7 +34,9 @@ class BBFWA(Algorithm):
 
     def generation(self, key: jax.Array, swarm: Swarm, arena: Arena) -> tuple[Swarm, Info]:
         slots = ops.even_slots(1, self.sparks)
-        sparks = arena.evaluate(ops.explode(key, swarm.fireworks.x, swarm.amplitude, slots, arena.domain, mask=self.mask))
+        sparks = arena.evaluate(
+            ops.explode(key, swarm.fireworks.x, swarm.amplitude, slots, arena.domain, mask=self.mask)
+        )
         firework = ops.independent_selection(swarm.fireworks, sparks, slots)
         info = Info(swarm.fireworks, swarm.amplitude[None], sparks, slots.owner)
         return Swarm(firework, self._next_amplitude(swarm, firework, sparks, arena)), info

@@ -33,4 +33,6 @@ class CoFFWA(DynFWA):
 
         crowded = ops.crowded(fireworks, self.crowding * amplitude, arena.domain)
         fresh = arena.evaluate(ops.scatter(restart_key, self.fireworks, arena.domain), crowded)
-        return Swarm(fireworks.replaced(fresh.live, fresh), amplitude), Info(swarm.fireworks, amplitudes, sparks, slots.owner)
+        return Swarm(fireworks.replaced(fresh.live, fresh), amplitude), Info(
+            swarm.fireworks, amplitudes, sparks, slots.owner
+        )

@@ -52,5 +52,12 @@ def original_explosion(
 ) -> jax.Array:
     """One offset per spark, added to a random number of coordinates."""
     return ops.explode(
-        key, fireworks.x, amplitudes, slots, domain, mask="count", shared_offset=True, mapping=ops.modulo_mapping
+        key,
+        fireworks.x,
+        amplitudes,
+        slots,
+        domain,
+        mask="count",
+        shared_offset=True,
+        mapping=ops.modulo_mapping,
     )

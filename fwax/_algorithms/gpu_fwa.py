@@ -40,7 +40,15 @@ class GPUFWA(Algorithm):
 
     def _greedy_step(self, key: jax.Array, swarm: Swarm, arena: Arena) -> tuple[Swarm, None]:
         slots = ops.even_slots(self.fireworks, self.sparks)
-        x = ops.explode(key, swarm.fireworks.x, swarm.amplitude, slots, arena.domain, mask="half", mapping=ops.wrap_mapping)
+        x = ops.explode(
+            key,
+            swarm.fireworks.x,
+            swarm.amplitude,
+            slots,
+            arena.domain,
+            mask="half",
+            mapping=ops.wrap_mapping,
+        )
         return swarm._replace(fireworks=ops.independent_selection(swarm.fireworks, arena.evaluate(x), slots)), None
 
     def _attract_repulse(self, key: jax.Array, swarm: Swarm, arena: Arena) -> tuple[Swarm, Info]:

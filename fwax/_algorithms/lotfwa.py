@@ -59,6 +59,8 @@ class LoTFWA(Algorithm):
     def _explode(self, key: jax.Array, swarm: Swarm, slots: ops.Slots, domain: ops.Domain) -> jax.Array:
         return ops.explode(key, swarm.fireworks.x, swarm.amplitude, slots, domain)
 
-    def _guide(self, key: jax.Array, swarm: Swarm, sparks: ops.Points, slots: ops.Slots, domain: ops.Domain) -> jax.Array:
+    def _guide(
+        self, key: jax.Array, swarm: Swarm, sparks: ops.Points, slots: ops.Slots, domain: ops.Domain
+    ) -> jax.Array:
         guided = swarm.fireworks.x + ops.guiding_vector(sparks, slots, self.fireworks, self.sigma)
         return ops.random_mapping(key, guided, domain)

@@ -29,7 +29,9 @@ class MGFWA(LoTFWA):
         x = ops.explode(spark_key, swarm.fireworks.x, swarm.amplitude, slots, domain, mapping=None)
         return ops.local_mapping(mapping_key, x, swarm.fireworks.x[slots.owner], swarm.amplitude[slots.owner], domain)
 
-    def _guide(self, key: jax.Array, swarm: Swarm, sparks: ops.Points, slots: ops.Slots, domain: ops.Domain) -> jax.Array:
+    def _guide(
+        self, key: jax.Array, swarm: Swarm, sparks: ops.Points, slots: ops.Slots, domain: ops.Domain
+    ) -> jax.Array:
         stride_key, mapping_key = jax.random.split(key)
         owner = ops.even_slots(self.fireworks, self.guiding_sparks).owner
         origin = ops.elite_centroid(sparks, slots, self.fireworks, self.sigma)[owner]

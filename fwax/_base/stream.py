@@ -56,7 +56,13 @@ def _random_bits(words: jax.Array, bit_width: int, shape: tuple[int, ...]) -> ja
 
 
 _FAST = jax.extend.random.define_prng_impl(
-    key_shape=(2,), seed=_seed, split=_split, random_bits=_random_bits, fold_in=_fold_in, name="fwax", tag="fwax"
+    key_shape=(2,),
+    seed=_seed,
+    split=_split,
+    random_bits=_random_bits,
+    fold_in=_fold_in,
+    name="fwax",
+    tag="fwax",
 )
 
 

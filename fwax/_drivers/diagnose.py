@@ -82,7 +82,12 @@ def count_events(info: Info, general: jax.Array, late: jax.Array) -> tuple[Event
     improved = offspring.value[best] < fireworks.value[core]
     origins = jnp.stack([jnp.ones(offspring.size, bool), parent == core, general[parent] & (parent >= 0)])
     credit = origins[:, best] & improved
-    events = Events(credit, credit & late, jnp.sum(origins & offspring.live, axis=1), improved & (best >= info.sparks.size))
+    events = Events(
+        credit,
+        credit & late,
+        jnp.sum(origins & offspring.live, axis=1),
+        improved & (best >= info.sparks.size),
+    )
     if info.selected is None:
         return events, general
 

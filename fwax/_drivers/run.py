@@ -16,7 +16,13 @@ from fwax._protocol.tally import Terms
 
 
 def run(
-    key: jax.Array, problem: Problem, algorithm: Algorithm | str, budget: Any, *, x0: Any = None, target: Any = None
+    key: jax.Array,
+    problem: Problem,
+    algorithm: Algorithm | str,
+    budget: Any,
+    *,
+    x0: Any = None,
+    target: Any = None,
 ) -> Result:
     """Run `algorithm` on a JAX problem until `budget` is spent or `target` is met.
 
@@ -40,4 +46,14 @@ def run_to_end(key: jax.Array, problem: Problem, algorithm: Algorithm, terms: Te
     swarm, tally, history, history_nfev = advance(algorithm, key, world, open_course(algorithm, key, world, terms))
     position, fun, violation = algorithm._answer(swarm, tally)
     status = status_of(tally, Status.RUNNING, jnp)
-    return Result(world.space.decode(position), fun, violation, tally.nfev, tally.nit, status, history, history_nfev, True)
+    return Result(
+        world.space.decode(position),
+        fun,
+        violation,
+        tally.nfev,
+        tally.nit,
+        status,
+        history,
+        history_nfev,
+        True,
+    )

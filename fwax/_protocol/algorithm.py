@@ -123,7 +123,9 @@ def run_turn(
     return swarm, arena._tally, info
 
 
-def run_generation(algorithm: Algorithm, key: jax.Array, world: World, swarm: Any, tally: Tally) -> tuple[Any, Tally, Any]:
+def run_generation(
+    algorithm: Algorithm, key: jax.Array, world: World, swarm: Any, tally: Tally
+) -> tuple[Any, Tally, Any]:
     first_turn, info = 0, None
     for stage, (_, repeats) in enumerate(algorithm.stages()):
 

@@ -23,27 +23,36 @@ class Request(NamedTuple):
     x: Any
     live: Any
     keys: Any
-    tally: Tally
+
+
+class Answer(NamedTuple):
+    """A batch as it was evaluated."""
+
+    x: Any
+    live: Any
+    outcome: Outcome
 
 
 class World(NamedTuple):
-    """Where values come from. `answer` returns the batch as it was evaluated, and its outcome."""
+    """Where values come from. Only a compiled world has the objective's `gradient` at a point."""
 
     space: Space
     maximize: bool
     stochastic: bool
-    answer: Callable[[Request], tuple[jax.Array, Outcome]]
+    answer: Callable[[Request], Answer]
+    gradient: Callable[[jax.Array], jax.Array] | None = None
 
 
 def compiled_world(problem: Problem, several: bool) -> World:
     """A world that calls a JAX objective on the spot."""
     domain = problem._space.domain()
 
-    def answer(request: Request) -> tuple[jax.Array, Outcome]:
+    def answer(request: Request) -> Answer:
         inside = jnp.minimum(jnp.maximum(request.x, domain.lower), domain.upper)
-        return request.x, measure(problem, inside, request.keys, several)
+        return Answer(request.x, request.live, measure(problem, inside, request.keys, several))
 
-    return World(problem._space, problem.maximize, problem.stochastic, answer)
+    gradient = jax.grad(lambda x: measure(problem, x[None], None).fun[0])
+    return World(problem._space, problem.maximize, problem.stochastic, answer, gradient)
 
 
 class Arena:
@@ -89,10 +98,14 @@ class Arena:
         if self._start is not None and self._batches == 0:
             x = x.at[0].set(self._start)
         live = admit(self._tally, np.ones(len(x), bool) if live is None else live)
-        x, outcome = self._world.answer(Request(x, live, self._noise_keys(len(x)), self._tally))
+        x, live, outcome = self._world.answer(Request(x, live, self._noise_keys(len(x))))
         self._tally, scores = record(self._tally, x, live, outcome, self.domain, self._world.maximize)
         self._batches += 1
         return Points(x, scores, live), outcome
+
+    def _finish_if(self, converged: jax.Array) -> None:
+        """End the run here, by giving up the rest of the budget."""
+        self._tally = self._tally._replace(budget=jnp.where(converged, self._tally.nfev, self._tally.budget))
 
     def _noise_keys(self, count: int) -> jax.Array | None:
         if not self._world.stochastic:

@@ -11,9 +11,68 @@ from fwax.operators._draws import dimension_mask, pick, roulette, scatter
 from fwax.operators._explosion import explode
 from fwax.operators._guiding import elite_centroid, guiding_vector
 from fwax.operators._mapping import local_mapping, modulo_mapping, random_mapping, wrap_mapping
-from fwax.operators._mutation import attract_repulse, cultural_sparks, elite_span, gaussian_sparks, random_sparks, scaling_sparks
+from fwax.operators._mutation import (
+    attract_repulse,
+    cultural_sparks,
+    elite_span,
+    gaussian_sparks,
+    random_sparks,
+    scaling_sparks,
+)
 from fwax.operators._points import Points, Slots, counted_slots, even_slots
 from fwax.operators._ranking import lowest, ranks
-from fwax.operators._selection import best_selection, crowded, distance_selection, elite_random_selection, fitness_selection, independent_selection, is_core, losers
+from fwax.operators._selection import (
+    best_selection,
+    crowded,
+    distance_selection,
+    elite_random_selection,
+    fitness_selection,
+    independent_selection,
+    is_core,
+    losers,
+)
 
-__all__ = ["Domain", "Points", "Slots", "adaptive_amplitude", "amplitude_shares", "approximation_elite", "attract_repulse", "best_selection", "counted_slots", "crowded", "cultural_sparks", "dimension_mask", "distance_selection", "dynamic_amplitude", "elite_centroid", "elite_random_selection", "elite_sample", "elite_span", "even_slots", "explode", "fitness_selection", "gaussian_sparks", "guiding_vector", "independent_selection", "is_core", "linear_floor", "local_mapping", "losers", "lowest", "modulo_mapping", "nonlinear_floor", "pick", "random_mapping", "random_sparks", "ranks", "roulette", "scaling_sparks", "scatter", "spark_counts", "spark_shares", "transfer_shares", "wrap_mapping"]
+__all__ = [
+    "Domain",
+    "Points",
+    "Slots",
+    "adaptive_amplitude",
+    "amplitude_shares",
+    "approximation_elite",
+    "attract_repulse",
+    "best_selection",
+    "counted_slots",
+    "crowded",
+    "cultural_sparks",
+    "dimension_mask",
+    "distance_selection",
+    "dynamic_amplitude",
+    "elite_centroid",
+    "elite_random_selection",
+    "elite_sample",
+    "elite_span",
+    "even_slots",
+    "explode",
+    "fitness_selection",
+    "gaussian_sparks",
+    "guiding_vector",
+    "independent_selection",
+    "is_core",
+    "linear_floor",
+    "local_mapping",
+    "losers",
+    "lowest",
+    "modulo_mapping",
+    "nonlinear_floor",
+    "pick",
+    "random_mapping",
+    "random_sparks",
+    "ranks",
+    "roulette",
+    "scaling_sparks",
+    "scatter",
+    "spark_counts",
+    "spark_shares",
+    "transfer_shares",
+    "wrap_mapping",
+]

@@ -5,13 +5,23 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from fwax._base.checks import whole_number
 from fwax._problems.problem import Problem
 from fwax.suites._cec2010_data import DIM, GROUP, Generator
-from fwax.suites._formulas import SuiteFunction, ackley, elliptic, like, rastrigin, rosenbrock, schwefel_1_2, sphere, times, total
+from fwax.suites._formulas import (
+    SuiteFunction,
+    ackley,
+    elliptic,
+    like,
+    rastrigin,
+    rosenbrock,
+    schwefel_1_2,
+    sphere,
+    times,
+    total,
+)
 
 _ROTATABLE = (elliptic, rastrigin, ackley)
 _FAMILIES = (*_ROTATABLE, schwefel_1_2, rosenbrock)

@@ -60,9 +60,7 @@ def cec2013(number: int, dim: int = 30, *, data: str | os.PathLike[str] | None =
 
 def _error(x: jax.Array, number: int, folder: str | None) -> jax.Array:
     shifts, matrices = load_data(x.shape[-1], folder)
-    frames = [
-        base.Frame(shifts[c], *((None, None) if number in _UNROTATED else matrices[c : c + 2])) for c in range(5)
-    ]
+    frames = [base.Frame(shifts[c], *((None, None) if number in _UNROTATED else matrices[c : c + 2])) for c in range(5)]
     offsets = [x - like(x, frame.shift) for frame in frames]
     if number <= len(_SINGLE):
         return _SINGLE[number - 1](offsets[0], frames[0])

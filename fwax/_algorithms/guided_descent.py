@@ -1,0 +1,67 @@
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.flatten_util import ravel_pytree
+
+from fwax import operators as ops
+from fwax._protocol.algorithm import Algorithm
+from fwax._protocol.arena import Arena
+from fwax._protocol.settings import number, size
+from fwax._protocol.state import Info
+
+
+class Learner(NamedTuple):
+    firework: ops.Points
+    optimizer_state: Any
+
+
+class GuidedDescent(Algorithm):
+    """Feeds `GFWA`'s guiding vector to an optax optimizer, for more parameters than a box search can handle.
+
+    One firework starts at `x0`, or else at the centre of the box. It throws sparks in mirrored pairs, and the
+    optimizer takes minus their guiding vector (Li, Zheng and Tan 2017) as the gradient. So `optax.sgd(1.0)`
+    jumps to the guiding spark. The optimizer sees pytrees shaped like the bounds. The design is fwax's.
+
+    Args:
+        optimizer: An optax optimizer that needs only gradients and parameters.
+        sparks: Rounded down to an even number.
+        amplitude, final_amplitude: The amplitude falls geometrically from one to the other over the budget.
+        sigma: The share of the sparks in each of the guiding vector's two means.
+
+    Example:
+        >>> import optax
+        >>> algorithm = fwax.GuidedDescent(optimizer=optax.adam(0.05))
+        >>> bounds = {"weights": fwax.Box(-3, 3, shape=(10, 10))}
+        >>> fun = lambda p: jnp.mean((p["weights"] - 1) ** 2)
+        >>> fwax.minimize(fun, bounds, algorithm=algorithm, budget=20_000).fun < 0.01
+        True
+    """
+
+    optimizer: Any = optax.adam(0.01)
+    sparks: int = size(64, least=2)
+    amplitude: float = number(0.03, above=0)
+    final_amplitude: float = number(0.003, above=0)
+    sigma: float = number(0.5, above=0, most=0.5)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not (hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")):
+            raise ValueError(f"optimizer must be an optax optimizer such as optax.adam(0.01), not {self.optimizer!r}")
+
+    def start(self, key: jax.Array, arena: Arena) -> Learner:
+        firework = arena.evaluate((arena.domain.lower + arena.domain.width / 2)[None])
+        return Learner(firework, self.optimizer.init(arena._world.space.unravel(firework.x[0])))
+
+    def generation(self, key: jax.Array, swarm: Learner, arena: Arena) -> tuple[Learner, Info]:
+        domain, centre, unravel = arena.domain, swarm.firework.x, arena._world.space.unravel
+        amplitude = self.amplitude * (self.final_amplitude / self.amplitude) ** arena.spent
+        half = ops.explode(key, centre, amplitude, ops.even_slots(1, self.sparks // 2), domain, mapping=None)
+        sparks = arena.evaluate(domain.clip(jnp.concatenate([half, 2 * centre - half])))
+
+        slots = ops.even_slots(1, sparks.size)
+        gradient = -ops.guiding_vector(sparks, slots, 1, self.sigma)[0]
+        updates, state = self.optimizer.update(unravel(gradient), swarm.optimizer_state, unravel(centre[0]))
+        firework = arena.evaluate(domain.clip(centre + ravel_pytree(updates)[0].astype(domain.dtype)))
+        return Learner(firework, state), Info(swarm.firework, amplitude[None], sparks, slots.owner, firework)

@@ -1,0 +1,88 @@
+"""The local search with which `minimize(polish=True)` ends."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from fwax import operators as ops
+from fwax._base.pytrees import choose
+from fwax._protocol.algorithm import Algorithm
+from fwax._protocol.arena import Arena
+
+_LBFGS = optax.scale_by_lbfgs(memory_size=10)
+_BACKTRACK, _FIRST_REACH = 0.3, 0.01
+
+
+class Descent(NamedTuple):
+    """`stride` is 0 when the point has just moved. `downhill` marks a direction made with no memory."""
+
+    point: ops.Points
+    fun: jax.Array
+    direction: jax.Array
+    stride: jax.Array
+    downhill: jax.Array
+    memory: Any
+
+
+class Polish(Algorithm):
+    """L-BFGS from `x0`, with a backtracking search along the path projected into the box.
+
+    A generation tries one step. Integers stay put, and only a better score is accepted, so a feasible point
+    stays feasible. When a direction fails, the memory is cleared; when plain descent fails too, the run ends.
+
+    Args:
+        exact: Differentiate the objective, as part of the point's evaluation. Otherwise each gradient costs
+            one evaluation per variable.
+    """
+
+    exact: bool = False
+
+    def start(self, key: jax.Array, arena: Arena) -> Descent:
+        point, outcome = arena._evaluate(arena.domain.lower[None])  # x0 takes this row
+        zeros = jnp.zeros_like(point.x[0])
+        return Descent(point, outcome.fun[0], zeros, zeros[0], jnp.bool_(True), _LBFGS.init(zeros))
+
+    def generation(self, key: jax.Array, swarm: Descent, arena: Arena) -> tuple[Descent, None]:
+        domain, x = arena.domain, swarm.point.x[0]
+        moved = swarm.stride == 0
+        swarm = choose(moved, self._aim(swarm, self._slope(swarm, moved, arena), domain), swarm)
+
+        trial = domain.clip(x + swarm.stride * swarm.direction * domain.width)
+        stuck = jnp.all(jnp.abs(trial - x) <= jnp.finfo(x.dtype).eps * jnp.maximum(jnp.abs(x), 1e-9 * domain.width))
+        tried, outcome = arena._evaluate(trial[None], ~stuck[None])
+        arena._finish_if(stuck & swarm.downhill)
+
+        zero = jnp.zeros_like(swarm.stride)
+        accepted = swarm._replace(point=tried, fun=outcome.fun[0], stride=zero)
+        restarted = swarm._replace(stride=zero, memory=_LBFGS.init(x))
+        shortened = swarm._replace(stride=swarm.stride * _BACKTRACK)
+        return choose(tried.value[0] < swarm.point.value[0], accepted, choose(stuck, restarted, shortened)), None
+
+    def _slope(self, swarm: Descent, wanted: jax.Array, arena: Arena) -> jax.Array:
+        """The gradient of the score per width of the box, and 0 along variables that cannot go downhill."""
+        world, domain, x = arena._world, arena.domain, swarm.point.x[0]
+        free = (domain.width > 0) & ~np.asarray(world.space._flags("integer"))
+        if self.exact and world.gradient is not None:
+            slope = world.gradient(x)
+        else:
+            step = jnp.finfo(x.dtype).eps ** 0.5 * jnp.clip(jnp.abs(x), 1e-3 * domain.width, 1e2 * domain.width)
+            probes = domain.clip(x + jnp.diag(jnp.where(x + step <= domain.upper, step, -step)))
+            _, outcome = arena._evaluate(probes, free & wanted)
+            slope = (outcome.fun - swarm.fun) / (jnp.diagonal(probes) - x)
+        slope = (-slope if world.maximize else slope) * domain.width
+        blocked = jnp.where(slope > 0, x <= domain.lower, x >= domain.upper)
+        return jnp.where(free & ~blocked & jnp.isfinite(slope), slope, 0)
+
+    def _aim(self, swarm: Descent, slope: jax.Array, domain: ops.Domain) -> Descent:
+        newton, memory = _LBFGS.update(slope, swarm.memory, swarm.point.x[0] / domain.unit)
+        newton = jnp.where(slope == 0, 0, newton)
+        downhill = (swarm.memory.count == 0) | ~(jnp.dot(newton, slope) > 0) | ~jnp.all(jnp.isfinite(newton))
+        steepest = _FIRST_REACH * slope / jnp.maximum(jnp.max(jnp.abs(slope)), jnp.finfo(slope.dtype).tiny)
+        direction = -jnp.where(downhill, steepest, newton)
+        return swarm._replace(direction=direction, stride=jnp.ones_like(swarm.stride), downhill=downhill, memory=memory)
+
+    def _numbers_held(self, dim: int) -> int:
+        return dim * (10 if self.exact else dim)

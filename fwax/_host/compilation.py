@@ -1,0 +1,94 @@
+"""Decides whether an objective that uses JAX can be compiled, and runs it in chunks if so."""
+
+import hashlib
+import time
+from typing import Any
+
+import jax
+import numpy as np
+
+from fwax._base.pytrees import Static
+from fwax._drivers.course import Course, advance, open_course
+from fwax._host.monitor import Monitor
+from fwax._host.replay import Plan
+from fwax._host.walk import Position, Walk
+from fwax._problems.outcomes import Outcome
+from fwax._problems.problem import Problem, measure
+from fwax._protocol.arena import compiled_world
+
+_CHUNK_SECONDS = 0.25
+_MOST_REMEMBERED = 64
+_programs: dict[Any, str] = {}
+
+
+def pure_program(problem: Problem, several: bool, x: np.ndarray, key_data: Any, seen: Outcome) -> str | None:
+    """A digest of the objective's program, or None if it cannot be traced or differs from trace to trace.
+
+    `seen` is what a plain call gave at `x`. If the program remembered from an earlier run no longer agrees
+    with it, data that the function closes over has changed, so the function is traced anew.
+    """
+    try:
+        name = jax.tree.structure(problem), several
+        if name in _programs and agree(seen, _probe(problem, x, key_data, Static(several), Static(_programs[name]))):
+            return _programs[name]
+        first, second = (_digest(problem, several, x, key_data) for _ in range(2))
+        if first != second:
+            return None
+        _probe(problem, x, key_data, Static(several), Static(first))  # compiled now, while the data is as traced
+    except Exception:  # whatever tracing raises, plain calls are known to work
+        return None
+    if len(_programs) >= _MOST_REMEMBERED:
+        _programs.clear()
+    _programs[name] = first
+    return first
+
+
+def agree(first: Outcome, second: Outcome) -> bool:
+    """Whether two outcomes are equal but for rounding."""
+    pairs = list(zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=False))
+    tolerance = max(np.finfo(np.result_type(b, np.float32)).eps for _, b in pairs) ** 0.75
+    return all(np.allclose(np.asarray(a), np.asarray(b), rtol=tolerance, atol=0, equal_nan=True) for a, b in pairs)
+
+
+def _measure(problem: Problem, x: Any, key_data: Any, several: Static, _program: Static) -> Outcome:
+    keys = None if key_data is None else jax.random.wrap_key_data(key_data, impl="threefry2x32")
+    return measure(problem, x, keys, several.value)
+
+
+_probe = jax.jit(_measure)
+
+
+def _digest(problem: Problem, several: bool, x: np.ndarray, key_data: Any) -> str:
+    # A new function each time, or JAX would hand back its cached trace.
+    traced = jax.jit(lambda *inputs: _measure(*inputs)).trace(problem, x, key_data, Static(several), Static(None))
+    digest = hashlib.sha256(traced.lower().as_text().encode())
+    for constant in traced.jaxpr.consts:
+        is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
+        digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
+    return digest.hexdigest()
+
+
+def run_compiled(walk: Walk, problem: Problem, program: str, monitor: Monitor) -> None:
+    """Advance in chunks short enough for Ctrl-C, the clock and the checkpoint to get their turn."""
+    problem, generations = jax.tree.map(jax.numpy.asarray, problem), 1
+    while not walk.position.done:
+        began = time.monotonic()
+        course, done = _chunk(walk.plan, problem, walk.position.course, np.int32(generations), Static(program))
+        objectives = walk.position.objectives
+        walk.position = Position(course, objectives=objectives, done=bool(done))
+        monitor.report(walk)
+        if monitor.check(walk):
+            return
+        if monitor.callback is None:
+            fitting = generations * _CHUNK_SECONDS / max(time.monotonic() - began, 1e-6)
+            generations = int(np.clip(fitting, 1, min(8 * generations, 2**30)))
+
+
+@jax.jit
+def _chunk(plan: Plan, problem: Problem, course: Course | None, generations: Any, _program: Static) -> Any:
+    world = compiled_world(problem, plan.algorithm._several_objectives)
+    if course is None:
+        course = open_course(plan.algorithm, plan.key, world, plan.terms)
+    else:
+        course = advance(plan.algorithm, plan.key, world, course, generations)
+    return course, course.tally.done

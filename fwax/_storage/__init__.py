@@ -1,0 +1,1 @@
+"""Files that outlive a process: safe writing, and descriptions of what was run."""
