@@ -4,7 +4,6 @@ import concurrent.futures
 import contextlib
 import functools
 import itertools
-import os
 import time
 import uuid
 from collections.abc import Iterator
@@ -13,14 +12,12 @@ from typing import Any
 import numpy as np
 
 from fwax._base.checks import whole_number
+from fwax._base.processes import process_pool, usable_cores
 from fwax._host.calls import Caller, stack
 from fwax._host.monitor import Monitor
 from fwax._host.walk import Walk
 from fwax._problems.outcomes import Outcome
 from fwax._problems.space import Space
-
-# Workers outlive a parent that is killed; this ends them.
-_IDLE_WORKER_SECONDS = 60
 
 
 @contextlib.contextmanager
@@ -33,17 +30,12 @@ def open_workers(workers: Any) -> Iterator[Any]:
         return
     if not isinstance(workers, int | float | np.number):
         raise ValueError(f"workers must be a number of processes or a concurrent.futures executor, not {workers!r}")
-    import loky
-
-    count = loky.cpu_count() if workers == -1 else whole_number("workers (or -1 for every core)", workers)
+    count = usable_cores() if workers == -1 else whole_number("workers (or -1 for every core)", workers)
     if count == 1:
         yield None
         return
-    pool = loky.ProcessPoolExecutor(count, timeout=_IDLE_WORKER_SECONDS)
-    try:
+    with process_pool(count) as pool:
         yield pool
-    finally:
-        pool.shutdown(kill_workers=True)
 
 
 def evaluate_here(walk: Walk, rows: np.ndarray, space: Space, caller: Caller, monitor: Monitor) -> None:
@@ -93,5 +85,5 @@ def _tasks(walk: Walk, space: Space, batched: bool) -> Iterator[tuple[np.ndarray
             yield row[None], point, None if keys is None else keys[row], ()
         return
     # A stochastic batch has one key, so cutting it up would change its values.
-    for part in np.array_split(rows, min(len(rows), os.cpu_count() or 1) if keys is None else 1):
+    for part in np.array_split(rows, min(len(rows), usable_cores()) if keys is None else 1):
         yield part, space.decode_batch(x[part]), None if keys is None else keys[0], (len(part),)

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from fwax._algorithms.mofoa import MOFOA
 from fwax._algorithms.registry import DEFAULT_ALGORITHM, resolve
 from fwax._base.checks import one_of
 from fwax._drivers.result import Result
@@ -76,20 +77,57 @@ def minimize(
         raise ValueError(f"{type(resolve(algorithm)).__name__} is for several objectives; use fwax.pareto")
     if polish and stochastic:
         raise ValueError("polish=True needs a deterministic objective; leave out polish or stochastic")
-    problem = Problem(
-        fun,
-        bounds,
-        args,
-        constraints=constraints,
-        maximize=maximize,
-        batched=batched,
-        stochastic=stochastic,
-        dtype=dtype,
-        devices=devices,
-    )
+    kinds = {"maximize": maximize, "batched": batched, "stochastic": stochastic}
+    problem = Problem(fun, bounds, args, constraints=constraints, dtype=dtype, devices=devices, **kinds)
     with precision_scope(problem._space):
         plan = make_plan(problem._space, algorithm, budget, seed, x0, target, maximize, stochastic)
         search = Search(problem, plan, polish, checkpoint, max_time, callback)
+        return _carry_out(search, jit, workers, progress, any_seed=seed is None)
+
+
+def pareto(
+    fun: Callable[..., Any],
+    bounds: Any,
+    *,
+    algorithm: Algorithm | None = None,
+    budget: float | None = None,
+    seed: Any = 0,
+    x0: Any = None,
+    args: Any = (),
+    max_time: float | None = None,
+    maximize: bool = False,
+    constraints: Any = None,
+    batched: bool = False,
+    stochastic: bool = False,
+    jit: bool | str = "auto",
+    workers: Any = None,
+    devices: Sequence[Any] | None = None,
+    dtype: Any = None,
+    callback: Callable[[Result], Any] | None = None,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Result:
+    """Find the trade-offs between the objectives that `fun` returns as a vector. The keywords are `minimize`'s.
+
+    The result's `x`, `fun` and `violation` have a row per non-dominated point, in rising order of the first
+    objective. A point with any NaN counts as worst. `maximize` turns all objectives; to turn one, negate it.
+
+    Args:
+        algorithm: `MOFOA()`, or one with other settings, such as `MOFOA(archive=200)` for a longer front.
+
+    Example:
+        >>> front = fwax.pareto(lambda x: jnp.stack([x[0] ** 2, (x[0] - 2) ** 2]), [(-5, 5)], budget=5_000)
+        >>> front.x.shape, abs(front.x[[0, -1], 0].round(1)).tolist()
+        ((100, 1), [0.0, 2.0])
+    """
+    algorithm = MOFOA() if algorithm is None else resolve(algorithm)
+    if not algorithm._several_objectives:
+        raise ValueError(f"{type(algorithm).__name__} is for one objective; use fwax.MOFOA, or fwax.minimize")
+    kinds = {"maximize": maximize, "batched": batched, "stochastic": stochastic}
+    problem = Problem(fun, bounds, args, constraints=constraints, dtype=dtype, devices=devices, **kinds)
+    with precision_scope(problem._space):
+        plan = make_plan(problem._space, algorithm, budget, seed, x0, None, maximize, stochastic)
+        search = Search(problem, plan, False, checkpoint, max_time, callback)
         return _carry_out(search, jit, workers, progress, any_seed=seed is None)
 
 

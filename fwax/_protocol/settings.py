@@ -29,6 +29,14 @@ def option(default: Any, among: Iterable[Any]) -> Any:
     return _checked(default, functools.partial(one_of, options=tuple(among)))
 
 
+@functools.cache
+def _names(cls: type) -> tuple[list[str], list[str]]:
+    """The leaves and the static fields. Asked late, since a class sent to a worker gets its fields after it is made."""
+    fields = dataclasses.fields(cls)
+    leaves = [field.name for field in fields if field.type in (float, "float")]
+    return leaves, [field.name for field in fields if field.name not in leaves]
+
+
 @dataclass_transform(frozen_default=True, kw_only_default=True)
 class Settings:
     """Every subclass becomes a frozen, keyword-only dataclass and a pytree."""
@@ -36,15 +44,14 @@ class Settings:
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         dataclasses.dataclass(frozen=True, kw_only=True)(cls)
-        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
-        leaves = [f.name for f in fields if f.type in (float, "float")]
-        static = [f.name for f in fields if f.name not in leaves]
 
         def flatten(self: Any) -> tuple[list[Any], tuple[Static, ...]]:
+            leaves, static = _names(cls)
             children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in leaves]
             return children, tuple(Static(getattr(self, name)) for name in static)
 
         def unflatten(fixed: tuple[Static, ...], numbers: Iterable[Any]) -> Any:
+            leaves, static = _names(cls)
             values = [*numbers, *(item.value for item in fixed)]
             return unchecked(cls, **dict(zip(leaves + static, values, strict=True)))
 

@@ -9,11 +9,14 @@ from fwax.operators._amplitude import adaptive_amplitude, dynamic_amplitude, lin
 from fwax.operators._approximation import approximation_elite, elite_sample
 from fwax.operators._draws import dimension_mask, pick, roulette, scatter
 from fwax.operators._explosion import explode
+from fwax.operators._fronts import archive_selection, dominance, strength_fitness
 from fwax.operators._guiding import elite_centroid, guiding_vector
 from fwax.operators._mapping import local_mapping, modulo_mapping, random_mapping, wrap_mapping
 from fwax.operators._mutation import (
     attract_repulse,
+    binomial_crossover,
     cultural_sparks,
+    differential_mutants,
     elite_span,
     gaussian_sparks,
     random_sparks,
@@ -39,13 +42,17 @@ __all__ = [
     "adaptive_amplitude",
     "amplitude_shares",
     "approximation_elite",
+    "archive_selection",
     "attract_repulse",
     "best_selection",
+    "binomial_crossover",
     "counted_slots",
     "crowded",
     "cultural_sparks",
+    "differential_mutants",
     "dimension_mask",
     "distance_selection",
+    "dominance",
     "dynamic_amplitude",
     "elite_centroid",
     "elite_random_selection",
@@ -73,6 +80,7 @@ __all__ = [
     "scatter",
     "spark_counts",
     "spark_shares",
+    "strength_fitness",
     "transfer_shares",
     "wrap_mapping",
 ]

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from fwax._problems.domain import Domain
-from fwax.operators._draws import dimension_mask, normal, scatter
+from fwax.operators._draws import dimension_mask, normal, pick, scatter
 from fwax.operators._mapping import modulo_mapping, random_mapping, wrap_mapping
 from fwax.operators._points import Points
 from fwax.operators._ranking import ranks
@@ -92,3 +92,34 @@ def attract_repulse(key: jax.Array, parents: jax.Array, best: jax.Array, spread:
     factor_key, mask_key = jax.random.split(key)
     factor = 1 + spread * (2 * jax.random.uniform(factor_key, (len(parents), 1), domain.dtype) - 1)
     return wrap_mapping(key, _on_some_coordinates(mask_key, best + factor * (parents - best), parents, "half"), domain)
+
+
+def binomial_crossover(key: jax.Array, parents: jax.Array, mutants: jax.Array, rate: Any) -> jax.Array:
+    """Take one random coordinate from the mutant, and each other with chance `rate` (Storn and Price 1997).
+
+    `rate` is one number, or a column of one per parent.
+
+    Example:
+        >>> ops.binomial_crossover(key, jnp.zeros((3, 9)), jnp.ones((3, 9)), rate=0.0).sum(axis=1).tolist()
+        [1.0, 1.0, 1.0]
+    """
+    chance_key, axis_key = jax.random.split(key)
+    certain = pick(axis_key, len(parents), parents.shape[1])[:, None] == jnp.arange(parents.shape[1], dtype=jnp.int32)
+    chances = jax.random.uniform(chance_key, parents.shape, jnp.float32)
+    return jnp.where(certain | (chances < jnp.asarray(rate, jnp.float32)), mutants, parents)
+
+
+def differential_mutants(key: jax.Array, points: jax.Array, count: int, scale: Any) -> jax.Array:
+    """`count` mutants a + scale (b - c), each from three distinct rows of `points` (Storn and Price 1997).
+
+    They may lie outside the box.
+
+    Example:
+        >>> set(ops.differential_mutants(key, jnp.array([[0.0], [1], [3]]), 99, 1.0).ravel().tolist()) == {-2, 2, 4}
+        True
+    """
+    a, b, c = (pick(k, count, len(points) - taken) for taken, k in enumerate(jax.random.split(key, 3)))
+    b = b + (b >= a)
+    c = c + (c >= jnp.minimum(a, b))
+    c = c + (c >= jnp.maximum(a, b))
+    return points[a] + scale * (points[b] - points[c])

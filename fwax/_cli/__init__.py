@@ -1,0 +1,5 @@
+"""The `fwax` command."""
+
+from fwax._cli.commands import main
+
+__all__ = ["main"]

@@ -1,0 +1,110 @@
+"""The commands' arguments, and what they print."""
+
+import argparse
+import io
+import shlex
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from fwax import experiments
+from fwax._base.version import VERSION
+from fwax._cli.specs import read_algorithms, read_functions
+from fwax._storage.files import write_atomically
+from fwax.experiments._bench import SUITES
+from fwax.experiments._published import beside, tables
+from fwax.experiments._report import FORMATS
+
+_SUFFIXES = {".txt": "text", ".md": "markdown", ".tex": "latex", ".html": "html", ".htm": "html", ".csv": "csv"}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        options.action(options)
+    except BrokenPipeError:
+        return 1
+    except (ValueError, OSError, ImportError) as error:
+        print(f"fwax: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("fwax: stopped. Finished cells are saved, and the same command resumes.", file=sys.stderr)
+        return 130
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="fwax", description="Run and compare derivative-free optimizers.")
+    parser.add_argument("--version", action="version", version=f"fwax {VERSION}")
+    commands = parser.add_subparsers(required=True, metavar="{bench,report}")
+
+    bench = commands.add_parser("bench", help="run algorithms on a suite; the same command resumes", allow_abbrev=False)
+    bench.set_defaults(action=_bench)
+    bench.add_argument("suite", type=str.lower, choices=SUITES)
+    bench.add_argument("--algorithms", required=True, help="such as 'gfwa,small=gfwa(sparks=50),my_module:MyFWA'")
+    bench.add_argument("--out", required=True, type=Path, help="the folder for the results")
+    bench.add_argument("--functions", help="such as 1-5,11 (default: all)")
+    bench.add_argument("--dim", type=int, help="for cec2013 (default: 30)")
+    bench.add_argument("--shift-index", type=int, help="for classic, 0 to 6 (default: 0)")
+    bench.add_argument("--runs", type=int, default=51, help="per algorithm and function (default: 51)")
+    bench.add_argument("--budget", type=float, help="evaluations per run (default: the suite's own)")
+    bench.add_argument("--seed", type=int, default=0, help="(default: 0)")
+    bench.add_argument("--workers", type=int, help="processes (default: one per core)")
+    bench.add_argument("--quiet", action="store_true", help="show no progress")
+
+    report = commands.add_parser("report", help="tables, tests and figures from results", allow_abbrev=False)
+    report.set_defaults(action=_report)
+    report.add_argument("sources", nargs="*", type=Path, help="folders from fwax bench, or CSV files")
+    report.add_argument("--out", type=Path, action="append", help="a .html, .md, .tex, .csv or .txt file; repeatable")
+    report.add_argument("--format", type=str.lower, choices=FORMATS, help="(default: by the suffix of --out, or text)")
+    report.add_argument(
+        "--published",
+        nargs="?",
+        const="",
+        metavar="TABLES",
+        help=f"add the papers' columns, or only those of some of: {', '.join(tables())}",
+    )
+    report.add_argument("--baseline", help="the algorithm to test the others against (default: the first)")
+    report.add_argument("--ties", choices=("average", "min"), default="average", help="how equal means are ranked")
+    report.add_argument("--digits", type=int, help="compare errors at this many significant digits")
+    return parser
+
+
+def _bench(options: argparse.Namespace) -> None:
+    functions = None if options.functions is None else read_functions(options.functions)
+    settings = {name: getattr(options, name) for name in ("dim", "runs", "budget", "seed", "shift_index", "workers")}
+    algorithms = read_algorithms(options.algorithms)
+    experiments.bench(
+        options.suite, algorithms, options.out, functions=functions, progress=not options.quiet, **settings
+    )
+    if not options.quiet:
+        print(f"Saved {options.out / 'results.csv'}. Next: fwax report {shlex.quote(str(options.out))}")
+
+
+def _report(options: argparse.Namespace) -> None:
+    if options.published and not options.sources and Path(options.published).exists():
+        options.sources, options.published = [Path(options.published)], ""  # as in `--published results/`
+    if not options.sources and options.published is None:
+        raise ValueError("name a folder from fwax bench or a CSV file, or a paper's table with --published")
+    results = experiments.load(*options.sources)
+    if options.published is not None:
+        results = beside(results, [name.strip() for name in options.published.split(",") if name.strip()])
+    choices = {"baseline": options.baseline, "ties": options.ties, "digits": options.digits}
+    if not options.out:
+        print(experiments.report(results, options.format or "text", **choices), end="")
+    for path in options.out or ():
+        if not (form := options.format or _SUFFIXES.get(path.suffix.lower())):
+            raise ValueError(
+                f"cannot tell the format of {path}; end it in one of {', '.join(_SUFFIXES)}, or use --format"
+            )
+        if any(_is_read_from(path.resolve(), source.resolve()) for source in options.sources):
+            raise ValueError(f"{path} is one of the sources, and would be lost; choose another name")
+        write_atomically(path, experiments.report(results, form, **choices).encode())
+        print(f"Saved {path}")
+
+
+def _is_read_from(path: Path, source: Path) -> bool:
+    is_data = path.suffix.lower() in (".csv", ".json") and path.exists()
+    return path == source or (is_data and source in path.parents)

@@ -1,0 +1,89 @@
+"""Ranking and thinning for several objectives, after SPEA2 (Zitzler, Laumanns and Thiele 2001)."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fwax.operators._allocation import SHRINK
+from fwax.operators._ranking import first_places, lowest
+
+_FAR = 1e6
+
+
+def dominance(values: jax.Array) -> jax.Array:
+    """Entry (i, j) says that row i is nowhere worse than row j, and somewhere better.
+
+    Example:
+        >>> ops.dominance(jnp.array([[0, 0], [0, 1], [-1, 2]])).tolist()
+        [[False, True, False], [False, False, False], [False, False, False]]
+    """
+    no_worse = jnp.ones((len(values),) * 2, bool)
+    for column in values.T:
+        no_worse &= column[:, None] <= column[None, :]
+    return no_worse & ~no_worse.T
+
+
+def strength_fitness(values: jax.Array) -> jax.Array:
+    """SPEA2's fitness of each row of objective values. Lower is better, and below 1 is non-dominated.
+
+    It is the number of points dominated by each of the row's dominators, summed, plus 1 / (d + 2). Here d is
+    the distance to the floor(sqrt(n))-th nearest row, with each objective scaled to the front's extent.
+
+    Example:
+        >>> ops.strength_fitness(jnp.array([[0.0, 1], [1, 0], [2, 2]])).astype(int).tolist()
+        [0, 0, 2]
+    """
+    raw = _raw_fitness(values)
+    nearest, _ = jax.lax.top_k(-_distances(values, raw == 0), math.isqrt(len(values)))
+    return raw + 1 / (2 + jnp.sqrt(-jnp.min(nearest, axis=1)))
+
+
+def archive_selection(values: jax.Array, count: int) -> jax.Array:
+    """The indices of `count` rows: the non-dominated ones, and then the least dominated.
+
+    While too many are non-dominated, the more crowded one of the closest pair goes. The best row in each
+    objective is spared.
+
+    Example:
+        >>> front = jnp.array([[0.0, 9], [4, 5], [5, 4], [7, 3], [9, 0]])
+        >>> sorted(ops.archive_selection(front, 4).tolist())
+        [0, 1, 3, 4]
+    """
+    raw = _raw_fitness(values)
+    front, rows = raw == 0, jnp.arange(len(values), dtype=np.int32)
+    distances = _distances(values, front)
+    extreme = jnp.any(rows == lowest(jnp.where(front, values.T, jnp.inf))[:, None], axis=0)
+
+    def thin(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        # `gaps` go stale as neighbours leave, so the least one is measured again before it is trusted.
+        kept, gaps = carry
+        first = lowest(jnp.where(kept, jnp.where(extreme, 2 * _FAR, gaps), jnp.inf))
+        around_first = jnp.where(kept, distances[first], _FAR)
+        second = lowest(jnp.where(kept, around_first, jnp.inf))
+        room_of_first = jnp.min(jnp.where(rows == second, _FAR, around_first))
+        room_of_second = jnp.min(jnp.where(kept & (rows != first), distances[second], _FAR))
+        leaving = jnp.where((room_of_second < room_of_first) & ~extreme[second], second, first)
+        current = around_first[second] <= gaps[first]
+        return kept & ~(current & (rows == leaving)), jnp.where(rows == first, around_first[second], gaps)
+
+    gaps = jnp.min(jnp.where(front, distances, _FAR), axis=1)
+    kept, _ = jax.lax.while_loop(lambda carry: jnp.sum(carry[0]) > count, thin, (front, gaps))
+    return first_places(jnp.where(kept, 0, raw + 1), count)
+
+
+def _raw_fitness(values: jax.Array) -> jax.Array:
+    dominates = dominance(values).astype(np.float32)
+    strength = jnp.matmul(dominates, jnp.ones(len(values), np.float32), precision="highest")
+    return jnp.matmul(strength, dominates, precision="highest").astype(values.dtype)
+
+
+def _distances(values: jax.Array, front: jax.Array) -> jax.Array:
+    """Squared distances in units of the front's extent. A row is far from itself."""
+    total = _FAR * jnp.eye(len(values), dtype=np.float32)
+    for column in values.T * SHRINK:
+        low, high = jnp.min(jnp.where(front, column, jnp.inf)), jnp.max(jnp.where(front, column, -jnp.inf))
+        scaled = jnp.clip((column - low) / jnp.where(high > low, high - low, 1), -100, 100).astype(np.float32)
+        total += (scaled[:, None] - scaled[None, :]) ** 2
+    return jnp.minimum(total, _FAR)
