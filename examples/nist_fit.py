@@ -5,13 +5,13 @@
 The files are public data from NIST/ITL: https://www.itl.nist.gov/div898/strd/nls/nls_main.shtml
 """
 
-import argparse
 import re
 from pathlib import Path
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from drawing import parser_for, picture
 
 import fwax
 
@@ -83,9 +83,8 @@ def fit(data, seed=0, budget=50_000):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = parser_for(__doc__)
     parser.add_argument("file", type=Path)
-    parser.add_argument("--figure", type=Path, help="save a picture of the fit here")
     options = parser.parse_args()
     try:
         data = read_dataset(options.file)
@@ -97,12 +96,9 @@ if __name__ == "__main__":
         print(f"b{index:<7}{found:18.9g}{certified:18.9g}")
     print(f"{'RSS':8}{result.fun:18.10g}{data.certified_rss:18.10g}")
     if options.figure:
-        from matplotlib.figure import Figure
-
-        axes = Figure(figsize=(6, 3.5), layout="constrained").subplots()
-        grid = np.linspace(data.x.min(), data.x.max(), 400)
-        axes.plot(data.x, data.y, ".", label="observed")
-        axes.plot(grid, MODELS[data.name](result.x, grid), label="fitted")
-        axes.set(title=f"NIST {data.name}", xlabel="x", ylabel="y")
-        axes.legend()
-        axes.figure.savefig(options.figure)
+        with picture(options.figure) as axes:
+            grid = np.linspace(data.x.min(), data.x.max(), 400)
+            axes.plot(data.x, data.y, ".", label="observed")
+            axes.plot(grid, MODELS[data.name](result.x, grid), label="fitted")
+            axes.set(title=f"NIST {data.name}", xlabel="x", ylabel="y")
+            axes.legend()

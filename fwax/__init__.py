@@ -4,7 +4,7 @@ Start with `minimize`. `run`, `run_many` and each algorithm's `init` and `step` 
 `AskTell` serves objectives that live elsewhere.
 """
 
-from fwax import operators, suites
+from fwax import experiments, operators, plots, suites
 from fwax._algorithms.afwa import AFWA
 from fwax._algorithms.bbfwa import BBFWA
 from fwax._algorithms.coffwa import CoFFWA
@@ -20,7 +20,9 @@ from fwax._algorithms.ifwa import IFWA
 from fwax._algorithms.lotfwa import LoTFWA
 from fwax._algorithms.mfwa import MFWA
 from fwax._algorithms.mgfwa import MGFWA
+from fwax._algorithms.mofoa import MOFOA
 from fwax._algorithms.registry import ALGORITHMS
+from fwax._algorithms.shaped import ShapedFWA
 from fwax._algorithms.spso import SPSO2007, SPSO2011
 from fwax._base.version import VERSION as _VERSION
 from fwax._drivers.diagnose import Diagnostics, diagnose
@@ -28,7 +30,7 @@ from fwax._drivers.result import Result, Status
 from fwax._drivers.run import run
 from fwax._drivers.run_many import run_many
 from fwax._host.ask_tell import AskTell
-from fwax._host.minimize import minimize
+from fwax._host.minimize import minimize, pareto
 from fwax._host.scipy_method import scipy_method
 from fwax._problems.problem import Problem
 from fwax._problems.variables import Box, Choice
@@ -49,6 +51,7 @@ __all__ = [
     "IFWA",
     "MFWA",
     "MGFWA",
+    "MOFOA",
     "SPSO2007",
     "SPSO2011",
     "Algorithm",
@@ -66,13 +69,17 @@ __all__ = [
     "LoTFWA",
     "Problem",
     "Result",
+    "ShapedFWA",
     "Stage",
     "State",
     "Status",
     "Swarm",
     "diagnose",
+    "experiments",
     "minimize",
     "operators",
+    "pareto",
+    "plots",
     "run",
     "run_many",
     "scipy_method",

@@ -105,7 +105,8 @@ def animate(
         if state.done:
             break
 
-    grid = np.stack(np.meshgrid(*np.linspace(*np.asarray(space.domain()), 200).T), axis=-1)
+    lower, upper = np.asarray(space.domain())
+    grid = np.stack(np.meshgrid(*np.linspace(lower, upper, 200).T), axis=-1)
     noise = jax.random.split(keys[1], 200 * 200) if problem.stochastic else None
     heights = np.asarray(measure(problem, jax.numpy.asarray(grid.reshape(-1, 2), space.dtype), noise).fun)
     figure = import_extra("matplotlib.pyplot", "plot").figure(figsize=(4.2, 4.2), layout="constrained")

@@ -1,5 +1,9 @@
 """The test beds of the quality benchmark. Each runs one solver on one function and gives errors by budget."""
 
+import functools
+import sys
+from pathlib import Path
+
 import jax
 import numpy as np
 
@@ -55,3 +59,21 @@ def bbob(solver, number, dim, instances=BBOB_INSTANCES):
                 options = {"budget": budget, "seed": seed, "target": SOLVED, "progress": False}
                 found.append(fwax.minimize(fun, fwax.Box(lower, upper), algorithm=solver, batched=True, **options).fun)
     return errors
+
+
+def nist(solver, path, seeds=range(FIRST_SEED, FIRST_SEED + 3), budget=50_000):
+    """The residual sum of squares over the certified one, less 1."""
+    sys.path.append(str(Path(__file__).parents[2] / "examples"))
+    import nist_fit
+
+    data = nist_fit.read_dataset(path)
+    if solver not in PEERS:
+        return {budget: [nist_fit.fit(data, seed, budget).fun / data.certified_rss - 1 for seed in seeds]}
+    residuals, box = (
+        padded(functools.partial(nist_fit.squared_residuals, name=data.name, x=data.x, y=data.y)),
+        data.box(),
+    )
+    meters = (
+        run_peer(solver, lambda b: residuals(b) / data.certified_rss - 1, box.low, box.high, budget, s) for s in seeds
+    )
+    return {budget: [meter.best_within(budget) for meter in meters]}

@@ -7,14 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-import fwax
-
 DIM, POINTS, RUNS, BOUND = 30, 200, 51, 100.0
 
 
 class Timing(NamedTuple):
     nanoseconds: float  # per evaluation
-    compile_seconds: float = 0.0
+    compile_seconds: float
+    bytes: int  # XLA's peak: arguments, results and scratch space
 
 
 def optimum(dim):
@@ -25,7 +24,12 @@ def sphere(x):
     return jnp.sum((x - optimum(len(x)).astype(x.dtype)) ** 2)
 
 
-def time_compiled(one_run, runs=RUNS, repeats=5):
+def peak_bytes(compiled):
+    memory = compiled.memory_analysis()
+    return memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
+
+
+def time_compiled(one_run, runs=RUNS, repeats=3):
     """Time `one_run(key) -> (best value, evaluations)` over a batch of keys; the fastest repeat counts."""
     keys = jax.random.split(jax.random.key(0), runs)
     function, keys = (jax.vmap(one_run), keys) if runs > 1 else (one_run, keys[0])
@@ -36,10 +40,12 @@ def time_compiled(one_run, runs=RUNS, repeats=5):
         start = time.perf_counter()
         _, evaluations = jax.block_until_ready(compiled(keys))
         seconds.append(time.perf_counter() - start)
-    return Timing(1e9 * min(seconds) / np.sum(np.asarray(evaluations, float)), compile_seconds)
+    return Timing(1e9 * min(seconds) / np.sum(np.asarray(evaluations, float)), compile_seconds, peak_bytes(compiled))
 
 
 def fwax_run(algorithm, budget, dim=DIM):
+    import fwax  # not at the top, where it would slow a peer's cold start
+
     problem = fwax.Problem(sphere, [(-BOUND, BOUND)] * dim)
 
     def one_run(key):

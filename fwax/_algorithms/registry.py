@@ -18,12 +18,13 @@ from fwax._algorithms.ifwa import IFWA
 from fwax._algorithms.lotfwa import LoTFWA
 from fwax._algorithms.mfwa import MFWA
 from fwax._algorithms.mgfwa import MGFWA
+from fwax._algorithms.shaped import ShapedFWA
 from fwax._algorithms.spso import SPSO2007, SPSO2011
 from fwax._base.checks import one_of
 from fwax._protocol.algorithm import Algorithm
 
 Factory = Callable[..., Algorithm]
-DEFAULT_ALGORITHM = "gfwa"
+DEFAULT_ALGORITHM = "shaped"
 
 
 class _Registry(Mapping[str, Factory]):
@@ -64,6 +65,7 @@ ALGORITHMS: Mapping[str, Factory] = _Registry(
         "mgfwa": MGFWA,
         "spso2007": SPSO2007,
         "spso2011": SPSO2011,
+        "shaped": ShapedFWA,
     }
 )
 

@@ -5,6 +5,7 @@ generator. Draw i of a key is two rounds of a 32-bit mixer over i and the key's 
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.extend.random
@@ -30,7 +31,7 @@ def _counter(shape: tuple[int, ...]) -> jax.Array:
     return lax.iota(_word, math.prod(shape)).reshape(shape)
 
 
-def _fold_in(words: jax.Array, index: jax.Array) -> jax.Array:
+def _fold_in(words: jax.Array, index: Any) -> jax.Array:
     """Three Feistel rounds: distinct indices, like distinct parents, always give distinct keys."""
     first = words[0] + _mix(words[1] ^ (index * _GOLDEN + _ROOT_2))
     second = words[1] + _mix(first + _ROOT_3)

@@ -35,7 +35,7 @@ _MESSAGES = {
     Status.INTERRUPTED: "An exception interrupted the search.",
     Status.INFEASIBLE: "No feasible point was found; x violates the constraints least. Check that they can be met.",
     Status.ONLY_NAN: "No finite value was seen: every point gave NaN. Check the objective and the bounds.",
-    Status.NO_FINITE_VALUE: "No finite value was seen: every point gave inf or NaN. Check the objective and the bounds.",
+    Status.NO_FINITE_VALUE: "No finite value was seen: every point gave inf or NaN. Check the objective.",
     Status.UNBOUNDED: "The best value is not finite: the objective is infinitely good at x. Check it there.",
 }
 

@@ -56,7 +56,8 @@ def identity_of(plan: Plan) -> dict[str, Any]:
 
 
 def save_checkpoint(path: Path, identity: dict[str, Any], legs: Sequence[Walk], **notes: Any) -> None:
-    arrays, places = {}, []
+    arrays: dict[str, Any] = {}
+    places = []
     for index, leg in enumerate(legs):
         now = leg.position
         parts = {name: getattr(now, name) for name in ("course", "told", "pause", "answered", "outcome")}
@@ -108,7 +109,7 @@ class Checkpoint:
 
     def key(self) -> jax.Array:
         impl, data = self.header["run"]["seed"]
-        return jax.random.wrap_key_data(np.array(data, np.uint32), impl=impl)
+        return jax.random.wrap_key_data(jnp.array(data, np.uint32), impl=impl)
 
     def restore(self, index: int, walk: Walk) -> None:
         """Put a walk where leg `index` of the saved run stood."""

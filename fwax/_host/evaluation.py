@@ -59,7 +59,7 @@ def evaluate_here(walk: Walk, rows: np.ndarray, space: Space, caller: Caller, mo
 
 def evaluate_on(executor: Any, walk: Walk, space: Space, caller: Caller, monitor: Monitor) -> None:
     """Evaluate the whole batch. On a stop, calls that have begun are awaited and count; the rest are cancelled."""
-    running = {}
+    running: dict[concurrent.futures.Future[Any], np.ndarray] = {}
 
     def collect(futures: Any) -> None:
         for future in futures:
@@ -68,8 +68,8 @@ def evaluate_on(executor: Any, walk: Walk, space: Space, caller: Caller, monitor
                 walk.store(rows, Outcome(*future.result()) if caller.batched else stack([future.result()]))
 
     try:
-        for rows, *inputs in _tasks(walk, space, caller.batched):
-            running[executor.submit(functools.partial(caller.elsewhere, *inputs, uuid.uuid4().hex))] = rows
+        for rows, point, key, batch in _tasks(walk, space, caller.batched):
+            running[executor.submit(functools.partial(caller.elsewhere, point, key, batch, uuid.uuid4().hex))] = rows
         while running:
             collect(concurrent.futures.wait(running, 0.2, concurrent.futures.FIRST_EXCEPTION).done)
             if monitor.check(walk):

@@ -54,4 +54,4 @@ def _key_from(seed: Any) -> jax.Array:
         return typed_key(seed)  # type: ignore[arg-type]
     # By hand, since jax.random.key drops the high half unless float64 is on.
     words = np.array(divmod(whole_number("seed", seed, least=0, most=2**64 - 1), 2**32), np.uint32)
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
+    return jax.random.wrap_key_data(jax.device_put(words), impl="threefry2x32")

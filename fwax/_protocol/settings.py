@@ -20,7 +20,7 @@ def size(default: int | None, least: int = 1) -> Any:
     return _checked(default, functools.partial(whole_number, least=least))
 
 
-def number(default: float, **limits: float) -> Any:
+def number(default: float, **limits: Any) -> Any:
     """A real number, with the limits `above`, `least` and `most`."""
     return _checked(default, functools.partial(real_number, **limits))
 
@@ -41,7 +41,7 @@ def _names(cls: type) -> tuple[list[str], list[str]]:
 class Settings:
     """Every subclass becomes a frozen, keyword-only dataclass and a pytree."""
 
-    def __init_subclass__(cls, **kwargs: Any) -> None:
+    def __init_subclass__(cls: Any, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         dataclasses.dataclass(frozen=True, kw_only=True)(cls)
 

@@ -56,7 +56,7 @@ def new_tally(terms: Terms, domain: Domain, maximize: bool) -> Tally:
     )
 
 
-def admit(tally: Tally, wanted: Any) -> jax.Array:
+def admit(tally: Tally, wanted: Any) -> Any:
     """Which of the wanted slots count: the first ones, for as long as the budget lasts."""
     room = jnp.where(tally.done, 0, tally.budget - tally.nfev)
     if isinstance(wanted, np.ndarray):

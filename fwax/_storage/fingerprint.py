@@ -1,6 +1,5 @@
 """Digests that recognise a user's function or object again in another process."""
 
-import dataclasses
 import dis
 import functools
 import hashlib
@@ -57,7 +56,7 @@ def _members(value: Any, with_code: bool) -> list[Any]:
     if hasattr(value, "__wrapped__"):
         return [value.__wrapped__]
     attributes = list(getattr(value, "__dict__", {}).values())
-    if dataclasses.is_dataclass(value) and value.__dataclass_params__.frozen:  # type: ignore[attr-defined]
+    if getattr(getattr(value, "__dataclass_params__", None), "frozen", False):
         return attributes
     call = [type(value).__call__] if callable(value) else []
     return [*call, *(a for a in attributes if isinstance(a, np.ndarray | jax.Array | types.FunctionType))]

@@ -78,8 +78,8 @@ def bench(
     total = len(numbers) * len(labelled)
     bar = progress_bar(total, progress, " cells", initial=total - len(todo))
     try:
-        for cell, curves in _run_cells({cell: (settings, labelled[cell[0]], cell[1]) for cell in todo}, workers):
-            store.add(*cell, curves)
+        for (label, number), curves in _run_cells({cell: (settings, labelled[cell[0]], cell[1]) for cell in todo}, workers):
+            store.add(label, number, curves)
             if bar is not None:
                 bar.update()
     finally:
@@ -99,7 +99,10 @@ def _labelled(algorithms: Any) -> dict[str, Algorithm]:
     labels = [label.casefold() for label, _ in pairs]
     if not labels or not all(labels) or len(set(labels)) < len(labels):
         raise ValueError(f"algorithms must be one or more with distinct labels, not {labels}; label them in a dict")
-    return {label: resolve(algorithm) for label, algorithm in pairs}
+    labelled = {label: resolve(algorithm) for label, algorithm in pairs}
+    if unfit := [label for label, algorithm in labelled.items() if algorithm._several_objectives]:
+        raise ValueError(f"{unfit[0]} is for several objectives, and the suites have one; leave it out")
+    return labelled
 
 
 def _problem(settings: dict[str, Any], number: int) -> Problem:

@@ -43,7 +43,8 @@ def read_csv(path: Path) -> Results:
 
     spellings: dict[tuple[str, str], str] = {}
     first_lines: dict[tuple[str, ...], int] = {}
-    errors, cells = defaultdict(list), {}
+    errors: dict[tuple[str, str], list[float]] = defaultdict(list)
+    cells = {}
     for line, record in records:
         try:
             names = [(column, _name(column, record[column])) for column in ("algorithm", "function")]

@@ -15,7 +15,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _FORMULA = re.compile(r"'*[\s]*[=+\-@]|'*[\t\r]")
-_NUMBER = r"[+-]?(\d{{1,3}}(?<![^\d]0)(?<!^0)({group}\d{{3}})+({mark}\d*)?|\d+({mark}\d*)?|{mark}\d+)([eE][+-]?\d+)?|[+-]?(?i:inf|infinity)"
+_GROUPED, _PLAIN = r"[1-9]\d?\d?({group}\d\d\d)+({mark}\d*)?", r"\d+({mark}\d*)?|{mark}\d+"
+_NUMBER = rf"[+-]?(({_GROUPED}|{_PLAIN})([eE][+-]?\d+)?|(?i:inf|infinity))"
 _PATTERNS = {mark: re.compile(_NUMBER.format(mark=f"[{mark}]", group=f"[{group} ']")) for mark, group in (".,", ",.")}
 
 

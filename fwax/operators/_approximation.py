@@ -38,7 +38,8 @@ def approximation_elite(sample: Points, model: str, domain: Domain) -> jax.Array
 
     Example:
         >>> x = jnp.array([[0.0, 5], [1, 5], [4, 5]])
-        >>> ops.approximation_elite(ops.Points(x, (x[:, 0] - 3) ** 2, jnp.ones(3, bool)), "LS2", domain).round(2).tolist()
+        >>> sample = ops.Points(x, (x[:, 0] - 3) ** 2, jnp.ones(3, bool))
+        >>> ops.approximation_elite(sample, "LS2", domain).round(2).tolist()
         [[3.0, 5.0]]
     """
     best, live = sample.best(), sample.live[:, None]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from fwax._problems.domain import Domain
 from fwax.operators._draws import dimension_mask
-from fwax.operators._layout import rows_to_merge, stored
+from fwax.operators._layout import rows_of, rows_to_merge, stored
 from fwax.operators._mapping import random_mapping
 from fwax.operators._points import Slots, even_share
 
@@ -50,14 +50,10 @@ def explode(
         centres, reach = (jnp.tile(rows, (1, merged))[:, None] for rows in (centres, reach))
     else:
         shape = (slots.size // merged, merged * dim)
-        centres, reach = (stored(_rows_of, rows, slots.owner).reshape(shape) for rows in (centres, reach))
+        centres, reach = (stored(rows_of, rows, slots.owner).reshape(shape) for rows in (centres, reach))
     throw = functools.partial(plain_explosion, shape=shape, mask=mask, shared_offset=shared_offset, mapping=mapping)
     side_by_side = Domain(*(jnp.tile(limit, merged) for limit in domain))
     return stored(throw, jax.random.split(key, 3), centres, reach, side_by_side).reshape(slots.size, dim)
-
-
-def _rows_of(table: jax.Array, owner: jax.Array) -> jax.Array:
-    return table.at[owner].get(mode="clip")
 
 
 def plain_explosion(

@@ -16,6 +16,11 @@ def rows_to_merge(rows: int, dim: int) -> int:
     return min(fitting, key=lambda n: (1 + n * dim % _LANES) / (n * dim))
 
 
+def rows_of(table: jax.Array, indices: jax.Array) -> jax.Array:
+    """A gather. Unless it is `stored`, it keeps the loop that consumes it from being vectorised."""
+    return table.at[indices].get(mode="clip")
+
+
 def stored(function: Callable[..., jax.Array], *operands: Any) -> jax.Array:
     """`function(*operands)`, computed once and in its own layout, not again inside each consumer."""
     function = jax.jit(function)  # traced once for all the uses below

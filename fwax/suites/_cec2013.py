@@ -1,6 +1,7 @@
 """The 28 functions of CEC 2013, assembled from their base functions."""
 
 import os
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +21,7 @@ _SINGLE = (
     base.katsuura, base.lunacek, base.lunacek, base.griewank_rosenbrock, base.schaffer6,
 )
 # Each component: base function, scale (lambda), reach (sigma).
-_COMPOSITIONS = {
+_COMPOSITIONS: dict[int, list[tuple[Any, float, float]]] = {
     21: [(base.rosenbrock, 1, 10), (base.powers, 1e-6, 20), (base.cigar, 1e-26, 30), (base.discus, 1e-6, 40),
          (base.sphere, 0.1, 50)],
     22: [(base.schwefel, 1, 20)] * 3,

@@ -1,0 +1,84 @@
+"""How cost grows with the dimension, the sparks and the runs, and the GPU-FWA paper's scaling experiment.
+
+python benchmarks/scaling.py [--figure docs/images/scaling.png]
+"""
+
+import argparse
+import time
+
+import jax
+from support.tables import print_machine, print_table
+from support.workload import BOUND, fwax_run, sphere, time_compiled
+
+import fwax
+
+
+def by_run_many(runs, budget=4_000):
+    """`run_many` works in slices, so its memory is measured on the program that it compiles."""
+    problem = fwax.Problem(sphere, [(-BOUND, BOUND)] * 30)
+
+    def all_runs(key):
+        results = fwax.run_many(key, problem, "gfwa", budget, runs)
+        return results.fun, results.nfev
+
+    return time_compiled(all_runs, runs=1)
+
+
+SWEEPS = {
+    "variables (gfwa, one run)": {
+        d: lambda d=d: time_compiled(fwax_run("gfwa", 2_010 + 3 * 10**7 // d, d), 1)
+        for d in (100, 1_000, 10_000, 100_000)
+    },
+    "variables (shaped, one run)": {
+        d: lambda d=d: time_compiled(fwax_run("shaped", 3_000, d), 1) for d in (100, 1_000, 10_000)
+    },
+    "sparks (gfwa, 8 runs)": {
+        n: lambda n=n: time_compiled(fwax_run(fwax.GFWA(sparks=n), 100_000), 8) for n in (20, 200, 2_000, 20_000)
+    },
+    "runs (gfwa, run_many)": {n: lambda n=n: by_run_many(n) for n in (51, 510, 5_100)},
+}
+
+
+def one_point_at_a_time(algorithm, budget):
+    """Nanoseconds per evaluation when a compiled loop calls the objective on each point in turn."""
+    problem = fwax.Problem(lambda points: jax.lax.map(sphere, points), [(-BOUND, BOUND)] * 30, batched=True)
+    for _ in range(2):
+        start = time.perf_counter()
+        fwax.run(jax.random.key(0), problem, algorithm, budget).fun.block_until_ready()
+    return 1e9 * (time.perf_counter() - start) / budget
+
+
+def gpu_fwa_row(fireworks, budget=300_000):
+    batched = time_compiled(fwax_run(fwax.GPUFWA(fireworks=fireworks), budget), 1).nanoseconds
+    rivals = fwax.FWA(fireworks=fireworks, sparks=16 * fireworks), fwax.SPSO2007(particles=16 * fireworks)
+    return [fireworks, round(batched), *(one_point_at_a_time(rival, budget) / batched for rival in rivals)]
+
+
+def draw(timings, path):
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(11, 2.8), layout="constrained")
+    for axes, (name, sweep) in zip(figure.subplots(1, len(timings), sharey=True), timings.items(), strict=True):
+        axes.loglog(list(sweep), [timing.nanoseconds for timing in sweep.values()], "o-")
+        axes.set_xlabel(name)
+        axes.grid(alpha=0.25)
+    figure.axes[0].set_ylabel("ns per evaluation")
+    figure.savefig(path, dpi=90)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--figure")
+    options = parser.parse_args()
+    print_machine()
+    timings = {name: {size: measure() for size, measure in sweep.items()} for name, sweep in SWEEPS.items()}
+    rows = [
+        [name, f"{size:,}", f"{t.nanoseconds:,.0f}", t.bytes / 2**20]
+        for name in timings
+        for size, t in timings[name].items()
+    ]
+    print_table(["Growing", "Size", "ns per evaluation", "Peak MiB"], rows)
+    header = ["Fireworks", "GPU-FWA, ns per evaluation", "Times sequential FWA", "Times sequential PSO"]
+    print_table(header, map(gpu_fwa_row, (48, 72, 96, 144)))
+    if options.figure:
+        draw(timings, options.figure)

@@ -1,0 +1,50 @@
+"""Solve the survey's four nonlinear systems by minimizing the sum of squared residuals.
+
+    python examples/equations.py
+
+The survey (Tan, Yu, Zheng and Ding 2013, section 9.4) misprints systems 3 and 4; these are the standard forms.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+
+import fwax
+
+
+def six_equations(x1, x2, x3, x4, x5, x6):
+    return [
+        x1 + x2**2 * x4 * x6 / 4 + 0.75,
+        x2 + 0.405 * jnp.exp(1 + x1 * x2) - 1.405,
+        x3 - x4 * x6 / 2 + 1.5,
+        x4 - 0.605 * jnp.exp(1 - x3**2) - 0.395,
+        x5 - x2 * x6 / 2 + 1.5,
+        x6 - x1 * x5,
+    ]
+
+
+def three_powers(x, y, z):
+    return [x**y + y**x - 5 * x * y * z - 85, x**3 - y**z - z**y - 60, x**z + z**x - y - 2]
+
+
+SYSTEMS = [
+    (lambda x: [x**3 - 2 * x - 5], [(-4, 4)]),
+    (lambda x: [x**3 - 3 * x**2 - 6 * x + 8], [(0, 2)]),
+    (six_equations, [(-2, 2)] * 6),
+    (three_powers, [(0, 10)] * 3),
+]
+
+
+def squared_residuals(x, equations):
+    return jnp.sum(jnp.stack(equations(*x)) ** 2)
+
+
+def solve(equations, bounds):
+    return fwax.minimize(squared_residuals, bounds, args=(equations,), target=1e-20, budget=100_000)
+
+
+if __name__ == "__main__":
+    for number, system in enumerate(SYSTEMS, 1):
+        result = solve(*system)
+        print(
+            f"system {number}: root {result.x.round(8)}, residual {np.sqrt(result.fun):.1e}, {result.nfev} evaluations"
+        )

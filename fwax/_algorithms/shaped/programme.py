@@ -1,0 +1,106 @@
+"""Which kind of firework is lit next, where, and with how much of the budget."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fwax import operators as ops
+from fwax._problems.outcomes import worst_score
+from fwax._protocol.arena import Arena
+
+# The first three are Gaussian fireworks.
+QUICK, LOCAL, PATIENT, SWARM, AXIAL = KINDS = range(5)
+_EXPLORES = np.array([True, False, True, True, False])
+# Evaluations per variable that each kind counts as owing at the start, which sets the opening order.
+_HANDICAPS = (0, 300, 100, 200, 50)
+_ALLOWANCES = (0.3, 0.3, 0.3, 0.3, 0.15)
+_SPREADS = (0.9, 0, 0.8, 0, 0)
+WIDE = 0.2
+
+
+class Rules(NamedTuple):
+    """The constants that benchmarks/quality.py switches off one at a time.
+
+    Attributes:
+        shares: Each kind's claim on the budget.
+        reward: The factor on the share of a kind that is paying off.
+        horizon: The loser-out tournament's, in windows.
+        wall: The weight of a Gaussian spark's overshoot against its rank.
+    """
+
+    shares: Any = (0.15, 0.03, 0.4, 0.35, 0.05)
+    reward: Any = 2.0
+    horizon: Any = 30.0
+    wall: Any = 45.0
+
+
+class Accounts(NamedTuple):
+    """Per kind, the evaluations spent and the best value found.
+
+    Attributes:
+        leaps_pay: A leap helped in the last axial firework.
+        unrefined: The record was set by a swarm or an axial firework, and no local firework has followed.
+    """
+
+    spent: jax.Array
+    bests: jax.Array
+    leaps_pay: jax.Array
+    unrefined: jax.Array
+
+
+class Order(NamedTuple):
+    """A firework's kind, the evaluations it should need, and for a Gaussian one its batches per update."""
+
+    kind: jax.Array
+    allowance: jax.Array
+    patience: jax.Array
+
+
+def new_accounts(dtype: Any) -> Accounts:
+    no = jnp.bool_(False)
+    return Accounts(jnp.zeros(len(KINDS), np.int32), jnp.full(len(KINDS), worst_score(dtype)), no, no)
+
+
+def charge(accounts: Accounts, kind: jax.Array, count: int, value: jax.Array, is_record: Any, leapt: Any) -> Accounts:
+    mine = jnp.arange(len(KINDS), dtype=np.int32) == kind
+    return Accounts(
+        jnp.where(mine, accounts.spent + count, accounts.spent),
+        jnp.where(mine, jnp.minimum(accounts.bests, value), accounts.bests),
+        jnp.where(kind == AXIAL, leapt, accounts.leaps_pay),
+        jnp.where(is_record, kind >= SWARM, accounts.unrefined & (kind != LOCAL)),
+    )
+
+
+def next_order(accounts: Accounts, rules: Rules, count: int, arena: Arena) -> Order:
+    """Sparks go where progress is: the kind furthest behind its share goes next, and success doubles a share."""
+    dim, dtype = arena.domain.dim, arena.domain.dtype
+    leading = _EXPLORES & (accounts.bests <= jnp.min(jnp.where(_EXPLORES, accounts.bests, jnp.inf)))
+    paying = leading.at[AXIAL].set(accounts.leaps_pay)
+    shares = jnp.asarray(rules.shares, dtype) * jnp.where(paying, rules.reward, 1)
+    debts = accounts.spent.astype(dtype) / shares + jnp.asarray(_HANDICAPS, dtype) * dim
+    kind = ops.lowest(jnp.where(shares > 0, debts, jnp.inf))
+    kind = jnp.where(accounts.unrefined & (shares[LOCAL] > 0), LOCAL, kind)
+
+    # A huge budget is taken in stages, since a time limit or a target may end the run long before it.
+    stage = jnp.minimum(arena.budget, jnp.maximum(10_000.0 * dim, 4 * (arena.budget - arena.remaining)))
+    allowance = jnp.maximum(count, jnp.minimum(stage * jnp.asarray(_ALLOWANCES, dtype)[kind], 0.9 * arena.remaining))
+    return Order(kind, allowance, jnp.where(kind == PATIENT, jnp.maximum(1, allowance / (45 * dim**0.5 * count)), 1))
+
+
+def launch_site(key: jax.Array, order: Order, accounts: Accounts, record: ops.Points, domain: ops.Domain) -> Any:
+    """A Gaussian firework's first centre and amplitude."""
+    place_key, amplitude_key = jax.random.split(key)
+    middle = domain.lower + domain.width / 2
+    x = middle + (ops.scatter(place_key, 1, domain)[0] - middle) * jnp.asarray(_SPREADS, domain.dtype)[order.kind]
+    narrowed = WIDE * 0.03 ** jax.random.uniform(amplitude_key, (), domain.dtype)
+    local = jnp.where(accounts.unrefined, 1e-3, narrowed / 2)
+    amplitude = jnp.where(order.kind == PATIENT, WIDE, jnp.where(order.kind == LOCAL, local, narrowed))
+    return jnp.where(order.kind == LOCAL, record.x[0], x), amplitude
+
+
+def patience_now(order: Order, burnt: jax.Array, amplitude: jax.Array) -> jax.Array:
+    """Patience runs out with the allowance, and once the firework has settled on one basin."""
+    fading = jnp.clip((1 - burnt) / 0.3, 0, 1) * jnp.sqrt(jnp.minimum(1, amplitude / 1e-3))
+    return jnp.maximum(1, jnp.round(order.patience * fading))

@@ -1,0 +1,117 @@
+"""What holds for every algorithm. An algorithm is tested by being listed in `fwax.ALGORITHMS`."""
+
+import functools
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import KEY, Recorded, assert_same_result, compilations
+
+import fwax
+
+ALL = {**fwax.ALGORITHMS, "guided-descent": functools.partial(fwax.GuidedDescent, sparks=8)}
+LOW, HIGH = np.array([-5, 0.1, 2, -5]), np.array([5, 0.3, 2, 5])
+OPTIMUM = np.array([1.5, 0.25, 2, -2.5], np.float32)
+LANDSCAPES = ("sphere", "nan half", "infinite outside", "huge", "constant", "steps", "all nan", "all infinite")
+
+
+def landscape(x, kind):
+    """All the hard cases in one function, so that they share one compilation. Leaving the box is rewarded."""
+    sphere, largest = jnp.sum((x - OPTIMUM.astype(x.dtype)) ** 2), jnp.finfo(x.dtype).max
+    cases = [
+        sphere,
+        jnp.where(x[0] < 0, jnp.nan, sphere),
+        jnp.where(sphere > 30, jnp.inf, sphere),
+        jnp.where(x[0] < 1, largest, -largest / 2),
+        jnp.zeros_like(sphere),
+        jnp.floor(sphere),
+        sphere * jnp.nan,
+        sphere + jnp.inf,
+    ]
+    inside = jnp.all((x >= LOW.astype(x.dtype)) & (x <= HIGH.astype(x.dtype)))
+    return jnp.where(inside, jnp.stack(cases)[kind], -jnp.inf)
+
+
+def problem_of(kind):
+    return fwax.Problem(landscape, fwax.Box(LOW, HIGH), args=(kind,))
+
+
+@pytest.fixture(params=ALL, scope="module")
+def algorithm(request):
+    return ALL[request.param]()
+
+
+def test_hard_landscapes_under_jit_vmap_and_scan(algorithm):
+    """In float32, with strict promotion so that a silent change of type fails."""
+    budgets = np.array([1, 5, 101, 1003, 40_000], np.int32)
+
+    def whole_run(kind, budget):
+        problem = problem_of(kind)
+        first = algorithm.init(KEY, problem, budget)
+
+        def step(state, key):
+            after, _ = algorithm.step(key, state, problem)
+            chex.assert_trees_all_equal_shapes_and_dtypes(state, after)
+            unchanged = jnp.stack(jax.tree.leaves(jax.tree.map(jnp.array_equal, state, after))).all()
+            finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(after.swarm)]).all()
+            return after, (finite & (unchanged | ~state.done), after.best_fun)
+
+        generations = 3 if isinstance(algorithm, fwax.GPUFWA) else 400
+        return jax.lax.scan(step, first, jax.random.split(KEY, generations))
+
+    kinds, limits = np.repeat(np.arange(len(LANDSCAPES)), len(budgets)), np.tile(budgets, len(LANDSCAPES))
+    state, (sound, bests) = jax.device_get(jax.jit(jax.vmap(whole_run))(kinds, limits))
+    assert sound.all(), "the state stays finite, and a step past the budget changes nothing"
+    assert state.best_x.dtype == state.best_fun.dtype == np.float32
+    assert np.all(state.nfev <= limits)
+    np.testing.assert_array_equal(state.nfev[limits <= 1003], limits[limits <= 1003])
+    assert np.all((state.best_x >= LOW) & (state.best_x <= HIGH))
+    assert np.all(bests[:, 1:] <= bests[:, :-1]) and np.all(bests > -np.inf)
+    again = np.asarray(jax.vmap(landscape)(state.best_x, kinds))
+    np.testing.assert_allclose(np.where(np.isnan(again), np.inf, again), state.best_fun, rtol=1e-5, atol=1e-12)
+    assert np.all(state.best_fun[limits == 40_000][:3] < 0.1)
+
+
+def test_run_in_float64_compiles_once_and_repeats(algorithm, float64):
+    chex.clear_trace_counter()
+
+    @jax.jit
+    @chex.assert_max_traces(n=1)
+    def run(key, kind, algorithm, budget):
+        return fwax.run(key, problem_of(kind), algorithm, budget)
+
+    result = run(KEY, 0, algorithm, 30_000)
+    assert result.x.dtype == np.float64 and result.nfev == 30_000 and result.success and result.fun < 0.01
+    assert_same_result(result, run(KEY, 0, algorithm, 30_000))
+    other_key, other_numbers = jax.random.key(1), jax.tree.map(lambda number: number * 0.99, algorithm)
+    with compilations() as compiled:
+        other, hopeless = run(other_key, 0, other_numbers, 3_000), run(KEY, 6, algorithm, 100)
+    assert not compiled
+    assert not np.array_equal(other.history, result.history)
+    assert not hopeless.success and "NaN" in hopeless.message
+
+
+def test_python_objective_sees_exactly_what_counts(algorithm):
+    fun = Recorded(lambda x: np.nan if x[0] < -2 else float(np.sum((x - OPTIMUM) ** 2)))
+    options = {"algorithm": algorithm, "budget": 1003, "x0": [4, 0.2, 2, 4]}
+    result = fwax.minimize(fun, fwax.Box(LOW, HIGH), **options)
+    assert len(fun.points) == result.nfev == 1003 and not result.compiled
+    assert np.all((np.array(fun.points) >= LOW) & (np.array(fun.points) <= HIGH))
+    np.testing.assert_array_equal(fun.points[0], options["x0"])
+    assert result.fun == np.nanmin(fun.values) == fun.fun(result.x) == result.history[-1]
+
+    search = fwax.AskTell(fwax.Box(LOW, HIGH), **options)
+    while not search.done:
+        search.tell([fun.fun(x) for x in search.ask()])
+    assert_same_result(search.result, result)
+
+
+@pytest.mark.parametrize("make", [*ALL.values(), fwax.MOFOA], ids=[*ALL, "mofoa"])
+def test_lowers_for_accelerators_without_callbacks_or_float64(make):
+    problem = fwax.Problem((lambda x: x[:2]) if make is fwax.MOFOA else jnp.sum, [(-5, 5)] * 3)
+    run = jax.jit(jax.vmap(lambda key: fwax.run(key, problem, make(), 1_000).fun))
+    program = jax.export.export(run, platforms=["cuda", "tpu"])(jax.random.split(KEY, 2)).mlir_module()
+    assert "stablehlo.while" in program
+    assert "custom_call @xla" not in program and "xf64>" not in program and "<f64>" not in program

@@ -1,0 +1,74 @@
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import BOX, KEY, compilations, jax_sphere, run_python
+
+import fwax
+
+
+def test_ten_thousand_curve_fits_in_one_compilation():
+    chex.clear_trace_counter()
+    times = np.linspace(0, 2, 8, dtype=np.float32)
+
+    def misfit(p, observed):
+        return jnp.sum((p[0] * jnp.exp(-p[1] * times) - observed) ** 2)
+
+    @jax.jit
+    @jax.vmap
+    @chex.assert_max_traces(n=1)
+    def fit(key, observed):
+        return fwax.run(
+            key, fwax.Problem(misfit, [(0, 4)] * 2, args=(observed,)), fwax.BBFWA(sparks=16, shrinkage=0.8), 900
+        ).x
+
+    keys = jax.random.split(KEY, 10_000)
+    for seed in range(2):
+        truth = np.random.default_rng(seed).uniform(0.5, 3, (10_000, 2))
+        with compilations() as compiled:
+            found = fit(keys, truth[:, :1] * np.exp(-truth[:, 1:] * times))
+        assert len(compiled) == 1 - seed
+        assert np.mean(np.abs(found - truth).max(axis=1) < 0.01) > 0.99
+
+
+def test_vmap_over_bounds():
+    def run(high):
+        return fwax.run(KEY, fwax.Problem(jax_sphere, fwax.Box(-5, high, (2,))), fwax.BBFWA(sparks=20), 4_000).x
+
+    np.testing.assert_allclose(jax.vmap(run)(jnp.array([0.0, 1, 5])), [[0, 0], [1, 1], [1.5, 1.5]], atol=1e-3)
+
+
+def test_steps_compile_once_and_stop_at_the_target():
+    problem, algorithm = fwax.Problem(jax_sphere, BOX), fwax.GFWA()
+    state, _ = algorithm.step(KEY, algorithm.init(KEY, problem, budget=1e5, target=0.01), problem)
+    keys = list(jax.random.split(KEY, 200))
+    with compilations() as compiled:
+        for key in keys:
+            state, _ = algorithm.step(key, state, problem)
+    assert not compiled and state.done and state.best_fun <= 0.01 and state.nfev < 30_000
+
+
+def test_memory_does_not_depend_on_the_budget():
+    def shapes(budget):
+        return jax.eval_shape(lambda: fwax.run(KEY, fwax.Problem(jax_sphere, BOX), "bbfwa", budget))
+
+    assert jax.tree.leaves(shapes(100)) == jax.tree.leaves(shapes(2e9))
+
+
+def test_a_bad_key_or_problem_is_named():
+    with pytest.raises(ValueError, match="key must be"):
+        fwax.run(0, fwax.Problem(jax_sphere, BOX), "gfwa", 10)
+    with pytest.raises(ValueError, match="problem must be"):
+        fwax.run(KEY, jax_sphere, "gfwa", 10)
+
+
+def test_importing_changes_no_setting_and_loads_no_extra():
+    run_python(
+        "-c",
+        "import sys, jax; before = dict(jax.config.values); import fwax\n"
+        "assert before.items() <= jax.config.values.items()\n"
+        "assert not jax._src.xla_bridge.backends_are_initialized()\n"
+        "fwax.minimize(sum, [(0, 1)], algorithm='bbfwa', budget=9); assert not jax.config.jax_enable_x64\n"
+        "assert not {'scipy', 'matplotlib', 'loky', 'tqdm'} & set(sys.modules), set(sys.modules)",
+    )

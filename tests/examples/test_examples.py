@@ -1,0 +1,99 @@
+"""Each example's answer, against something that does not use fwax."""
+
+import control
+import engineering
+import equations
+import fertilisation
+import filters
+import knapsack
+import moocore
+import nist_fit
+import nmf
+import numpy as np
+import pytest
+import quickstart
+import spam
+from helpers import reference
+from scipy import signal
+
+
+def test_quickstart_finds_the_seven_atom_cluster(float64):
+    assert quickstart.lowest_energies(7, runs=4).min() == pytest.approx(-16.505384, abs=1e-6)
+
+
+@pytest.mark.parametrize(("index", "root"), list(enumerate([[2.09455148], [1], [-1, 1, -1, 1, -1, 1], [4, 3, 1]])))
+def test_equations(index, root):
+    result = equations.solve(*equations.SYSTEMS[index])
+    assert np.sqrt(result.fun) < 1e-8 and result.x == pytest.approx(root, abs=1e-7)
+
+
+@pytest.mark.parametrize("items", [knapsack.TEN_ITEMS, knapsack.random_items(100)], ids=["10", "100"])
+def test_knapsack(items):
+    values, weights, capacity = items
+    taken = knapsack.by_fireworks(*items)
+    assert weights[taken].sum() <= capacity and values[taken].sum() == knapsack.by_dynamic_programming(*items)
+    assert knapsack.by_dynamic_programming(*knapsack.TEN_ITEMS) == 295
+
+
+@pytest.mark.parametrize("name", engineering.DESIGNS)
+def test_engineering_designs_are_feasible_and_near_the_best_known(name):
+    result = engineering.solve(name)
+    assert result.success and result.violation == 0
+    assert -1e-6 < result.fun / engineering.DESIGNS[name][-1] - 1 < 0.01
+
+
+@pytest.mark.parametrize(("bands", "exact"), [(filters.LOW_PASS, 0.05537221), (filters.BAND_PASS, 0.07479229)])
+def test_fir_is_within_a_thousandth_of_least_squares(bands, exact):
+    assert filters.least_squares_cost(bands) == pytest.approx(exact, abs=1e-8)
+    assert filters.checked_by_scipy(filters.design_fir(bands), bands)[0] == pytest.approx(exact, rel=1e-3)
+
+
+def test_iir_is_stable_and_beats_the_fir():
+    sections = filters.design_iir(filters.LOW_PASS, runs=4)
+    assert np.abs(signal.sos2zpk(sections)[1]).max() < 1
+    assert filters.checked_by_scipy(sections, filters.LOW_PASS)[0] < 0.055
+
+
+def test_nmf_gets_ahead_early_and_never_gets_worse():
+    helped, plain = nmf.compare(starts=2)
+    assert np.all(helped[:, :5] < plain[:, :5]) and np.all(np.diff(helped) < 0.01)
+
+
+def test_fertilisation_front_reaches_the_known_ends_and_beats_random_search():
+    front, random = fertilisation.by_mofoa().fun, fertilisation.by_random_search()
+    assert front[:, 0].min() < 0.005 and front[:, 1].min() < 0.01
+    assert moocore.hypervolume(front, ref=fertilisation.REFERENCE) > 2 * moocore.hypervolume(
+        random, ref=fertilisation.REFERENCE
+    )
+
+
+def test_control_policy_swings_up():
+    assert control.mean_reward(control.train().x, control.unseen_starts()) > -200
+
+
+def test_nist_fit_reaches_the_certified_values():
+    data = nist_fit.read_dataset(reference("nist/Kirby2.dat"))
+    result = nist_fit.fit(data)
+    assert result.fun == pytest.approx(data.certified_rss, rel=1e-9) and result.x == pytest.approx(
+        data.certified, rel=1e-5
+    )
+
+
+def test_nist_file_cut_short_is_refused(tmp_path):
+    (tmp_path / "cut.dat").write_bytes(reference("nist/Kirby2.dat").read_bytes()[:-200])
+    with pytest.raises(ValueError, match="promises 151 observations"):
+        nist_fit.read_dataset(tmp_path / "cut.dat")
+
+
+def test_spam_filter_is_accurate_and_its_search_never_sees_the_test_fold():
+    corpus = spam.read_corpus(reference("pu/PU123ACorpora.tar.gz"), "pu1")
+    assert len(corpus.messages) == 1_090 and spam.SpamFilter(corpus).scores(strategy=1, folds=2, budget=20)[2] > 93
+    in_test = corpus.part == 1
+    garbled = [
+        message[::-1] // 2 if hidden else message for message, hidden in zip(corpus.messages, in_test, strict=True)
+    ]
+    spoilt = corpus._replace(messages=garbled, is_spam=corpus.is_spam ^ in_test)
+    first, second = (
+        spam.SpamFilter(data).tune(tuple(range(2, 11)), strategy=2, budget=12) for data in (corpus, spoilt)
+    )
+    assert first == second

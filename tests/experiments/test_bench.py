@@ -1,0 +1,91 @@
+import json
+import shutil
+import time
+
+import jax
+import numpy as np
+import pytest
+from helpers import DATA, run_python, start_python
+
+import fwax
+from fwax._cli import main
+from fwax._cli.specs import read_algorithms, read_functions
+
+OWN_MODULE = """
+import fwax
+class Mine(fwax.BBFWA):
+    calm: float = 1.0
+    def generation(self, key, swarm, arena):
+        return super().generation(key, swarm._replace(amplitude=swarm.amplitude * self.calm), arena)
+"""
+SMALL = {"functions": [8], "runs": 3, "budget": 500}
+
+
+def test_killed_bench_ends_with_the_same_numbers(tmp_path):
+    (tmp_path / "mine.py").write_text(OWN_MODULE)
+    command = (
+        "-m fwax bench cec2013 --algorithms bbfwa,own=mine:Mine(sparks=9,calm=0.99) --dim 2 --runs 3 --functions 1-3"
+    )
+    killed = start_python(*command.split(), "--out", "broken", "--workers", 2, cwd=tmp_path)
+    while not list(tmp_path.glob("broken/cells/*.csv")):
+        assert killed.poll() is None, killed.communicate()
+        time.sleep(0.01)
+    killed.kill()
+    killed.communicate(timeout=60)  # the pipes close only when the workers have gone too
+    assert len(list(tmp_path.glob("broken/cells/*.csv"))) < 6
+    for folder in ("broken", "whole"):
+        run_python(*command.split(), "--out", folder, "--workers", 1, cwd=tmp_path)
+    text = (tmp_path / "whole/results.csv").read_text()
+    assert (tmp_path / "broken/results.csv").read_text() == text and len(text.splitlines()) == 19
+
+    (tmp_path / "mine.py").write_text(OWN_MODULE.replace("* self.calm", "/ (1 * self.calm)"))
+    assert "other settings or code" in start_python(*command.split(), "--out", "whole", cwd=tmp_path).communicate()[1]
+
+
+def test_runs_are_those_of_run_many_and_other_settings_are_refused(tmp_path, float64):
+    results = fwax.experiments.bench("classic", ["bbfwa"], tmp_path, seed=4, **SMALL)
+    expected = fwax.run_many(jax.random.fold_in(jax.random.key(4), 8), fwax.suites.classic(8), "bbfwa", 500, 3).fun
+    for source in (results, fwax.experiments.load(tmp_path), fwax.experiments.load(tmp_path / "results.csv")):
+        np.testing.assert_array_equal(source.cells["bbfwa", "8"].errors, expected)
+    before = (tmp_path / "settings.json").read_text()
+    assert json.loads(before)["versions"][0]["jax"] == jax.__version__
+    with pytest.raises(ValueError, match="seed 4, not 0"):
+        fwax.experiments.bench("classic", ["bbfwa"], tmp_path, **SMALL)
+    with pytest.raises(ValueError, match="other settings"):
+        fwax.experiments.bench("classic", {"bbfwa": fwax.BBFWA(sparks=9)}, tmp_path, seed=4, **SMALL)
+    assert (tmp_path / "settings.json").read_text() == before
+
+
+def test_format_1_opens_whole_and_can_be_extended(tmp_path):
+    folder = shutil.copytree(DATA / "results_v1", tmp_path / "results")
+    old = fwax.experiments.load(DATA / "results_v1/results.csv").cells["bbfwa", "8"]
+    results = fwax.experiments.bench("classic", {"bbfwa": "bbfwa", "=new": "mfwa"}, folder, **SMALL)
+    np.testing.assert_array_equal(results.cells["bbfwa", "8"].errors, old.errors)
+    assert results.algorithms == fwax.experiments.load(folder / "results.csv").algorithms == ["bbfwa", "=new"]
+    cell = next(folder.glob("cells/bbfwa*"))
+    cell.write_text(cell.read_text()[:-5])
+    with pytest.raises(ValueError, match="damaged; delete it"):
+        fwax.experiments.load(folder)
+
+
+def test_lists_on_the_command_line():
+    assert read_functions("1-3, F11") == [1, 2, 3, 11]
+    found = read_algorithms("GFWA, ds = gfwa(mask=half, sigma=0.1),fwax:AFWA")
+    assert found == {"gfwa": fwax.GFWA(), "ds": fwax.GFWA(mask="half", sigma=0.1), "fwax:AFWA": fwax.AFWA()}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("--algorithms gfaw", "Did you mean 'gfwa'"),
+        ("--algorithms gfwa(sprks=3)", "sprks"),
+        ("--algorithms nowhere:Mine", "cannot load"),
+        ("--algorithms gfwa --functions 29", "from 1 to 28"),
+        ("--algorithms gfwa --dim 7", "dim must be"),
+        ("--algorithms gfwa --runs 0", "runs must be"),
+        ("--algorithms fwax:MOFOA", "several objectives"),
+    ],
+)
+def test_bad_commands_write_nothing(arguments, message, tmp_path, capsys):
+    assert main(["bench", "cec2013", "--out", str(tmp_path / "out"), *arguments.split()]) == 2
+    assert message in capsys.readouterr().err and not list(tmp_path.iterdir())

@@ -1,0 +1,37 @@
+import numpy as np
+import pytest
+from helpers import KEY
+from matplotlib import pyplot
+from PIL import Image
+
+import fwax
+
+PROBLEM = fwax.suites.classic(10, 3)
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    pyplot.close("all")
+
+
+def test_convergence_and_amplitude_draw_the_runs_numbers():
+    found = fwax.diagnose(KEY, PROBLEM, "bbfwa", 2_000)
+    np.testing.assert_array_equal(fwax.plots.convergence(found).lines[0].get_ydata(), found.history)
+    axes = fwax.plots.amplitude(found, label="BBFWA")
+    np.testing.assert_array_equal(axes.lines[0].get_ydata(), found.amplitude)
+    assert axes.get_yscale() == "log"
+
+
+@pytest.mark.parametrize(("objectives", "kind"), [(2, "rectilinear"), (3, "3d"), (5, "rectilinear")])
+def test_front(objectives, kind):
+    axes = fwax.plots.front(fwax.Result(None, np.eye(objectives), *[None] * 7))
+    assert axes.name == kind and axes.has_data()
+
+
+def test_animation_has_a_frame_per_generation(tmp_path):
+    fwax.plots.animate(KEY, PROBLEM, "bbfwa", generations=3).save(tmp_path / "sparks.gif", writer="pillow")
+    with Image.open(tmp_path / "sparks.gif") as picture:
+        assert picture.n_frames == 3
+    with pytest.raises(ValueError, match="two variables"):
+        fwax.plots.animate(KEY, fwax.suites.classic(1), "bbfwa")

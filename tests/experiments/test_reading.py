@@ -1,0 +1,73 @@
+"""Other people's CSV files give the same results, or an error that names the cause."""
+
+import numpy as np
+import pytest
+
+from fwax import experiments
+
+PLAIN = "function,algorithm,error\n1,Café,1234.5\n1,Café,0.25\n2,Café,-1e-3\n1,B,2\n"
+COMMAS = PLAIN.replace(",", ";").replace(".", ",")
+
+
+def read(tmp_path, content):
+    (tmp_path / "in.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return experiments.load(tmp_path / "in.csv")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(PLAIN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")),
+        PLAIN.replace("\n", "\r\n"),
+        PLAIN.replace("\n", "\r"),
+        PLAIN.replace(",", "\t"),
+        PLAIN.replace(",", " , "),
+        PLAIN.replace("\n", ",,\n") + ",,,,\n",
+        PLAIN.replace("1234.5", '"1,234.5"').replace("-1e", "\u22121e"),
+        PLAIN.replace("1234.5", '"1234,5"').replace("0.25", '"0,25"'),
+        PLAIN.replace("\n1,", "\nF1,").replace("\n2,", "\nf02,").replace("Café,0", "CAFÉ,0"),
+        PLAIN.replace("\n1,B", "\n\nfunction,algorithm,error\n1.0,B"),
+        'My "results, by function and algorithm\n\n'
+        + PLAIN.replace("function,algorithm,error", '"Function","ALGORITHM",Error'),
+        "sep=;\n" + COMMAS,
+        COMMAS.replace("1234,5", "1.234,5"),
+        COMMAS.replace("1234,5", "1\u00a0234,5"),
+        "algorithm,function,Run 1,Run 2\nCafé,1,1234.5,0.25\nCafé,2,-0.001,\nB,1,2,\n",
+    ],
+)
+def test_spreadsheet_habits_change_nothing(tmp_path, content):
+    errors = {key: cell.errors.tolist() for key, cell in read(tmp_path, content).cells.items()}
+    assert errors == {("Café", "1"): [1234.5, 0.25], ("Café", "2"): [-0.001], ("B", "1"): [2]}
+
+
+def test_means_and_deviations(tmp_path):
+    cells = read(tmp_path, "Function;Algorithm;Mean;Std. Dev.;Runs\nF1;A;1,500;2,0E-01;51\nF2;A;3;;\n").cells
+    assert (cells["A", "1"].mean, cells["A", "1"].std, cells["A", "1"].runs) == (1.5, 0.2, 51)
+    assert np.isnan(cells["A", "2"].std) and cells["A", "2"].errors is None
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "is empty"),
+        (b"PK\x03\x04", "workbook"),
+        (bytes(range(2, 256)) + b"\0", "not text"),
+        ("a,b\n1,2\n", "no header row"),
+        ("function,algorithm,error\n", "no results"),
+        ("function,algorithm,time\n1,A,2\n", "neither an error nor a mean"),
+        ("function,algorithm,error,value\n1,A,2,3\n", "mean the same"),
+        (PLAIN + "3,B,#DIV/0!\n", "line 6.*#DIV/0!"),
+        (PLAIN + "3,B,\n", "line 6.*not a number"),
+        (PLAIN + "3,B,0,5\n", "line 6: 4 cells"),
+        (PLAIN + "3,B", "line 6: 2 cells"),
+        (PLAIN + "3,,1\n", "line 6.*algorithm is blank"),
+        (COMMAS + "3;B;0.5\n", "line 6.*decimal mark"),
+        ('function,algorithm,error\n1,A,"1,234"\n', "decimals or thousands"),
+        ("function,algorithm,mean\n1,A,1\nF1,a,2\n", "repeats line 2"),
+        ("function,algorithm,run,error\n1,A,1,1\n1,A,1,2\n", "repeats line 2"),
+        ("function,algorithm,dim,error\n1,A,10,1\n1,A,30,2\n", "dimension changes"),
+    ],
+)
+def test_what_cannot_be_read_is_named(tmp_path, content, message):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, content)

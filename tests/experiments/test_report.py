@@ -1,0 +1,116 @@
+import base64
+import csv
+import re
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+from helpers import reference
+from scipy import stats
+
+from fwax import experiments
+from fwax._cli import main
+from fwax.experiments import _statistics
+from fwax.experiments._results import cell_of_runs
+
+NAMES = ["=SUM(A1)", "<script>alert(1)</script>", "_a|b & $\\oops{%$", "'=quoted", "烟花"]
+
+
+@pytest.mark.parametrize(
+    ("table", "ties", "ranks"),
+    [
+        ("coffwa-2", "average", [4.14, 3.23, 5.16, 4.62, 6.77, 4.38, 4.54, 3.16]),
+        ("afwa-2", "min", [2.4286, 2.1786, 3.3571, 1.8929]),
+        ("gfwa-4", "average", [4.16, 3.54, 4.79, 5.36, 6.70, 4.32, 4.14, 3.00]),
+        ("gfwa-6", "average", [2.4, 1.8, 1.8]),
+    ],
+)
+def test_the_papers_average_ranks(table, ties, ranks, capsys):
+    found = experiments.published(table).average_ranks(ties)
+    assert list(found.values()) == pytest.approx(ranks, abs=0.0051)
+    assert main(["report", "--published", table, "--ties", ties]) == 0
+    assert f"{min(ranks):.2f}" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", ["gfwa-2", "gfwa-3", "gfwa-4", "gfwa-6", "coffwa-2", "afwa-2", "dynfwa-1", "shade"])
+def test_shipped_figures_equal_the_reference_transcription(name):
+    file = {"dynfwa-1": "dynfwa2014_table1", "shade": "shade2013"}.get(name, name.replace("-", "_table"))
+    theirs, ours = experiments.load(reference(f"published/{file}.csv")).cells, experiments.published(name).cells
+    np.testing.assert_equal(*({key: (cell.mean, cell.std) for key, cell in cells.items()} for cells in (ours, theirs)))
+
+
+def test_holm_and_critical_difference_by_hand():
+    np.testing.assert_allclose(_statistics.holm([0.04, np.nan, 0.01, 0.03, 0.5]), [0.09, np.nan, 0.04, 0.09, 0.5])
+    assert _statistics.critical_difference(functions=14, algorithms=4) == pytest.approx(1.25, abs=0.005)
+
+
+def test_duels_use_scipys_tests_and_count_solved_runs_as_ties():
+    low, high = np.arange(1.0, 11), np.arange(8.0, 18)
+    runs = {
+        ("A", "1"): low,
+        ("B", "1"): high,
+        ("A", "2"): high,
+        ("B", "2"): low,
+        ("A", "3"): low * 1e-10,
+        ("B", "3"): high * 1e-10,
+    }
+    duels = _statistics.duels(
+        experiments.Results({key: cell_of_runs(errors) for key, errors in runs.items()}), "A", "B", None
+    )
+    assert [duel.verdict for duel in duels.values()] == [1, -1, 0]
+    assert duels["1"].rank_sum == pytest.approx(3 * stats.mannwhitneyu(low, high).pvalue)
+    assert duels["1"].t_test == pytest.approx(3 * stats.ttest_ind(low, high, equal_var=False).pvalue)
+
+
+@pytest.fixture
+def hostile():
+    curves = [(np.array([1, 50]), np.array([np.inf, error])) for error in (1.0, 2.0)]
+    cells = {
+        (name, function): cell_of_runs([index, 2], curves) for index, name in enumerate(NAMES) for function in "12"
+    }
+    return experiments.Results(cells)
+
+
+def test_names_stay_text_in_html_and_its_figures(hostile):
+    page = experiments.report(hostile, "html")
+    assert "<script" not in page and "&lt;script&gt;" in page and "http" not in page
+    pictures = re.findall(r"base64,([^\"]+)", page)
+    assert len(pictures) == 3
+    for picture in pictures:
+        words = "".join(ElementTree.fromstring(base64.b64decode(picture)).itertext())
+        assert all(name in words for name in NAMES)
+
+
+def test_names_stay_text_in_latex_markdown_and_csv(hostile, tmp_path):
+    assert r"\_a\textbar{}b \& \$\textbackslash{}oops\{\%\$" in experiments.report(hostile, "latex")
+    assert r"\_a\|b &amp; \$\\oops{%\$" in experiments.report(hostile, "markdown")
+    table = experiments.report(hostile, "csv")
+    assert not any(row[1].startswith("=") for row in csv.reader(table.splitlines()))
+    (tmp_path / "table.csv").write_text(table, "utf-8")
+    assert experiments.load(tmp_path / "table.csv").algorithms == NAMES
+
+
+@pytest.mark.parametrize("form", ["text", "html"])
+@pytest.mark.parametrize(
+    "errors",
+    [
+        {("A", "1"): [1]},
+        {("A", "1"): [1], ("B", "2"): [1]},
+        {(name, function): [0, 0] for name in "ABC" for function in "12"},
+        {(name, function): [np.inf, 1] if name != "C" else [1, 2] for name in "ABC" for function in "12"},
+    ],
+    ids=["one cell", "nothing shared", "all tied", "infinite"],
+)
+def test_degenerate_tables_still_report(errors, form):
+    text = experiments.report(experiments.Results({key: cell_of_runs(runs) for key, runs in errors.items()}), form)
+    assert "Errors" in text and not re.search(r"\bnan\b", text)
+
+
+def test_command_adds_published_columns_and_spares_its_source(tmp_path, capsys):
+    source = tmp_path / "mine.csv"
+    source.write_text("function,algorithm,mean\nF2,Mine,1\n")
+    assert main(["report", "--published", str(source), "--out", str(tmp_path / "report.md")]) == 0
+    text = (tmp_path / "report.md").read_text("utf-8")
+    assert r"CoFFWA \[coffwa-2\]" in text and "Li, S. Zheng and Y. Tan" in text and "\n| 3 |" not in text
+    assert main(["report", str(source), "--out", str(source)]) == 2
+    assert "would be lost" in capsys.readouterr().err and source.read_text().endswith("Mine,1\n")

@@ -1,0 +1,144 @@
+import io
+import json
+import random
+import shutil
+import time
+import zipfile
+
+import numpy as np
+import pytest
+from helpers import BOX, DATA, Recorded, assert_same_result, jax_sphere, numpy_sphere, run_python, start_python
+
+import fwax
+
+OPTIONS = {"algorithm": "gfwa", "budget": 1_000}
+
+# It saves all the time, and dies by SIGKILL in the middle of its nth write, or whenever the test kills it.
+VICTIM = """
+import os, signal, sys, jax.numpy as jnp, numpy as np, fwax
+from fwax._host import compilation, monitor
+monitor._SAVE_SECONDS = monitor._GLANCE_SECONDS = compilation._CHUNK_SECONDS = 0
+monitor._SAVE_SHARE = 0.9
+xp, path, writes = {"jnp": jnp, "np": np}[sys.argv[1]], sys.argv[2], int(sys.argv[3])
+def fsync(descriptor, count=[0]):
+    count[0] += 1
+    if count[0] == 20:
+        print("running", flush=True)
+    if count[0] == writes:
+        os.ftruncate(descriptor, 100)
+        os.kill(os.getpid(), signal.SIGKILL)
+os.fsync = fsync
+def fun(x):
+    return xp.sum(x**2 - 3 * xp.cos(5 * x - 1))
+options = {"algorithm": fwax.GFWA(sparks=9), "budget": 8_000 if xp is jnp else 1_500, "polish": True}
+result = fwax.minimize(fun, [(-5, 5)] * 4, checkpoint=path or None, **options)
+print(result.x.tobytes().hex(), result.nfev, result.history.tobytes().hex(), result.compiled)
+"""
+
+
+@pytest.mark.parametrize("xp", ["jnp", "np"])
+def test_sigkill_at_any_moment_ends_in_the_same_result(xp, tmp_path):
+    path = tmp_path / "run.npz"
+    while_writing = start_python("-c", VICTIM, xp, path, 37)
+    while_writing.communicate()
+    from_outside = start_python("-c", VICTIM, xp, path, 0)
+    assert from_outside.stdout.readline() == "running\n"
+    time.sleep(random.Random(0).uniform(0, 0.1))
+    from_outside.kill()
+    from_outside.communicate()
+    assert while_writing.returncode == from_outside.returncode == -9
+    assert fwax.AskTell.load(path).result.nfev > 0 and not fwax.AskTell.load(path).done
+    resumed, unbroken = (run_python("-c", VICTIM, xp, file, 0).splitlines()[-1] for file in (path, ""))
+    assert resumed == unbroken and resumed.endswith(str(xp == "jnp"))
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_finished_run_makes_no_more_calls(tmp_path):
+    fun, options = Recorded(), OPTIONS | {"checkpoint": tmp_path / "new" / "run", "polish": True, "seed": None}
+    first = fwax.minimize(fun, BOX, **options)
+    assert_same_result(first, fwax.minimize(fun, BOX, **options))
+    assert len(fun.values) == first.nfev
+
+
+@pytest.fixture
+def saved(tmp_path):
+    fwax.minimize(numpy_sphere, BOX, checkpoint=tmp_path / "run", callback=lambda now: True, **OPTIONS)
+    return tmp_path / "run"
+
+
+def assert_refused(path, message, **changes):
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match=message):
+        fwax.minimize(**{"fun": numpy_sphere, "bounds": BOX, "checkpoint": path, **OPTIONS, **changes})
+    assert path.read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"algorithm": "bbfwa"}, "differs in algorithm"),
+        ({"algorithm": fwax.GFWA(sigma=0.3)}, "differs in algorithm"),
+        ({"bounds": [(-5, 6)] * 5}, "differs in bounds"),
+        ({"budget": 2_000}, "budget was 1000"),
+        ({"seed": 1}, "differs in seed"),
+        ({"maximize": True}, "differs in maximize"),
+        ({"fun": lambda x: float(np.sum(x**2))}, "another problem"),
+        ({"fun": jax_sphere, "jit": True}, "jit=False"),
+    ],
+)
+def test_another_run_is_refused(saved, changes, message):
+    assert_refused(saved, message, **changes)
+
+
+def test_other_data_is_another_problem(tmp_path):
+    def closure(centre):
+        return lambda x, weights: float(weights @ (x - centre) ** 2)
+
+    fwax.minimize(closure(1.0), BOX, args=(np.ones(5),), checkpoint=tmp_path / "run", **OPTIONS)
+    assert_refused(tmp_path / "run", "another problem", fun=closure(2.0), args=(np.ones(5),))
+    assert_refused(tmp_path / "run", "another problem", fun=closure(1.0), args=(np.arange(5.0),))
+
+
+def test_a_harmless_edit_resumes(saved):
+    edited = fwax.minimize(lambda x: numpy_sphere(x) + 0, BOX, checkpoint=saved, **OPTIONS)
+    assert_same_result(edited, fwax.minimize(numpy_sphere, BOX, **OPTIONS))
+
+
+def test_damaged_and_foreign_files_are_refused(saved):
+    whole, other = saved.read_bytes(), io.BytesIO()
+    np.savez(other, weights=np.ones(3))
+    middle = whole.index(b"\x93NUMPY", 3_000) + 130
+    flipped = whole[:middle] + bytes([whole[middle] ^ 1]) + whole[middle + 1 :]
+    for content in (b"", whole[:100], whole[:-30], flipped, b"my notes", other.getvalue()):
+        saved.write_bytes(content)
+        assert_refused(saved, "cut short, damaged or not a fwax checkpoint")
+
+
+def test_a_newer_format_asks_for_an_upgrade(saved):
+    header = json.dumps({"format": "fwax checkpoint", "version": 99}).encode()
+    with saved.open("wb") as file:
+        np.savez(file, header=np.frombuffer(header, np.uint8))
+    assert_refused(saved, "upgrade fwax")
+
+
+def stored_runs():
+    with zipfile.ZipFile(DATA / "checkpoints_v1.zip") as archive:
+        return archive.namelist()
+
+
+@pytest.mark.parametrize("name", stored_runs())
+def test_format_1_opens_whole_and_goes_on(name, tmp_path):
+    """Each file is a search of `numpy_sphere` in two variables, saved between an ask and its tell."""
+    with zipfile.ZipFile(DATA / "checkpoints_v1.zip") as archive:
+        path = archive.extract(name, tmp_path)
+    search = fwax.AskTell.load(path, algorithm=fwax.GuidedDescent() if name == "guided-descent" else None)
+    with np.load(path) as arrays:
+        np.testing.assert_array_equal(search.ask(), arrays["0/pause/inside"][arrays["0/pause/live"]])
+        assert search._walk.position.course.tally.fun == arrays["0/course/tally/fun"]
+
+
+def test_format_1_of_minimize_resumes_in_the_middle_of_its_polish(tmp_path):
+    path = shutil.copy(DATA / "polishing_v1.npz", tmp_path)
+    fun = Recorded()
+    result = fwax.minimize(fun, BOX, checkpoint=path, polish=True, **OPTIONS)
+    assert result.fun < 1e-12 and len(fun.values) < 100 and result.nfev > 900

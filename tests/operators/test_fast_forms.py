@@ -1,0 +1,98 @@
+"""Every speed trick against the plain form that it stands for, on seeded random inputs full of ties."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import KEY, box, points
+from scipy import stats
+
+from fwax import operators as ops
+from fwax._base.stream import fast_key
+from fwax.operators import _ranking
+
+
+@pytest.mark.parametrize("size", [1, 7, 200, 1500])
+def test_ranks_minima_and_sums(size):
+    rng = np.random.default_rng(size)
+    values, groups = rng.integers(0, 9, size).astype(np.float32), rng.integers(0, 3, size)
+    assert jax.jit(ops.lowest)(values) == np.argmin(values)
+    np.testing.assert_array_equal(jax.jit(_ranking.running_sum)(values), np.cumsum(values))
+    within = np.zeros(size)
+    for group in set(groups):
+        within[groups == group] = stats.rankdata(values[groups == group], "ordinal") - 1
+    for ranks in map(jax.jit, (ops.ranks, _ranking.ranks_by_sorting, _ranking.ranks_by_counting)):
+        np.testing.assert_array_equal(ranks(values, None), stats.rankdata(values, "ordinal") - 1)
+        np.testing.assert_array_equal(ranks(values, groups), within)
+
+
+@pytest.mark.parametrize("mask", ["all", "half"])
+@pytest.mark.parametrize("even", [True, False])
+def test_explosion_equals_the_formula(mask, even):
+    key, domain = fast_key(KEY), ops.Domain(jnp.array([-1.0, 0, 5]), jnp.array([1.0, 10, 5]))
+    centres, amplitudes = jnp.array([[0.9, 5, 5], [0, 1, 5]]), jnp.array([0.1, 0.6])
+    slots = ops.even_slots(2, 8) if even else ops.counted_slots(jnp.array([3, 11]), 16)
+    offset_key, mask_key, mapping_key = jax.random.split(key, 3)
+    steps = amplitudes[slots.owner, None] * domain.width * jax.random.uniform(offset_key, (16, 3), minval=-1)
+    plain = centres[slots.owner] + steps * ops.dimension_mask(mask_key, (16, 3), mask)
+    found = ops.explode(key, centres, amplitudes, slots, domain, mask=mask)
+    np.testing.assert_allclose(found, ops.random_mapping(mapping_key, plain, domain), atol=1e-5)
+
+
+def test_even_and_counted_slots_agree():
+    rng = np.random.default_rng(0)
+    sparks, fireworks = points(rng.normal(size=(30, 4)), rng.integers(0, 6, 30)), points(np.zeros((3, 4)), [0, 3, 9])
+    even, counted = ops.even_slots(3, 10), ops.counted_slots(jnp.full(3, 10), 30)
+    for rule in (
+        lambda slots: ops.guiding_vector(sparks, slots, 3),
+        lambda slots: ops.elite_centroid(sparks, slots, 3),
+        lambda slots: ops.independent_selection(fireworks, sparks, slots).x,
+    ):
+        np.testing.assert_allclose(rule(even), rule(counted), atol=1e-6)
+
+
+def test_count_mask_has_a_uniform_count_and_no_favourite_coordinate():
+    mask = np.asarray(ops.dimension_mask(KEY, (20_000, 6), "count"))
+    assert stats.chisquare(np.bincount(mask.sum(axis=1))[1:]).pvalue > 1e-3 and mask.any(axis=1).all()
+    assert stats.chisquare(mask.sum(axis=0)).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("rule", ["distance", "fitness", "elite-random"])
+def test_selections_draw_with_the_papers_probabilities(rule):
+    x, values = np.array([[0, 0], [1, 0], [0, 9], [3, 3], [5, 5]], float), np.array([4, 1, 9, 2, 99], float)
+    pool = points(x, values)._replace(live=jnp.arange(5) < 4)
+    chosen, weights = {
+        "distance": (
+            ops.distance_selection(KEY, pool, 20_000, box(0, 9, 2)),
+            np.linalg.norm(x[:4, None] - x[:4], axis=2).sum(1),
+        ),
+        "fitness": (ops.fitness_selection(KEY, pool, 20_000), 9 - values[:4]),
+        "elite-random": (ops.elite_random_selection(KEY, pool, 20_000), np.ones(4)),
+    }[rule]
+    assert chosen[0] == 1
+    np.testing.assert_allclose(np.bincount(chosen, minlength=4) / 20_000, weights / weights.sum(), atol=0.012)
+
+
+def plain_dominance(values):
+    return (values[:, None] <= values).all(axis=2) & (values[:, None] < values).any(axis=2)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_strength_fitness_is_spea2s(seed):
+    values = np.random.default_rng(seed).random((30, 3))
+    dominates = plain_dominance(values)
+    raw = dominates.sum(axis=1) @ dominates
+    scaled = values / np.ptp(values[raw == 0], axis=0)
+    fifth = np.sort(np.linalg.norm(scaled[:, None] - scaled, axis=2), axis=1)[:, 5]
+    np.testing.assert_allclose(ops.strength_fitness(jnp.asarray(values)), raw + 1 / (fifth + 2), rtol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_archive_thinning_equals_measuring_afresh_each_time(seed):
+    first = np.sort(np.random.default_rng(seed).random(40))
+    values, kept = np.stack([first, 1 - first**2], axis=1), list(range(40))
+    scaled = values / np.ptp(values, axis=0)
+    while len(kept) > 12:
+        gaps = np.sort(np.linalg.norm(scaled[kept][:, None] - scaled[kept], axis=2), axis=1)[:, 1:3]
+        kept.pop(min(range(1, len(kept) - 1), key=lambda row: tuple(gaps[row])))
+    assert sorted(ops.archive_selection(jnp.asarray(values), 12).tolist()) == kept

@@ -1,0 +1,70 @@
+"""The same results however the work is divided. The device count is fixed at start-up, so these use processes."""
+
+import socket
+
+import jax
+import numpy as np
+from helpers import BOX, KEY, assert_same_result, jax_sphere, run_python, start_python
+
+import fwax
+
+RUNS = """
+import fwax, jax, jax.numpy as jnp, numpy as np
+def fun(x):
+    return jnp.sum(x**2 - 3 * jnp.cos(5 * x - 1))
+def runs(**options):
+    problem = fwax.Problem(fun, [(-5, 5)] * 4)
+    result = fwax.run_many(jax.random.key(0), problem, fwax.GFWA(sparks=21), 2_000, 11, **options)
+    return np.asarray(result.x).tobytes().hex()
+"""
+
+ON_EIGHT_DEVICES = f"""
+import jax; jax.config.update("jax_num_cpu_devices", 8)
+{RUNS}
+assert runs(devices=jax.devices()[:1]) == runs(devices=jax.devices()[:2]) == runs()
+alone, shared = (
+    fwax.minimize(fun, [(-5, 5)] * 4, algorithm=fwax.GFWA(sparks=21), budget=2_000, devices=devices)
+    for devices in (None, jax.devices())
+)
+assert shared.compiled and np.array_equal(alone.x, shared.x)
+"""
+
+# JAX has no public option for the address of its CPU collectives, so the factory is wrapped.
+ONE_OF_TWO_HOSTS = f"""
+import functools, sys, jax, psutil
+from jax._src.lib import _jax
+_jax.make_gloo_tcp_collectives = functools.partial(_jax.make_gloo_tcp_collectives, hostname="127.0.0.1")
+jax.distributed.initialize(
+    sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1], cluster_detection_method="deactivate"
+)
+{RUNS}
+together = runs()
+addresses = {{end.ip for c in psutil.Process().net_connections() for end in (c.laddr, c.raddr) if end}}
+assert jax.device_count() == 2 and addresses and addresses <= {{"127.0.0.1", "::ffff:127.0.0.1"}}, addresses
+assert together == runs(devices=jax.local_devices())
+print(together)
+"""
+
+
+def test_one_two_and_eight_devices_agree():
+    run_python("-c", ON_EIGHT_DEVICES)
+
+
+def test_two_processes_agree_with_one():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    hosts = [start_python("-c", ONE_OF_TWO_HOSTS, address, index) for index in range(2)]
+    try:
+        outputs = [host.communicate(timeout=300) for host in hosts]
+    finally:
+        for host in hosts:
+            host.kill()
+    assert [host.returncode for host in hosts] == [0, 0], outputs
+    assert outputs[0][0].split()[-1] == outputs[1][0].split()[-1]
+
+
+def test_slices_give_the_runs_of_vmap():
+    problem, algorithm = fwax.Problem(jax_sphere, BOX), fwax.BBFWA(sparks=10)
+    sliced = fwax.run_many(KEY, problem, algorithm, 500, runs=7, runs_at_once=3)
+    assert_same_result(sliced, jax.vmap(lambda key: fwax.run(key, problem, algorithm, 500))(jax.random.split(KEY, 7)))
+    assert len(np.unique(sliced.fun)) == 7
