@@ -20,13 +20,6 @@ def _names_in_docstrings(request, doctest_namespace):
         doctest_namespace.update(fwax=fwax, jax=jax, jnp=jnp, ops=fwax.operators, key=jax.random.key(0), domain=domain)
 
 
-@pytest.fixture(autouse=True, scope="module")
-def _release_compiled_programs():
-    """Thousands of live programs would exhaust the process's memory maps."""
-    yield
-    jax.clear_caches()
-
-
 @pytest.fixture
 def float64():
     with jax.enable_x64(True):

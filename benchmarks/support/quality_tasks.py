@@ -61,12 +61,12 @@ def bbob(solver, number, dim, instances=BBOB_INSTANCES):
     return errors
 
 
-def nist(solver, path, seeds=range(FIRST_SEED, FIRST_SEED + 3), budget=50_000):
-    """The residual sum of squares over the certified one, less 1."""
+def nist(solver, path, budget=50_000):
+    """The residual sum of squares over the certified one, less 1. The first three seeds make the score."""
     sys.path.append(str(Path(__file__).parents[2] / "examples"))
     import nist_fit
 
-    data = nist_fit.read_dataset(path)
+    data, seeds = nist_fit.read_dataset(path), range(FIRST_SEED, FIRST_SEED + (3 if solver in PEERS else 30))
     if solver not in PEERS:
         return {budget: [nist_fit.fit(data, seed, budget).fun / data.certified_rss - 1 for seed in seeds]}
     residuals, box = (

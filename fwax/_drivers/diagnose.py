@@ -8,6 +8,7 @@ import numpy as np
 
 from fwax import operators as ops
 from fwax._algorithms.registry import resolve
+from fwax._base.programs import bounded_jit
 from fwax._base.stream import typed_key
 from fwax._drivers.course import Course, after_generation, generation_key, open_course, open_marks
 from fwax._problems.problem import Problem, checked_problem
@@ -96,7 +97,7 @@ def count_events(info: Info, general: jax.Array, late: jax.Array) -> tuple[Event
     return events, jnp.concatenate([stay, parent == source])[info.selected]
 
 
-@jax.jit
+@bounded_jit
 def _diagnose(key: jax.Array, problem: Problem, algorithm: Algorithm, terms: Terms) -> Diagnostics:
     world = compiled_world(problem, algorithm._several_objectives)
 

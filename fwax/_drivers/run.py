@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from fwax._algorithms.registry import resolve
+from fwax._base.programs import bounded_jit
 from fwax._base.stream import typed_key
 from fwax._drivers.course import advance, open_course
 from fwax._drivers.result import Result, Status, status_of
@@ -40,7 +41,7 @@ def run(
     return run_to_end(typed_key(key), problem, algorithm, terms)
 
 
-@jax.jit
+@bounded_jit
 def run_to_end(key: jax.Array, problem: Problem, algorithm: Algorithm, terms: Terms) -> Result:
     world = compiled_world(problem, algorithm._several_objectives)
     swarm, tally, history, history_nfev = advance(algorithm, key, world, open_course(algorithm, key, world, terms))

@@ -1,6 +1,5 @@
 """Many independent runs, over every device and host."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +11,7 @@ from jax.sharding import Mesh, PartitionSpec
 from fwax._algorithms.registry import resolve
 from fwax._base.checks import whole_number
 from fwax._base.memory import device_memory
+from fwax._base.programs import bounded_jit
 from fwax._base.stream import typed_key
 from fwax._drivers.result import Result
 from fwax._drivers.run import run_to_end
@@ -72,7 +72,7 @@ def run_many(
     return jax.tree.map(lambda leaf: leaf.addressable_data(0), result) if spans_hosts else result
 
 
-@functools.partial(jax.jit, static_argnames=("runs", "layout", "devices", "impl"))
+@bounded_jit
 def _run_sharded(
     key_data: jax.Array,
     problem: Problem,

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from fwax._base.programs import bounded_jit
 from fwax._base.pytrees import Static
 from fwax._drivers.course import Course, advance, open_course
 from fwax._host.monitor import Monitor
@@ -46,7 +47,7 @@ def pure_program(problem: Problem, several: bool, x: np.ndarray, key_data: Any, 
 def agree(first: Outcome, second: Outcome) -> bool:
     """Whether two outcomes are equal but for rounding."""
     pairs = list(zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=False))
-    tolerance = max(np.finfo(np.result_type(b, np.float32)).eps for _, b in pairs) ** 0.75
+    tolerance = max(np.finfo(np.result_type(b.dtype, np.float32)).eps for _, b in pairs) ** 0.75
     return all(np.allclose(np.asarray(a), np.asarray(b), rtol=tolerance, atol=0, equal_nan=True) for a, b in pairs)
 
 
@@ -55,7 +56,7 @@ def _measure(problem: Problem, x: Any, key_data: Any, several: Static, _program:
     return measure(problem, x, keys, several.value)
 
 
-_probe = jax.jit(_measure)
+_probe = bounded_jit(_measure)
 
 
 def _digest(problem: Problem, several: bool, x: np.ndarray, key_data: Any) -> str:
@@ -84,7 +85,7 @@ def run_compiled(walk: Walk, problem: Problem, program: str, monitor: Monitor) -
             generations = int(np.clip(fitting, 1, min(8 * generations, 2**30)))
 
 
-@jax.jit
+@bounded_jit
 def _chunk(plan: Plan, problem: Problem, course: Course | None, generations: Any, _program: Static) -> Any:
     world = compiled_world(problem, plan.algorithm._several_objectives)
     if course is None:

@@ -4,7 +4,6 @@ A turn is replayed from its beginning with the answers told so far. At the first
 trace is cut short and that batch is returned. XLA drops the work that the earlier answers made needless.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -44,7 +43,6 @@ class _Unanswered(BaseException):
     """Not an Exception, so that it passes through any handler in an algorithm's code."""
 
 
-@functools.partial(jax.jit, static_argnames=("stage", "closes"))
 def replay(
     plan: Plan, course: Course | None, told: tuple[Answer, ...], turn: Any, *, stage: int, closes: bool
 ) -> Pause | tuple[Course, jax.Array]:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from fwax._base.programs import jitted
 from fwax._drivers.course import Course
 from fwax._host.replay import Pause, Plan, replay
 from fwax._problems.outcomes import Outcome
@@ -36,7 +37,7 @@ class Position(NamedTuple):
 class Walk:
     def __init__(self, plan: Plan) -> None:
         self.plan, self.position = jax.tree.map(jax.numpy.asarray, plan), Position()
-        self._dtype = plan.space.dtype
+        self._dtype, self._replay = plan.space.dtype, jitted(replay, jax.tree.structure(plan), ("stage", "closes"))
         self._stages = [i for i, stage in enumerate(plan.algorithm.stages()) for _ in range(stage.repeats)]
 
     def waiting(self) -> np.ndarray:
@@ -84,7 +85,9 @@ class Walk:
         if now.pause is not None:
             told += (Answer(now.pause.x, now.answered, now.outcome or self._blank(len(now.answered), now.objectives)),)
         closes = now.course is None or now.turn == len(self._stages) - 1
-        found = replay(self.plan, now.course, told, np.uint32(now.turn), stage=self._stages[now.turn], closes=closes)
+        found = self._replay(
+            self.plan, now.course, told, np.uint32(now.turn), stage=self._stages[now.turn], closes=closes
+        )
         if isinstance(found, Pause):
             pause = Pause(*(None if part is None else np.asarray(part) for part in found))
             return now._replace(told=told, pause=pause, answered=np.zeros(len(pause.live), bool), outcome=None)

@@ -103,7 +103,9 @@ class Space:
     def bounds(self) -> Any:
         """The space as a pytree of Box and Choice."""
         return self.structure.unflatten(
-            Choice([option.value for option in v.options]) if v.options else Box(limits[0], limits[1], v.shape, v.log, v.integer)
+            Choice([option.value for option in v.options])
+            if v.options
+            else Box(limits[0], limits[1], v.shape, v.log, v.integer)
             for v, limits in self._pieces(self.limits)
         )
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from fwax._base.checks import checked_budget, real_number
 from fwax._base.memory import require_memory
+from fwax._base.programs import bounded_jit
 from fwax._base.pytrees import choose
 from fwax._base.stream import fast_key, typed_key
 from fwax._problems.problem import Problem, checked_problem
@@ -142,14 +143,14 @@ def run_generation(
     return swarm, tally._replace(nit=tally.nit + 1), info
 
 
-@jax.jit
+@bounded_jit
 def _init(algorithm: Algorithm, key: jax.Array, problem: Problem, terms: Terms) -> State:
     world = compiled_world(problem, algorithm._several_objectives)
     swarm, tally = run_start(algorithm, stream_key(algorithm, key), world, terms)
     return State(swarm, world.space.decode(tally.position), tally)
 
 
-@jax.jit
+@bounded_jit
 def _step(algorithm: Algorithm, key: jax.Array, state: State, problem: Problem) -> tuple[State, Any]:
     world = compiled_world(problem, algorithm._several_objectives)
     swarm, tally, info = run_generation(algorithm, stream_key(algorithm, key), world, state.swarm, state._tally)

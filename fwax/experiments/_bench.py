@@ -78,7 +78,9 @@ def bench(
     total = len(numbers) * len(labelled)
     bar = progress_bar(total, progress, " cells", initial=total - len(todo))
     try:
-        for (label, number), curves in _run_cells({cell: (settings, labelled[cell[0]], cell[1]) for cell in todo}, workers):
+        for (label, number), curves in _run_cells(
+            {cell: (settings, labelled[cell[0]], cell[1]) for cell in todo}, workers
+        ):
             store.add(label, number, curves)
             if bar is not None:
                 bar.update()

@@ -1,3 +1,6 @@
+import gc
+import weakref
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -6,6 +9,7 @@ import pytest
 from helpers import BOX, KEY, compilations, jax_sphere, run_python
 
 import fwax
+from fwax._base import programs
 
 
 def test_ten_thousand_curve_fits_in_one_compilation():
@@ -72,3 +76,18 @@ def test_importing_changes_no_setting_and_loads_no_extra():
         "fwax.minimize(sum, [(0, 1)], algorithm='bbfwa', budget=9); assert not jax.config.jax_enable_x64\n"
         "assert not {'scipy', 'matplotlib', 'loky', 'tqdm'} & set(sys.modules), set(sys.modules)",
     )
+
+
+def test_old_programs_are_released():
+    def fun(x):
+        return jnp.sum(x)
+
+    fwax.BBFWA().init(KEY, fwax.Problem(fun, BOX), budget=1)
+    program = weakref.ref(programs.jitted(jax_sphere, "a kind of call"))
+    for kind in range(programs._MOST_ALIVE):
+        programs.jitted(jax_sphere, kind)
+    gc.collect()
+    assert program() is None
+    with compilations() as compiled:
+        fwax.BBFWA().init(KEY, fwax.Problem(fun, BOX), budget=1)
+    assert compiled

@@ -126,7 +126,7 @@ def test_maximize_with_a_target():
 
 def test_a_target_met_at_once_and_x0_at_the_optimum():
     at_once = fwax.minimize(numpy_sphere, BOX, target=1e9)
-    assert at_once.success and at_once.nfev == 1 and at_once.fun == numpy_sphere(at_once.x)
+    assert at_once.success and at_once.nit == 0 and at_once.fun == numpy_sphere(at_once.x)
     assert fwax.minimize(numpy_sphere, BOX, x0=[1.5] * 5, budget=300).fun == 0
 
 

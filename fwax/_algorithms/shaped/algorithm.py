@@ -51,11 +51,13 @@ class ShapedFWA(Algorithm):
 
     def start(self, key: jax.Array, arena: Arena) -> Display:
         domain = arena.domain
-        middle_half = ops.Domain(domain.lower + domain.width / 4, domain.upper - domain.width / 4)
-        first = arena.evaluate(ops.scatter(key, 1, middle_half))
+        first = arena.evaluate(ops.scatter(key, self._batch(domain.dim), domain))
+        record = first.best()
+        # The user's x0, or else halfway from the best of the first points to the middle of the box.
+        centre = (record.x[0] + domain.lower + domain.width / 2) / 2 if arena._start is None else first.x[0]
         order = Order(jnp.int32(QUICK), arena.budget, jnp.ones((), domain.dtype))
-        fireworks = gaussian.light(first.x[0], programme.WIDE, domain), differential.unlit(domain), axial.light(first.x[0])
-        return Display(first, programme.new_accounts(domain.dtype), order, new_burn(first, False), *fireworks)
+        fireworks = gaussian.light(centre, programme.WIDE, domain), differential.unlit(domain), axial.light(centre)
+        return Display(record, programme.new_accounts(domain.dtype), order, new_burn(record, False), *fireworks)
 
     def generation(self, key: jax.Array, swarm: Display, arena: Arena) -> tuple[Display, Info]:
         burn_key, relight_key = jax.random.split(key)
@@ -88,7 +90,9 @@ class ShapedFWA(Algorithm):
         window = 30 * dim + jnp.where(is_swarm, 40 * swarm.size.astype(dtype), 10 * patience * count)
         burn, signs = follow(burn, sparks, places, window, record.value[0], rules.horizon)
         burn = burn._replace(last_leap=jnp.where(leapt, burn.used, burn.last_leap))
-        gaussian_ends = signs.hopeless | signs.flat | (learnt.amplitude < _LEAST_AMPLITUDE) | (burn.stalls >= _MOST_STALLS)
+        gaussian_ends = (
+            signs.hopeless | signs.flat | (learnt.amplitude < _LEAST_AMPLITUDE) | (burn.stalls >= _MOST_STALLS)
+        )
         swarm_ends = signs.hopeless | (signs.flat & signs.due) | (burnt >= 1)
         axial_ends = (burn.used - burn.last_leap > 50 * dim + burn.last_leap) | (burnt >= 1)
         ended = jnp.where(is_swarm, swarm_ends, jnp.where(is_axial, axial_ends, gaussian_ends))

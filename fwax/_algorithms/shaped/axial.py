@@ -35,7 +35,7 @@ def throw(key: jax.Array, firework: Axial, count: int, domain: ops.Domain) -> tu
     kind, length, side = jax.random.uniform(key, (3, count - 1), domain.dtype)
     axis = (firework.cursor + jnp.arange(count - 1, dtype=np.int32)) % domain.dim
     leaps, along = kind < _LEAP_SHARE, ops.Domain(domain.lower[axis], domain.upper[axis])
-    reach = jnp.where(leaps, _SHORTEST_LEAP ** length, firework.amplitudes[axis] * (0.5 + length))
+    reach = jnp.where(leaps, _SHORTEST_LEAP**length, firework.amplitudes[axis] * (0.5 + length))
     moved = firework.guide[axis] + jnp.where(side < 0.5, reach, -reach) * along.width
     moved = jnp.where(leaps, ops.random_mapping(jax.random.fold_in(key, 1), moved, along), along.clip(moved))
     sparks = jnp.where(_on_axis(axis, domain.dim), moved[:, None], firework.guide)

@@ -41,10 +41,14 @@ class Signs(NamedTuple):
 def new_burn(start: ops.Points, counts: Any) -> Burn:
     """If `counts`, the firework begins with `start` as its best."""
     zero, worst = jnp.int32(0), jnp.full(2, worst_score(start.x.dtype))
-    return Burn(start._replace(value=jnp.where(counts, start.value, worst[:1])), zero, zero, zero, worst[0], worst, zero)
+    return Burn(
+        start._replace(value=jnp.where(counts, start.value, worst[:1])), zero, zero, zero, worst[0], worst, zero
+    )
 
 
-def follow(burn: Burn, sparks: ops.Points, places: jax.Array, window: Any, record: Any, horizon: Any) -> tuple[Burn, Signs]:
+def follow(
+    burn: Burn, sparks: ops.Points, places: jax.Array, window: Any, record: Any, horizon: Any
+) -> tuple[Burn, Signs]:
     """A firework is hopeless if `horizon` times its last gain and its spread would not bring it to the record."""
     champion, dtype = sparks.best(), sparks.x.dtype
     best = burn.best.replaced(champion.value < burn.best.value, champion)

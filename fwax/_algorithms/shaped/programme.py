@@ -30,7 +30,7 @@ class Rules(NamedTuple):
         wall: The weight of a Gaussian spark's overshoot against its rank.
     """
 
-    shares: Any = (0.15, 0.03, 0.4, 0.35, 0.05)
+    shares: Any = (0.25, 0.03, 0.4, 0.35, 0.05)
     reward: Any = 2.0
     horizon: Any = 30.0
     wall: Any = 45.0
@@ -83,9 +83,10 @@ def next_order(accounts: Accounts, rules: Rules, count: int, arena: Arena) -> Or
     kind = ops.lowest(jnp.where(shares > 0, debts, jnp.inf))
     kind = jnp.where(accounts.unrefined & (shares[LOCAL] > 0), LOCAL, kind)
 
-    # A huge budget is taken in stages, since a time limit or a target may end the run long before it.
-    stage = jnp.minimum(arena.budget, jnp.maximum(10_000.0 * dim, 4 * (arena.budget - arena.remaining)))
-    allowance = jnp.maximum(count, jnp.minimum(stage * jnp.asarray(_ALLOWANCES, dtype)[kind], 0.9 * arena.remaining))
+    # Allowances start small and double, so short fireworks come first and a huge budget is taken in stages.
+    doubling = 50.0 * dim**2 + accounts.spent[kind].astype(dtype)
+    ceiling = jnp.minimum(arena.budget * jnp.asarray(_ALLOWANCES, dtype)[kind], 0.9 * arena.remaining)
+    allowance = jnp.maximum(count, jnp.minimum(doubling, ceiling))
     return Order(kind, allowance, jnp.where(kind == PATIENT, jnp.maximum(1, allowance / (45 * dim**0.5 * count)), 1))
 
 
