@@ -109,7 +109,10 @@ def _update(firework: Gaussian, mass: jax.Array, rates: _Rates, domain: ops.Doma
     shape_path = extended(firework.shape_path, rates.path_memory, jnp.where(length < 1.4 + 2 / (dim + 1), pull, 0))
     change = rates.shape * firework.stretch / firework.batches
     change += rates.path * _second_moment(shape_path[None], jnp.ones(1, shape.dtype), 1, shape)
-    shape = shape + _dot(shape, change) / 2 if shape.ndim == 2 else shape * jnp.exp(change / 2)
+    if shape.ndim == 2:
+        shape = shape + _dot(shape, change) / 2
+    else:  # a diagonal changes so fast that its path must be carried into the new coordinates
+        shape, shape_path = shape * jnp.exp(change / 2), shape_path * jnp.exp(-change / 2)
 
     longest = jnp.sqrt(jnp.max(jnp.sum(shape**2, axis=1) if shape.ndim == 2 else shape**2))
     longest = jnp.where(longest > 0, longest, 1)
