@@ -65,7 +65,8 @@ def test_diagonal_shape_learns_scales():
 def test_batch_size_sets_every_ask():
     search = fwax.AskTell([(-5, 5)] * 5, fwax.ShapedFWA(batch_size=51), budget=51 * 99)
     while not search.done:
-        assert len(x := search.ask()) == 51
+        x = search.ask()
+        assert len(x) == 51
         search.tell(np.abs(x - 1).sum(axis=1))
     assert search.result.fun < 1e-4
 
