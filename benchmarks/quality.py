@@ -92,12 +92,13 @@ def show_bbob(name):
 
 
 def show_ablation(name):
-    results, peers = results_of(name), results_of("cec2013_d10").cells
+    peers = results_of("cec2013_d10").cells
+    results = Results({key: cell for key, cell in peers.items() if key[0] == "shaped"}) | results_of(name)
 
     def row(variant):
         mine = {key: cell for key, cell in results.cells.items() if key[0] == variant}
         field = Results(mine | {key: cell for key, cell in peers.items() if key[0] != "shaped"})
-        pair = Results(mine | {("reference", f): results.cells["whole", f] for f in results.functions})
+        pair = Results(mine | {("reference", f): results.cells["shaped", f] for f in results.functions})
         gaps = [(pair.cells[variant, f].mean + 1e-8) / (pair.cells["reference", f].mean + 1e-8) for f in pair.functions]
         counts = sum(gap > 1.001 for gap in gaps), sum(gap < 0.999 for gap in gaps)
         return [

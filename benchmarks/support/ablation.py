@@ -1,14 +1,8 @@
 """The default algorithm with one part switched off at a time."""
 
-import functools
-
-import jax
-import numpy as np
-
 import fwax
 from fwax._algorithms.shaped.programme import Rules
-from support.peers import SOLVED
-from support.quality_tasks import FIRST_SEED
+from support.quality_tasks import cec2013
 
 WHOLE = Rules()
 
@@ -32,7 +26,6 @@ class Ablated(fwax.ShapedFWA):
 
 
 VARIANTS = {
-    "whole": Ablated(),
     "no patient fireworks": Ablated(patient=0.0),
     "no swarms": Ablated(swarm=0.0),
     "no axial fireworks": Ablated(axial=0.0),
@@ -44,19 +37,5 @@ VARIANTS = {
 }
 
 
-@functools.cache
-def _any_function(dim):
-    functions = [fwax.suites.cec2013(number, dim).fun for number in range(1, 29)]
-    return lambda x, number: jax.lax.switch(number - 1, functions, x)
-
-
-def ablation(variant, number, dim, runs=15):
-    problem, key = (
-        fwax.Problem(_any_function(dim), [(-100, 100)] * dim, args=(number,)),
-        jax.random.key(FIRST_SEED + number),
-    )
-    return {
-        10_000 * dim: np.asarray(
-            fwax.run_many(key, problem, VARIANTS[variant], 10_000 * dim, runs, target=SOLVED / 2).fun
-        )
-    }
+def ablation(variant, number, dim):
+    return cec2013(VARIANTS[variant], number, dim)

@@ -29,10 +29,18 @@ def padded(fun):
     return batch_fun
 
 
+@functools.cache
+def any_cec2013_function(dim):
+    """The function's number is an argument, so that an algorithm compiles once for the whole suite."""
+    functions = [fwax.suites.cec2013(number, dim).fun for number in range(1, 29)]
+    return lambda x, number: jax.lax.switch(number - 1, functions, x)
+
+
 def cec2013(solver, number, dim, runs=15):
     problem, budget = fwax.suites.cec2013(number, dim), 10_000 * dim
     if solver not in PEERS:
         key = jax.random.key(FIRST_SEED + number)
+        problem = fwax.Problem(any_cec2013_function(dim), problem.bounds, args=(number,))
         return {budget: np.asarray(fwax.run_many(key, problem, solver, budget, runs, target=SOLVED / 2).fun)}
     fun, box = padded(problem.fun), problem.bounds
     meters = (run_peer(solver, fun, box.low, box.high, budget, FIRST_SEED + run) for run in range(runs))

@@ -115,7 +115,9 @@ def _diagnose(key: jax.Array, problem: Problem, algorithm: Algorithm, terms: Ter
         late = course.tally.nfev.astype(np.float32) >= _EARLY_SHARE * tally.budget.astype(np.float32)
         events, general = count_events(info, general | ops.is_core(info.fireworks), late)
         totals = jax.tree.map(lambda total, more: total + more.astype(np.int32), totals, events)
-        amplitude = jnp.where(open_marks(course), info.amplitudes[ops.lowest(info.fireworks.value)], amplitude)
+        amplitude = jnp.where(
+            open_marks(course) | (tally.nit == 1), info.amplitudes[ops.lowest(info.fireworks.value)], amplitude
+        )
         return after_generation(course, swarm, tally), totals, general, amplitude
 
     zeros = Events(*(jnp.zeros(shape, np.int32) for shape in (3, 3, 3, ())))

@@ -1,5 +1,6 @@
 """Calls the user's objective and constraints on NumPy values, and checks what comes back."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -33,6 +34,22 @@ class Caller:
             return value, None
         return value, sum(self._violation(constraint, point, batch) for constraint in self.constraints)
 
+    def each(self, points: list[Any], keys: Any) -> Iterator[tuple[Any, Any]]:
+        """The same as a call per point. The usual case skips every layer that it does not need."""
+        fun, args = self.fun, self.args
+        if keys is not None or self.constraints or self.several or self.watching or self.needs_jax:
+            for index, point in enumerate(points):
+                yield self(point, None if keys is None else keys[index])
+            return
+        for point in points:
+            try:
+                value = fun(point, *args)
+            except AttributeError as error:
+                if not _wants_jax(error):
+                    raise
+                value = self(point)[0]
+            yield (value if isinstance(value, float) else objective_values(value, np, (), False)), None
+
     def elsewhere(self, point: Any, key_data: Any, batch: tuple[int, ...], _unique: str) -> tuple[Any, Any]:
         """The same call on a worker, which the caller's precision scope does not reach.
 
@@ -54,7 +71,7 @@ class Caller:
         try:
             returned = function(jax.tree.map(_to_jax, point) if self.needs_jax else point, *rest)
         except AttributeError as error:
-            if self.needs_jax or error.name != "at" or not isinstance(error.obj, np.ndarray):
+            if self.needs_jax or not _wants_jax(error):
                 raise
             self.needs_jax = True
             return self._call(function, point, *rest)
@@ -69,6 +86,10 @@ def stack(results: list[tuple[Any, Any]]) -> Outcome:
     if np.ndim(values[0]) and len({len(value) for value in values}) > 1:
         raise ValueError("the objective must return the same number of values at every point")
     return Outcome(np.array(values, float), None if violations[0] is None else np.array(violations, float))
+
+
+def _wants_jax(error: AttributeError) -> bool:
+    return error.name == "at" and isinstance(error.obj, np.ndarray)
 
 
 def _copy(point: Any) -> Any:

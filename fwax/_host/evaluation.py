@@ -3,7 +3,6 @@
 import concurrent.futures
 import contextlib
 import functools
-import itertools
 import time
 import uuid
 from collections.abc import Iterator
@@ -46,10 +45,8 @@ def evaluate_here(walk: Walk, rows: np.ndarray, space: Space, caller: Caller, mo
         return
     results, due, clock = [], monitor.due, time.monotonic
     try:
-        for point, key in zip(
-            space.decode_each(x), itertools.repeat(None) if keys is None else keys[rows], strict=False
-        ):
-            results.append(caller(point, key))
+        for result in caller.each(space.decode_each(x), None if keys is None else keys[rows]):
+            results.append(result)
             if clock() >= due:
                 break
     finally:

@@ -144,7 +144,7 @@ class Search:
         """Take up the saved run, and return how to run the objective from here on."""
         saved.require(self.identity, self.plan, ignore=["seed"] if any_seed else [])
         self.plan, self.identity["seed"] = self.plan._replace(key=saved.key()), saved.header["run"]["seed"]
-        self.legs[0].plan = self.legs[0].plan._replace(key=saved.key())
+        self.legs = [Walk(self.legs[0].plan._replace(key=saved.key()))]
         saved.restore(0, self.legs[0])
         compiled = saved.header.get("compiled")
         if compiled is not None and jit is not None and jit != compiled:

@@ -34,10 +34,16 @@ class Position(NamedTuple):
     done: bool = False
 
 
+def _replay(leaves: list[Any], *position: Any, structure: Any, stage: int, closes: bool) -> Any:
+    return replay(structure.unflatten(leaves), *position, stage=stage, closes=closes)
+
+
 class Walk:
     def __init__(self, plan: Plan) -> None:
         self.plan, self.position = jax.tree.map(jax.numpy.asarray, plan), Position()
-        self._dtype, self._replay = plan.space.dtype, jitted(replay, jax.tree.structure(plan), ("stage", "closes"))
+        # Flattened once: taking the plan apart on every call would cost as much as a small generation.
+        self._leaves, self._structure = jax.tree.flatten(self.plan)
+        self._dtype, self._replay = plan.space.dtype, jitted(_replay, self._structure, ("structure", "stage", "closes"))
         self._stages = [i for i, stage in enumerate(plan.algorithm.stages()) for _ in range(stage.repeats)]
 
     def waiting(self) -> np.ndarray:
@@ -85,9 +91,8 @@ class Walk:
         if now.pause is not None:
             told += (Answer(now.pause.x, now.answered, now.outcome or self._blank(len(now.answered), now.objectives)),)
         closes = now.course is None or now.turn == len(self._stages) - 1
-        found = self._replay(
-            self.plan, now.course, told, np.uint32(now.turn), stage=self._stages[now.turn], closes=closes
-        )
+        static = {"structure": self._structure, "stage": self._stages[now.turn], "closes": closes}
+        found = self._replay(self._leaves, now.course, told, np.uint32(now.turn), **static)
         if isinstance(found, Pause):
             pause = Pause(*(None if part is None else np.asarray(part) for part in found))
             return now._replace(told=told, pause=pause, answered=np.zeros(len(pause.live), bool), outcome=None)

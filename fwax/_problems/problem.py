@@ -130,6 +130,19 @@ def measure(problem: Problem, x: jax.Array, keys: Any, several: bool = False) ->
 
 
 def _measure_here(problem: Problem, x: jax.Array, keys: Any, several: bool) -> Outcome:
+    """Trace the user's functions, and go on with copies of the NumPy arrays that they close over.
+
+    JAX remembers an array's converted form for as long as a program holds it, whatever the precision. After a
+    float64 `minimize`, the user's own float32 call of the same function would fail.
+    """
+    traced, layout = jax.make_jaxpr(lambda *batch: _call_on(problem, several, *batch), return_shape=True)(x, keys)
+    constants = [value if isinstance(value, jax.Array) else np.array(value) for value in traced.consts]
+    return jax.tree.structure(layout).unflatten(
+        jax.core.eval_jaxpr(traced.jaxpr, constants, *jax.tree.leaves((x, keys)))
+    )
+
+
+def _call_on(problem: Problem, several: bool, x: jax.Array, keys: Any = None) -> Outcome:
     points = problem._space.decode(x)
 
     def objective(point: Any, key: Any, batch: tuple[int, ...] = ()) -> jax.Array:

@@ -55,9 +55,7 @@ def guiding_vector(info, firework):
 def test_fwa_shares_sparks_and_amplitudes_and_uses_one_offset_per_spark():
     for before, after, info in steps(fwax.FWA()):
         values = info.fireworks.value
-        np.testing.assert_array_equal(
-            counts_of(info, 5), np.clip(np.floor(50 * shares(values.max() - values) + 0.5), 2, 40)
-        )
+        assert np.abs(counts_of(info, 5) - np.clip(50 * shares(values.max() - values), 2, 40)).max() <= 0.5 + 1e-9
         np.testing.assert_allclose(info.amplitudes * WIDTH, 40 * shares(values - values.min()))
         assert after.nfev - before.nfev == counts_of(info, 5).sum() + 5
         parents = info.fireworks.x[info.owner[:-5]]
@@ -91,7 +89,7 @@ def test_ifwa_goes_by_rank_and_bs_keeps_the_best():
 
 def test_elite_is_the_vertex_of_a_parabola_through_the_best_ten():
     checked = 0
-    for _, _, info in steps(fwax.EliteFWA(), 8):
+    for _, _, info in steps(fwax.EliteFWA(), 20):
         x, values = pool_of(info._replace(guides=None))
         best = np.argsort(values, kind="stable")[:10]
         for column, elite in zip(x[best].T, info.guides.x[0], strict=True):

@@ -102,3 +102,8 @@ def test_loser_out(record, hopeless):
     state = burn.new_burn(points([[0]], [1]), True)._replace(earlier=jnp.array([2.0, 1.0]))
     sparks = points([[0], [0], [0]], [0, 1, 8])
     assert burn.follow(state, sparks, ops.ranks(sparks.value), 3, record, horizon=30)[1].hopeless == hopeless
+
+
+def test_a_valley_that_runs_into_a_corner_is_no_trap():
+    problem = fwax.Problem(lambda x: (x[0] + x[1] - 2) ** 2 + 1e6 * (x[0] - x[1]) ** 2, [(-5, 5)] * 2)
+    assert fwax.run_many(KEY, problem, "shaped", 2_000, runs=100, x0=[5, 5]).fun.max() < 1e-8

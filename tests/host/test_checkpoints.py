@@ -134,7 +134,7 @@ def test_format_1_opens_whole_and_goes_on(name, tmp_path):
     search = fwax.AskTell.load(path, algorithm=fwax.GuidedDescent() if name == "guided-descent" else None)
     with np.load(path) as arrays:
         np.testing.assert_array_equal(search.ask(), arrays["0/pause/inside"][arrays["0/pause/live"]])
-        assert search._walk.position.course.tally.fun == arrays["0/course/tally/fun"]
+        assert float(search._walk.position.course.tally.fun) == arrays["0/course/tally/fun"]
 
 
 def test_format_1_of_minimize_resumes_in_the_middle_of_its_polish(tmp_path):

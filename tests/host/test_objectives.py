@@ -60,6 +60,16 @@ def test_changed_outside_data_is_not_served_from_the_cache():
         assert fwax.minimize(fun, BOX, **SMALL).x == pytest.approx(data["centre"], abs=1e-3)
 
 
+def test_an_objective_with_numpy_constants_still_works_in_float32_afterwards():
+    weights = np.linspace(0.1, 0.5, 5)
+
+    def fun(x):
+        return jnp.dot(weights, x**2) + 1
+
+    result = fwax.minimize(fun, BOX, **SMALL)
+    assert result.compiled and fun(jnp.asarray(result.x)) == pytest.approx(result.fun)
+
+
 def test_precision_follows_jax_bounds_and_seeds_may_be_keys():
     by_key = fwax.minimize(jax_sphere, jnp.array(BOX, float), seed=KEY, **SMALL)
     assert by_key.x.dtype == np.float32

@@ -118,6 +118,11 @@ def _update(firework: Gaussian, mass: jax.Array, rates: _Rates, domain: ops.Doma
     longest = jnp.where(longest > 0, longest, 1)
     growth = jnp.exp(jnp.minimum(1, rates.step_memory / rates.damping * (length - 1)))
     amplitude = jnp.minimum(firework.amplitude * growth * longest, _LARGEST_AMPLITUDE)
+    # Beyond a mirror the overshoot would fight the descent, so the firework goes on as its own mirror image.
+    start, distance, _ = _from_lower_mirror(centre, domain)
+    turned = distance < 0
+    centre = jnp.where(turned | (jnp.abs(centre - start - distance) > domain.unit), start + jnp.abs(distance), centre)
+    shape = choose(turned, -shape, shape)
     cleared = jax.tree.map(jnp.zeros_like, (firework.pull, firework.stretch, firework.batches))
     return Gaussian(centre, amplitude, shape / longest, step_path, shape_path, *cleared)
 
@@ -141,11 +146,16 @@ def _second_moment(z: jax.Array, weights: jax.Array, expected: Any, shape: jax.A
     return _dot(z.T * weights, z) - expected * jnp.eye(len(shape), dtype=z.dtype)
 
 
+def _from_lower_mirror(x: jax.Array, domain: ops.Domain) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The lower mirror, the signed distance to `x` from its nearest image, and the gap between the mirrors."""
+    start, span = domain.lower - _MARGIN * domain.unit, (1 + 2 * _MARGIN) * domain.unit
+    return start, x - start - 2 * span * jnp.round((x - start) / (2 * span)), span
+
+
 def fold(x: jax.Array, domain: ops.Domain) -> jax.Array:
     """Map all space smoothly onto the box: mirrored beyond a margin, a parabola near each wall, else unchanged."""
-    margin, span = _MARGIN * domain.unit, (1 + 2 * _MARGIN) * domain.unit
-    start = domain.lower - margin
-    mirrored = jnp.abs(x - start - 2 * span * jnp.round((x - start) / (2 * span)))
+    start, distance, span = _from_lower_mirror(x, domain)
+    margin, mirrored = _MARGIN * domain.unit, jnp.abs(distance)
     near_lower, near_upper = mirrored, span - mirrored
     folded = jnp.where(domain.contains(x), x, start + mirrored)
     folded = jnp.where(near_lower < 2 * margin, domain.lower + near_lower * (near_lower / (4 * margin)), folded)
