@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 import fwax
+from support.one_program import cec2013_problem
 from support.peers import PEERS, SOLVED, run_peer
 
 # The default algorithm was tuned on seeds below 1000 and on BBOB instances 1 to 5.
@@ -29,18 +30,11 @@ def padded(fun):
     return batch_fun
 
 
-@functools.cache
-def any_cec2013_function(dim):
-    """The function's number is an argument, so that an algorithm compiles once for the whole suite."""
-    functions = [fwax.suites.cec2013(number, dim).fun for number in range(1, 29)]
-    return lambda x, number: jax.lax.switch(number - 1, functions, x)
-
-
 def cec2013(solver, number, dim, runs=15):
     problem, budget = fwax.suites.cec2013(number, dim), 10_000 * dim
     if solver not in PEERS:
         key = jax.random.key(FIRST_SEED + number)
-        problem = fwax.Problem(any_cec2013_function(dim), problem.bounds, args=(number,))
+        problem = cec2013_problem(number, dim)
         return {budget: np.asarray(fwax.run_many(key, problem, solver, budget, runs, target=SOLVED / 2).fun)}
     fun, box = padded(problem.fun), problem.bounds
     meters = (run_peer(solver, fun, box.low, box.high, budget, FIRST_SEED + run) for run in range(runs))

@@ -10,6 +10,7 @@ import fwax
 from fwax.suites import _formulas as formulas
 from fwax.suites._classic import _SHIFTS
 from support.ledger import Ledger
+from support.one_program import cec2013_problem
 
 BUDGET = 300_000
 EFWA_200 = {"sparks": 200, "min_sparks": 2, "max_sparks": 100, "amplitude": 0.5}
@@ -43,7 +44,7 @@ def cec2013(algorithms, runs):
     for name, algorithm in algorithms.items():
         for number in range(1, 29):
             if not CEC2013.has(name, number):
-                errors = fwax.run_many(jax.random.key(number), fwax.suites.cec2013(number), algorithm, BUDGET, runs).fun
+                errors = fwax.run_many(jax.random.key(number), cec2013_problem(number), algorithm, BUDGET, runs).fun
                 yield CEC2013.add(name, number, values=np.asarray(errors))
 
 
@@ -95,7 +96,7 @@ def diagnostics(runs=5):
         for number in range(1, 29):
             if not DIAGNOSTICS.has(name, number, quantities[-1]):
                 one_run = functools.partial(
-                    fwax.diagnose, problem=fwax.suites.cec2013(number), algorithm=algorithm, budget=BUDGET
+                    fwax.diagnose, problem=cec2013_problem(number), algorithm=algorithm, budget=BUDGET
                 )
                 found = jax.vmap(one_run)(jax.random.split(jax.random.key(number), runs))
                 for quantity in quantities:

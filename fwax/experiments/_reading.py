@@ -26,14 +26,15 @@ _LAYOUT = "It needs the columns function and algorithm, and either error (a row 
 
 
 def _meaning(title: str) -> str:
-    word = re.sub(r"[\W_]", "", title).casefold()
+    word = re.sub(r"[\W_]", "", _folded(title))
     return f"error {word}" if re.fullmatch(r"run\d+", word) else _MEANINGS.get(word, "")
 
 
 def read_csv(path: Path) -> Results:
-    separator, rows = read_table(path, lambda titles: {"function", "algorithm"} <= set(map(_meaning, titles)))
+    text, guessed = decode(path)
+    separator, rows = read_table(path, text, lambda titles: {"function", "algorithm"} <= set(map(_meaning, titles)))
     if not rows:
-        raise ValueError(f"{path} {'has no header row' if decode(path).strip() else 'is empty'}. {_LAYOUT}")
+        raise ValueError(f"{path} {'has no header row' if text.strip() else 'is empty'}. {_LAYOUT}")
     records = _records(path, rows)
     per_run = [name for name in records[0][1] if name.startswith("error")]
     if not per_run and "mean" not in records[0][1]:
@@ -48,7 +49,7 @@ def read_csv(path: Path) -> Results:
     for line, record in records:
         try:
             names = [(column, _name(column, record[column])) for column in ("algorithm", "function")]
-            algorithm, function = (spellings.setdefault((column, name.casefold()), name) for column, name in names)
+            algorithm, function = (spellings.setdefault((column, _folded(name)), name) for column, name in names)
             if record.get("dim") != records[0][1].get("dim"):
                 raise ValueError("the dimension changes here; keep one dimension per file")
             run = record.get("run", str(line)) if per_run == ["error"] else ""
@@ -60,16 +61,17 @@ def read_csv(path: Path) -> Results:
                 continue
             std = np.nan if record.get("std", "").casefold() in _BLANK else read(record["std"])
             runs = record.get("runs", "")
-            if std < 0 or not (runs.casefold() in _BLANK or re.fullmatch(r"[1-9]\d*", runs)):
+            if std < 0 or not (runs.casefold() in _BLANK or re.fullmatch(r"[1-9]\d*([.,]0+)?", runs)):
                 raise ValueError("std must not be negative, and runs must be a whole number; check the columns")
-            cells[algorithm, function] = Cell(read(record["mean"]), std, int(runs) if runs.isdecimal() else None)
+            cells[algorithm, function] = Cell(
+                read(record["mean"]), std, None if runs.casefold() in _BLANK else int(re.split("[.,]", runs)[0])
+            )
         except ValueError as error:
             raise ValueError(f"{path}, line {line}: {error}") from None
     dim = records[0][1].get("dim", "")
-    return Results(
-        cells or {key: cell_of_runs(found) for key, found in errors.items()},
-        {"dim": int(dim)} if dim.isdecimal() else {},
-    )
+    caution = f"Caution: {path.name} was read as Windows-1252. If a name looks wrong, save it as UTF-8."
+    cells = cells or {key: cell_of_runs(found) for key, found in errors.items()}
+    return Results(cells, {"dim": int(dim)} if dim.isdecimal() else {}, (caution,) if guessed else ())
 
 
 def _records(path: Path, rows: list[tuple[int, list[str]]]) -> list[tuple[int, dict[str, str]]]:
@@ -89,6 +91,10 @@ def _records(path: Path, rows: list[tuple[int, list[str]]]) -> list[tuple[int, d
     if not records:
         raise ValueError(f"{path} has a header but no results")
     return records
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold()
 
 
 def _name(column: str, cell: str) -> str:

@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -38,7 +39,8 @@ def csv_text(rows: Iterable[Sequence[Any]]) -> str:
     return buffer.getvalue()
 
 
-def decode(path: Path) -> str:
+def decode(path: Path) -> tuple[str, bool]:
+    """The text, and whether its encoding had to be guessed."""
     content = path.read_bytes()
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise ValueError(f"{path} is a workbook or an archive; save the sheet as CSV")
@@ -50,13 +52,15 @@ def decode(path: Path) -> str:
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
-            return text.replace("\ufeff", "").rstrip("\x1a")
+            return text.replace("\ufeff", "").rstrip("\x1a"), encoding in ("cp1252", "latin-1")
     raise ValueError(f"{path} is not text, or is cut short; save it as CSV in UTF-8")
 
 
-def read_table(path: Path, is_header: Callable[[list[str]], bool]) -> tuple[str, list[tuple[int, list[str]]]]:
+def read_table(
+    path: Path, text: str, is_header: Callable[[list[str]], bool]
+) -> tuple[str, list[tuple[int, list[str]]]]:
     """The separator, and the rows from the header on with their line numbers. No rows if there is no header."""
-    lines = io.StringIO(decode(path), newline="").readlines()
+    lines = io.StringIO(text, newline="").readlines()
     for start, line in enumerate(lines):
         for separator in ",;\t|":
             if is_header([cell.strip(' "\r\n') for cell in line.split(separator)]):
@@ -89,4 +93,4 @@ def number_reader(cells: Iterable[str], separator: str) -> Callable[[str], float
 
 
 def _tidy(cell: str) -> str:
-    return cell.translate({0x2212: "-", 0xA0: " ", 0x202F: " ", 0x2019: "'"})
+    return unicodedata.normalize("NFKC", cell).translate({0x2212: "-", 0x2019: "'"})

@@ -40,8 +40,12 @@ def test_spreadsheet_habits_change_nothing(tmp_path, content):
     assert errors == {("Café", "1"): [1234.5, 0.25], ("Café", "2"): [-0.001], ("B", "1"): [2]}
 
 
+def test_a_guessed_encoding_is_reported(tmp_path):
+    assert "Windows-1252" in read(tmp_path, PLAIN.encode("gbk")).notes[0] and not read(tmp_path, PLAIN).notes
+
+
 def test_means_and_deviations(tmp_path):
-    cells = read(tmp_path, "Function;Algorithm;Mean;Std. Dev.;Runs\nF1;A;1,500;2,0E-01;51\nF2;A;3;;\n").cells
+    cells = read(tmp_path, "Function;Algorithm;Mean;Std. Dev.;Runs\nF1;A;1,500;2,0E-01;51,0\nF2;A;3;;\n").cells
     assert (cells["A", "1"].mean, cells["A", "1"].std, cells["A", "1"].runs) == (1.5, 0.2, 51)
     assert np.isnan(cells["A", "2"].std) and cells["A", "2"].errors is None
 
