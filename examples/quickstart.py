@@ -19,10 +19,10 @@ def energy(positions):
     return 4 * jnp.sum(inverse_sixth * (inverse_sixth - 1))
 
 
-def lowest_energies(atoms, runs=24):
+def lowest_energies(atoms, runs=16):
     problem = fwax.Problem(energy, fwax.Box(-1.5, 1.5, shape=(atoms, 3)))
     keys = jax.random.split(jax.random.key(0), runs)
-    return jax.vmap(lambda key: fwax.run(key, problem, fwax.ShapedFWA(), budget=10_000 * atoms).fun)(keys)
+    return jax.vmap(lambda key: fwax.run(key, problem, fwax.ShapedFWA(), budget=5_000 * atoms).fun)(keys)
 
 
 if __name__ == "__main__":
