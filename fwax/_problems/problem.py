@@ -137,8 +137,8 @@ def _measure_here(problem: Problem, x: jax.Array, keys: Any, several: bool) -> O
     """
     traced, layout = jax.make_jaxpr(lambda *batch: _call_on(problem, several, *batch), return_shape=True)(x, keys)
     constants = [value if isinstance(value, jax.Array) else np.array(value) for value in traced.consts]
-    return jax.tree.structure(layout).unflatten(
-        jax.core.eval_jaxpr(traced.jaxpr, constants, *jax.tree.leaves((x, keys)))
+    return jax.tree.unflatten(
+        jax.tree.structure(layout), jax.core.eval_jaxpr(traced.jaxpr, constants, *jax.tree.leaves((x, keys)))
     )
 
 
