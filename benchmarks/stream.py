@@ -1,6 +1,6 @@
 """Writes the fast random stream to standard output, laid out as runs consume it, for a test battery.
 
-    python benchmarks/stream.py blocks | dieharder -g 200 -a
+    python benchmarks/stream.py blocks | dieharder -g 200 -d 102
 
 "blocks" is one generation's 6,000 draws after another, run after run. "across" takes the same few draws from
 neighbouring seeds and generations, which is where a weak derivation of keys would show.

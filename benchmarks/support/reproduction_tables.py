@@ -5,6 +5,7 @@ from scipy import stats
 
 from fwax import experiments
 from fwax.experiments._results import cell_of_runs
+from fwax.experiments._statistics import duels
 from support.reproduction_runs import CEC2010, CEC2013, DIAGNOSTICS, GPU_FWA, MAIN, SHARES, SHIFT, VARIANTS
 from support.tables import print_table
 
@@ -13,7 +14,6 @@ PRINTED = {
     **{name: ("coffwa-2", name) for name in ("EFWA", "AFWA", "dynFWA", "CoFFWA")},
     **{name: ("gfwa-2", name) for name in ("GFWA", "GFWA-ds")},
     **{f"GFWA-mu{count}": ("gfwa-3", f"GFWA-mu{count}") for count in (3, 5, 7)},
-    "dynFWA-G": ("dynfwa-1", "dynFWA-G"),
 }
 
 
@@ -71,9 +71,9 @@ def variants():
         ("CoFFWA-G", "CoFFWA"),
     ):
         ranks = results_of(CEC2013, [with_them, without])
-        duels = experiments._statistics.duels(ranks, with_them, without, digits=None).values()
+        found = duels(ranks, with_them, without, digits=None).values()
         rows.append(
-            [with_them.removesuffix("-G"), *(sum(duel.verdict == side for duel in duels) for side in (1, 0, -1))]
+            [with_them.removesuffix("-G"), *(sum(duel.verdict == side for duel in found) for side in (1, 0, -1))]
         )
     print_table(["Gaussian sparks in", "Help", "No difference", "Harm"], rows)
 
