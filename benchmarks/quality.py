@@ -27,6 +27,7 @@ BEDS = {
     "bbob_d5": (tasks.bbob, 5, 24, ["shaped", "pycma", "SciPy DE"]),
     "bbob_d20": (tasks.bbob, 20, 24, ["shaped", "pycma", "SciPy DE"]),
     "ablation": (ablation, 10, 28, list(VARIANTS)),
+    "ablation_d30": (ablation, 30, 28, list(VARIANTS)),
 }
 NIST_SOLVERS = ["shaped", "L-SHADE", "ARRDE", "BIPOP-aCMA-ES", "SciPy DE"]
 TARGETS = np.logspace(2, -8, 51)
@@ -92,7 +93,7 @@ def show_bbob(name):
 
 
 def show_ablation(name):
-    peers = results_of("cec2013_d10").cells
+    peers = results_of(f"cec2013_d{BEDS[name][1]}").cells
     results = Results({key: cell for key, cell in peers.items() if key[0] == "shaped"}) | results_of(name)
 
     def row(variant):
@@ -110,7 +111,7 @@ def show_ablation(name):
 
     header = [
         "Variant",
-        "Rank among 3",
+        "Rank among the peers",
         "Mean worse on",
         "Mean better on",
         "Significantly worse",

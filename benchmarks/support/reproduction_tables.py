@@ -80,6 +80,9 @@ def variants():
 
 def shift():
     saved = {key: cell_of_runs(errors).mean for key, errors in SHIFT.read().items()}
+    if len(saved) < 6 * 13 * 7:
+        print("The shift experiment is not complete; run it with --run shift.")
+        return
     names, functions = (list(dict.fromkeys(key[part] for key in saved)) for part in (0, 1))
     means = np.array([[[saved[name, f, str(index)] for index in range(7)] for f in functions] for name in names])
     ranks, of = stats.rankdata(means, axis=0).mean(axis=1), dict(zip(names, means, strict=True))
