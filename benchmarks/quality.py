@@ -55,9 +55,14 @@ def run(name, only, nist_folder):
                 print(name, ledger.add(solver, function, budget, values=errors), flush=True)
 
 
+def finished_solvers(name):
+    saved, (_, dim, count, solvers) = ledger_of(name).read(), BEDS[name]
+    return [solver for solver in solvers if all((solver, str(n + 1), str(10_000 * dim)) in saved for n in range(count))]
+
+
 def results_of(name):
-    saved = ledger_of(name).read()
-    return Results({key[:2]: cell_of_runs(saved[key]) for solver in BEDS[name][3] for key in saved if key[0] == solver})
+    saved, solvers = ledger_of(name).read(), finished_solvers(name)
+    return Results({key[:2]: cell_of_runs(saved[key]) for solver in solvers for key in saved if key[0] == solver})
 
 
 def score_sheet(results, baseline, rival):
@@ -82,7 +87,7 @@ def show_cec2013(name):
 
 
 def show_bbob(name):
-    saved, (_, dim, _, solvers) = ledger_of(name).read(), BEDS[name]
+    saved, dim, solvers = ledger_of(name).read(), BEDS[name][1], finished_solvers(name)
 
     def reached(solver, budget):
         errors = np.array([saved[solver, str(number), str(budget)] for number in range(1, 25)])
