@@ -67,10 +67,24 @@ _FAST = jax.extend.random.define_prng_impl(
 )
 
 
+def is_key(array: Any) -> bool:
+    return hasattr(array, "dtype") and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+
+
+def as_numpy(array: Any) -> np.ndarray:
+    """An array, or a key's words, on the host."""
+    return np.asarray(jax.random.key_data(array) if is_key(array) else array)
+
+
+def threefry_key(words: Any) -> jax.Array:
+    """The key with these words, whichever generator JAX is set to use."""
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
 def typed_key(key: jax.Array) -> jax.Array:
     """Accept one JAX key, typed or raw."""
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
-    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
+    if is_key(key) and shape == ():
         return key
     if dtype == np.uint32 and shape == (2,):
         return jax.random.wrap_key_data(key)
@@ -88,4 +102,4 @@ def fast_key(key: jax.Array) -> jax.Array:
 
 def standard_key(key: jax.Array) -> jax.Array:
     """A threefry key drawn from `key`, for users' code: it pickles, and every sampler takes it."""
-    return jax.random.wrap_key_data(jax.random.bits(key, (2,), np.uint32), impl="threefry2x32")
+    return threefry_key(jax.random.bits(key, (2,), np.uint32))

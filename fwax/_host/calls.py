@@ -1,12 +1,12 @@
 """Calls the user's objective and constraints on NumPy values, and checks what comes back."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fwax._base.stream import threefry_key
 from fwax._problems.outcomes import Outcome, constraint_values, objective_values
 from fwax._problems.problem import Problem
 
@@ -26,29 +26,13 @@ class Caller:
         self.watching = self.used_jax = self.needs_jax = False
 
     def __call__(self, point: Any, key_data: Any = None, batch: tuple[int, ...] = ()) -> tuple[Any, Any]:
-        key = () if key_data is None else (jax.random.wrap_key_data(key_data, impl="threefry2x32"),)
+        key = () if key_data is None else (threefry_key(key_data),)
         value = self._call(self.fun, _copy(point) if self.constraints else point, *self.args, *key)
         if batch or self.several or not isinstance(value, float):
             value = objective_values(value, np, batch, self.several)
         if not self.constraints:
             return value, None
         return value, sum(self._violation(constraint, point, batch) for constraint in self.constraints)
-
-    def each(self, points: list[Any], keys: Any) -> Iterator[tuple[Any, Any]]:
-        """The same as a call per point. The usual case skips every layer that it does not need."""
-        fun, args = self.fun, self.args
-        if keys is not None or self.constraints or self.several or self.watching or self.needs_jax:
-            for index, point in enumerate(points):
-                yield self(point, None if keys is None else keys[index])
-            return
-        for point in points:
-            try:
-                value = fun(point, *args)
-            except AttributeError as error:
-                if not _wants_jax(error):
-                    raise
-                value = self(point)[0]
-            yield (value if isinstance(value, float) else objective_values(value, np, (), False)), None
 
     def elsewhere(self, point: Any, key_data: Any, batch: tuple[int, ...], _unique: str) -> tuple[Any, Any]:
         """The same call on a worker, which the caller's precision scope does not reach.
@@ -71,7 +55,7 @@ class Caller:
         try:
             returned = function(jax.tree.map(_to_jax, point) if self.needs_jax else point, *rest)
         except AttributeError as error:
-            if self.needs_jax or not _wants_jax(error):
+            if self.needs_jax or error.name != "at" or not isinstance(error.obj, np.ndarray):
                 raise
             self.needs_jax = True
             return self._call(function, point, *rest)
@@ -86,10 +70,6 @@ def stack(results: list[tuple[Any, Any]]) -> Outcome:
     if np.ndim(values[0]) and len({len(value) for value in values}) > 1:
         raise ValueError("the objective must return the same number of values at every point")
     return Outcome(np.array(values, float), None if violations[0] is None else np.array(violations, float))
-
-
-def _wants_jax(error: AttributeError) -> bool:
-    return error.name == "at" and isinstance(error.obj, np.ndarray)
 
 
 def _copy(point: Any) -> Any:

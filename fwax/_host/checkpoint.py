@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fwax._base.stream import as_numpy, is_key
 from fwax._base.version import VERSION
 from fwax._host.replay import Pause, Plan, course_layout
 from fwax._host.walk import Position, Walk
@@ -49,7 +50,7 @@ def identity_of(plan: Plan) -> dict[str, Any]:
         "budget": plan.terms.budget,
         "target": plan.terms.target,
         "x0": describe(plan.terms.start),
-        "seed": [str(jax.random.key_impl(plan.key)), np.asarray(jax.random.key_data(plan.key)).tolist()],
+        "seed": [str(jax.random.key_impl(plan.key)), as_numpy(plan.key).tolist()],
         "maximize": plan.maximize.value,
         "stochastic": plan.stochastic.value,
     }
@@ -61,7 +62,7 @@ def save_checkpoint(path: Path, identity: dict[str, Any], legs: Sequence[Walk], 
     for index, leg in enumerate(legs):
         now = leg.position
         parts = {name: getattr(now, name) for name in ("course", "told", "pause", "answered", "outcome")}
-        arrays |= {f"{index}/{_name(keys)}": _as_numpy(leaf) for keys, leaf in jax.tree.leaves_with_path(parts)}
+        arrays |= {f"{index}/{_name(keys)}": as_numpy(leaf) for keys, leaf in jax.tree.leaves_with_path(parts)}
         places.append({"turn": now.turn, "told": len(now.told), "objectives": now.objectives, "done": now.done})
     header = {
         "format": FORMAT,
@@ -119,7 +120,7 @@ class Checkpoint:
 
         def leaf(keys: Any, layout: Any) -> jax.Array:
             saved = arrays.get(f"course/{_name(keys)}")
-            if saved is not None and _is_key(layout):
+            if saved is not None and is_key(layout):
                 saved = jax.random.wrap_key_data(saved, impl=layout.dtype._impl)
             if saved is None or (saved.shape, saved.dtype) != (layout.shape, layout.dtype):
                 raise self.refusal(f"does not fit this algorithm's state, at {_name(keys)}")
@@ -144,11 +145,3 @@ class Checkpoint:
 
 def _name(keys: Any) -> str:
     return jax.tree_util.keystr(keys, simple=True, separator="/")
-
-
-def _is_key(leaf: Any) -> bool:
-    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
-def _as_numpy(leaf: Any) -> np.ndarray:
-    return np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)

@@ -9,6 +9,7 @@ import numpy as np
 
 from fwax._base.programs import bounded_jit
 from fwax._base.pytrees import Static
+from fwax._base.stream import as_numpy, threefry_key
 from fwax._drivers.course import Course, advance, open_course
 from fwax._host.monitor import Monitor
 from fwax._host.replay import Plan
@@ -52,7 +53,7 @@ def agree(first: Outcome, second: Outcome) -> bool:
 
 
 def _measure(problem: Problem, x: Any, key_data: Any, several: Static, _program: Static) -> Outcome:
-    keys = None if key_data is None else jax.random.wrap_key_data(key_data, impl="threefry2x32")
+    keys = None if key_data is None else threefry_key(key_data)
     return measure(problem, x, keys, several.value)
 
 
@@ -64,25 +65,33 @@ def _digest(problem: Problem, several: bool, x: np.ndarray, key_data: Any) -> st
     traced = jax.jit(lambda *inputs: _measure(*inputs)).trace(problem, x, key_data, Static(several), Static(None))
     digest = hashlib.sha256(traced.lower().as_text().encode())
     for constant in traced.jaxpr.consts:
-        is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
-        digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
+        digest.update(as_numpy(constant).tobytes())
     return digest.hexdigest()
 
 
 def run_compiled(walk: Walk, problem: Problem, program: str, monitor: Monitor) -> None:
     """Advance in chunks short enough for Ctrl-C, the clock and the checkpoint to get their turn."""
     problem, generations = jax.tree.map(jax.numpy.asarray, problem), 1
+    objectives = walk.position.objectives
+    if walk.plan.algorithm._several_objectives and not objectives:
+        objectives = _objectives_of(problem)
     while not walk.position.done:
         began = time.monotonic()
         course, done = _chunk(walk.plan, problem, walk.position.course, np.int32(generations), Static(program))
-        objectives = walk.position.objectives
         walk.position = Position(course, objectives=objectives, done=bool(done))
-        monitor.report(walk)
-        if monitor.check(walk):
+        monitor.report()
+        if monitor.check():
             return
         if monitor.callback is None:
             fitting = generations * _CHUNK_SECONDS / max(time.monotonic() - began, 1e-6)
             generations = int(np.clip(fitting, 1, min(8 * generations, 2**30)))
+
+
+def _objectives_of(problem: Problem) -> tuple[int, ...]:
+    """The shape of one point's values, which a checkpoint needs."""
+    x = jax.ShapeDtypeStruct((1, problem.dim), problem._space.dtype)
+    key_data = np.zeros((1, 2), np.uint32) if problem.stochastic else None
+    return jax.eval_shape(_measure, problem, x, key_data, Static(True), Static(None)).fun.shape[1:]
 
 
 @bounded_jit

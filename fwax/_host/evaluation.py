@@ -16,7 +16,6 @@ from fwax._host.calls import Caller, stack
 from fwax._host.monitor import Monitor
 from fwax._host.walk import Walk
 from fwax._problems.outcomes import Outcome
-from fwax._problems.space import Space
 
 
 @contextlib.contextmanager
@@ -37,16 +36,16 @@ def open_workers(workers: Any) -> Iterator[Any]:
         yield pool
 
 
-def evaluate_here(walk: Walk, rows: np.ndarray, space: Space, caller: Caller, monitor: Monitor) -> None:
+def evaluate_here(walk: Walk, rows: np.ndarray, caller: Caller, monitor: Monitor) -> None:
     """Evaluate the rows in order, until the monitor is due. Values are stored even if a later call raises."""
-    x, keys = walk.batch().inside[rows], walk.batch().keys
+    x, keys, space = walk.batch().inside[rows], walk.batch().keys, walk.plan.space
     if caller.batched:
         walk.store(rows, Outcome(*caller(space.decode_batch(x), None if keys is None else keys[0], (len(rows),))))
         return
     results, due, clock = [], monitor.due, time.monotonic
     try:
-        for result in caller.each(space.decode_each(x), None if keys is None else keys[rows]):
-            results.append(result)
+        for row, point in zip(rows, space.decode_each(x), strict=True):
+            results.append(caller(point, None if keys is None else keys[row]))
             if clock() >= due:
                 break
     finally:
@@ -54,7 +53,7 @@ def evaluate_here(walk: Walk, rows: np.ndarray, space: Space, caller: Caller, mo
             walk.store(rows[: len(results)], stack(results))
 
 
-def evaluate_on(executor: Any, walk: Walk, space: Space, caller: Caller, monitor: Monitor) -> None:
+def evaluate_on(executor: Any, walk: Walk, caller: Caller, monitor: Monitor) -> None:
     """Evaluate the whole batch. On a stop, calls that have begun are awaited and count; the rest are cancelled."""
     running: dict[concurrent.futures.Future[Any], np.ndarray] = {}
 
@@ -65,18 +64,18 @@ def evaluate_on(executor: Any, walk: Walk, space: Space, caller: Caller, monitor
                 walk.store(rows, Outcome(*future.result()) if caller.batched else stack([future.result()]))
 
     try:
-        for rows, point, key, batch in _tasks(walk, space, caller.batched):
+        for rows, point, key, batch in _tasks(walk, caller.batched):
             running[executor.submit(functools.partial(caller.elsewhere, point, key, batch, uuid.uuid4().hex))] = rows
         while running:
             collect(concurrent.futures.wait(running, 0.2, concurrent.futures.FIRST_EXCEPTION).done)
-            if monitor.check(walk):
+            if monitor.check():
                 running = {future: rows for future, rows in running.items() if not future.cancel()}
     finally:
         collect([future for future in running if not future.cancel() and future.done() and not future.exception()])
 
 
-def _tasks(walk: Walk, space: Space, batched: bool) -> Iterator[tuple[np.ndarray, Any, Any, tuple[int, ...]]]:
-    rows, (_, x, _, keys) = walk.waiting(), walk.batch()
+def _tasks(walk: Walk, batched: bool) -> Iterator[tuple[np.ndarray, Any, Any, tuple[int, ...]]]:
+    rows, (_, x, _, keys), space = walk.waiting(), walk.batch(), walk.plan.space
     if not batched:
         for row, point in zip(rows, space.decode_each(x[rows]), strict=True):
             yield row[None], point, None if keys is None else keys[row], ()

@@ -73,8 +73,9 @@ def minimize(
         >>> result.x.round(6).tolist(), result.success
         ([1.5, 1.5], True)
     """
-    if resolve(algorithm)._several_objectives:
-        raise ValueError(f"{type(resolve(algorithm)).__name__} is for several objectives; use fwax.pareto")
+    algorithm = resolve(algorithm)
+    if algorithm._several_objectives:
+        raise ValueError(f"{type(algorithm).__name__} is for several objectives; use fwax.pareto")
     if polish and stochastic:
         raise ValueError("polish=True needs a deterministic objective; leave out polish or stochastic")
     kinds = {"maximize": maximize, "batched": batched, "stochastic": stochastic}

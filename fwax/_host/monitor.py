@@ -4,7 +4,7 @@ import importlib.util
 import math
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -41,6 +41,7 @@ class Monitor:
         self,
         max_time: float | None,
         callback: Callable[[Result], Any] | None,
+        legs: Callable[[], Sequence[Walk]],
         result: Callable[[], Result],
         save: Callable[[], None] | None,
     ) -> None:
@@ -48,18 +49,18 @@ class Monitor:
             raise ValueError(f"callback must be a function of one result, not {callback!r}")
         now = time.monotonic()
         seconds = math.inf if max_time in (None, math.inf) else real_number("max_time", max_time, least=0)
-        self.callback, self._result, self._save = callback, result, save
+        self.callback, self._legs, self._result, self._save = callback, legs, result, save
         self._deadline, self._next_save = now + seconds, now + _SAVE_SECONDS
         self.due = min(self._deadline, now + _GLANCE_SECONDS)
         self.stop: Status | None = None
         self.bar: Any = None
         self._generations = 0
 
-    def check(self, walk: Walk) -> bool:
+    def check(self) -> bool:
         """Do what is due, and say whether to stop."""
         now = time.monotonic()
         if now >= self.due:
-            self.show(walk)
+            self.show()
             if self._save is not None and now >= self._next_save:
                 self._save()
                 self._next_save = now + max(_SAVE_SECONDS, (time.monotonic() - now) / _SAVE_SHARE)
@@ -68,9 +69,9 @@ class Monitor:
             self.due = min(self._deadline, time.monotonic() + _GLANCE_SECONDS)
         return self.stop is not None
 
-    def report(self, walk: Walk) -> None:
-        """Call the callback, if a generation has ended since the last time."""
-        course = walk.position.course
+    def report(self) -> None:
+        """Call the callback, if a generation of the global search has ended since the last time."""
+        course = self._legs()[0].position.course
         if self.callback is None or course is None or int(course.tally.nit) <= self._generations:
             return
         self._generations = int(course.tally.nit)
@@ -82,14 +83,12 @@ class Monitor:
         if getattr(reply, "dtype", type(reply)) == np.dtype(bool) and np.all(reply):
             self.stop = Status.CALLBACK
 
-    def show(self, walk: Walk) -> None:
+    def show(self) -> None:
         if self.bar is None:
             return
-        now = walk.position
-        count = sum(
-            int(np.sum(rows)) for rows in (*(answer.live for answer in now.told), now.answered) if rows is not None
-        )
-        if now.course is not None:
-            count += int(now.course.tally.nfev)
-            self.bar.set_postfix_str(f"best {float(now.course.tally.fun):.6g}", refresh=False)
-        self.bar.update(max(0, count - self.bar.n))
+        legs = self._legs()
+        tallies = [leg.position.course.tally for leg in legs if leg.position.course is not None]
+        if tallies:
+            best = min(tallies, key=lambda tally: float(tally.score))
+            self.bar.set_postfix_str(f"best {float(best.fun):.6g}", refresh=False)
+        self.bar.update(max(0, sum(leg.evaluations() for leg in legs) - self.bar.n))

@@ -10,7 +10,7 @@ import numpy as np
 from fwax._algorithms.registry import resolve
 from fwax._base.checks import MAX_BUDGET, whole_number
 from fwax._base.pytrees import Static, is_traced
-from fwax._base.stream import typed_key
+from fwax._base.stream import threefry_key, typed_key
 from fwax._host.replay import Plan
 from fwax._problems.space import Space
 from fwax._protocol.algorithm import checked_terms
@@ -54,4 +54,4 @@ def _key_from(seed: Any) -> jax.Array:
         return typed_key(seed)  # type: ignore[arg-type]
     # By hand, since jax.random.key drops the high half unless float64 is on.
     words = np.array(divmod(whole_number("seed", seed, least=0, most=2**64 - 1), 2**32), np.uint32)
-    return jax.random.wrap_key_data(jax.device_put(words), impl="threefry2x32")
+    return threefry_key(jax.device_put(words))

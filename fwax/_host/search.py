@@ -48,7 +48,7 @@ class Search:
         self.program: str | None = None
         self.decided = False
         self.path = None if checkpoint is None else checked_path(checkpoint)
-        self.monitor = Monitor(max_time, callback, self.result, self.save if self.path else None)
+        self.monitor = Monitor(max_time, callback, lambda: self.legs, self.result, self.save if self.path else None)
         if self.path:
             self.identity = identity_of(plan) | {
                 "polish": self.reserve,
@@ -82,7 +82,7 @@ class Search:
             ):
                 self.legs.append(self._polish_leg())
                 self._finish_leg(executor)
-            self.monitor.show(self.legs[0])
+            self.monitor.show()
         except BaseException as error:
             self._keep_what_is_known(error)
             raise
@@ -95,36 +95,34 @@ class Search:
     def _decide(self, jit: bool | None) -> None:
         """Choose between compiling and the Python loop. Only a function seen to use JAX is ever traced."""
         walk = self.legs[0]
-        if jit is None or (jit and self.several and not walk.position.objectives):
+        if jit is None:
             walk.settle()
             rows, batch = walk.waiting()[: None if self.problem.batched else 1], walk.batch()
             self.caller.watching = self.caller.used_jax = True
-            evaluate_here(walk, rows, self.plan.space, self.caller, self.monitor)
+            evaluate_here(walk, rows, self.caller, self.monitor)
             self.caller.watching = False
-            if jit is None and self.caller.used_jax:
+            if self.caller.used_jax:
                 seen = jax.tree.map(lambda values: values[rows], walk.position.outcome)
                 keys = None if batch.keys is None else batch.keys[rows]
                 self.program = pure_program(self.problem, self.several, batch.inside[rows], keys, seen)
-        if jit:
+        elif jit:
             self.program = self.program or ""
         self.decided = True
 
     def _finish_leg(self, executor: Any) -> None:
-        walk, monitor, space = self.legs[-1], self.monitor, self.plan.space
-        if len(self.legs) > 1:
-            monitor.callback = None  # it is told of the search's generations only
+        walk, monitor = self.legs[-1], self.monitor
         if self.program is not None:
             run_compiled(walk, self.problem, self.program, monitor)
             return
         walk.settle()
         while not walk.position.done and monitor.stop is None:
             if executor is None:
-                evaluate_here(walk, walk.waiting(), space, self.caller, monitor)
+                evaluate_here(walk, walk.waiting(), self.caller, monitor)
             else:
-                evaluate_on(executor, walk, space, self.caller, monitor)
+                evaluate_on(executor, walk, self.caller, monitor)
             walk.settle()
-            monitor.report(walk)
-            monitor.check(walk)
+            monitor.report()
+            monitor.check()
 
     def _polish_leg(self) -> Walk:
         course = self.legs[0].position.course

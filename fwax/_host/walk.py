@@ -51,6 +51,13 @@ class Walk:
         pause = self.position.pause
         return np.zeros(0, int) if pause is None else np.flatnonzero(pause.live & ~self.position.answered)
 
+    def evaluations(self) -> int:
+        """How many points have values so far."""
+        now = self.position
+        this_turn = (*(answer.live for answer in now.told), now.answered)
+        earlier = 0 if now.course is None else int(now.course.tally.nfev)
+        return earlier + sum(int(np.sum(rows)) for rows in this_turn if rows is not None)
+
     def batch(self) -> Pause:
         assert self.position.pause is not None
         return self.position.pause

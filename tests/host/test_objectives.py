@@ -1,5 +1,6 @@
 """How `minimize` tells objectives apart and calls them."""
 
+import io
 import subprocess
 import sys
 
@@ -7,10 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import tqdm
 from helpers import BOX, KEY, Recorded, assert_same_result, compilations, jax_sphere, numpy_sphere, run_python
 from scipy import optimize, sparse
 
 import fwax
+from fwax._host import search
 
 SMALL = {"algorithm": fwax.BBFWA(sparks=20, shrinkage=0.8), "budget": 3_000}
 
@@ -205,3 +208,13 @@ def test_it_prints_nothing_but_a_bar_on_a_terminal():
     on_terminal = f"import pty, sys; pty.spawn([sys.executable, '-c', {sized!r}])"
     assert "evaluations/s" in run_python("-c", on_terminal, stdin=subprocess.DEVNULL)
     assert run_python("-c", "import sys; sys.stderr = sys.stdout;" + program) == ""
+
+
+@pytest.mark.parametrize("xp", [np, jnp])
+def test_progress_bar_counts_the_polish_and_the_callback_does_not(xp, monkeypatch):
+    bar, seen = tqdm.tqdm(total=300, file=io.StringIO()), []
+    monkeypatch.setattr(search, "progress_bar", lambda *_: bar)
+    options = {"algorithm": fwax.BBFWA(), "budget": 300, "polish": True}
+    result = fwax.minimize(lambda x: xp.sum(x**4), BOX, callback=lambda now: seen.append(now.nit), **options)
+    assert bar.n == result.nfev > 270 and bar.postfix == f"best {result.fun:.6g}"
+    assert seen == list(range(1, result.nit + 1))

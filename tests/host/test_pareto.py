@@ -63,3 +63,11 @@ def test_resumes_from_a_checkpoint(fun, jit, tmp_path):
 def test_wrong_returns(fun, message):
     with pytest.raises(ValueError, match=message):
         fwax.pareto(fun, [(-5, 5)] * 2, **SMALL)
+
+
+def test_jit_true_never_calls_the_objective_on_numbers():
+    def traced_only(x, key):
+        assert isinstance(x, jax.core.Tracer)
+        return zdt1(x) + 1e-3 * jax.random.normal(key)
+
+    assert fwax.pareto(traced_only, [(0, 1)] * 2, jit=True, stochastic=True, **SMALL).fun.shape[1] == 2
