@@ -17,7 +17,7 @@ from support.ledger import Ledger
 from support.tables import print_table
 
 from fwax.experiments import Results
-from fwax.experiments._results import cell_of_runs
+from fwax.experiments._results import TARGETS, cell_of_runs
 from fwax.experiments._statistics import duels
 
 # Name: the task, its dimension, its number of functions, and the solvers.
@@ -30,7 +30,6 @@ BEDS = {
     "ablation_d30": (ablation, 30, 28, list(VARIANTS)),
 }
 NIST_SOLVERS = ["shaped", "L-SHADE", "ARRDE", "BIPOP-aCMA-ES", "SciPy DE"]
-TARGETS = np.logspace(2, -8, 51)
 
 
 def ledger_of(name):

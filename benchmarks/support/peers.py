@@ -7,7 +7,7 @@ import itertools
 
 import numpy as np
 
-SOLVED = 1e-8
+from fwax.experiments._results import SOLVED
 
 
 class Finished(Exception):

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from fwax._base.checks import import_extra
-from fwax.experiments._results import SOLVED, Cell, Results
+from fwax.experiments._results import SOLVED, TARGETS, Cell, Results
 
-TARGETS = np.logspace(2, -8, 51)
 _DASHES = ("-", "--", ":", "-.")
 
 

@@ -10,6 +10,7 @@ from fwax._base.checks import import_extra, one_of, whole_number
 
 # The CEC suites' rule.
 SOLVED = 1e-8
+TARGETS = np.logspace(2, -8, 51)
 
 
 @dataclass(frozen=True, eq=False)

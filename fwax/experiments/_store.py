@@ -39,24 +39,13 @@ class Store:
 
     @classmethod
     def open(cls, folder: Path) -> "Store":
-        path = folder / "settings.json"
-        try:
-            header = json.loads(path.read_text("utf-8-sig"))
-            known, newer = header["format"] == FORMAT, header["version"] > FORMAT_VERSION
-            known &= newer or {"settings", "algorithms", "versions"} <= header.keys()
-        except (ValueError, KeyError, TypeError):
-            known = newer = False
-        if not known:
-            raise ValueError(f"{path} is damaged or not from fwax bench; restore it, or report a CSV file by name")
-        if newer:
-            raise ValueError(f"{folder} comes from a newer fwax; upgrade fwax")
-        return cls(folder, header)
+        return cls(folder, _read_header(folder))
 
     @classmethod
     def prepare(cls, folder: Path, settings: dict[str, Any], algorithms: dict[str, Algorithm]) -> "Store":
         """Open or make the folder for this experiment, refusing one that holds another."""
         if (folder / "settings.json").exists():
-            header = cls.open(folder).header
+            header = _read_header(folder)
         elif (folder / "results.csv").exists() or (folder / "cells").exists():
             raise ValueError(f"{folder} holds results with no settings.json; choose another folder")
         else:
@@ -126,6 +115,21 @@ def _own_code(algorithm: Algorithm) -> str:
     own = [cls for cls in type(algorithm).__mro__[:-1] if not cls.__module__.startswith("fwax.")]
     methods = [member for cls in own for name, member in vars(cls).items() if callable(member) and name[:2] != "__"]
     return fingerprint(methods, with_code=True) if own else ""
+
+
+def _read_header(folder: Path) -> dict[str, Any]:
+    path = folder / "settings.json"
+    try:
+        header = json.loads(path.read_text("utf-8-sig"))
+        known, newer = header["format"] == FORMAT, header["version"] > FORMAT_VERSION
+        known &= newer or {"settings", "algorithms", "versions"} <= header.keys()
+    except (ValueError, KeyError, TypeError):
+        known = newer = False
+    if not known:
+        raise ValueError(f"{path} is damaged or not from fwax bench; restore it, or report a CSV file by name")
+    if newer:
+        raise ValueError(f"{folder} comes from a newer fwax; upgrade fwax")
+    return header
 
 
 def _read_curves(path: Path, runs: int) -> Curves:

@@ -11,8 +11,12 @@ from fwax.operators._ranking import ranks
 SHRINK = 2.0**-40
 
 
+def shrunk_gap(worse: Any, better: Any) -> jax.Array:
+    return worse * SHRINK - better * SHRINK
+
+
 def _shares(values: jax.Array, reference: jax.Array) -> jax.Array:
-    gaps = jnp.abs(values * SHRINK - reference * SHRINK) + jnp.finfo(values.dtype).eps * SHRINK
+    gaps = jnp.abs(shrunk_gap(values, reference)) + jnp.finfo(values.dtype).eps * SHRINK
     return gaps / jnp.sum(gaps)
 
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from fwax._base.checks import one_of
 from fwax._problems.domain import Domain
-from fwax.operators._allocation import SHRINK
+from fwax.operators._allocation import shrunk_gap
 from fwax.operators._points import Points
 from fwax.operators._ranking import first_places
 
@@ -55,7 +55,7 @@ def approximation_elite(sample: Points, model: str, domain: Domain) -> jax.Array
         return jnp.sum(weights * table, axis=0, keepdims=True)
 
     # Fit in polynomials that are orthogonal over the sample, so that no system needs solving.
-    y = jnp.where(live, sample.value[:, None] * SHRINK - best.value[:, None] * SHRINK, 0)
+    y = jnp.where(live, shrunk_gap(sample.value[:, None], best.value[:, None]), 0)
     y = y / jnp.max(y)
     scaled = (x - middle) / radius
     t = scaled - mean(scaled)

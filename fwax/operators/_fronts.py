@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fwax._base.products import dot, total
 from fwax.operators._allocation import SHRINK
 from fwax.operators._ranking import first_places, lowest
 
@@ -75,8 +76,8 @@ def archive_selection(values: jax.Array, count: int) -> jax.Array:
 
 def _raw_fitness(values: jax.Array) -> jax.Array:
     dominates = dominance(values).astype(np.float32)
-    strength = jnp.matmul(dominates, jnp.ones(len(values), np.float32), precision="highest")
-    return jnp.matmul(strength, dominates, precision="highest").astype(values.dtype)
+    strength = total(dominates)
+    return dot(strength, dominates).astype(values.dtype)
 
 
 def _distances(values: jax.Array, front: jax.Array) -> jax.Array:

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from fwax._base.products import dot
 from fwax.operators._points import Points, Slots, even_share, ownership
 from fwax.operators._ranking import ranks
 
@@ -48,4 +49,4 @@ def _mean_of_tails(sparks: Points, slots: Slots, fireworks: int, share: Any, wor
     owned = ownership(slots, fireworks)
     place = ranks(sparks.value, jnp.where(slots.live, slots.owner, fireworks))
     table = weights(place[None], jnp.sum(owned, axis=1, keepdims=True).astype(dtype))
-    return jnp.matmul(jnp.where(owned, table, 0), sparks.x, precision="highest")
+    return dot(jnp.where(owned, table, 0), sparks.x)

@@ -5,8 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from fwax._base.products import dot
 from fwax._problems.domain import Domain
-from fwax.operators._allocation import SHRINK
+from fwax.operators._allocation import shrunk_gap
 from fwax.operators._amplitude import box_distances
 from fwax.operators._draws import roulette
 from fwax.operators._points import Points, Slots, even_share, ownership
@@ -44,7 +45,7 @@ def distance_selection(key: jax.Array, pool: Points, count: int, domain: Domain)
     # Centring keeps the one matrix product that gives all distances from cancelling.
     x = (pool.x - pool.x[:1]) / domain.unit
     squares = jnp.sum(x * x, axis=1)
-    between = squares[:, None] + squares[None, :] - 2 * jnp.matmul(x, x.T, precision="highest")
+    between = squares[:, None] + squares[None, :] - 2 * dot(x, x.T)
     return _best_and_drawn(key, pool, count, jnp.sqrt(jnp.maximum(between, 0)) @ pool.live.astype(x.dtype))
 
 
@@ -57,7 +58,7 @@ def fitness_selection(key: jax.Array, pool: Points, count: int) -> jax.Array:
         [1, 1, 1]
     """
     worst = jnp.max(jnp.where(pool.live, pool.value, jnp.min(pool.value)))
-    return _best_and_drawn(key, pool, count, worst * SHRINK - pool.value * SHRINK)
+    return _best_and_drawn(key, pool, count, shrunk_gap(worst, pool.value))
 
 
 def best_selection(pool: Points, count: int) -> jax.Array:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from fwax._base.checks import whole_number
+from fwax._base.products import total
 from fwax._problems.problem import Problem
 from fwax.suites._cec2010_data import DIM, GROUP, Generator
 from fwax.suites._formulas import (
@@ -20,7 +21,6 @@ from fwax.suites._formulas import (
     schwefel_1_2,
     sphere,
     times,
-    total,
 )
 
 _ROTATABLE = (elliptic, rastrigin, ackley)

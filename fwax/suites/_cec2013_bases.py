@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fwax._base.products import total
 from fwax.suites import _formulas as plain
-from fwax.suites._formulas import average, like, sin_pi, sin_pi_squared, total
+from fwax.suites._formulas import average, like, sin_pi, sin_pi_squared
 
 
 class Frame(NamedTuple):

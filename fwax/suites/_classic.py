@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwax._base.checks import whole_number
+from fwax._base.products import total
 from fwax._problems.problem import Problem
 from fwax.suites import _formulas as plain
-from fwax.suites._formulas import SuiteFunction, like, sin_pi_squared, total
+from fwax.suites._formulas import SuiteFunction, like, sin_pi_squared
 
 _SHIFTS = (0, 0.025, 0.05, 0.10, 0.15, 0.25, 0.35)
 

@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fwax._base.products import dot, total
+
 _SINE_TERMS = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)]
 
 
@@ -37,13 +39,8 @@ def like(x: jax.Array, constant: Any) -> np.ndarray:
 
 
 def times(x: jax.Array, matrix: np.ndarray) -> jax.Array:
-    """Row vectors times a matrix, at full precision on every device."""
-    return jnp.matmul(x, matrix.astype(x.dtype), precision="highest")
-
-
-def total(terms: jax.Array) -> jax.Array:
-    """The sum over the last axis. On a CPU, XLA splits a long formula that feeds `jnp.sum` into many passes."""
-    return times(terms, np.ones(terms.shape[-1]))
+    """Row vectors times a matrix, in their own precision."""
+    return dot(x, matrix.astype(x.dtype))
 
 
 def average(terms: jax.Array) -> jax.Array:

@@ -8,7 +8,7 @@ import numpy as np
 
 from fwax import operators as ops
 from fwax._problems.outcomes import worst_score
-from fwax.operators._allocation import SHRINK
+from fwax.operators._allocation import SHRINK, shrunk_gap
 
 
 class Burn(NamedTuple):
@@ -56,9 +56,9 @@ def follow(
     typical = jnp.minimum(burn.typical, jnp.max(jnp.where(places <= sparks.size // 2, sparks.value, least)))
     now, due = jnp.stack([typical, value]), (burn.window + sparks.size).astype(dtype) >= window
 
-    gain = jnp.maximum(jnp.max(_gap(burn.earlier, now)), 0)
-    hopeless = due & ((gain + _gap(typical, value)) * horizon < _gap(value, record))
-    flat = _gap(jnp.max(sparks.value), least) <= 8 * np.finfo(dtype).eps * jnp.abs(least * SHRINK)
+    gain = jnp.maximum(jnp.max(shrunk_gap(burn.earlier, now)), 0)
+    hopeless = due & ((gain + shrunk_gap(typical, value)) * horizon < shrunk_gap(value, record))
+    flat = shrunk_gap(jnp.max(sparks.value), least) <= 8 * np.finfo(dtype).eps * jnp.abs(least * SHRINK)
     burn = burn._replace(
         best=best,
         used=burn.used + sparks.size,
@@ -68,7 +68,3 @@ def follow(
         stalls=jnp.where(due, jnp.where(gain > 0, 0, burn.stalls + 1), burn.stalls),
     )
     return burn, Signs(due, flat, hopeless)
-
-
-def _gap(worse: jax.Array, better: jax.Array) -> jax.Array:
-    return worse * SHRINK - better * SHRINK

@@ -9,7 +9,7 @@ import numpy as np
 from fwax import operators as ops
 from fwax._base.pytrees import choose
 from fwax._problems.outcomes import worst_score
-from fwax.operators._allocation import SHRINK
+from fwax.operators._allocation import shrunk_gap
 from fwax.operators._draws import normal
 from fwax.operators._layout import rows_of, stored
 
@@ -100,7 +100,7 @@ def learn(swarm: Differential, trial: Trial, sparks: ops.Points, burnt: jax.Arra
     former = swarm.former.at[place].set(jnp.where(newborn, sparks.x, swarm.x[parent]), mode="drop")
     x, value = swarm.x.at[place].set(sparks.x, mode="drop"), swarm.value.at[place].set(sparks.value, mode="drop")
 
-    gains = jnp.where(newborn, 0, jnp.maximum(before * SHRINK - sparks.value * SHRINK, 0))
+    gains = jnp.where(newborn, 0, jnp.maximum(shrunk_gap(before, sparks.value), 0))
     successes = swarm.successes + jnp.stack([gains @ trial.settings, gains @ trial.settings**2])
     swept = swarm.cursor + count >= swarm.size
     lehmer_means = jnp.where(successes[0] > 0, successes[1] / jnp.where(successes[0] > 0, successes[0], 1), 0)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwax import operators as ops
+from fwax._base.products import dot, total
 from fwax._base.pytrees import choose
 from fwax.operators._draws import normal
 from fwax.operators._layout import stored
@@ -52,7 +53,7 @@ def throw(key: jax.Array, firework: Gaussian, count: int, domain: ops.Domain) ->
     z, steps = (jnp.concatenate([rows, -rows])[:count] for rows in (half, _shaped(half, firework.shape)))
     raw = firework.centre + firework.amplitude * domain.width * steps
     beyond = jnp.maximum(jnp.maximum(domain.lower - raw, raw - domain.upper) / domain.unit - _MARGIN, 0)
-    return stored(fold, raw, domain), Draws(z, _row_sums(beyond**2))
+    return stored(fold, raw, domain), Draws(z, total(beyond**2))
 
 
 def learn(firework: Gaussian, z: jax.Array, places: jax.Array, patience: jax.Array, domain: ops.Domain) -> Gaussian:
@@ -67,9 +68,9 @@ def learn(firework: Gaussian, z: jax.Array, places: jax.Array, patience: jax.Arr
     active = jnp.minimum(active, 0.5 / rates.shape / jnp.maximum(1, dim / loss_mass if firework.shape.ndim == 2 else 1))
 
     gain, loss = (jnp.asarray(table, z.dtype)[places] for table in (gains, losses))
-    weight = gain - active * loss * dim / jnp.maximum(_row_sums(z * z), 1e-30)
+    weight = gain - active * loss * dim / jnp.maximum(total(z * z), 1e-30)
     gathered = firework._replace(
-        pull=firework.pull + _dot(gain, z),
+        pull=firework.pull + dot(gain, z),
         stretch=firework.stretch + _second_moment(z, weight, 1 - active, firework.shape),
         batches=firework.batches + 1,
     )
@@ -110,7 +111,7 @@ def _update(firework: Gaussian, mass: jax.Array, rates: _Rates, domain: ops.Doma
     change = rates.shape * firework.stretch / firework.batches
     change += rates.path * _second_moment(shape_path[None], jnp.ones(1, shape.dtype), 1, shape)
     if shape.ndim == 2:
-        shape = shape + _dot(shape, change) / 2
+        shape = shape + dot(shape, change) / 2
     else:  # a diagonal changes so fast that its path must be carried into the new coordinates
         shape, shape_path = shape * jnp.exp(change / 2), shape_path * jnp.exp(-change / 2)
 
@@ -127,23 +128,15 @@ def _update(firework: Gaussian, mass: jax.Array, rates: _Rates, domain: ops.Doma
     return Gaussian(centre, amplitude, shape / longest, step_path, shape_path, *cleared)
 
 
-def _dot(a: jax.Array, b: jax.Array) -> jax.Array:
-    return jnp.matmul(a, b, precision="highest")
-
-
-def _row_sums(table: jax.Array) -> jax.Array:
-    return _dot(table, jnp.ones(table.shape[1], table.dtype))
-
-
 def _shaped(z: jax.Array, shape: jax.Array) -> jax.Array:
-    return _dot(z, shape.T) if shape.ndim == 2 else z * shape
+    return dot(z, shape.T) if shape.ndim == 2 else z * shape
 
 
 def _second_moment(z: jax.Array, weights: jax.Array, expected: Any, shape: jax.Array) -> jax.Array:
     """The weighted sum of z z^T less `expected` times the identity; only its diagonal for a diagonal shape."""
     if shape.ndim == 1:
-        return _dot(weights, z * z) - expected
-    return _dot(z.T * weights, z) - expected * jnp.eye(len(shape), dtype=z.dtype)
+        return dot(weights, z * z) - expected
+    return dot(z.T * weights, z) - expected * jnp.eye(len(shape), dtype=z.dtype)
 
 
 def _from_lower_mirror(x: jax.Array, domain: ops.Domain) -> tuple[jax.Array, jax.Array, jax.Array]:
