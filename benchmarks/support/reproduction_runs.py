@@ -11,6 +11,7 @@ from fwax.suites import _formulas as formulas
 from fwax.suites._classic import _SHIFTS
 from support.ledger import Ledger
 from support.one_program import cec2013_problem
+from support.plain_gfwa import BOUNDARY_RULES, plain_gfwa
 
 BUDGET = 300_000
 EFWA_200 = {"sparks": 200, "min_sparks": 2, "max_sparks": 100, "amplitude": 0.5}
@@ -35,6 +36,7 @@ SHARES = ("alpha_core", "beta_core", "theta_core", "alpha_general", "beta_genera
 
 CEC2013 = Ledger("reproduction/cec2013", ["algorithm", "function"])
 CEC2010 = Ledger("reproduction/cec2010", ["algorithm", "function"])
+BOUNDARY = Ledger("reproduction/boundary", ["rule", "function"])
 SHIFT = Ledger("reproduction/shift", ["algorithm", "function", "shift_index"])
 DIAGNOSTICS = Ledger("reproduction/diagnostics", ["algorithm", "function", "quantity"])
 GPU_FWA = Ledger("reproduction/gpu_fwa", ["algorithm", "function"])
@@ -53,6 +55,19 @@ def cec2010(runs=3):
         if not CEC2010.has("GFWA", number):
             errors = fwax.run_many(jax.random.key(number), fwax.suites.cec2010(number), "gfwa", 3_000_000, runs).fun
             yield CEC2010.add("GFWA", number, values=np.asarray(errors))
+
+
+def boundary():
+    """How far the rule for stray sparks, which the GFWA paper leaves open, moves its errors on Rastrigin."""
+    beds = {"CEC 2013 f11": (fwax.suites.cec2013(11), 51), "CEC 2010 f2": (fwax.suites.cec2010(2), 3)}
+    for name, (problem, runs) in beds.items():
+        batch_fun, bound = jax.jit(jax.vmap(problem.fun)), float(problem.bounds.high[0])
+        for rule in BOUNDARY_RULES:
+            if not BOUNDARY.has(rule, name):
+                rngs = map(np.random.default_rng, range(runs))
+                yield BOUNDARY.add(
+                    rule, name, values=[plain_gfwa(rng, batch_fun, problem.dim, bound, rule) for rng in rngs]
+                )
 
 
 def survey_algorithms(width):
@@ -132,6 +147,7 @@ EXPERIMENTS = {
     "cec2013": functools.partial(cec2013, MAIN, 51),
     "variants": functools.partial(cec2013, VARIANTS, 15),
     "cec2010": cec2010,
+    "boundary": boundary,
     "shift": shift,
     "diagnostics": diagnostics,
     "gpu-fwa": gpu_fwa,

@@ -6,7 +6,7 @@ from scipy import stats
 from fwax import experiments
 from fwax.experiments._results import cell_of_runs
 from fwax.experiments._statistics import duels
-from support.reproduction_runs import CEC2010, CEC2013, DIAGNOSTICS, GPU_FWA, MAIN, SHARES, SHIFT, VARIANTS
+from support.reproduction_runs import BOUNDARY, CEC2010, CEC2013, DIAGNOSTICS, GPU_FWA, MAIN, SHARES, SHIFT, VARIANTS
 from support.tables import print_table
 
 # Our name: the table, and the column in it.
@@ -78,6 +78,13 @@ def variants():
     print_table(["Gaussian sparks in", "Help", "No difference", "Harm"], rows)
 
 
+def boundary():
+    saved = BOUNDARY.read()
+    rules, functions = (list(dict.fromkeys(key[part] for key in saved)) for part in (0, 1))
+    rows = ([rule, *(np.mean(saved[rule, function]) for function in functions)] for rule in rules)
+    print_table(["Sparks outside the box", *functions], rows)
+
+
 def shift():
     saved = {key: cell_of_runs(errors).mean for key, errors in SHIFT.read().items()}
     if len(saved) < 6 * 13 * 7:
@@ -136,6 +143,7 @@ def gpu_fwa():
 TABLES = {
     "cec2013": against_print,
     "variants": variants,
+    "boundary": boundary,
     "shift": shift,
     "diagnostics": diagnostics,
     "gpu-fwa": gpu_fwa,
