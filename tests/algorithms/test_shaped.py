@@ -1,5 +1,7 @@
 """Each part of the default algorithm, on a problem that needs it."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +11,7 @@ from scipy import stats
 
 import fwax
 from fwax import operators as ops
-from fwax._algorithms.shaped import axial, burn, differential, gaussian
+from fwax._algorithms.shaped import axial, burn, differential, gaussian, programme
 
 pytestmark = pytest.mark.usefixtures("float64")
 ROTATION = stats.ortho_group.rvs(10, random_state=0)
@@ -107,3 +109,26 @@ def test_loser_out(record, hopeless):
 def test_a_valley_that_runs_into_a_corner_is_no_trap():
     problem = fwax.Problem(lambda x: (x[0] + x[1] - 2) ** 2 + 1e6 * (x[0] - x[1]) ** 2, [(-5, 5)] * 2)
     assert fwax.run_many(KEY, problem, "shaped", 2_000, runs=100, x0=[5, 5]).fun.max() < 1e-8
+
+
+def test_under_random_ranks_the_scaled_path_is_standard_normal():
+    domain = box(-1e3, 1e3, 10)
+
+    def squared_lengths(key, hasty):
+        def generation(firework, key):
+            throw_key, rank_key = jax.random.split(key)
+            z = gaussian.throw(throw_key, firework, 10, domain)[1].z
+            learnt = gaussian.learn(firework, z, jax.random.permutation(rank_key, 10), jnp.ones(()), hasty, domain)
+            return firework._replace(step_path=learnt.step_path), jnp.linalg.norm(learnt.step_path) ** 2
+
+        return jax.lax.scan(generation, gaussian.light(jnp.zeros(10), 1e-3, domain), jax.random.split(key, 20_000))[1]
+
+    hasty, scaled = jax.vmap(squared_lengths, (None, 0))(KEY, jnp.array([True, False])).mean(axis=1) / 10
+    assert hasty < 0.8 and scaled == pytest.approx(1, abs=0.03)
+
+
+@pytest.mark.parametrize("unrefined", [False, True])
+def test_a_refining_firework_waits_for_a_record_to_refine(unrefined):
+    arena = SimpleNamespace(domain=box(0, 1, 10), budget=1e5, remaining=1e4)
+    accounts = programme.new_accounts(float)._replace(spent=jnp.array([9, 0, 9, 9, 9]) * 9_999, unrefined=unrefined)
+    assert (programme.next_order(accounts, programme.Rules(), 10, arena).kind == programme.REFINING) == unrefined

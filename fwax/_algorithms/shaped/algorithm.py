@@ -82,7 +82,8 @@ class ShapedFWA(Algorithm):
         burnt = (burn.used + count).astype(dtype) / order.allowance
         patience = programme.patience_now(order, burnt, display.gaussian.amplitude)
         walled_places = ops.ranks(places.astype(dtype) / count + rules.wall * draws.overshoot)
-        learnt = gaussian.learn(display.gaussian, draws.z, walled_places, patience, domain)
+        hasty = burn.used.astype(dtype) <= rules.haste * dim
+        learnt = gaussian.learn(display.gaussian, draws.z, walled_places, patience, hasty, domain)
         learnt = choose(is_swarm | is_axial, display.gaussian, learnt)
         swarm = differential.learn(display.differential, trial, sparks, burnt, is_swarm)
         axes, leapt = axial.learn(display.axial, moves, sparks, burn.best)
@@ -90,9 +91,8 @@ class ShapedFWA(Algorithm):
         window = 30 * dim + jnp.where(is_swarm, 40 * swarm.size.astype(dtype), 10 * patience * count)
         burn, signs = follow(burn, sparks, places, window, record.value[0], rules.horizon)
         burn = burn._replace(last_leap=jnp.where(leapt, burn.used, burn.last_leap))
-        gaussian_ends = (
-            signs.hopeless | signs.flat | (learnt.amplitude < _LEAST_AMPLITUDE) | (burn.stalls >= _MOST_STALLS)
-        )
+        converged = signs.flat | (learnt.amplitude < _LEAST_AMPLITUDE) | (burn.stalls >= _MOST_STALLS)
+        gaussian_ends = signs.hopeless | converged
         swarm_ends = signs.hopeless | (signs.flat & signs.due) | (burnt >= 1)
         axial_ends = (burn.used - burn.last_leap > 50 * dim + burn.last_leap) | (burnt >= 1)
         ended = jnp.where(is_swarm, swarm_ends, jnp.where(is_axial, axial_ends, gaussian_ends))
@@ -104,7 +104,7 @@ class ShapedFWA(Algorithm):
         """If `now`, light the next firework."""
         (record, accounts, *_), domain = display, arena.domain
         order = programme.next_order(accounts, self._rules(), self._batch(domain.dim), arena)
-        site = programme.launch_site(key, order, accounts, record, domain)
+        site = programme.launch_site(key, order, record, domain)
         return display._replace(
             order=choose(now, order, display.order),
             burn=choose(now, new_burn(record, order.kind == AXIAL), display.burn),

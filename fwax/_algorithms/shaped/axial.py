@@ -48,10 +48,9 @@ def learn(firework: Axial, moves: Moves, sparks: ops.Points, best: ops.Points) -
     on_axis, helped = _on_axis(moves.axis, dim), values < guide_value
     champion = helped & (ops.ranks(values, moves.axis) == 0)
     taken = on_axis & champion[:, None]
-    joined = jnp.where(taken.any(axis=0), jnp.sum(jnp.where(taken, sparks.x[1:], 0), axis=0), firework.guide)
     # Moves that help one by one may harm together; then the best point takes over.
     sound = guide_value <= best.value[0]
-    guide = jnp.where(sound, joined, best.join(sparks).best().x[0])
+    guide = jnp.where(sound, _joined(sparks, taken), best.join(sparks).best().x[0])
 
     votes = jnp.where(moves.leaps | (values == guide_value), 0, jnp.where(helped, 0.7, -0.35))
     change = jnp.clip(votes.astype(guide.dtype) @ on_axis.astype(guide.dtype), -1.5, 1.5)
@@ -59,6 +58,11 @@ def learn(firework: Axial, moves: Moves, sparks: ops.Points, best: ops.Points) -
     amplitudes = jnp.where((taken & moves.leaps[:, None]).any(axis=0), _FIRST_AMPLITUDE, amplitudes)
     leapt = jnp.any(moves.leaps & helped & (values < best.value[0]))
     return Axial(guide, amplitudes, (firework.cursor + len(values)) % dim), leapt
+
+
+def _joined(sparks: ops.Points, taken: jax.Array) -> jax.Array:
+    """The first spark, with the `taken` coordinates of the others."""
+    return jnp.where(taken.any(axis=0), jnp.sum(jnp.where(taken, sparks.x[1:], 0), axis=0), sparks.x[0])
 
 
 def _on_axis(axis: jax.Array, dim: int) -> jax.Array:

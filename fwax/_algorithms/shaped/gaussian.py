@@ -48,24 +48,22 @@ def light(x: jax.Array, amplitude: Any, domain: ops.Domain) -> Gaussian:
 
 
 def throw(key: jax.Array, firework: Gaussian, count: int, domain: ops.Domain) -> tuple[jax.Array, Draws]:
-    """Sparks in mirrored pairs."""
-    half = stored(lambda key: normal(key, (-(-count // 2) * domain.dim,), domain.dtype), key).reshape(-1, domain.dim)
-    z, steps = (jnp.concatenate([rows, -rows])[:count] for rows in (half, _shaped(half, firework.shape)))
+    z, steps = _mirrored_pairs(key, firework.shape, count)
     raw = firework.centre + firework.amplitude * domain.width * steps
     beyond = jnp.maximum(jnp.maximum(domain.lower - raw, raw - domain.upper) / domain.unit - _MARGIN, 0)
     return stored(fold, raw, domain), Draws(z, total(beyond**2))
 
 
-def learn(firework: Gaussian, z: jax.Array, places: jax.Array, patience: jax.Array, domain: ops.Domain) -> Gaussian:
+def learn(
+    firework: Gaussian, z: jax.Array, places: jax.Array, patience: jax.Array, hasty: Any, domain: ops.Domain
+) -> Gaussian:
     """Add a batch's evidence, and update once `patience` batches are in, as a population that much larger would."""
     count, dim = z.shape
     weights = np.log((count + 1) / 2) - np.log(np.arange(1, count + 1))
     gains, losses = (np.maximum(side, 0) / np.maximum(side, 0).sum() for side in (weights, -weights))
     mass, loss_mass = (patience / float(np.sum(side**2)) for side in (gains, losses))
     rates = _rates(mass, dim, firework.shape.ndim == 2)
-    active = jnp.minimum(1 + rates.path / rates.shape, 1 + 2 * loss_mass / (mass + 2))
-    # No direction may lose more than about half its variance at once.
-    active = jnp.minimum(active, 0.5 / rates.shape / jnp.maximum(1, dim / loss_mass if firework.shape.ndim == 2 else 1))
+    active = _active_weight(rates, mass, loss_mass, dim / loss_mass if firework.shape.ndim == 2 else 1)
 
     gain, loss = (jnp.asarray(table, z.dtype)[places] for table in (gains, losses))
     weight = gain - active * loss * dim / jnp.maximum(total(z * z), 1e-30)
@@ -74,7 +72,17 @@ def learn(firework: Gaussian, z: jax.Array, places: jax.Array, patience: jax.Arr
         stretch=firework.stretch + _second_moment(z, weight, 1 - active, firework.shape),
         batches=firework.batches + 1,
     )
-    return choose(gathered.batches >= patience, _update(gathered, mass, rates, domain), gathered)
+    # Mirrored sparks partly cancel, so even random ranks shorten the step path and shrink the amplitude. That speeds
+    # the first descent but strands a long one in a narrow valley, so later the path is scaled back up.
+    cancelled = (1 / float(np.sum(gains**2)) - 1) / (count - 1)
+    path_scale = jnp.where(hasty | (patience > 1), 1, jnp.asarray((1 - cancelled) ** -0.5, z.dtype))
+    return choose(gathered.batches >= patience, _update(gathered, mass, rates, path_scale, domain), gathered)
+
+
+def _mirrored_pairs(key: jax.Array, shape: jax.Array, count: int) -> tuple[jax.Array, ...]:
+    """Normal draws followed by their negatives, and the same in the firework's shape."""
+    half = stored(lambda key: normal(key, (-(-count // 2) * len(shape),), shape.dtype), key).reshape(-1, len(shape))
+    return tuple(jnp.concatenate([rows, -rows])[:count] for rows in (half, _shaped(half, shape)))
 
 
 class _Rates(NamedTuple):
@@ -96,7 +104,13 @@ def _rates(mass: jax.Array, dim: int, full: bool) -> _Rates:
     return _Rates(step_memory, damping, path_memory, path, jnp.minimum(1 - path, shape))
 
 
-def _update(firework: Gaussian, mass: jax.Array, rates: _Rates, domain: ops.Domain) -> Gaussian:
+def _active_weight(rates: _Rates, mass: jax.Array, loss_mass: jax.Array, concentration: Any) -> jax.Array:
+    """How much the worse sparks count against their directions. None may lose over half its variance at once."""
+    usual = jnp.minimum(1 + rates.path / rates.shape, 1 + 2 * loss_mass / (mass + 2))
+    return jnp.minimum(usual, 0.5 / rates.shape / jnp.maximum(1, concentration))
+
+
+def _update(firework: Gaussian, mass: jax.Array, rates: _Rates, path_scale: jax.Array, domain: ops.Domain) -> Gaussian:
     dim, shape = domain.dim, firework.shape
     pull = firework.pull / firework.batches
     centre = firework.centre + firework.amplitude * domain.width * _shaped(pull, shape)
@@ -104,7 +118,7 @@ def _update(firework: Gaussian, mass: jax.Array, rates: _Rates, domain: ops.Doma
     def extended(path: jax.Array, memory: jax.Array, step: jax.Array) -> jax.Array:
         return (1 - memory) * path + jnp.sqrt(memory * (2 - memory) * mass) * step
 
-    step_path = extended(firework.step_path, rates.step_memory, pull)
+    step_path = extended(firework.step_path, rates.step_memory, path_scale * pull)
     length = jnp.linalg.norm(step_path) / (dim**0.5 * (1 - 1 / (4 * dim) + 1 / (21 * dim**2)))
     # While the amplitude is far too small, a long path says nothing of the shape.
     shape_path = extended(firework.shape_path, rates.path_memory, jnp.where(length < 1.4 + 2 / (dim + 1), pull, 0))
@@ -148,9 +162,9 @@ def _from_lower_mirror(x: jax.Array, domain: ops.Domain) -> tuple[jax.Array, jax
 def fold(x: jax.Array, domain: ops.Domain) -> jax.Array:
     """Map all space smoothly onto the box: mirrored beyond a margin, a parabola near each wall, else unchanged."""
     start, distance, span = _from_lower_mirror(x, domain)
-    margin, mirrored = _MARGIN * domain.unit, jnp.abs(distance)
-    near_lower, near_upper = mirrored, span - mirrored
-    folded = jnp.where(domain.contains(x), x, start + mirrored)
+    margin, near_lower = _MARGIN * domain.unit, jnp.abs(distance)
+    near_upper = span - near_lower
+    folded = jnp.where(domain.contains(x), x, start + near_lower)
     folded = jnp.where(near_lower < 2 * margin, domain.lower + near_lower * (near_lower / (4 * margin)), folded)
     folded = jnp.where(near_upper < 2 * margin, domain.upper - near_upper * (near_upper / (4 * margin)), folded)
     return domain.clip(folded)

@@ -11,13 +11,13 @@ from fwax._problems.outcomes import worst_score
 from fwax._protocol.arena import Arena
 
 # The first three are Gaussian fireworks.
-QUICK, LOCAL, PATIENT, SWARM, AXIAL = KINDS = range(5)
+QUICK, REFINING, PATIENT, SWARM, AXIAL = KINDS = range(5)
 _EXPLORES = np.array([True, False, True, True, False])
 # Evaluations per variable that each kind counts as owing at the start, which sets the opening order.
-_HANDICAPS = (0, 300, 100, 200, 50)
+_HANDICAPS = (0, 0, 100, 200, 50)
 _ALLOWANCES = (0.3, 0.3, 0.3, 0.3, 0.15)
 _SPREADS = (0.9, 0, 0.8, 0, 0)
-WIDE = 0.2
+WIDE, _NARROW = 0.2, 1e-3
 
 
 class Rules(NamedTuple):
@@ -25,14 +25,18 @@ class Rules(NamedTuple):
 
     Attributes:
         shares: Each kind's claim on the budget.
+        refines: A record set by a swarm or an axial firework calls for a refining one, which has no share.
         reward: The factor on the share of a kind that is paying off.
         horizon: The loser-out tournament's, in windows.
+        haste: The evaluations per variable in which a Gaussian firework's amplitude leans towards shrinking.
         wall: The weight of a Gaussian spark's overshoot against its rank.
     """
 
-    shares: Any = (0.25, 0.03, 0.4, 0.35, 0.05)
-    reward: Any = 2.0
+    shares: Any = (0.25, 0.0, 0.4, 0.35, 0.05)
+    refines: Any = True
+    reward: Any = 3.0
     horizon: Any = 30.0
+    haste: Any = 300.0
     wall: Any = 45.0
 
 
@@ -41,7 +45,7 @@ class Accounts(NamedTuple):
 
     Attributes:
         leaps_pay: A leap helped in the last axial firework.
-        unrefined: The record was set by a swarm or an axial firework, and no local firework has followed.
+        unrefined: The record was set by a swarm or an axial firework, and no refining firework has followed.
     """
 
     spent: jax.Array
@@ -69,19 +73,19 @@ def charge(accounts: Accounts, kind: jax.Array, count: int, value: jax.Array, is
         jnp.where(mine, accounts.spent + count, accounts.spent),
         jnp.where(mine, jnp.minimum(accounts.bests, value), accounts.bests),
         jnp.where(kind == AXIAL, leapt, accounts.leaps_pay),
-        jnp.where(is_record, kind >= SWARM, accounts.unrefined & (kind != LOCAL)),
+        jnp.where(is_record, kind >= SWARM, accounts.unrefined & (kind != REFINING)),
     )
 
 
 def next_order(accounts: Accounts, rules: Rules, count: int, arena: Arena) -> Order:
-    """Sparks go where progress is: the kind furthest behind its share goes next, and success doubles a share."""
+    """Sparks go where progress is: the kind furthest behind its share goes next, and success raises a share."""
     dim, dtype = arena.domain.dim, arena.domain.dtype
     leading = _EXPLORES & (accounts.bests <= jnp.min(jnp.where(_EXPLORES, accounts.bests, jnp.inf)))
     paying = leading.at[AXIAL].set(accounts.leaps_pay)
     shares = jnp.asarray(rules.shares, dtype) * jnp.where(paying, rules.reward, 1)
     debts = accounts.spent.astype(dtype) / shares + jnp.asarray(_HANDICAPS, dtype) * dim
     kind = ops.lowest(jnp.where(shares > 0, debts, jnp.inf))
-    kind = jnp.where(accounts.unrefined & (shares[LOCAL] > 0), LOCAL, kind)
+    kind = jnp.where(accounts.unrefined & rules.refines, REFINING, kind)
 
     # Allowances start small and double, so short fireworks come first and a huge budget is taken in stages.
     doubling = 50.0 * dim**2 + accounts.spent[kind].astype(dtype)
@@ -90,15 +94,14 @@ def next_order(accounts: Accounts, rules: Rules, count: int, arena: Arena) -> Or
     return Order(kind, allowance, jnp.where(kind == PATIENT, jnp.maximum(1, allowance / (45 * dim**0.5 * count)), 1))
 
 
-def launch_site(key: jax.Array, order: Order, accounts: Accounts, record: ops.Points, domain: ops.Domain) -> Any:
+def launch_site(key: jax.Array, order: Order, record: ops.Points, domain: ops.Domain) -> Any:
     """A Gaussian firework's first centre and amplitude."""
     place_key, amplitude_key = jax.random.split(key)
     middle = domain.lower + domain.width / 2
     x = middle + (ops.scatter(place_key, 1, domain)[0] - middle) * jnp.asarray(_SPREADS, domain.dtype)[order.kind]
     narrowed = WIDE * 0.03 ** jax.random.uniform(amplitude_key, (), domain.dtype)
-    local = jnp.where(accounts.unrefined, 1e-3, narrowed / 2)
-    amplitude = jnp.where(order.kind == PATIENT, WIDE, jnp.where(order.kind == LOCAL, local, narrowed))
-    return jnp.where(order.kind == LOCAL, record.x[0], x), amplitude
+    amplitude = jnp.where(order.kind == PATIENT, WIDE, jnp.where(order.kind == REFINING, _NARROW, narrowed))
+    return jnp.where(order.kind == REFINING, record.x[0], x), amplitude
 
 
 def patience_now(order: Order, burnt: jax.Array, amplitude: jax.Array) -> jax.Array:
