@@ -11,8 +11,8 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from support import ablation
 from support import quality_tasks as tasks
-from support.ablation import VARIANTS, ablation
 from support.ledger import Ledger
 from support.tables import print_table
 
@@ -26,8 +26,6 @@ BEDS = {
     "cec2013_d10": (tasks.cec2013, 10, 28, ["shaped", "L-SHADE", "BIPOP-aCMA-ES"]),
     "bbob_d5": (tasks.bbob, 5, 24, ["shaped", "pycma", "SciPy DE"]),
     "bbob_d20": (tasks.bbob, 20, 24, ["shaped", "pycma", "SciPy DE"]),
-    "ablation": (ablation, 10, 28, list(VARIANTS)),
-    "ablation_d30": (ablation, 30, 28, list(VARIANTS)),
 }
 NIST_SOLVERS = ["shaped", "L-SHADE", "ARRDE", "BIPOP-aCMA-ES", "SciPy DE"]
 
@@ -96,39 +94,11 @@ def show_bbob(name):
     print_table([name, *(f"{each:,} D" for each in tasks.BBOB_BUDGETS)], rows)
 
 
-def show_ablation(name):
-    peers = results_of(f"cec2013_d{BEDS[name][1]}").cells
-    results = Results({key: cell for key, cell in peers.items() if key[0] == "shaped"}) | results_of(name)
-
-    def row(variant):
-        mine = {key: cell for key, cell in results.cells.items() if key[0] == variant}
-        field = Results(mine | {key: cell for key, cell in peers.items() if key[0] != "shaped"})
-        pair = Results(mine | {("reference", f): results.cells["shaped", f] for f in results.functions})
-        gaps = [(pair.cells[variant, f].mean + 1e-8) / (pair.cells["reference", f].mean + 1e-8) for f in pair.functions]
-        counts = sum(gap > 1.001 for gap in gaps), sum(gap < 0.999 for gap in gaps)
-        return [
-            variant,
-            f"{field.average_ranks(digits=3)[variant]:.2f}",
-            *counts,
-            *score_sheet(pair, "reference", variant),
-        ]
-
-    header = [
-        "Variant",
-        "Rank among the peers",
-        "Mean worse on",
-        "Mean better on",
-        "Significantly worse",
-        "Significantly better",
-    ]
-    print_table(header, map(row, results.algorithms))
-
-
 def show_nist(name):
     saved = ledger_of(name).read()
 
     def row(solver):
-        solved = {key[1]: np.less_equal(gaps, 1e-6) for key, gaps in saved.items() if key[0] == solver}
+        solved = {key[1]: np.less_equal(gaps, tasks.NIST_SOLVED) for key, gaps in saved.items() if key[0] == solver}
         misses = ", ".join(f"{problem} ({np.sum(~runs[:3])})" for problem, runs in solved.items() if not runs[:3].all())
         longer = f"{np.mean(list(solved.values())):.1%}" if solver == "shaped" else ""
         return [solver, sum(int(runs[:3].sum()) for runs in solved.values()), misses or "none", longer]
@@ -136,13 +106,13 @@ def show_nist(name):
     print_table(["NIST", "Solved of 30", "Missed", "Over 30 seeds"], map(row, NIST_SOLVERS))
 
 
-SHOW = {"cec2013": show_cec2013, "bbob": show_bbob, "ablation": show_ablation, "nist": show_nist}
+SHOW = {"cec2013": show_cec2013, "bbob": show_bbob, "nist": show_nist, "ablation": lambda name: ablation.show()}
 
 if __name__ == "__main__":
-    names = [*BEDS, "nist"]
+    names = [*BEDS, "nist", "ablation"]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--run", nargs="+", default=[], choices=["all", *names], help="resumes after a kill")
-    parser.add_argument("--solvers", nargs="+", help="run only these")
+    parser.add_argument("--solvers", nargs="+", help="run only these, or ablate only these parts")
     parser.add_argument("--show", nargs="*", default=names, choices=names)
     parser.add_argument(
         "--nist", type=Path, default=Path(__file__).parents[2] / "shared/nist", help="the .dat files' folder"
@@ -150,6 +120,9 @@ if __name__ == "__main__":
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     for name in names if "all" in options.run else options.run:
-        run(name, options.solvers, options.nist)
+        if name == "ablation":
+            ablation.run(options.solvers, options.nist)
+        else:
+            run(name, options.solvers, options.nist)
     for name in options.show:
         SHOW[name.partition("_")[0]](name)

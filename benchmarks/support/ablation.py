@@ -1,41 +1,93 @@
-"""The default algorithm with one part switched off at a time."""
+"""Runs the default algorithm's variants on every test bed, and counts the runs that each part wins and loses."""
+
+import dataclasses
+import functools
+from collections import Counter
+
+import jax
+import numpy as np
+from scipy import stats
 
 import fwax
-from fwax._algorithms.shaped.programme import Rules
-from support.quality_tasks import cec2013
+from support import quality_tasks as tasks
+from support.ledger import Ledger
+from support.peers import SOLVED
+from support.tables import print_table
+from support.variants import VARIANTS, WHOLE
 
-WHOLE = Rules()
-
-
-class Ablated(fwax.ShapedFWA):
-    """Its rules are leaves, so that every variant shares one compilation."""
-
-    quick: float = WHOLE.shares[0]
-    local: float = WHOLE.shares[1]
-    patient: float = WHOLE.shares[2]
-    swarm: float = WHOLE.shares[3]
-    axial: float = WHOLE.shares[4]
-    reward: float = WHOLE.reward
-    horizon: float = WHOLE.horizon
-    wall: float = WHOLE.wall
-
-    def _rules(self):
-        return Rules(
-            (self.quick, self.local, self.patient, self.swarm, self.axial), self.reward, self.horizon, self.wall
-        )
+LEDGER = Ledger("quality/ablation", ["without", "bed", "function"])
+_SIGNIFICANT = 0.01
 
 
-VARIANTS = {
-    "no patient fireworks": Ablated(patient=0.0),
-    "no swarms": Ablated(swarm=0.0),
-    "no axial fireworks": Ablated(axial=0.0),
-    "no local fireworks": Ablated(local=0.0),
-    "no quick restarts": Ablated(quick=0.0),
-    "no reward": Ablated(reward=1.0),
-    "no loser-out": Ablated(horizon=1e300),
-    "no wall penalty": Ablated(wall=0.0),
+def cec2013(dim, runs, algorithm, number):
+    return tasks.cec2013(algorithm, number, dim, runs)[10_000 * dim]
+
+
+@functools.cache
+def _ioh_problem(number, dim):
+    import ioh
+
+    return ioh.get_problem(number, tasks.BBOB_INSTANCES[0], dim, ioh.ProblemClass.BBOB)
+
+
+def _bbob_error(x, number):
+    """One call to `ioh` serves every spark of every run."""
+
+    def on_host(points, number):
+        points = np.asarray(points)
+        problem = _ioh_problem(np.asarray(number).item(), points.shape[-1])
+        return np.reshape(problem(points.reshape(-1, points.shape[-1]).tolist()), points.shape[:-1]) - problem.optimum.y
+
+    return jax.pure_callback(on_host, jax.ShapeDtypeStruct((), x.dtype), x, number, vmap_method="expand_dims")
+
+
+def bbob(dim, per_variable, algorithm, number, batch_size=None):
+    algorithm = dataclasses.replace(algorithm, batch_size=batch_size)
+    key, problem = jax.random.key(tasks.FIRST_SEED + number), fwax.Problem(_bbob_error, [(-5, 5)] * dim, args=(number,))
+    return fwax.run_many(key, problem, algorithm, per_variable * dim, runs=15, target=SOLVED / 2).fun
+
+
+def nist(algorithm, path):
+    data = tasks.nist_fit.read_dataset(path)
+    problem = fwax.Problem(tasks.nist_fit.squared_residuals, data.box(), args=(data.name, data.x, data.y))
+    target = data.certified_rss * (1 + tasks.NIST_SOLVED / 2)
+    found = fwax.run_many(jax.random.key(tasks.FIRST_SEED), problem, algorithm, 50_000, runs=60, target=target).fun
+    return np.asarray(found) / data.certified_rss - 1
+
+
+# Name: the task, and its number of functions.
+SUITES = {
+    "CEC 10": (functools.partial(cec2013, 10, 30), 28),
+    "CEC 30": (functools.partial(cec2013, 30, 10), 28),
+    "BBOB 5": (functools.partial(bbob, 5, 10_000), 24),
+    "BBOB 20": (functools.partial(bbob, 20, 1_000), 24),
+    "Large batch": (functools.partial(bbob, 20, 3_000, batch_size=200), 5),
 }
 
 
-def ablation(variant, number, dim):
-    return cec2013(VARIANTS[variant], number, dim)
+def run(only, nist_folder):
+    cells = [(bed, number + 1, task, number + 1) for bed, (task, count) in SUITES.items() for number in range(count)]
+    cells += [("NIST", path.stem, nist, path) for path in sorted(nist_folder.glob("*.dat"))]
+    for part in only or VARIANTS:
+        for bed, function, task, argument in cells:
+            if not LEDGER.has(part, bed, function):
+                errors = _comparable(task(VARIANTS[part], argument), tasks.NIST_SOLVED if bed == "NIST" else SOLVED)
+                print("ablation", LEDGER.add(part, bed, function, values=errors), flush=True)
+
+
+def _comparable(errors, solved):
+    """Runs tie if both are solved, or if they agree to three digits."""
+    return [0 if error <= solved else float(f"{error:.3g}") for error in np.asarray(errors)]
+
+
+def show():
+    saved, signs, beds = LEDGER.read(), Counter(), [*SUITES, "NIST"]
+    for (part, bed, function), errors in saved.items():
+        signs.update((part, bed, sign) for sign in np.sign(np.subtract(errors, saved[WHOLE, bed, function])))
+
+    def score(part, bed):
+        wins, losses = signs[part, bed, 1], signs[part, bed, -1]
+        clear = wins + losses and stats.binomtest(wins, wins + losses).pvalue < _SIGNIFICANT
+        return f"**{wins}–{losses}**" if clear else f"{wins}–{losses}"
+
+    print_table(["Part", *beds], ([part, *(score(part, bed) for bed in beds)] for part in VARIANTS if part != WHOLE))

@@ -11,10 +11,14 @@ import fwax
 from support.one_program import cec2013_problem
 from support.peers import PEERS, SOLVED, run_peer
 
+sys.path.append(str(Path(__file__).parents[2] / "examples"))
+import nist_fit
+
 # The default algorithm was tuned on seeds below 1000 and on BBOB instances 1 to 5.
 FIRST_SEED = 1000
 BBOB_INSTANCES = range(101, 106)
 BBOB_BUDGETS = (100, 1_000, 10_000)
+NIST_SOLVED = 1e-6
 
 
 def padded(fun):
@@ -65,9 +69,6 @@ def bbob(solver, number, dim, instances=BBOB_INSTANCES):
 
 def nist(solver, path, budget=50_000):
     """The residual sum of squares over the certified one, less 1. The first three seeds make the score."""
-    sys.path.append(str(Path(__file__).parents[2] / "examples"))
-    import nist_fit
-
     data, seeds = nist_fit.read_dataset(path), range(FIRST_SEED, FIRST_SEED + (3 if solver in PEERS else 30))
     if solver not in PEERS:
         return {budget: [nist_fit.fit(data, seed, budget).fun / data.certified_rss - 1 for seed in seeds]}
