@@ -1,14 +1,17 @@
-"""Runs the default algorithm's variants on every test bed, and counts the runs that each part wins and loses."""
+"""Runs the default algorithm's variants on every test bed, and counts what each part wins and loses."""
 
 import dataclasses
 import functools
-from collections import Counter
+from collections import Counter, defaultdict
 
 import jax
 import numpy as np
 from scipy import stats
 
 import fwax
+from fwax.experiments import Results
+from fwax.experiments._results import cell_of_runs
+from fwax.experiments._statistics import duels
 from support import quality_tasks as tasks
 from support.ledger import Ledger
 from support.peers import SOLVED
@@ -80,14 +83,25 @@ def _comparable(errors, solved):
     return [0 if error <= solved else float(f"{error:.3g}") for error in np.asarray(errors)]
 
 
+def _paired_runs(with_part, without):
+    signs = Counter(np.sign(np.concatenate([np.subtract(without[name], with_part[name]) for name in without])))
+    wins, losses = signs[1], signs[-1]
+    clear = wins + losses and stats.binomtest(wins, wins + losses).pvalue < _SIGNIFICANT
+    return f"**{wins}–{losses}**" if clear else f"{wins}–{losses}"
+
+
+def _whole_functions(with_part, without):
+    sides = {"with": with_part, "without": without}
+    results = Results({(side, name): cell_of_runs(runs[name]) for side, runs in sides.items() for name in without})
+    verdicts = Counter(duel.verdict for duel in duels(results, *sides, digits=3).values())
+    return f"{verdicts[1]}–{verdicts[-1]}" if verdicts[1] or verdicts[-1] else ""
+
+
 def show():
-    saved, signs, beds = LEDGER.read(), Counter(), [*SUITES, "NIST"]
-    for (part, bed, function), errors in saved.items():
-        signs.update((part, bed, sign) for sign in np.sign(np.subtract(errors, saved[WHOLE, bed, function])))
-
-    def score(part, bed):
-        wins, losses = signs[part, bed, 1], signs[part, bed, -1]
-        clear = wins + losses and stats.binomtest(wins, wins + losses).pvalue < _SIGNIFICANT
-        return f"**{wins}–{losses}**" if clear else f"{wins}–{losses}"
-
-    print_table(["Part", *beds], ([part, *(score(part, bed) for bed in beds)] for part in VARIANTS if part != WHOLE))
+    saved, beds = defaultdict(dict), [*SUITES, "NIST"]
+    for (part, bed, function), errors in LEDGER.read().items():
+        saved[part, bed][function] = errors
+    parts = [part for part in VARIANTS if part != WHOLE and all(saved[part, bed] for bed in beds)]
+    for title, score in {"Runs": _paired_runs, "Functions": _whole_functions}.items():
+        rows = ([part, *(score(saved[WHOLE, bed], saved[part, bed]) for bed in beds)] for part in parts)
+        print_table([f"{title} won–lost", *beds], rows)
