@@ -27,27 +27,29 @@ def cec2013(dim, runs, algorithm, number):
 
 
 @functools.cache
-def _ioh_problem(number, dim):
+def _ioh_problem(number, instance, dim):
     import ioh
 
-    return ioh.get_problem(number, tasks.BBOB_INSTANCES[0], dim, ioh.ProblemClass.BBOB)
+    return ioh.get_problem(number, instance, dim, ioh.ProblemClass.BBOB)
 
 
-def _bbob_error(x, number):
+def _bbob_error(x, which):
     """One call to `ioh` serves every spark of every run."""
 
-    def on_host(points, number):
+    def on_host(points, which):
         points = np.asarray(points)
-        problem = _ioh_problem(np.asarray(number).item(), points.shape[-1])
+        problem = _ioh_problem(*np.ravel(which).tolist(), points.shape[-1])
         return np.reshape(problem(points.reshape(-1, points.shape[-1]).tolist()), points.shape[:-1]) - problem.optimum.y
 
-    return jax.pure_callback(on_host, jax.ShapeDtypeStruct((), x.dtype), x, number, vmap_method="expand_dims")
+    return jax.pure_callback(on_host, jax.ShapeDtypeStruct((), x.dtype), x, which, vmap_method="expand_dims")
 
 
-def bbob(dim, per_variable, algorithm, number, batch_size=None):
+def bbob(dim, per_variable, algorithm, number, batch_size=None, runs=15, trial=0):
+    """Each trial has its own seeds and instance."""
     algorithm = dataclasses.replace(algorithm, batch_size=batch_size)
-    key, problem = jax.random.key(tasks.FIRST_SEED + number), fwax.Problem(_bbob_error, [(-5, 5)] * dim, args=(number,))
-    return fwax.run_many(key, problem, algorithm, per_variable * dim, runs=15, target=SOLVED / 2).fun
+    key = jax.random.key(tasks.FIRST_SEED + 100 * trial + number)
+    problem = fwax.Problem(_bbob_error, [(-5, 5)] * dim, args=(np.array([number, tasks.BBOB_INSTANCES[trial]]),))
+    return fwax.run_many(key, problem, algorithm, per_variable * dim, runs, target=SOLVED / 2).fun
 
 
 def nist(algorithm, path):
@@ -65,7 +67,10 @@ SUITES = {
     "BBOB 5": (functools.partial(bbob, 5, 10_000), 24),
     "BBOB 20": (functools.partial(bbob, 20, 1_000), 24),
     "Large batch": (functools.partial(bbob, 20, 3_000, batch_size=200), 5),
+    "Retrial": (functools.partial(bbob, 5, 10_000, runs=150, trial=1), 24),
 }
+# A part that no other bed shows to matter is tried again where it did best, with ten times the runs.
+_RETRIED = (WHOLE, "Loser-out")
 
 
 def run(only, nist_folder):
@@ -73,7 +78,7 @@ def run(only, nist_folder):
     cells += [("NIST", path.stem, nist, path) for path in sorted(nist_folder.glob("*.dat"))]
     for part in only or VARIANTS:
         for bed, function, task, argument in cells:
-            if not LEDGER.has(part, bed, function):
+            if (bed != "Retrial" or part in _RETRIED) and not LEDGER.has(part, bed, function):
                 errors = _comparable(task(VARIANTS[part], argument), tasks.NIST_SOLVED if bed == "NIST" else SOLVED)
                 print("ablation", LEDGER.add(part, bed, function, values=errors), flush=True)
 
@@ -101,7 +106,10 @@ def show():
     saved, beds = defaultdict(dict), [*SUITES, "NIST"]
     for (part, bed, function), errors in LEDGER.read().items():
         saved[part, bed][function] = errors
-    parts = [part for part in VARIANTS if part != WHOLE and all(saved[part, bed] for bed in beds)]
+    parts = [part for part in VARIANTS if part != WHOLE]
     for title, score in {"Runs": _paired_runs, "Functions": _whole_functions}.items():
-        rows = ([part, *(score(saved[WHOLE, bed], saved[part, bed]) for bed in beds)] for part in parts)
+        rows = (
+            [part, *(score(saved[WHOLE, bed], saved[part, bed]) if saved[part, bed] else "" for bed in beds)]
+            for part in parts
+        )
         print_table([f"{title} won–lost", *beds], rows)

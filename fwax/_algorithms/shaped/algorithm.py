@@ -82,7 +82,7 @@ class ShapedFWA(Algorithm):
         burnt = (burn.used + count).astype(dtype) / order.allowance
         patience = programme.patience_now(order, burnt, display.gaussian.amplitude)
         walled_places = ops.ranks(places.astype(dtype) / count + rules.wall * draws.overshoot)
-        hasty = burn.used.astype(dtype) <= rules.haste * dim
+        hasty = burn.used.astype(dtype) <= rules.haste * dim * (count / _usual_batch(dim))
         learnt = gaussian.learn(display.gaussian, draws.z, walled_places, patience, hasty, domain)
         learnt = choose(is_swarm | is_axial, display.gaussian, learnt)
         swarm = differential.learn(display.differential, trial, sparks, burnt, is_swarm)
@@ -117,7 +117,11 @@ class ShapedFWA(Algorithm):
         return Rules()
 
     def _batch(self, dim: int) -> int:
-        return self.batch_size or 2 * max(3, 2 + int(1.5 * math.log(dim)), min(dim // 2, 16))
+        return self.batch_size or _usual_batch(dim)
 
     def _numbers_held(self, dim: int) -> int:
         return dim * max(self._batch(dim), differential.capacity(dim))
+
+
+def _usual_batch(dim: int) -> int:
+    return 2 * max(3, 2 + int(1.5 * math.log(dim)), min(dim // 2, 16))

@@ -28,7 +28,8 @@ class Rules(NamedTuple):
         refines: A record set by a swarm or an axial firework calls for a refining one, which has no share.
         reward: The factor on the share of a kind that is paying off.
         horizon: The loser-out tournament's, in windows.
-        haste: The evaluations per variable in which a Gaussian firework's amplitude leans towards shrinking.
+        haste: The evaluations per variable in which a Gaussian firework's amplitude leans towards shrinking, at
+            the usual batch size. Another size gets as many generations.
         wall: The weight of a Gaussian spark's overshoot against its rank.
     """
 
