@@ -1,5 +1,6 @@
 """Each part of the default algorithm, on a problem that needs it."""
 
+import dataclasses
 from types import SimpleNamespace
 
 import jax
@@ -125,6 +126,24 @@ def test_under_random_ranks_the_scaled_path_is_standard_normal():
 
     hasty, scaled = jax.vmap(squared_lengths, (None, 0))(KEY, jnp.array([True, False])).mean(axis=1) / 10
     assert hasty < 0.8 and scaled == pytest.approx(1, abs=0.03)
+
+
+def test_a_large_batch_gets_as_many_hasty_generations(monkeypatch):
+    """At D = 10 the usual batch is 10, so the rule's 300 D / B0 is 300."""
+    seen, learn = [], gaussian.learn
+
+    def watched(firework, z, places, patience, hasty, domain):
+        jax.debug.callback(lambda now: seen.append(bool(now)), hasty, ordered=True)
+        return learn(firework, z, places, patience, hasty, domain)
+
+    monkeypatch.setattr(gaussian, "learn", watched)
+    algorithm, problem = fwax.ShapedFWA(batch_size=200), fwax.Problem(lambda x: x @ x, [(-5, 5)] * 10)
+    state, step = algorithm.init(KEY, problem, 10**6), jax.jit(lambda state: algorithm.step(KEY, state, problem))
+    for generations in (300, 301):
+        burnt = state.swarm.burn._replace(used=jnp.full_like(state.swarm.burn.used, generations * 200))
+        step(dataclasses.replace(state, swarm=state.swarm._replace(burn=burnt)))
+    jax.effects_barrier()
+    assert seen == [True, False]
 
 
 @pytest.mark.parametrize("unrefined", [False, True])
