@@ -137,6 +137,7 @@ def test_a_large_batch_gets_as_many_hasty_generations(monkeypatch):
         return learn(firework, z, places, patience, hasty, domain)
 
     monkeypatch.setattr(gaussian, "learn", watched)
+    # An objective of its own, so that no other test shares the patched program.
     algorithm, problem = fwax.ShapedFWA(batch_size=200), fwax.Problem(lambda x: x @ x, [(-5, 5)] * 10)
     state, step = algorithm.init(KEY, problem, 10**6), jax.jit(lambda state: algorithm.step(KEY, state, problem))
     for generations in (300, 301):
