@@ -17,6 +17,9 @@ from fwax._algorithms.gfwa import GFWA
 from fwax._algorithms.gpu_fwa import GPUFWA
 from fwax._algorithms.guided_descent import GuidedDescent
 from fwax._algorithms.ifwa import IFWA
+from fwax._algorithms.interface.algorithm import Algorithm, Stage
+from fwax._algorithms.interface.arena import Arena
+from fwax._algorithms.interface.state import Info, State, Swarm
 from fwax._algorithms.lotfwa import LoTFWA
 from fwax._algorithms.mfwa import MFWA
 from fwax._algorithms.mgfwa import MGFWA
@@ -25,18 +28,15 @@ from fwax._algorithms.registry import ALGORITHMS
 from fwax._algorithms.shaped import ShapedFWA
 from fwax._algorithms.spso import SPSO2007, SPSO2011
 from fwax._base.version import VERSION as _VERSION
-from fwax._drivers.diagnose import Diagnostics, diagnose
-from fwax._drivers.result import Result, Status
-from fwax._drivers.run import run
-from fwax._drivers.run_many import run_many
-from fwax._host.ask_tell import AskTell
-from fwax._host.minimize import minimize, pareto
-from fwax._host.scipy_method import scipy_method
 from fwax._problems.problem import Problem
 from fwax._problems.variables import Box, Choice
-from fwax._protocol.algorithm import Algorithm, Stage
-from fwax._protocol.arena import Arena
-from fwax._protocol.state import Info, State, Swarm
+from fwax._runs.diagnose import Diagnostics, diagnose
+from fwax._runs.result import Result, Status
+from fwax._runs.run import run
+from fwax._runs.run_many import run_many
+from fwax._search.ask_tell import AskTell
+from fwax._search.minimize import minimize, pareto
+from fwax._search.scipy_method import scipy_method
 
 __version__ = _VERSION
 

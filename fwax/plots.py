@@ -8,13 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from fwax._algorithms.interface.algorithm import Algorithm
+from fwax._algorithms.interface.state import Info
 from fwax._algorithms.registry import resolve
 from fwax._base.checks import MAX_BUDGET, import_extra, whole_number
-from fwax._drivers.diagnose import Diagnostics
-from fwax._drivers.result import Result
 from fwax._problems.problem import Problem, checked_problem, measure
-from fwax._protocol.algorithm import Algorithm
-from fwax._protocol.state import Info
+from fwax._runs.diagnose import Diagnostics
+from fwax._runs.result import Result
 
 __all__ = ["amplitude", "animate", "convergence", "front"]
 

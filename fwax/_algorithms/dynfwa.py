@@ -3,9 +3,9 @@ import jax.numpy as jnp
 
 from fwax import operators as ops
 from fwax._algorithms.enhanced import EnhancedSparks
-from fwax._protocol.arena import Arena
-from fwax._protocol.settings import number, size
-from fwax._protocol.state import Info, Swarm
+from fwax._algorithms.interface.arena import Arena
+from fwax._algorithms.interface.settings import number, size
+from fwax._algorithms.interface.state import Info, Swarm
 
 
 class DynFWA(EnhancedSparks):

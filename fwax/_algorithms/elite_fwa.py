@@ -3,9 +3,9 @@ import jax.numpy as jnp
 
 from fwax import operators as ops
 from fwax._algorithms.fwa import FWA
-from fwax._protocol.arena import Arena
-from fwax._protocol.settings import option, size
-from fwax._protocol.state import Info, Swarm
+from fwax._algorithms.interface.arena import Arena
+from fwax._algorithms.interface.settings import option, size
+from fwax._algorithms.interface.state import Info, Swarm
 from fwax.operators._approximation import MODELS, SAMPLINGS
 
 

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import jax
 
 from fwax import operators as ops
+from fwax._algorithms.interface.arena import Arena
+from fwax._algorithms.interface.settings import option, size
+from fwax._algorithms.interface.state import Info
 from fwax._algorithms.sharing import SharedSparks, with_mutants
-from fwax._protocol.arena import Arena
-from fwax._protocol.settings import option, size
-from fwax._protocol.state import Info
 from fwax.operators._draws import MASKS
 
 

@@ -2,9 +2,9 @@ import jax
 
 from fwax import operators as ops
 from fwax._algorithms.dynfwa import DynFWA
-from fwax._protocol.arena import Arena
-from fwax._protocol.settings import number, option, size
-from fwax._protocol.state import Info, Swarm
+from fwax._algorithms.interface.arena import Arena
+from fwax._algorithms.interface.settings import number, option, size
+from fwax._algorithms.interface.state import Info, Swarm
 from fwax.operators._draws import MASKS
 
 

@@ -1,10 +1,10 @@
 import jax
 
 from fwax import operators as ops
-from fwax._protocol.algorithm import Algorithm, Stage
-from fwax._protocol.arena import Arena
-from fwax._protocol.settings import number, size
-from fwax._protocol.state import Info, Swarm
+from fwax._algorithms.interface.algorithm import Algorithm, Stage
+from fwax._algorithms.interface.arena import Arena
+from fwax._algorithms.interface.settings import number, size
+from fwax._algorithms.interface.state import Info, Swarm
 
 
 class GPUFWA(Algorithm):

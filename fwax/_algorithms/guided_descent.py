@@ -6,10 +6,10 @@ import optax
 from jax.flatten_util import ravel_pytree
 
 from fwax import operators as ops
-from fwax._protocol.algorithm import Algorithm
-from fwax._protocol.arena import Arena
-from fwax._protocol.settings import number, size
-from fwax._protocol.state import Info
+from fwax._algorithms.interface.algorithm import Algorithm
+from fwax._algorithms.interface.arena import Arena
+from fwax._algorithms.interface.settings import number, size
+from fwax._algorithms.interface.state import Info
 
 
 class Learner(NamedTuple):

@@ -2,9 +2,9 @@ import jax
 
 from fwax import operators as ops
 from fwax._algorithms.bbfwa import BBFWA
-from fwax._protocol.arena import Arena
-from fwax._protocol.settings import number, option, size
-from fwax._protocol.state import Swarm
+from fwax._algorithms.interface.arena import Arena
+from fwax._algorithms.interface.settings import number, option, size
+from fwax._algorithms.interface.state import Swarm
 from fwax.operators._draws import MASKS
 
 

@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 
 from fwax import operators as ops
-from fwax._protocol.algorithm import Algorithm
-from fwax._protocol.arena import Arena
-from fwax._protocol.settings import number, size
-from fwax._protocol.state import Info
-from fwax._protocol.tally import Tally
+from fwax._algorithms.interface.algorithm import Algorithm
+from fwax._algorithms.interface.arena import Arena
+from fwax._algorithms.interface.settings import number, size
+from fwax._algorithms.interface.state import Info
+from fwax._algorithms.interface.tally import Tally
 
 
 class Archive(NamedTuple):

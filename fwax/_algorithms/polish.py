@@ -8,9 +8,9 @@ import numpy as np
 import optax
 
 from fwax import operators as ops
+from fwax._algorithms.interface.algorithm import Algorithm
+from fwax._algorithms.interface.arena import Arena
 from fwax._base.pytrees import choose
-from fwax._protocol.algorithm import Algorithm
-from fwax._protocol.arena import Arena
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=10)
 _BACKTRACK, _FIRST_REACH = 0.3, 0.01

@@ -15,13 +15,13 @@ from fwax._algorithms.fwa import FWA
 from fwax._algorithms.gfwa import GFWA
 from fwax._algorithms.gpu_fwa import GPUFWA
 from fwax._algorithms.ifwa import IFWA
+from fwax._algorithms.interface.algorithm import Algorithm
 from fwax._algorithms.lotfwa import LoTFWA
 from fwax._algorithms.mfwa import MFWA
 from fwax._algorithms.mgfwa import MGFWA
 from fwax._algorithms.shaped import ShapedFWA
 from fwax._algorithms.spso import SPSO2007, SPSO2011
 from fwax._base.checks import one_of
-from fwax._protocol.algorithm import Algorithm
 
 Factory = Callable[..., Algorithm]
 DEFAULT_ALGORITHM = "shaped"

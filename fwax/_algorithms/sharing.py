@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from fwax import operators as ops
-from fwax._protocol.algorithm import Algorithm
-from fwax._protocol.arena import Arena
-from fwax._protocol.settings import number, size
-from fwax._protocol.state import Swarm
+from fwax._algorithms.interface.algorithm import Algorithm
+from fwax._algorithms.interface.arena import Arena
+from fwax._algorithms.interface.settings import number, size
+from fwax._algorithms.interface.state import Swarm
 
 
 def first_swarm(key: jax.Array, count: int, arena: Arena, amplitudes: tuple[int, ...] = ()) -> Swarm:

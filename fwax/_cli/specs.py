@@ -7,9 +7,9 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from fwax._algorithms.interface.algorithm import Algorithm
 from fwax._algorithms.registry import ALGORITHMS, resolve
 from fwax._base.checks import one_of
-from fwax._protocol.algorithm import Algorithm
 
 _SPEC = re.compile(r"(?:(?P<label>[^=(]+)=)?\s*(?P<name>[\w.:-]+)\s*(?:\((?P<settings>.*)\))?")
 _FORM = "[label=]name[(setting=value, ...)], where name is a fwax algorithm or module:name"

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from fwax._algorithms.interface.algorithm import Algorithm
 from fwax._problems.variables import Box, Choice
-from fwax._protocol.algorithm import Algorithm
 from fwax._storage.fingerprint import fingerprint
 
 

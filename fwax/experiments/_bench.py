@@ -11,13 +11,13 @@ import jax
 import numpy as np
 
 from fwax import suites
+from fwax._algorithms.interface.algorithm import Algorithm
 from fwax._algorithms.registry import resolve
 from fwax._base.checks import checked_budget, one_of, whole_number
 from fwax._base.processes import process_pool, usable_cores
-from fwax._drivers.run_many import run_many
-from fwax._host.monitor import progress_bar
 from fwax._problems.problem import Problem
-from fwax._protocol.algorithm import Algorithm
+from fwax._runs.run_many import run_many
+from fwax._search.monitor import progress_bar
 from fwax.experiments._results import Results
 from fwax.experiments._store import Curves, Store
 

@@ -12,8 +12,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from fwax._algorithms.interface.algorithm import Algorithm
 from fwax._base.version import VERSION
-from fwax._protocol.algorithm import Algorithm
 from fwax._storage.descriptions import describe, same_algorithm
 from fwax._storage.files import write_atomically
 from fwax._storage.fingerprint import fingerprint

@@ -6,7 +6,7 @@ import pytest
 from helpers import KEY, points
 
 import fwax
-from fwax._drivers.diagnose import count_events
+from fwax._runs.diagnose import count_events
 
 pytestmark = pytest.mark.usefixtures("float64")
 

@@ -5,14 +5,14 @@ import jax
 import jax.numpy as jnp
 
 from fwax import operators as ops
+from fwax._algorithms.interface.algorithm import Algorithm
+from fwax._algorithms.interface.arena import Arena
+from fwax._algorithms.interface.settings import size
+from fwax._algorithms.interface.state import Info
 from fwax._algorithms.shaped import axial, differential, gaussian, programme
 from fwax._algorithms.shaped.burn import Burn, follow, new_burn
 from fwax._algorithms.shaped.programme import AXIAL, QUICK, SWARM, Accounts, Order, Rules
 from fwax._base.pytrees import choose
-from fwax._protocol.algorithm import Algorithm
-from fwax._protocol.arena import Arena
-from fwax._protocol.settings import size
-from fwax._protocol.state import Info
 
 _LEAST_AMPLITUDE, _MOST_STALLS = 1e-13, 4
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwax import operators as ops
+from fwax._algorithms.interface.arena import Arena
 from fwax._problems.outcomes import worst_score
-from fwax._protocol.arena import Arena
 
 # The first three are Gaussian fireworks.
 QUICK, REFINING, PATIENT, SWARM, AXIAL = KINDS = range(5)

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwax._protocol.algorithm import Algorithm, run_generation, run_start, stream_key
-from fwax._protocol.arena import World
-from fwax._protocol.tally import Tally, Terms
+from fwax._algorithms.interface.algorithm import Algorithm, run_generation, run_start, stream_key
+from fwax._algorithms.interface.arena import World
+from fwax._algorithms.interface.tally import Tally, Terms
 
 # Shares of the budget at which the history takes note. Cubes serve both log and linear plots.
 _MARKS = (np.linspace(0, 1, 128) ** 3).astype(np.float32)

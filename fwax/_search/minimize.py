@@ -4,15 +4,15 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from fwax._algorithms.interface.algorithm import Algorithm
 from fwax._algorithms.mofoa import MOFOA
 from fwax._algorithms.registry import DEFAULT_ALGORITHM, resolve
 from fwax._base.checks import one_of
-from fwax._drivers.result import Result
-from fwax._host.evaluation import open_workers
-from fwax._host.planning import make_plan, precision_scope
-from fwax._host.search import Search
 from fwax._problems.problem import Problem
-from fwax._protocol.algorithm import Algorithm
+from fwax._runs.result import Result
+from fwax._search.evaluation import open_workers
+from fwax._search.planning import make_plan, precision_scope
+from fwax._search.search import Search
 
 
 def minimize(

@@ -8,6 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fwax._algorithms.interface.arena import Arena, World, compiled_world
+from fwax._algorithms.interface.settings import Settings, option
+from fwax._algorithms.interface.state import State
+from fwax._algorithms.interface.tally import Tally, Terms, new_tally
 from fwax._base.checks import checked_budget, real_number
 from fwax._base.memory import require_memory
 from fwax._base.programs import bounded_jit
@@ -15,10 +19,6 @@ from fwax._base.pytrees import choose
 from fwax._base.stream import fast_key, typed_key
 from fwax._problems.problem import Problem, checked_problem
 from fwax._problems.space import Space
-from fwax._protocol.arena import Arena, World, compiled_world
-from fwax._protocol.settings import Settings, option
-from fwax._protocol.state import State
-from fwax._protocol.tally import Tally, Terms, new_tally
 
 # A batch is held a few times over: as drawn, as decoded, and inside the objective.
 _COPIES_OF_A_BATCH = 4

@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
+from fwax._algorithms.interface.algorithm import Algorithm, checked_terms, run_bytes
+from fwax._algorithms.interface.tally import Terms
 from fwax._algorithms.registry import resolve
 from fwax._base.checks import whole_number
 from fwax._base.memory import device_memory
 from fwax._base.programs import bounded_jit
 from fwax._base.stream import typed_key
-from fwax._drivers.result import Result
-from fwax._drivers.run import run_to_end
 from fwax._problems.problem import Problem, checked_problem
-from fwax._protocol.algorithm import Algorithm, checked_terms, run_bytes
-from fwax._protocol.tally import Terms
+from fwax._runs.result import Result
+from fwax._runs.run import run_to_end
 
 # On a CPU, runs whose batches together outgrow the cache gain nothing from going together.
 _CPU_CACHE_BYTES = 32 * 2**20

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from fwax._protocol.tally import Tally
+from fwax._algorithms.interface.tally import Tally
 from fwax.operators._points import Points
 
 

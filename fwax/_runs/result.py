@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from fwax._algorithms.interface.tally import Tally
 from fwax._problems.outcomes import worst_score
-from fwax._protocol.tally import Tally
 
 
 class Status(enum.IntEnum):

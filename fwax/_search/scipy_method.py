@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from fwax._drivers.result import Result
-from fwax._host.minimize import minimize
 from fwax._problems.variables import Box
+from fwax._runs.result import Result
+from fwax._search.minimize import minimize
 
 _SCIPY_NAMES = {"maxfev": "budget", "maxfun": "budget", "disp": "progress", "rng": "seed"}
 

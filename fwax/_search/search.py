@@ -6,20 +6,20 @@ from typing import Any
 import jax
 import numpy as np
 
+from fwax._algorithms.interface.algorithm import checked_terms
+from fwax._algorithms.interface.arena import compiled_world
 from fwax._algorithms.polish import Polish
-from fwax._drivers.result import Result, Status
-from fwax._host.calls import Caller, stack
-from fwax._host.checkpoint import Checkpoint, checked_path, identity_of, save_checkpoint
-from fwax._host.compilation import agree, pure_program, run_compiled
-from fwax._host.evaluation import evaluate_here, evaluate_on
-from fwax._host.monitor import Monitor, progress_bar
-from fwax._host.replay import Plan
-from fwax._host.summary import summarize
-from fwax._host.walk import Walk
 from fwax._problems.outcomes import Outcome
 from fwax._problems.problem import Problem
-from fwax._protocol.algorithm import checked_terms
-from fwax._protocol.arena import compiled_world
+from fwax._runs.result import Result, Status
+from fwax._search.calls import Caller, stack
+from fwax._search.checkpoint import Checkpoint, checked_path, identity_of, save_checkpoint
+from fwax._search.compilation import agree, pure_program, run_compiled
+from fwax._search.evaluation import evaluate_here, evaluate_on
+from fwax._search.monitor import Monitor, progress_bar
+from fwax._search.replay import Plan
+from fwax._search.summary import summarize
+from fwax._search.walk import Walk
 from fwax._storage.fingerprint import fingerprint
 
 _POLISH_SHARE, _POLISH_GRADIENTS = 0.1, 300

@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fwax._algorithms.interface.arena import Answer
 from fwax._base.stream import as_numpy, is_key
 from fwax._base.version import VERSION
-from fwax._host.replay import Pause, Plan, course_layout
-from fwax._host.walk import Position, Walk
 from fwax._problems.outcomes import Outcome
-from fwax._protocol.arena import Answer
+from fwax._search.replay import Pause, Plan, course_layout
+from fwax._search.walk import Position, Walk
 from fwax._storage.descriptions import describe, same_algorithm
 from fwax._storage.files import write_atomically
 

@@ -7,13 +7,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from fwax._algorithms.interface.algorithm import checked_terms
 from fwax._algorithms.registry import resolve
 from fwax._base.checks import MAX_BUDGET, whole_number
 from fwax._base.pytrees import Static, is_traced
 from fwax._base.stream import threefry_key, typed_key
-from fwax._host.replay import Plan
 from fwax._problems.space import Space
-from fwax._protocol.algorithm import checked_terms
+from fwax._search.replay import Plan
 
 _BUDGET_PER_VARIABLE = 10_000
 

@@ -5,15 +5,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from fwax._algorithms.interface.algorithm import Algorithm, checked_terms
+from fwax._algorithms.interface.arena import compiled_world
+from fwax._algorithms.interface.tally import Terms
 from fwax._algorithms.registry import resolve
 from fwax._base.programs import bounded_jit
 from fwax._base.stream import typed_key
-from fwax._drivers.course import advance, open_course
-from fwax._drivers.result import Result, Status, status_of
 from fwax._problems.problem import Problem, checked_problem
-from fwax._protocol.algorithm import Algorithm, checked_terms
-from fwax._protocol.arena import compiled_world
-from fwax._protocol.tally import Terms
+from fwax._runs.course import advance, open_course
+from fwax._runs.result import Result, Status, status_of
 
 
 def run(

@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwax import operators as ops
+from fwax._algorithms.interface.algorithm import Algorithm, checked_terms, run_generation
+from fwax._algorithms.interface.arena import compiled_world
+from fwax._algorithms.interface.state import Info
+from fwax._algorithms.interface.tally import Terms
 from fwax._algorithms.registry import resolve
 from fwax._base.programs import bounded_jit
 from fwax._base.stream import typed_key
-from fwax._drivers.course import Course, after_generation, generation_key, open_course, open_marks
 from fwax._problems.problem import Problem, checked_problem
-from fwax._protocol.algorithm import Algorithm, checked_terms, run_generation
-from fwax._protocol.arena import compiled_world
-from fwax._protocol.state import Info
-from fwax._protocol.tally import Terms
+from fwax._runs.course import Course, after_generation, generation_key, open_course, open_marks
 
 _EARLY_SHARE = 1 / 30
 

@@ -6,16 +6,16 @@ from typing import Any
 import jax
 import numpy as np
 
+from fwax._algorithms.interface.algorithm import Algorithm
 from fwax._algorithms.registry import DEFAULT_ALGORITHM
-from fwax._drivers.result import Result, Status
-from fwax._host.checkpoint import Checkpoint, checked_path, identity_of, save_checkpoint
-from fwax._host.planning import make_plan, precision_scope
-from fwax._host.replay import Plan
-from fwax._host.summary import summarize
-from fwax._host.walk import Walk
 from fwax._problems.outcomes import Outcome, constraint_values, objective_values, real_array
 from fwax._problems.space import make_space
-from fwax._protocol.algorithm import Algorithm
+from fwax._runs.result import Result, Status
+from fwax._search.checkpoint import Checkpoint, checked_path, identity_of, save_checkpoint
+from fwax._search.planning import make_plan, precision_scope
+from fwax._search.replay import Plan
+from fwax._search.summary import summarize
+from fwax._search.walk import Walk
 from fwax._storage.descriptions import NotDescribed, rebuild
 
 

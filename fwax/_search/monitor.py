@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from fwax._base.checks import real_number
-from fwax._drivers.result import Result, Status
-from fwax._host.walk import Walk
+from fwax._runs.result import Result, Status
+from fwax._search.walk import Walk
 
 _GLANCE_SECONDS = 0.1
 _SAVE_SECONDS = 1.0

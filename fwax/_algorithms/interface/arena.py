@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fwax._algorithms.interface.tally import Tally, admit, record
 from fwax._base.stream import standard_key
 from fwax._problems.outcomes import Outcome
 from fwax._problems.problem import Problem, measure
 from fwax._problems.space import Space
-from fwax._protocol.tally import Tally, admit, record
 from fwax.operators._points import Points
 
 _NOISE_TAG = 2**31

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from fwax._drivers.result import Result, Status, status_of
-from fwax._host.replay import Plan
-from fwax._host.walk import Walk
+from fwax._runs.result import Result, Status, status_of
+from fwax._search.replay import Plan
+from fwax._search.walk import Walk
 
 
 def summarize(plan: Plan, legs: Sequence[Walk], unfinished: Status, compiled: bool) -> Result:

@@ -13,7 +13,7 @@ from helpers import BOX, KEY, Recorded, assert_same_result, compilations, jax_sp
 from scipy import optimize, sparse
 
 import fwax
-from fwax._host import search
+from fwax._search import search
 
 SMALL = {"algorithm": fwax.BBFWA(sparks=20, shrinkage=0.8), "budget": 3_000}
 

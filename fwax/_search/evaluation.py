@@ -12,10 +12,10 @@ import numpy as np
 
 from fwax._base.checks import whole_number
 from fwax._base.processes import process_pool, usable_cores
-from fwax._host.calls import Caller, stack
-from fwax._host.monitor import Monitor
-from fwax._host.walk import Walk
 from fwax._problems.outcomes import Outcome
+from fwax._search.calls import Caller, stack
+from fwax._search.monitor import Monitor
+from fwax._search.walk import Walk
 
 
 @contextlib.contextmanager

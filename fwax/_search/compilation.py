@@ -7,16 +7,16 @@ from typing import Any
 import jax
 import numpy as np
 
+from fwax._algorithms.interface.arena import compiled_world
 from fwax._base.programs import bounded_jit
 from fwax._base.pytrees import Static
 from fwax._base.stream import as_numpy, threefry_key
-from fwax._drivers.course import Course, advance, open_course
-from fwax._host.monitor import Monitor
-from fwax._host.replay import Plan
-from fwax._host.walk import Position, Walk
 from fwax._problems.outcomes import Outcome
 from fwax._problems.problem import Problem, measure
-from fwax._protocol.arena import compiled_world
+from fwax._runs.course import Course, advance, open_course
+from fwax._search.monitor import Monitor
+from fwax._search.replay import Plan
+from fwax._search.walk import Position, Walk
 
 _CHUNK_SECONDS = 0.25
 _MOST_REMEMBERED = 64

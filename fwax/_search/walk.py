@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from fwax._algorithms.interface.arena import Answer
 from fwax._base.programs import jitted
-from fwax._drivers.course import Course
-from fwax._host.replay import Pause, Plan, replay
 from fwax._problems.outcomes import Outcome
-from fwax._protocol.arena import Answer
+from fwax._runs.course import Course
+from fwax._search.replay import Pause, Plan, replay
 
 
 class Position(NamedTuple):

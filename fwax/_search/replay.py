@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fwax._algorithms.interface.algorithm import Algorithm, run_turn
+from fwax._algorithms.interface.arena import Answer, Request, World
+from fwax._algorithms.interface.tally import Terms
 from fwax._base.pytrees import Static
-from fwax._drivers.course import Course, after_generation, generation_key, open_course
 from fwax._problems.outcomes import Outcome
 from fwax._problems.space import Space
-from fwax._protocol.algorithm import Algorithm, run_turn
-from fwax._protocol.arena import Answer, Request, World
-from fwax._protocol.tally import Terms
+from fwax._runs.course import Course, after_generation, generation_key, open_course
 
 
 class Plan(NamedTuple):

@@ -1,0 +1,1 @@
+"""Searches that Python drives: `minimize`, `pareto`, `scipy_method` and `AskTell`."""
