@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
+from fwax._storage.spreadsheets import decode, from_text, number_reader, read_table
 from fwax.experiments._results import Cell, Results, cell_of_runs
-from fwax.experiments._spreadsheets import decode, from_text, number_reader, read_table
 
 _COLUMNS = {
     "function": ("function", "func", "fun", "problem", "f", "functionid", "benchmark"),

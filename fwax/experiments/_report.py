@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from fwax._base.checks import one_of
+from fwax._storage.spreadsheets import csv_text
 from fwax.experiments import _figures as figures
 from fwax.experiments import _statistics as statistics
 from fwax.experiments._document import WRITERS, Section, Strong
 from fwax.experiments._results import Cell, Results, rounded, shared_functions, shared_means
-from fwax.experiments._spreadsheets import csv_text
 
 FORMATS = (*WRITERS, "csv")
 

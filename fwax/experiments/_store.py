@@ -17,8 +17,8 @@ from fwax._base.version import VERSION
 from fwax._storage.descriptions import describe, same_algorithm
 from fwax._storage.files import write_atomically
 from fwax._storage.fingerprint import fingerprint
+from fwax._storage.spreadsheets import csv_text
 from fwax.experiments._results import Cell, Results, cell_of_runs
-from fwax.experiments._spreadsheets import csv_text
 
 FORMAT, FORMAT_VERSION = "fwax results", 1
 Curves = list[tuple[np.ndarray, np.ndarray]]
