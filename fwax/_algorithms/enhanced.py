@@ -11,6 +11,24 @@ from fwax._algorithms.interface.state import Info
 from fwax._algorithms.sharing import SharedSparks, with_mutants
 from fwax.operators._draws import MASKS
 
+Mutation = Callable[[jax.Array, jax.Array, jax.Array, ops.Domain], jax.Array]
+
+
+def with_gaussian_sparks(
+    keys: jax.Array,
+    x: jax.Array,
+    slots: ops.Slots,
+    fireworks: ops.Points,
+    count: int,
+    domain: ops.Domain,
+    mutate: Mutation = ops.gaussian_sparks,
+) -> tuple[jax.Array, ops.Slots]:
+    """The explosion sparks `x`, and then `count` mutants of random fireworks. It takes two keys."""
+    if not count:
+        return x, slots
+    parents = ops.pick(keys[0], count, fireworks.size)
+    return with_mutants(x, slots, mutate(keys[1], fireworks.x[parents], fireworks.best().x, domain), parents)
+
 
 class EnhancedSparks(SharedSparks):
     mask: str = option("half", MASKS)
@@ -22,20 +40,17 @@ class EnhancedSparks(SharedSparks):
         fireworks: ops.Points,
         amplitudes: jax.Array,
         arena: Arena,
-        mutate: Callable[[jax.Array, jax.Array, jax.Array, ops.Domain], jax.Array] = ops.gaussian_sparks,
+        mutate: Mutation = ops.gaussian_sparks,
     ) -> tuple[ops.Points, ops.Slots]:
         """Make and evaluate the explosion sparks and the mutation sparks."""
-        explosion_key, parent_key, mutation_key = jax.random.split(key, 3)
+        keys = jax.random.split(key, 3)
         slots = self._slots(ops.spark_shares(fireworks.value))
-        x = ops.explode(explosion_key, fireworks.x, amplitudes, slots, arena.domain, mask=self.mask)
-        if self.gaussian_sparks:
-            parents = ops.pick(parent_key, self.gaussian_sparks, self.fireworks)
-            mutants = mutate(mutation_key, fireworks.x[parents], fireworks.best().x, arena.domain)
-            x, slots = with_mutants(x, slots, mutants, parents)
+        x = ops.explode(keys[0], fireworks.x, amplitudes, slots, arena.domain, mask=self.mask)
+        x, slots = with_gaussian_sparks(keys[1:], x, slots, fireworks, self.gaussian_sparks, arena.domain, mutate)
         return arena.evaluate(x, slots.live), slots
 
     def _select(self, key: jax.Array, info: Info) -> tuple[ops.Points, Info]:
-        """The next fireworks, by elite-random selection from everything in `info`."""
-        pool = info.fireworks.join(info.sparks, *([] if info.guides is None else [info.guides]))
+        """The next fireworks, by elite-random selection from the fireworks and the sparks."""
+        pool = info.fireworks.join(info.sparks)
         selected = ops.elite_random_selection(key, pool, self.fireworks)
         return pool.take(selected), info._replace(selected=selected)

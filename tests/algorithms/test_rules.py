@@ -1,5 +1,8 @@
 """Each algorithm's own rules, checked in NumPy on what its steps report."""
 
+import copy
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -130,6 +133,26 @@ def test_gfwa_guides_each_firework_by_its_own_sparks():
             np.testing.assert_allclose(info.guides.x[firework][inside], expected[inside], atol=1e-9)
             checked += inside.sum()
     assert checked > 300
+
+
+def test_gfwa_can_take_its_guide_from_sparks_before_they_are_mapped(monkeypatch):
+    """The guide itself is left unmapped here, so that its vector shows."""
+    monkeypatch.setattr(fwax.operators, "random_mapping", lambda key, x, domain: x)
+    for guide_from, outside in (("mapped", False), ("unmapped", True)):
+        # With one spark in each mean, the guiding vector is the best spark less the worst.
+        algorithm = fwax.GFWA(sparks=3, sigma=0.1, guide_from=guide_from)
+        problem = fwax.Problem(jnp.sum, [(-1, 1)] * 200)
+        info = algorithm.step(KEY, algorithm.init(KEY, problem, BUDGET), problem)[1]
+        best, worst = (info.sparks.x[pick(info.sparks.value)] for pick in (np.argmin, np.argmax))
+        same = np.isclose(info.guides.x[0] - info.fireworks.x[0], best - worst)
+        # The first explosion is twice as wide as the box, so both sparks stay inside in a quarter of the coordinates.
+        assert same.mean() == pytest.approx(0.25 if outside else 1, abs=0.1)
+
+
+def test_gfwa_pickled_before_it_had_guide_from_keeps_its_rule():
+    old = copy.copy(fwax.GFWA(sigma=0.3))
+    del old.__dict__["guide_from"]
+    assert pickle.loads(pickle.dumps(old)) == fwax.GFWA(sigma=0.3)
 
 
 def test_coffwa_selects_per_firework_and_restarts_the_crowded():
