@@ -31,12 +31,16 @@ from fwax._base.version import VERSION as _VERSION
 from fwax._problems.problem import Problem
 from fwax._problems.variables import Box, Choice
 from fwax._runs.diagnose import Diagnostics, diagnose
+from fwax._runs.optimizer import optimizer
 from fwax._runs.result import Result, Status
 from fwax._runs.run import run
 from fwax._runs.run_many import run_many
 from fwax._search.ask_tell import AskTell
 from fwax._search.minimize import minimize, pareto
 from fwax._search.scipy_method import scipy_method
+from fwax._storage.pickles import register_former_homes as _register_former_homes
+
+_register_former_homes(globals())
 
 __version__ = _VERSION
 
@@ -78,6 +82,7 @@ __all__ = [
     "experiments",
     "minimize",
     "operators",
+    "optimizer",
     "pareto",
     "plots",
     "run",

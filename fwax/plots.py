@@ -12,7 +12,8 @@ from fwax._algorithms.interface.algorithm import Algorithm
 from fwax._algorithms.interface.state import Info
 from fwax._algorithms.registry import resolve
 from fwax._base.checks import MAX_BUDGET, import_extra, whole_number
-from fwax._problems.problem import Problem, checked_problem, measure
+from fwax._problems.problem import Problem, task_of
+from fwax._problems.tracing import traced_outcome
 from fwax._runs.diagnose import Diagnostics
 from fwax._runs.result import Result
 
@@ -92,7 +93,7 @@ def animate(
     Args:
         budget: The whole run's, for algorithms whose rules depend on it. By default there is no limit.
     """
-    algorithm, space = resolve(algorithm), checked_problem(problem)._space
+    algorithm, space = resolve(algorithm), task_of(problem).space
     if space.dim != 2:
         raise ValueError(f"animate needs a problem of two variables, not {space.dim}")
     keys = jax.random.split(key, whole_number("generations", generations) + 2)
@@ -108,7 +109,7 @@ def animate(
     lower, upper = np.asarray(space.domain())
     grid = np.stack(np.meshgrid(*np.linspace(lower, upper, 200).T), axis=-1)
     noise = jax.random.split(keys[1], 200 * 200) if problem.stochastic else None
-    heights = np.asarray(measure(problem, jax.numpy.asarray(grid.reshape(-1, 2), space.dtype), noise).fun)
+    heights = np.asarray(traced_outcome(problem, jax.numpy.asarray(grid.reshape(-1, 2), space.dtype), noise).fun)
     figure = import_extra("matplotlib.pyplot", "plot").figure(figsize=(4.2, 4.2), layout="constrained")
     axes = figure.subplots()
     # Shading by rank shows the terrain whatever its scale.

@@ -1,7 +1,6 @@
-from typing import Any
-
 import jax
 import jax.numpy as jnp
+import optax
 
 from fwax import operators as ops
 from fwax._algorithms.enhanced import EnhancedSparks
@@ -31,7 +30,7 @@ class EFWA(EnhancedSparks):
         >>> algorithm = fwax.EFWA(floor=optax.cosine_decay_schedule(0.02, decay_steps=1))
     """
 
-    floor: Any = "nonlinear"
+    floor: str | optax.Schedule = "nonlinear"
     initial_floor: float = number(0.02, least=0)
     final_floor: float = number(0.001, least=0)
 

@@ -1,4 +1,4 @@
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -7,14 +7,14 @@ from jax.flatten_util import ravel_pytree
 
 from fwax import operators as ops
 from fwax._algorithms.interface.algorithm import Algorithm
-from fwax._algorithms.interface.arena import Arena
+from fwax._algorithms.interface.arena import Arena, task_of
 from fwax._algorithms.interface.settings import number, size
 from fwax._algorithms.interface.state import Info
 
 
 class Learner(NamedTuple):
     firework: ops.Points
-    optimizer_state: Any
+    optimizer_state: optax.OptState
 
 
 class GuidedDescent(Algorithm):
@@ -39,7 +39,7 @@ class GuidedDescent(Algorithm):
         True
     """
 
-    optimizer: Any = optax.adam(0.01)
+    optimizer: optax.GradientTransformation = optax.adam(0.01)
     sparks: int = size(64, least=2)
     amplitude: float = number(0.03, above=0)
     final_amplitude: float = number(0.003, above=0)
@@ -52,10 +52,10 @@ class GuidedDescent(Algorithm):
 
     def start(self, key: jax.Array, arena: Arena) -> Learner:
         firework = arena.evaluate((arena.domain.lower + arena.domain.width / 2)[None])
-        return Learner(firework, self.optimizer.init(arena._world.space.unravel(firework.x[0])))
+        return Learner(firework, self.optimizer.init(task_of(arena).space.unravel(firework.x[0])))
 
     def generation(self, key: jax.Array, swarm: Learner, arena: Arena) -> tuple[Learner, Info]:
-        domain, centre, unravel = arena.domain, swarm.firework.x, arena._world.space.unravel
+        domain, centre, unravel = arena.domain, swarm.firework.x, task_of(arena).space.unravel
         amplitude = self.amplitude * (self.final_amplitude / self.amplitude) ** arena.spent
         half = ops.explode(key, centre, amplitude, ops.even_slots(1, self.sparks // 2), domain, mapping=None)
         sparks = arena.evaluate(domain.clip(jnp.concatenate([half, 2 * centre - half])))

@@ -1,14 +1,15 @@
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from fwax import operators as ops
-from fwax._algorithms.interface.algorithm import Algorithm
-from fwax._algorithms.interface.arena import Arena
+from fwax._algorithms.interface.algorithm import Algorithm, Answer
+from fwax._algorithms.interface.arena import Arena, measure, task_of
+from fwax._algorithms.interface.progress import Progress
 from fwax._algorithms.interface.settings import number, size
 from fwax._algorithms.interface.state import Info
-from fwax._algorithms.interface.tally import Tally
 
 
 class Archive(NamedTuple):
@@ -44,6 +45,7 @@ class MOFOA(Algorithm):
     """
 
     _several_objectives: ClassVar[bool] = True
+    _learns_from_any_point: ClassVar[bool] = True
 
     archive: int = size(100, least=3)
     fireworks: int = size(20)
@@ -82,10 +84,10 @@ class MOFOA(Algorithm):
         info = Info(fireworks, amplitudes.reshape(self.fireworks, -1).max(axis=1), offspring.points, owner)
         return jax.tree.map(lambda rows: rows[kept], pool), info
 
-    def _answer(self, swarm: Archive, tally: Tally) -> tuple[Any, Any, Any]:
+    def _answer(self, swarm: Archive, progress: Progress) -> Answer:
         on_front = swarm.points.live & ~jnp.any(ops.dominance(swarm.points.value), axis=0)
         rows = jnp.where(on_front, jnp.arange(self.archive), jnp.argmax(on_front))
-        return swarm.points.x[rows], swarm.fun[rows], swarm.violation[rows]
+        return Answer(swarm.points.x[rows], swarm.fun[rows], swarm.violation[rows])
 
     def _numbers_held(self, dim: int) -> int:
         pool = self.archive + self.fireworks * (self.sparks + self.trials)
@@ -93,7 +95,7 @@ class MOFOA(Algorithm):
 
 
 def _evaluate(x: jax.Array, arena: Arena) -> Archive:
-    points, (fun, violation) = arena._evaluate(x)
-    fun = jnp.where(jnp.isnan(fun), -jnp.inf if arena._world.maximize else jnp.inf, fun)
+    points, (fun, violation, *_), _ = measure(arena, x)
+    fun = jnp.where(jnp.isnan(fun), task_of(arena).sign.reshape(1, -1) * np.inf, fun)
     violation = jnp.zeros(points.size, x.dtype) if violation is None else violation
     return Archive(points, fun, jnp.where(jnp.isnan(violation), jnp.inf, violation))

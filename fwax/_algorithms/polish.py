@@ -1,6 +1,6 @@
 """The local search with which `minimize(polish=True)` ends."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,8 @@ import optax
 
 from fwax import operators as ops
 from fwax._algorithms.interface.algorithm import Algorithm
-from fwax._algorithms.interface.arena import Arena
+from fwax._algorithms.interface.arena import Arena, finish_if, gradient_of, measure, task_of
+from fwax._base.memory import require_memory
 from fwax._base.pytrees import choose
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=10)
@@ -24,7 +25,7 @@ class Descent(NamedTuple):
     direction: jax.Array
     stride: jax.Array
     downhill: jax.Array
-    memory: Any
+    memory: optax.OptState
 
 
 class Polish(Algorithm):
@@ -32,16 +33,12 @@ class Polish(Algorithm):
 
     A generation tries one step. Integers stay put, and only a better score is accepted, so a feasible point
     stays feasible. When a direction fails, the memory is cleared; when plain descent fails too, the run ends.
-
-    Args:
-        exact: Differentiate the objective, as part of the point's evaluation. Otherwise each gradient costs
-            one evaluation per variable.
+    A compiled objective is differentiated as part of the point's evaluation, if JAX can. Otherwise each gradient
+    costs one evaluation per variable.
     """
 
-    exact: bool = False
-
     def start(self, key: jax.Array, arena: Arena) -> Descent:
-        point, outcome = arena._evaluate(arena.domain.lower[None])  # x0 takes this row
+        point, outcome, _ = measure(arena, arena.domain.lower[None])  # x0 takes this row
         zeros = jnp.zeros_like(point.x[0])
         return Descent(point, outcome.fun[0], zeros, zeros[0], jnp.bool_(True), _LBFGS.init(zeros))
 
@@ -52,8 +49,8 @@ class Polish(Algorithm):
 
         trial = domain.clip(x + swarm.stride * swarm.direction * domain.width)
         stuck = jnp.all(jnp.abs(trial - x) <= jnp.finfo(x.dtype).eps * jnp.maximum(jnp.abs(x), 1e-9 * domain.width))
-        tried, outcome = arena._evaluate(trial[None], ~stuck[None])
-        arena._finish_if(stuck & swarm.downhill)
+        tried, outcome, _ = measure(arena, trial[None], ~stuck[None])
+        finish_if(arena, stuck & swarm.downhill)
 
         zero = jnp.zeros_like(swarm.stride)
         accepted = swarm._replace(point=tried, fun=outcome.fun[0], stride=zero)
@@ -63,16 +60,15 @@ class Polish(Algorithm):
 
     def _slope(self, swarm: Descent, wanted: jax.Array, arena: Arena) -> jax.Array:
         """The gradient of the score per width of the box, and 0 along variables that cannot go downhill."""
-        world, domain, x = arena._world, arena.domain, swarm.point.x[0]
-        free = (domain.width > 0) & ~np.asarray(world.space._flags("integer"))
-        if self.exact and world.gradient is not None:
-            slope = world.gradient(x)
-        else:
+        task, domain, x = task_of(arena), arena.domain, swarm.point.x[0]
+        free = (domain.width > 0) & ~np.asarray(task.space.flags("integer"))
+        if (slope := _exact_gradient(arena, x)) is None:
+            require_memory(4 * x.size**2 * x.dtype.itemsize, "polish=True with a Python objective", "leave it out")
             step = jnp.finfo(x.dtype).eps ** 0.5 * jnp.clip(jnp.abs(x), 1e-3 * domain.width, 1e2 * domain.width)
             probes = domain.clip(x + jnp.diag(jnp.where(x + step <= domain.upper, step, -step)))
-            _, outcome = arena._evaluate(probes, free & wanted)
+            _, outcome, _ = measure(arena, probes, free & wanted)
             slope = (outcome.fun - swarm.fun) / (jnp.diagonal(probes) - x)
-        slope = (-slope if world.maximize else slope) * domain.width
+        slope = task.sign * slope * domain.width
         blocked = jnp.where(slope > 0, x <= domain.lower, x >= domain.upper)
         return jnp.where(free & ~blocked & jnp.isfinite(slope), slope, 0)
 
@@ -84,5 +80,10 @@ class Polish(Algorithm):
         direction = -jnp.where(downhill, steepest, newton)
         return swarm._replace(direction=direction, stride=jnp.ones_like(swarm.stride), downhill=downhill, memory=memory)
 
-    def _numbers_held(self, dim: int) -> int:
-        return dim * (10 if self.exact else dim)
+
+def _exact_gradient(arena: Arena, x: jax.Array) -> jax.Array | None:
+    gradient = gradient_of(arena)
+    try:
+        return None if gradient is None else gradient(x)
+    except (TypeError, ValueError, NotImplementedError):
+        return None

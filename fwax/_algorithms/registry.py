@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
 
 from fwax._algorithms.afwa import AFWA
 from fwax._algorithms.bbfwa import BBFWA
@@ -70,7 +69,7 @@ ALGORITHMS: Mapping[str, Factory] = _Registry(
 )
 
 
-def resolve(algorithm: Any) -> Algorithm:
+def resolve(algorithm: Algorithm | type[Algorithm] | str) -> Algorithm:
     """Accept an algorithm, its class or its name."""
     if isinstance(algorithm, str):
         return ALGORITHMS[one_of("algorithm", algorithm.lower(), ALGORITHMS)]()

@@ -2,19 +2,23 @@
 
 import difflib
 import importlib
+import inspect
 import math
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Mapping, Set
 from types import ModuleType
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 from fwax._base.pytrees import is_traced
+from fwax._base.types import Numbers, Scalar
 
+T = TypeVar("T")
 MAX_BUDGET = 2**31 - 1
 
 
-def whole_number(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
+def whole_number(name: str, value: Numbers, least: int = 1, most: float = math.inf) -> int:
     """Return `value` as an int. Floats such as 1e5 pass, since people type them."""
     if is_traced(value):
         raise ValueError(f"{name} sets a size, so it cannot be traced by jit or vmap; pass a Python integer")
@@ -26,8 +30,8 @@ def whole_number(name: str, value: Any, least: int = 1, most: float = math.inf) 
 
 
 def real_number(
-    name: str, value: Any, *, above: float = -math.inf, least: float = -math.inf, most: float = math.inf
-) -> Any:
+    name: str, value: Numbers, *, above: float = -math.inf, least: float = -math.inf, most: float = math.inf
+) -> Numbers:
     """Return a finite number within the limits as a float. Arrays (for sweeps) and tracers stay as they are."""
     if is_traced(value):
         return value
@@ -41,7 +45,7 @@ def real_number(
     return float(array) if array.ndim == 0 else value
 
 
-def one_of(name: str, value: Any, options: Iterable[Any]) -> Any:
+def one_of(name: str, value: Numbers, options: Iterable[T]) -> T:
     """Return `value` if it is one of the options; otherwise list them and suggest the nearest."""
     options = list(options)
     if np.ndim(value) == 0 and value in options:
@@ -52,7 +56,27 @@ def one_of(name: str, value: Any, options: Iterable[Any]) -> Any:
     raise ValueError(f"{name} must be one of {', '.join(words)}, not {value!r}.{hint}")
 
 
-def checked_budget(budget: Any) -> Any:
+def flag(name: str, value: object) -> bool:
+    """Return a yes or a no. A list or a string is refused, since `[False]` and "no" would both read as yes."""
+    if isinstance(value, str | bytes | Mapping | Set) or np.ndim(value) != 0:  # type: ignore[arg-type]
+        raise ValueError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
+def flags(name: str, value: Numbers) -> bool | tuple[bool, ...]:
+    """Return one flag, or one for each item of a sequence."""
+    return flag(name, value) if np.ndim(value) == 0 else tuple(flag(f"each of {name}", item) for item in value)
+
+
+def warn(message: str) -> None:
+    """Warn at the line of the user's own call, however deep inside fwax and JAX the cause was found."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("fwax", "jax", "contextlib"):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, stacklevel=level)
+
+
+def checked_budget(budget: Scalar) -> Scalar:
     """Return a budget that the 32-bit evaluation counter can hold."""
     return budget if is_traced(budget) else whole_number("budget", budget, most=MAX_BUDGET)
 
@@ -65,3 +89,7 @@ def import_extra(module: str, extra: str) -> ModuleType:
         raise ImportError(
             f'this needs {module.partition(".")[0]}: run `pip install ".[{extra}]"` in a clone of fwax'
         ) from error
+
+
+def usual_budget(dim: int) -> int:
+    return min(MAX_BUDGET, 10_000 * dim)

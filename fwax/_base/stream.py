@@ -5,13 +5,14 @@ generator. Draw i of a key is two rounds of a 32-bit mixer over i and the key's 
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.extend.random
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+
+from fwax._base.types import Numbers
 
 _word = np.uint32
 # Fractional parts of the golden ratio and of the roots of 2 and 3: they keep zero from being a fixed point.
@@ -31,7 +32,7 @@ def _counter(shape: tuple[int, ...]) -> jax.Array:
     return lax.iota(_word, math.prod(shape)).reshape(shape)
 
 
-def _fold_in(words: jax.Array, index: Any) -> jax.Array:
+def _fold_in(words: jax.Array, index: Numbers) -> jax.Array:
     """Three Feistel rounds: distinct indices, like distinct parents, always give distinct keys."""
     first = words[0] + _mix(words[1] ^ (index * _GOLDEN + _ROOT_2))
     second = words[1] + _mix(first + _ROOT_3)
@@ -67,16 +68,16 @@ _FAST = jax.extend.random.define_prng_impl(
 )
 
 
-def is_key(array: Any) -> bool:
+def is_key(array: object) -> bool:
     return hasattr(array, "dtype") and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
-def as_numpy(array: Any) -> np.ndarray:
+def as_numpy(array: Numbers) -> np.ndarray:
     """An array, or a key's words, on the host."""
     return np.asarray(jax.random.key_data(array) if is_key(array) else array)
 
 
-def threefry_key(words: Any) -> jax.Array:
+def threefry_key(words: Numbers) -> jax.Array:
     """The key with these words, whichever generator JAX is set to use."""
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
@@ -87,6 +88,8 @@ def typed_key(key: jax.Array) -> jax.Array:
     if is_key(key) and shape == ():
         return key
     if dtype == np.uint32 and shape == (2,):
+        return threefry_key(key)
+    if dtype == np.uint32 and shape == (4,):  # a raw key of JAX's other generators
         return jax.random.wrap_key_data(key)
     raise ValueError(f"key must be one JAX key, such as jax.random.key(0), not {key!r}; use vmap for many")
 

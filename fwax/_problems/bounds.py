@@ -1,47 +1,51 @@
 """Reads every accepted way of writing bounds into a pytree of Box and Choice."""
 
-import warnings
-from typing import Any
+from collections.abc import Iterator, ValuesView
 
 import jax
 import numpy as np
 
-from fwax._base.pytrees import is_traced
+from fwax._base.checks import warn
+from fwax._base.pytrees import is_traced, keeping_order
+from fwax._base.types import Bounds
 from fwax._problems.variables import Box, Choice, as_numbers
 
 _BOX_HINT = "for separate lower and upper arrays, write fwax.Box(lower, upper)"
 
 
-def is_variable(node: Any) -> bool:
+def is_variable(node: Bounds) -> bool:
     return isinstance(node, Box | Choice)
 
 
-def read_bounds(bounds: Any) -> Any:
+def read_bounds(bounds: Bounds) -> Bounds:
     """Return `bounds` as a pytree whose leaves are all Box or Choice."""
-    if _is_scipy_bounds(bounds):
-        return Box(bounds.lb, bounds.ub)
-    if isinstance(bounds, zip):
-        bounds = list(bounds)
+    bounds = _plain(bounds)
     if _is_table(bounds):
         return _from_pairs(bounds)
-    tree = jax.tree.map_with_path(_read_entry, bounds, is_leaf=lambda n: is_variable(n) or _is_table(n))
+    tree = jax.tree.map_with_path(_read_entry, keeping_order(bounds), is_leaf=lambda n: is_variable(n) or _is_table(n))
     if not jax.tree.leaves(tree, is_leaf=is_variable):
         raise ValueError("bounds is empty; give one (low, high) pair per variable")
     return tree
 
 
-def _is_scipy_bounds(node: Any) -> bool:
-    return hasattr(node, "lb") and hasattr(node, "ub")
+def _plain(node: Bounds) -> Bounds:
+    """SciPy's bounds as a Box, a DataFrame as an array, and a view or an iterator as a list."""
+    if hasattr(node, "lb") and hasattr(node, "ub"):
+        return Box(node.lb, node.ub)
+    if hasattr(node, "to_numpy"):
+        return list(node.to_numpy()) if node.ndim == 1 else node.to_numpy()
+    return list(node) if isinstance(node, Iterator | ValuesView) else node
 
 
-def _is_table(node: Any) -> bool:
+def _is_table(node: Bounds) -> bool:
     """Whether this is an array or plain nested lists, with no variable or dict inside."""
     if type(node) in (list, tuple):
         return all(item is None or np.isscalar(item) or _is_table(item) for item in node)
     return isinstance(node, np.ndarray | jax.Array)
 
 
-def _read_entry(path: tuple[Any, ...], entry: Any) -> Box | Choice:
+def _read_entry(path: jax.tree_util.KeyPath, entry: Bounds) -> Box | Choice:
+    entry = _plain(entry)
     if is_variable(entry):
         return entry
     try:
@@ -54,7 +58,7 @@ def _read_entry(path: tuple[Any, ...], entry: Any) -> Box | Choice:
         raise ValueError(f"{error} (in bounds{jax.tree_util.keystr(path)})" if path else str(error)) from None
 
 
-def _from_pairs(pairs: Any) -> Box:
+def _from_pairs(pairs: Bounds) -> Box:
     if isinstance(pairs, list | tuple):
         for index, pair in enumerate(pairs):
             if not hasattr(pair, "__len__") or getattr(pair, "ndim", 1) == 0 or len(pair) != 2:
@@ -69,5 +73,5 @@ def _from_pairs(pairs: Any) -> Box:
         raise ValueError(f"bounds has shape {table.shape}, not (variables, 2); {_BOX_HINT}")
     box = Box(table[:, 0], table[:, 1])
     if len(table) == 2 and not is_traced(table) and np.array_equal(box.low, box.high):
-        warnings.warn(f"bounds is read as two (low, high) pairs that fix both variables; {_BOX_HINT}", stacklevel=5)
+        warn(f"bounds is read as two (low, high) pairs that fix both variables; {_BOX_HINT}")
     return box

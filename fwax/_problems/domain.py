@@ -1,9 +1,10 @@
 """The flat box in which algorithms move."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 
 class Domain(NamedTuple):
@@ -31,7 +32,7 @@ class Domain(NamedTuple):
         return self.lower.shape[-1]
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.lower.dtype
 
     def contains(self, x: jax.Array) -> jax.Array:

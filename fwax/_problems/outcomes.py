@@ -1,36 +1,78 @@
 """What comes back from an objective: checking it, and ranking it by one finite score."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fwax._base.types import DType, Numbers, NumPyOrJax
+
 
 class Outcome(NamedTuple):
-    """The objective's values at a batch of points, and their constraint violations (None if unconstrained)."""
+    """What is known about a batch of points. Each array has a row per point, or is None if there is no such thing.
 
-    fun: Any
-    violation: Any = None
+    Attributes:
+        fun: The objective's value, or a row of them.
+        violation: How far the point is from meeting all constraints. This alone decides feasibility.
+        constraints, equalities: Each one's own value: at most 0, and near 0, where it is met. NaN if unknown.
+        skipped: The objective was not called here, so the point costs no budget.
+    """
+
+    fun: Numbers
+    violation: Numbers = None
+    constraints: Numbers = None
+    equalities: Numbers = None
+    skipped: Numbers = None
+
+    def take(self, rows: Numbers) -> "Outcome":
+        return Outcome(*(None if table is None else table[rows] for table in self))
 
 
-def worst_score(dtype: Any) -> Any:
+class OutcomeShape(NamedTuple):
+    """How many values one point has. `objectives` is the shape of its `fun`."""
+
+    objectives: tuple[int, ...] = ()
+    constrained: bool = False
+    constraints: int = 0
+    equalities: int = 0
+
+    @classmethod
+    def of(cls, outcome: Outcome) -> "OutcomeShape":
+        widths = (0 if table is None else table.shape[1] for table in (outcome.constraints, outcome.equalities))
+        return cls(outcome.fun.shape[1:], outcome.violation is not None, *widths)
+
+    def blank(self, rows: int, dtype: DType) -> Outcome:
+        return Outcome(
+            np.full((rows, *self.objectives), np.nan, dtype),
+            np.zeros(rows, dtype) if self.constrained else None,
+            *(
+                np.full((rows, width), np.nan, dtype) if width else None
+                for width in (self.constraints, self.equalities)
+            ),
+        )
+
+
+def worst_score(dtype: DType) -> np.floating:
     """The score of NaN, and of slots that were not evaluated."""
-    return np.finfo(dtype).max
+    return np.finfo(np.dtype(dtype)).max
 
 
-def score(outcome: Outcome, maximize: bool) -> jax.Array:
+def score(outcome: Outcome, sign: np.ndarray) -> jax.Array:
     """One finite number per point and objective, lower for better.
 
     From best to worst: feasible points by value, infeasible points by violation, +inf, NaN. With constraints,
     the top half of the exponent range is set aside for violations. Scores from different generations then
     stay comparable, so every algorithm handles constraints without knowing of them.
     """
-    values = -outcome.fun if maximize else outcome.fun
-    worst = worst_score(values.dtype)
-    infinite = np.nextafter(worst, 0, dtype=values.dtype)
-    rows = values.reshape(len(values), -1)
+    rows = jnp.reshape(outcome.fun, (len(outcome.fun), -1))
+    if sign.ndim and len(sign) != rows.shape[1]:
+        raise ValueError(f"maximize has {len(sign)} flags, but the objective returns {rows.shape[1]} values")
+    rows = rows * sign.reshape(1, -1) if np.any(sign < 0) else rows
+    worst = worst_score(rows.dtype)
+    infinite = np.nextafter(worst, 0, dtype=rows.dtype)
     scores = jnp.clip(rows, -worst, infinite)
     unusable = jnp.isnan(rows).any(axis=1, keepdims=True)
     if outcome.violation is not None:
@@ -39,18 +81,18 @@ def score(outcome: Outcome, maximize: bool) -> jax.Array:
         by_value = jnp.where(rows == jnp.inf, infinite, jnp.minimum(scores, float(worst) ** 0.5 / 4))
         scores = jnp.where(violation > 0, by_violation, by_value)
         unusable = jnp.isnan(violation) | (unusable & (violation <= 0))
-    return jnp.where(unusable, worst, scores).reshape(values.shape)
+    return jnp.where(unusable, worst, scores).reshape(outcome.fun.shape)
 
 
-def real_array(returned: Any, xp: Any, source: str = "the objective") -> Any:
-    """Return what a user's function gave as an array of real numbers, or say what came back instead."""
+def real_array(returned: Numbers, xp: NumPyOrJax, source: str = "the objective") -> Numbers:
+    """A copy of what a user's function gave, as real numbers with NaN for missing ones; or say what came instead."""
     try:
         if returned is not None and not isinstance(returned, str | bytes):
-            array = xp.asarray(returned)
+            array = xp.array(_unmasked(returned))
             if array.dtype.kind in "iufb" or jnp.issubdtype(array.dtype, jnp.floating):
                 return array
-            if array.dtype.kind == "O":  # Fraction, Decimal, or a huge int
-                return np.array([float(item) for item in array.flat]).reshape(array.shape)
+            if array.dtype.kind == "O":  # Fraction, Decimal, a huge int, or pandas's NA
+                return np.array([float(_unmasked(item)) for item in array.flat]).reshape(array.shape)
     except (TypeError, ValueError):
         pass
     is_complex = isinstance(returned, complex) or getattr(getattr(returned, "dtype", None), "kind", "") == "c"
@@ -58,7 +100,15 @@ def real_array(returned: Any, xp: Any, source: str = "the objective") -> Any:
     raise TypeError(f"{source} must return real numbers, but returned {what}")
 
 
-def objective_values(returned: Any, xp: Any, batch: tuple[int, ...], several: bool) -> Any:
+def _unmasked(value: Numbers) -> Numbers:
+    if isinstance(value, list | tuple):
+        return [item if isinstance(item, float) else _unmasked(item) for item in value]
+    if isinstance(value, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(value), np.nan, value.data) if np.ma.is_masked(value) else value.data
+    return np.nan if type(value).__name__ == "NAType" else value
+
+
+def objective_values(returned: Numbers, xp: NumPyOrJax, batch: tuple[int, ...], several: bool) -> Numbers:
     """Shape an objective's return as `batch`, with one more axis if there are `several` objectives."""
     values = real_array(returned, xp)
     each = values.shape[len(batch) :]
@@ -80,12 +130,20 @@ def objective_values(returned: Any, xp: Any, batch: tuple[int, ...], several: bo
     return values if several else values.reshape(batch)
 
 
-def constraint_values(returned: Any, xp: Any, batch: tuple[int, ...]) -> Any:
-    """Shape a constraint's return as `batch` plus one axis of entries."""
-    values = real_array(returned, xp, "constraints")
-    if values.shape[: len(batch)] != batch:
-        raise ValueError(
-            f"with batched=True, constraints must return one row per point: it got {batch[0]} points "
-            f"and returned shape {values.shape}"
-        )
-    return values.reshape((*batch, -1))
+def fitted(outcome: Outcome, shape: OutcomeShape, dtype: DType) -> Outcome:
+    """An outcome on the host, in the given shape. Values that it lacks, or has in another number, are NaN."""
+    blank = shape.blank(len(outcome.fun), dtype)
+    parts = (
+        stand_in if stand_in is None or part is None or part.shape != stand_in.shape else part
+        for part, stand_in in zip(outcome[:4], blank[:4], strict=True)
+    )
+    return Outcome(*parts, outcome.skipped)  # type: ignore[call-arg]
+
+
+def joined(outcomes: Sequence[Outcome]) -> Outcome:
+    """Outcomes on the host as one, in the shape of the one with the most values."""
+    if len(outcomes) == 1:
+        return outcomes[0]
+    shape = max(map(OutcomeShape.of, outcomes))
+    parts = [fitted(outcome, shape, float)[:4] for outcome in outcomes]
+    return Outcome(*(None if tables[0] is None else np.concatenate(tables) for tables in zip(*parts, strict=True)))

@@ -2,14 +2,14 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwax._base.checks import whole_number
+from fwax._base.checks import flags, whole_number
 from fwax._base.pytrees import is_traced, unchecked
+from fwax._base.types import Array, Numbers, PyTree
 
 Flags = bool | tuple[bool, ...]
 
@@ -33,8 +33,8 @@ class Box:
         7
     """
 
-    low: Any
-    high: Any
+    low: Numbers
+    high: Numbers
     shape: tuple[int, ...] = ()
     log: Flags = False
     integer: Flags = False
@@ -45,8 +45,8 @@ class Box:
             low=as_numbers("low", self.low),
             high=as_numbers("high", self.high),
             shape=tuple(whole_number("each size in a Box's shape", size) for size in sizes),
-            log=_as_flags(self.log),
-            integer=_as_flags(self.integer),
+            log=flags("log", self.log),
+            integer=flags("integer", self.integer),
         )
         parts = (self.low, self.high, self.log, self.integer)
         try:
@@ -59,11 +59,11 @@ class Box:
         if not is_traced(self.low, self.high):
             _check_limits(*np.broadcast_arrays(*parts))
 
-    def tree_flatten(self) -> tuple[tuple[Any, Any], tuple[Any, ...]]:
+    def tree_flatten(self) -> tuple[tuple[Array, Array], PyTree]:
         return (self.low, self.high), (self.shape, self.log, self.integer)
 
     @classmethod
-    def tree_unflatten(cls, static: tuple[Any, ...], limits: tuple[Any, Any]) -> "Box":
+    def tree_unflatten(cls, static: PyTree, limits: tuple[Array, Array]) -> "Box":
         shape, log, integer = static
         return unchecked(cls, low=limits[0], high=limits[1], shape=shape, log=log, integer=integer)
 
@@ -81,7 +81,7 @@ class Choice:
         True
     """
 
-    options: Any
+    options: PyTree
 
     def __post_init__(self) -> None:
         if isinstance(self.options, str | set | frozenset) or not isinstance(self.options, Iterable):
@@ -91,7 +91,7 @@ class Choice:
             raise ValueError("bounds: Choice needs at least one option")
 
 
-def as_numbers(name: str, value: Any) -> Any:
+def as_numbers(name: str, value: Numbers) -> Array:
     """Return real numbers as an array. JAX arrays stay as they are, since they choose the precision."""
     if isinstance(value, jax.Array):
         return value
@@ -99,7 +99,7 @@ def as_numbers(name: str, value: Any) -> Any:
         if is_traced(value):
             return jnp.asarray(value)
         if np.asarray(value).dtype.kind in "iufO":
-            return np.array(value, dtype=np.float64)
+            return np.ma.filled(value.astype(float), np.nan) if np.ma.isMA(value) else np.array(value, np.float64)
     except (TypeError, ValueError):
         pass
     raise ValueError(f"bounds: {name} must be real numbers in a regular array, not {value!r}")
@@ -109,10 +109,6 @@ def coordinate_of(faulty: np.ndarray) -> tuple[tuple[int, ...], str]:
     """The index of the first true entry, and words that name it."""
     index = tuple(int(i) for i in np.argwhere(faulty)[0])
     return index, f" at coordinate {index[0] if len(index) == 1 else index}" if index else ""
-
-
-def _as_flags(flags: Any) -> Flags:
-    return bool(flags) if np.ndim(flags) == 0 else tuple(bool(flag) for flag in flags)
 
 
 def _check_limits(low: np.ndarray, high: np.ndarray, log: np.ndarray, integer: np.ndarray) -> None:

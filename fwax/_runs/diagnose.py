@@ -1,21 +1,22 @@
 """The papers' diagnostics, gathered from each generation's `Info`."""
 
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from fwax import operators as ops
-from fwax._algorithms.interface.algorithm import Algorithm, checked_terms, run_generation
-from fwax._algorithms.interface.arena import compiled_world
+from fwax._algorithms.interface.algorithm import Algorithm, fitting, source_for
 from fwax._algorithms.interface.state import Info
-from fwax._algorithms.interface.tally import Terms
 from fwax._algorithms.registry import resolve
 from fwax._base.programs import bounded_jit
 from fwax._base.stream import typed_key
-from fwax._problems.problem import Problem, checked_problem
-from fwax._runs.course import Course, after_generation, generation_key, open_course, open_marks
+from fwax._base.types import Scalar
+from fwax._problems.problem import Problem, task_of
+from fwax._problems.task import Task
+from fwax._runs.generations import RunState, before_start, generation, open_marks, start
 
 _EARLY_SHARE = 1 / 30
 
@@ -58,7 +59,7 @@ class Events(NamedTuple):
     by_guides: jax.Array
 
 
-def diagnose(key: jax.Array, problem: Problem, algorithm: Algorithm | str, budget: Any) -> Diagnostics:
+def diagnose(key: jax.Array, problem: Problem, algorithm: Algorithm | str, budget: Scalar) -> Diagnostics:
     """Make the same run as `run`, and return its `Diagnostics`. It is pure, so `vmap` can batch it.
 
     Example:
@@ -67,8 +68,7 @@ def diagnose(key: jax.Array, problem: Problem, algorithm: Algorithm | str, budge
         True
     """
     algorithm = resolve(algorithm)
-    terms = checked_terms(algorithm, checked_problem(problem)._space, budget, None, None)
-    return _diagnose(typed_key(key), problem, algorithm, terms)
+    return _diagnose(typed_key(key), problem, algorithm, fitting(algorithm, task_of(problem).for_run(budget)))
 
 
 def count_events(info: Info, general: jax.Array, late: jax.Array) -> tuple[Events, jax.Array]:
@@ -98,32 +98,27 @@ def count_events(info: Info, general: jax.Array, late: jax.Array) -> tuple[Event
 
 
 @bounded_jit
-def _diagnose(key: jax.Array, problem: Problem, algorithm: Algorithm, terms: Terms) -> Diagnostics:
-    world = compiled_world(problem, algorithm._several_objectives)
-
-    def generation(course: Course) -> tuple[Any, Any, Any]:
-        return run_generation(algorithm, generation_key(algorithm, key, course.tally), world, *course[:2])
-
-    course = open_course(algorithm, key, world, terms)
-    layout = jax.eval_shape(generation, course)[2]
+def _diagnose(key: jax.Array, problem: Problem, algorithm: Algorithm, task: Task) -> Diagnostics:
+    source = source_for(algorithm, problem)
+    one_generation = functools.partial(generation, algorithm, key, task, source)
+    run = start(algorithm, key, task, source, before_start(task))
+    layout = jax.eval_shape(one_generation, run)[1]
     if not isinstance(layout, Info) or layout.owner is None:
         raise ValueError(f"diagnose needs an algorithm whose generation reports an Info with owners, not {algorithm!r}")
 
-    def watch(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        course, totals, general, amplitude = carry
-        swarm, tally, info = generation(course)
-        late = course.tally.nfev.astype(np.float32) >= _EARLY_SHARE * tally.budget.astype(np.float32)
+    def watch(carry: tuple[RunState, Events, jax.Array, jax.Array]) -> tuple[RunState, Events, jax.Array, jax.Array]:
+        before, totals, general, amplitude = carry
+        after, info = one_generation(before)
+        late = before.progress.nfev.astype(np.float32) >= _EARLY_SHARE * after.progress.budget.astype(np.float32)
         events, general = count_events(info, general | ops.is_core(info.fireworks), late)
         totals = jax.tree.map(lambda total, more: total + more.astype(np.int32), totals, events)
-        amplitude = jnp.where(
-            open_marks(course) | (tally.nit == 1), info.amplitudes[ops.lowest(info.fireworks.value)], amplitude
-        )
-        return after_generation(course, swarm, tally), totals, general, amplitude
+        of_core = info.amplitudes[ops.lowest(info.fireworks.value)]
+        return after, totals, general, jnp.where(open_marks(before) | (after.progress.nit == 1), of_core, amplitude)
 
     zeros = Events(*(jnp.zeros(shape, np.int32) for shape in (3, 3, 3, ())))
-    start = course, zeros, jnp.zeros(layout.fireworks.live.shape, bool), jnp.zeros_like(course.history)
-    course, totals, _, amplitude = jax.lax.while_loop(lambda carry: ~carry[0].tally.done, watch, start)
+    first = run, zeros, jnp.zeros(layout.fireworks.live.shape, bool), jnp.zeros_like(run.history.fun)
+    run, totals, _, amplitude = jax.lax.while_loop(lambda carry: ~carry[0].progress.done, watch, first)
     core = [counts[1] / counts[0] for counts in totals[:3]]
     general = [counts[2] / counts[0] * (np.nan if layout.selected is None else 1) for counts in totals[:3]]
     ratio = totals.by_guides / totals.improvements[0]
-    return Diagnostics(core[0], core[1], core[2], general[0], general[1], general[2], ratio, amplitude, *course[2:])
+    return Diagnostics(*core, *general, ratio, amplitude, *run.history)  # type: ignore[call-arg]

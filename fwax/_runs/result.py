@@ -1,18 +1,27 @@
-"""What every driver returns."""
+"""What every way of running an algorithm returns."""
 
 import enum
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from fwax._algorithms.interface.tally import Tally
+from fwax._algorithms.interface.algorithm import Algorithm, answer
+from fwax._algorithms.interface.progress import Progress
+from fwax._base.types import Numbers, NumPyOrJax, Point
 from fwax._problems.outcomes import worst_score
+from fwax._problems.task import Task
+from fwax._runs.generations import RunState
 
 
 class Status(enum.IntEnum):
-    """Why a run ended. The first four are successes."""
+    """Why a run ended. The first four, and `EXHAUSTED`, are successes.
+
+    Example:
+        >>> fwax.minimize(sum, [(0, 1)], algorithm="bbfwa", target=0.5).status == fwax.Status.TARGET
+        True
+    """
 
     BUDGET = 0
     TARGET = 1
@@ -24,6 +33,8 @@ class Status(enum.IntEnum):
     ONLY_NAN = 7
     NO_FINITE_VALUE = 8
     UNBOUNDED = 9
+    EXHAUSTED = 10
+    FAILED = 11
 
 
 _MESSAGES = {
@@ -37,6 +48,8 @@ _MESSAGES = {
     Status.ONLY_NAN: "No finite value was seen: every point gave NaN. Check the objective and the bounds.",
     Status.NO_FINITE_VALUE: "No finite value was seen: every point gave inf or NaN. Check the objective.",
     Status.UNBOUNDED: "The best value is not finite: the objective is infinitely good at x. Check it there.",
+    Status.EXHAUSTED: "The space is exhausted: the search finds no more points that it has not tried and may try.",
+    Status.FAILED: "No finite value was seen: every call failed, so the run stopped.",
 }
 
 
@@ -55,37 +68,56 @@ class Result:
         history: The best value so far, at up to 128 moments of the run, closer together early on.
         history_nfev: The evaluations made by each of those moments.
         compiled: Whether the objective was compiled, or called from a Python loop.
+        nfailed: Of `nfev`, the calls that timed out or raised an exception named in `catch`.
+        first_error: What the first of those said.
     """
 
-    x: Any
-    fun: Any
-    violation: Any
-    nfev: Any
-    nit: Any
-    status: Any
-    history: Any = field(repr=False)
-    history_nfev: Any = field(repr=False)
+    x: Point
+    fun: Numbers
+    violation: Numbers
+    nfev: Numbers
+    nit: Numbers
+    status: Numbers
+    history: Numbers = field(repr=False)
+    history_nfev: Numbers = field(repr=False)
     compiled: bool = field(metadata={"static": True})
+    nfailed: Numbers = field(default=0, repr=False)
+    first_error: str = field(default="", repr=False, metadata={"static": True})
 
     @property
-    def success(self) -> Any:
+    def success(self) -> Numbers:
         """Whether the run ended normally, at a feasible point with a finite value."""
-        return self.status <= int(Status.CALLBACK)
+        return (self.status <= int(Status.CALLBACK)) | (self.status == int(Status.EXHAUSTED))
 
     @property
-    def message(self) -> Any:
+    def message(self) -> Numbers:
         """The status in words; a list of them for a batch of runs."""
-        return np.array([_MESSAGES[status] for status in Status])[np.asarray(self.status)].tolist()
+        messages = np.array([_MESSAGES[status] for status in Status])[np.asarray(self.status)].tolist()
+        return f"{messages} The first failure was {self.first_error}" if self.first_error else messages
 
 
-def status_of(tally: Tally, unfinished: Status, xp: Any) -> Any:
+def status_of(progress: Progress, unfinished: Status, xp: NumPyOrJax) -> Numbers:
     """The status code of a run, given what to call it if neither its budget nor its target has ended it."""
     reasons = {
-        Status.ONLY_NAN: tally.score == worst_score(tally.score.dtype),
-        Status.INFEASIBLE: tally.violation > 0,
-        Status.NO_FINITE_VALUE: xp.isinf(tally.fun) & (tally.score > 0),
-        Status.UNBOUNDED: xp.isinf(tally.fun),
-        Status.TARGET: tally.on_target,
-        Status.BUDGET: tally.done,
+        Status.ONLY_NAN: progress.score == worst_score(progress.score.dtype),
+        Status.INFEASIBLE: progress.violation > 0,
+        Status.NO_FINITE_VALUE: xp.isinf(progress.fun) & (progress.score > 0),
+        Status.UNBOUNDED: xp.isinf(progress.fun),
+        Status.TARGET: progress.on_target,
+        Status.BUDGET: progress.nfev >= progress.budget,
+        Status.EXHAUSTED: progress.done,
     }
     return xp.select(list(reasons.values()), [np.int32(status) for status in reasons], np.int32(unfinished))
+
+
+def result_of(algorithm: Algorithm, task: Task, run: RunState) -> Result:
+    """The result of a run so far, in JAX."""
+    progress, status = run.progress, status_of(run.progress, Status.RUNNING, jnp)
+    position, fun, violation = answer(algorithm, run.swarm, progress)
+    x = task.space.decode(jnp.asarray(position))
+    return Result(x, fun, violation, progress.nfev, progress.nit, status, *run.history, True, jnp.zeros_like(status))
+
+
+def in_users_order(result: Result, task: Task) -> Result:
+    """A result that comes out of `jit`, which sorts the keys of dicts."""
+    return replace(result, x=task.space.in_order(result.x))

@@ -1,29 +1,26 @@
 """A whole run as one pure function."""
 
-from typing import Any
-
 import jax
-import jax.numpy as jnp
 
-from fwax._algorithms.interface.algorithm import Algorithm, checked_terms
-from fwax._algorithms.interface.arena import compiled_world
-from fwax._algorithms.interface.tally import Terms
+from fwax._algorithms.interface.algorithm import Algorithm, fitting, source_for
 from fwax._algorithms.registry import resolve
 from fwax._base.programs import bounded_jit
 from fwax._base.stream import typed_key
-from fwax._problems.problem import Problem, checked_problem
-from fwax._runs.course import advance, open_course
-from fwax._runs.result import Result, Status, status_of
+from fwax._base.types import Point, Scalar
+from fwax._problems.problem import Problem, task_of
+from fwax._problems.task import Task
+from fwax._runs.generations import advance, before_start, start
+from fwax._runs.result import Result, in_users_order, result_of
 
 
 def run(
     key: jax.Array,
     problem: Problem,
     algorithm: Algorithm | str,
-    budget: Any,
+    budget: Scalar,
     *,
-    x0: Any = None,
-    target: Any = None,
+    x0: Point = None,
+    target: Scalar | None = None,
 ) -> Result:
     """Run `algorithm` on a JAX problem until `budget` is spent or `target` is met.
 
@@ -37,24 +34,12 @@ def run(
         ((8, 3), True)
     """
     algorithm = resolve(algorithm)
-    terms = checked_terms(algorithm, checked_problem(problem)._space, budget, target, x0)
-    return run_to_end(typed_key(key), problem, algorithm, terms)
+    task = fitting(algorithm, task_of(problem).for_run(budget, target, x0))
+    return in_users_order(run_to_end(typed_key(key), problem, algorithm, task), task)
 
 
 @bounded_jit
-def run_to_end(key: jax.Array, problem: Problem, algorithm: Algorithm, terms: Terms) -> Result:
-    world = compiled_world(problem, algorithm._several_objectives)
-    swarm, tally, history, history_nfev = advance(algorithm, key, world, open_course(algorithm, key, world, terms))
-    position, fun, violation = algorithm._answer(swarm, tally)
-    status = status_of(tally, Status.RUNNING, jnp)
-    return Result(
-        world.space.decode(position),
-        fun,
-        violation,
-        tally.nfev,
-        tally.nit,
-        status,
-        history,
-        history_nfev,
-        True,
-    )
+def run_to_end(key: jax.Array, problem: Problem, algorithm: Algorithm, task: Task) -> Result:
+    source = source_for(algorithm, problem)
+    started = start(algorithm, key, task, source, before_start(task))
+    return result_of(algorithm, task, advance(algorithm, key, task, source, started))

@@ -1,22 +1,22 @@
 """Many independent runs, over every device and host."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from fwax._algorithms.interface.algorithm import Algorithm, checked_terms, run_bytes
-from fwax._algorithms.interface.tally import Terms
+from fwax._algorithms.interface.algorithm import Algorithm, fitting, run_bytes
 from fwax._algorithms.registry import resolve
 from fwax._base.checks import whole_number
 from fwax._base.memory import device_memory
 from fwax._base.programs import bounded_jit
 from fwax._base.stream import typed_key
-from fwax._problems.problem import Problem, checked_problem
-from fwax._runs.result import Result
+from fwax._base.types import Point, PyTree, Scalar
+from fwax._problems.problem import Problem, parts_of, task_of
+from fwax._problems.task import Task
+from fwax._runs.result import Result, in_users_order
 from fwax._runs.run import run_to_end
 
 # On a CPU, runs whose batches together outgrow the cache gain nothing from going together.
@@ -27,12 +27,12 @@ def run_many(
     key: jax.Array,
     problem: Problem,
     algorithm: Algorithm | str,
-    budget: Any,
+    budget: Scalar,
     runs: int,
     *,
-    x0: Any = None,
-    target: Any = None,
-    devices: Sequence[Any] | None = None,
+    x0: Point = None,
+    target: Scalar | None = None,
+    devices: Sequence[jax.Device] | None = None,
     runs_at_once: int | None = None,
 ) -> Result:
     """`runs` independent runs, shared among devices. Every field of the result has a leading axis of runs.
@@ -50,26 +50,26 @@ def run_many(
         (7,)
     """
     algorithm, runs = resolve(algorithm), whole_number("runs", runs)
-    terms = checked_terms(algorithm, checked_problem(problem)._space, budget, target, x0)
-    if len(problem._devices) > 1:
+    task = fitting(algorithm, task_of(problem).for_run(budget, target, x0))
+    if len(parts_of(problem).devices) > 1:
         raise ValueError("run_many gives each device whole runs; make the Problem without devices=")
     devices = tuple(jax.devices() if devices is None else devices)
     if not devices:
         raise ValueError("devices is empty; leave it out to use all")
     if runs_at_once is None:
         room = _CPU_CACHE_BYTES if devices[0].platform == "cpu" else device_memory() // 4
-        runs_at_once = max(1, room // run_bytes(algorithm, problem._space))
+        runs_at_once = max(1, room // run_bytes(algorithm, task.space))
     each = -(-runs // len(devices))
     slices = -(-each // whole_number("runs_at_once", runs_at_once))
     layout = (len(devices), slices, -(-each // slices))
 
     key = typed_key(key)
-    inputs = (jax.random.key_data(key), problem, algorithm, terms)
+    inputs = (jax.random.key_data(key), problem, algorithm, task)
     spans_hosts = len({device.process_index for device in devices}) > 1
     if spans_hosts:  # NumPy inputs count as the same on every host
         inputs = jax.device_get(inputs)
     result = _run_sharded(*inputs, runs=runs, layout=layout, devices=devices, impl=jax.random.key_impl(key))
-    return jax.tree.map(lambda leaf: leaf.addressable_data(0), result) if spans_hosts else result
+    return in_users_order(jax.tree.map(lambda leaf: leaf.addressable_data(0), result) if spans_hosts else result, task)
 
 
 @bounded_jit
@@ -77,18 +77,18 @@ def _run_sharded(
     key_data: jax.Array,
     problem: Problem,
     algorithm: Algorithm,
-    terms: Terms,
+    task: Task,
     *,
     runs: int,
     layout: tuple[int, int, int],
-    devices: tuple[Any, ...],
-    impl: Any,
+    devices: tuple[jax.Device, ...],
+    impl: PyTree,
 ) -> Result:
     """`layout` is (devices, slices, runs per slice). Spare places repeat a run and are dropped."""
     keys = jax.random.split(jax.random.wrap_key_data(key_data, impl=impl), runs)
     keys = keys[jnp.minimum(jnp.arange(np.prod(layout)), runs - 1)].reshape(-1, layout[2])
 
-    def on_one_device(keys: jax.Array, *shared: Any) -> Result:
+    def on_one_device(keys: jax.Array, *shared: PyTree) -> Result:
         result = jax.lax.map(jax.vmap(lambda key: run_to_end(key, *shared)), keys)
         return jax.lax.all_gather(result, "runs", tiled=True)
 
@@ -99,5 +99,5 @@ def _run_sharded(
         in_specs=(PartitionSpec("runs"), whole, whole, whole),
         out_specs=whole,
         check_vma=False,
-    )(keys, problem, algorithm, terms)
+    )(keys, problem, algorithm, task)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:runs], result)

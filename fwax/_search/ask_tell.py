@@ -1,29 +1,36 @@
 """A search whose points the user evaluates."""
 
-import os
-from typing import Any
+import contextlib
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
 
-import jax
 import numpy as np
 
-from fwax._algorithms.interface.algorithm import Algorithm
-from fwax._algorithms.registry import DEFAULT_ALGORITHM
-from fwax._problems.outcomes import Outcome, constraint_values, objective_values, real_array
-from fwax._problems.space import make_space
-from fwax._runs.result import Result, Status
-from fwax._search.checkpoint import Checkpoint, checked_path, identity_of, save_checkpoint
-from fwax._search.planning import make_plan, precision_scope
-from fwax._search.replay import Plan
-from fwax._search.summary import summarize
-from fwax._search.walk import Walk
+from fwax._algorithms.interface.algorithm import Algorithm, traits
+from fwax._algorithms.registry import DEFAULT_ALGORITHM, resolve
+from fwax._base.checks import warn, whole_number
+from fwax._base.types import Bounds, DType, FilePath, Numbers, Point, PyTree, Seed
+from fwax._evaluators.evaluator import Finished, Job
+from fwax._problems.constraints import told_outcome
+from fwax._problems.outcomes import Outcome
+from fwax._problems.task import DEFAULT_TOLERANCE, make_task
+from fwax._runs.result import Result
+from fwax._search import saving
+from fwax._search.arguments import checked_task, key_from, precision_scope
+from fwax._search.campaign import Campaign
+from fwax._search.earlier import bring_in, keep_log, read_known
+from fwax._search.points import inside, numbers_of, positions_of, recognised
+from fwax._storage.checkpoint import Checkpoint, read_checkpoint
 from fwax._storage.descriptions import NotDescribed, rebuild
+from fwax._storage.files import checked_path, optional_path, write_atomically
 
 
 class AskTell:
     """A search for objectives that live elsewhere: `ask` for points, and `tell` their values.
 
-    The arguments are `minimize`'s, and with the same ones it visits the same points as `minimize` does with a
-    Python objective. With `MOFOA` as the algorithm, tell a row of values per point.
+    The arguments are `minimize`'s. With the same ones, and a whole batch at a time, it visits the same points as
+    `minimize` does with a Python objective. With `MOFOA` as the algorithm, tell a row of values per point.
 
     Example:
         >>> search = fwax.AskTell([(-5, 5)] * 2, budget=1_000)
@@ -33,120 +40,231 @@ class AskTell:
         [1.0, 1.0]
     """
 
+    _campaign: Campaign
+    _pending: Job
+    _last_asked: int
+
     def __init__(
         self,
-        bounds: Any,
+        bounds: Bounds,
         algorithm: Algorithm | str = DEFAULT_ALGORITHM,
         *,
         budget: float | None = None,
-        seed: Any = 0,
-        x0: Any = None,
+        seed: Seed = 0,
+        x0: Point = None,
         target: float | None = None,
-        maximize: bool = False,
-        dtype: Any = None,
+        maximize: bool | Sequence[bool] = False,
+        tolerance: float = DEFAULT_TOLERANCE,
+        dtype: DType | None = None,
+        known: Numbers = None,
+        log: FilePath | None = None,
     ) -> None:
-        space = make_space(bounds, dtype)
-        with precision_scope(space):
-            self._begin(make_plan(space, algorithm, budget, seed, x0, target, maximize, stochastic=False))
-            self._walk.settle()
-
-    def _begin(self, plan: Plan) -> None:
-        self._plan, self._walk, self._asked = plan, Walk(plan), False
+        algorithm, task = resolve(algorithm), make_task(bounds, maximize=maximize, tolerance=tolerance, dtype=dtype)
+        log = optional_path("log", log)
+        with precision_scope(task):
+            task = checked_task(task, algorithm, budget, target, x0, can_stop=True)
+            earlier = read_known(known, task, traits(algorithm).several_objectives, log)
+            self._take(Campaign(algorithm, task, key_from(seed), False, []), None)
+            if earlier is not None:
+                bring_in(earlier, self._campaign, None)
+            if log is not None:
+                keep_log(self._campaign, log, None, any_point=True)
+            self._campaign.settle_unless_queued()
 
     @property
     def done(self) -> bool:
         """Whether the budget is spent or the target is met."""
-        return self._walk.position.done
+        return bool(self._campaign.search.counts.done)
 
     @property
     def result(self) -> Result:
         """The best of all that has been told. Its `x` is None before the first `tell`."""
-        with precision_scope(self._plan.space):
-            return summarize(self._plan, [self._walk], Status.RUNNING, compiled=False)
+        with self._scope():
+            return self._campaign.result()
 
-    def ask(self) -> Any:
-        """The next points, each shaped like the bounds. Until `tell`, it gives the same ones again.
+    @property
+    def pending(self) -> Point:
+        """The points that have been handed out and not yet told, oldest first."""
+        return self._decoded(self._pending.x)
 
-        For a single array of variables they are the rows of one array; otherwise they are a list.
-        """
-        if self.done:
-            raise RuntimeError("ask: the search is done, so there are no more points; read search.result")
-        space, x = self._plan.space, self._walk.batch().inside[self._walk.waiting()]
-        self._asked = True
-        with precision_scope(space):
-            one_array = jax.tree_util.treedef_is_leaf(space.structure) and space.variables[0].shape
-            return space.decode_batch(x) if one_array else space.decode_each(x)
-
-    def tell(self, values: Any, constraints: Any = None) -> None:
-        """Give a value for each point of the last `ask`, in order. Use NaN for a point that failed.
+    def ask(self, n: int | None = None) -> Point:
+        """Points to evaluate, each shaped like the bounds: the rows of one array if that is one array, else a list.
 
         Args:
-            constraints: For each point, a number or a row of numbers that are at most 0 if it is feasible.
+            n: Give at most this many new points, even while others are pending. The default algorithm gives all `n`
+                as long as the budget lasts; a paper's gives fewer, or none, until its batch is told. Without `n`,
+                it gives the pending points again, or else the next batch.
         """
-        if not self._asked:
-            raise RuntimeError("tell: no points are waiting for values; call ask before each tell")
-        rows = self._walk.waiting()
-        fun = self._per_point("values", values, len(rows))
-        fun = objective_values(fun, np, (len(rows),), self._plan.algorithm._several_objectives)
-        violation = None
-        if constraints is not None:
-            entries = constraint_values(self._per_point("constraints", constraints, len(rows)), np, (len(rows),))
-            violation = np.maximum(entries, 0).sum(axis=1)
-        before = self._walk.position
-        try:
-            with precision_scope(self._plan.space):
-                self._walk.store(rows, Outcome(fun, violation))
-                self._walk.settle()
-        except BaseException:
-            self._walk.position = before
-            raise
-        self._asked = False
+        count = None if n is None else whole_number("n", n, least=0)
+        if self.done and count is None:
+            raise RuntimeError("ask: the search is done, so there are no more points; read search.result")
+        first = 0 if count is None else len(self._pending.x)
+        with self._scope():
+            while len(self._pending.x) < (1 if count is None else first + count):
+                if (job := self._campaign.ask(count and first + count - len(self._pending.x))) is None:
+                    break
+                self._pending = self._pending.join(job)
+        self._last_asked = len(self._pending.x) - first
+        return self._decoded(self._pending.x[first:])
 
-    @staticmethod
-    def _per_point(name: str, given: Any, count: int) -> np.ndarray:
-        table = np.atleast_1d(real_array(list(given) if hasattr(given, "__next__") else given, np, f"tell: {name}"))
-        if len(table) != count:
-            raise ValueError(
-                f"tell: got {len(table)} {name} for the {count} points of the last ask; use NaN for failures"
+    def tell(
+        self,
+        values: Numbers,
+        *after: Numbers,
+        constraints: Numbers = None,
+        equalities: Numbers = None,
+        points: Point = None,
+    ) -> None:
+        """Give a value for each point of the last `ask`, in order, or for each of `points`. NaN marks a failure.
+
+        `tell(points, values)`, as in pycma, is understood too.
+
+        Args:
+            constraints, equalities: For each point, a number or a row of numbers that are at most 0, and within
+                `tolerance` of 0, if it is feasible.
+            points: Any pending points, in any order, even if they have been rounded. One that was never asked for
+                is taken as known, and costs no budget.
+        """
+        with self._scope():
+            if after and points is None and self._are_pending(values, after[0]):
+                points, (values, *after) = values, after  # type: ignore[assignment]
+            if len(after) > (constraints is None):
+                raise TypeError("tell takes values and then constraints; pass anything else by keyword")
+            constraints = after[0] if after else constraints
+            campaign, space = self._campaign, self._campaign.task.space
+            values = list(values) if hasattr(values, "__next__") else values
+            numbers = None if points is None else numbers_of(space, points, "points")
+            rows = (
+                self._untold(values) if numbers is None else recognised(space, numbers, space.numbers(self._pending.x))
             )
-        return table
+            if not len(rows) and not np.size(values):
+                return
+            several = traits(campaign.algorithm).several_objectives
+            outcome = told_outcome(len(rows), values, constraints, equalities, several, campaign.task.tolerance)
+            campaign.search.admit(outcome)
+            self._mind_unjudged(outcome)
+            if (asked := rows >= 0).any():
+                job, left = self._pending.take(rows[asked]), ~np.isin(np.arange(len(self._pending.x)), rows)
+                self._last_asked = int(left[len(left) - self._last_asked :].sum())
+                self._pending = self._pending.take(left)
+                campaign.tell(Finished(job, outcome.take(asked)))
+            if numbers is not None and not asked.all():
+                fits = np.flatnonzero(~asked)[inside(space, numbers[~asked], "tell")]
+                campaign.add_known(positions_of(space, numbers[fits]), outcome.take(fits))
+            campaign.settle_unless_queued()
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the search to one file, atomically. It may be saved between `ask` and `tell`."""
-        with precision_scope(self._plan.space):
-            save_checkpoint(checked_path(path), identity_of(self._plan), [self._walk], asked=self._asked)
+    def extend(self, budget: float, *, target: float | None = None) -> None:
+        """Raise the budget to this total, and go on from where the search stands. A `target` replaces the old one."""
+        campaign = self._campaign
+        with self._scope():
+            target = campaign.task.target if target is None else target
+            task = checked_task(campaign.task, campaign.algorithm, budget, target, None, can_stop=True)
+            if task.budget < campaign.task.budget:
+                raise ValueError(f"extend takes the new total, at least {campaign.task.budget:,}, not {task.budget:,}")
+            campaign.extend(task.budget, task.target)
+            campaign.settle_unless_queued()
+
+    def save(self, path: FilePath) -> None:
+        """Write the search to one file, atomically, with any points that are pending."""
+        write_atomically(checked_path("a saved search", path), self._checkpoint().to_bytes())
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], *, bounds: Any = None, algorithm: Algorithm | None = None) -> "AskTell":
-        """Open a saved search, or the global search in a checkpoint of `minimize`.
+    def load(
+        cls, path: FilePath, *, bounds: Bounds = None, algorithm: Algorithm | None = None, log: FilePath | None = None
+    ) -> "AskTell":
+        """Open a saved search, or a checkpoint of `minimize`, which then goes on without its polish.
 
         The file holds no code. So pass `algorithm` again if it is your own or has a function among its
         settings, and `bounds` if they hold objects of your own.
+
+        Args:
+            log: By default a saved search goes on with the log that it had, and takes from it what was told after
+                it was saved.
         """
-        saved = Checkpoint(checked_path(path))
+        path, search = checked_path("a saved search", path), object.__new__(cls)
+        search._open(read_checkpoint(path.read_bytes(), str(path)), bounds, algorithm, log)
+        return search
+
+    def __getstate__(self) -> tuple[bytes, Bounds, Algorithm]:
+        with self._scope():
+            return self._checkpoint().to_bytes(), self._campaign.task.space.bounds(), self._campaign.algorithm
+
+    def __setstate__(self, state: tuple[bytes, Bounds, Algorithm]) -> None:
+        self._open(read_checkpoint(state[0], "in a pickle"), *state[1:], None, is_checked=True)
+
+    def _take(self, campaign: Campaign, pending: Job | None) -> None:
+        space = campaign.task.space
+        self._campaign, self._last_asked = campaign, 0
+        self._pending = pending or Job(np.zeros((0, space.dim), space.dtype), None, np.zeros(0, int))
+
+    def _open(
+        self, saved: Checkpoint, bounds: Bounds, algorithm: PyTree, log: FilePath | None, is_checked: bool = False
+    ) -> None:
         run, given = saved.header["run"], {"bounds": bounds, "algorithm": algorithm}
         for name in [name for name, value in given.items() if value is None]:
             try:
                 given[name] = rebuild(run[name])
             except NotDescribed as part:
-                raise ValueError(f"{path} cannot hold a {part}; pass the same {name}= to AskTell.load") from None
-        space, search = make_space(given["bounds"], run["dtype"]), object.__new__(cls)
-        with precision_scope(space):
-            budget = run["budget"] - run.get("polish", 0)
-            plan = make_plan(
-                space,
-                given["algorithm"],
-                budget,
-                saved.key(),
-                None,
-                run["target"],
-                run["maximize"],
-                run["stochastic"],
-            )
-            plan = plan._replace(terms=plan.terms._replace(start=rebuild(run["x0"])))
-            saved.require(identity_of(plan), plan, ignore=["budget"])
-            search._begin(plan)
-            saved.restore(0, search._walk)
-            search._walk.settle()
-        search._asked = saved.header.get("asked", False)
-        return search
+                raise ValueError(f"{saved.name} cannot hold a {part}; pass the same {name}= to AskTell.load") from None
+        terms = {name: run[name] for name in ("maximize", "stochastic", "dtype")}
+        tolerance = DEFAULT_TOLERANCE if run["tolerance"] is None else run["tolerance"]
+        algorithm, task = resolve(given["algorithm"]), make_task(given["bounds"], tolerance=tolerance, **terms)
+        with precision_scope(task):
+            task = replace(task.for_run(run["budget"], run["target"]), x0=rebuild(run["x0"]))
+            identity = saving.identity_of(algorithm, task, saving.saved_key(saved), run["polish"])
+            saving.require_same_run(saved, identity, algorithm, ["algorithm", "bounds"] * is_checked)
+            campaign = saving.campaign_from(saved, algorithm, task)
+            if campaign.polish:
+                campaign.drop_polish()
+            pending = saving.pending_from(saved, campaign)
+            if log is None and saved.header.get("log") and not saved.header.get("objective"):
+                log = Path(saved.header["log"]["path"])
+                if not log.exists():
+                    warn(f"the search's log, {log}, is not there, so it goes on without one; pass log= to load")
+                    log = None
+            if log is not None:
+                pending = keep_log(campaign, checked_path("log", log), saved, True, pending)
+            campaign.settle_unless_queued()
+        self._take(campaign, pending)
+        self._last_asked = min(saved.header.get("last asked", 0), len(self._pending.x))
+
+    def _checkpoint(self) -> Checkpoint:
+        campaign = self._campaign
+        with self._scope():
+            identity = saving.identity_of(campaign.algorithm, campaign.task, campaign.key, polish=False)
+            saved = saving.checkpoint_of(campaign, identity, self._pending)
+        saved.header["last asked"] = self._last_asked
+        return saved
+
+    def _scope(self) -> contextlib.AbstractContextManager[object]:
+        return precision_scope(self._campaign.task)
+
+    def _decoded(self, x: np.ndarray) -> Point:
+        space = self._campaign.task.space
+        with self._scope():
+            return space.decode_batch(x) if space.is_one_array else space.decode_each(x)
+
+    def _untold(self, values: Numbers) -> np.ndarray:
+        """The pending points that `values` are for: the last ask's, or all if they are that many."""
+        count, last = len(self._pending.x), self._last_asked
+        if not count:
+            raise RuntimeError("tell: no points are waiting for values; call ask before each tell")
+        is_for_all = not last or (hasattr(values, "__len__") and np.ndim(values) and len(values) == count)
+        return np.arange(0 if is_for_all else count - last, count)
+
+    def _are_pending(self, given: Numbers, values: Numbers) -> bool:
+        """Whether the first of `tell`'s two arguments is points, and so the second their `values`."""
+        space = self._campaign.task.space
+        try:
+            if hasattr(given, "__next__") or (
+                space.is_one_array and np.ndim(given) <= 1 and np.size(given) == np.size(values)
+            ):
+                return False
+            numbers = numbers_of(space, given, "points")
+        except (TypeError, ValueError):
+            return False
+        return len(numbers) > 0 and bool((recognised(space, numbers, space.numbers(self._pending.x)) >= 0).all())
+
+    def _mind_unjudged(self, outcome: Outcome) -> None:
+        if outcome.violation is not None and self._campaign.known.has_unjudged and not self._campaign.nfev:
+            warn("known points came without constraints, so they count as feasible; give (points, values, constraints)")

@@ -1,35 +1,50 @@
-"""Turns a run's device arrays into a Result of NumPy arrays and Python numbers."""
-
-from collections.abc import Sequence
+"""Turns a search's device arrays into a Result of NumPy arrays and Python numbers."""
 
 import jax
 import numpy as np
 
+from fwax._algorithms.interface.algorithm import Answer, answer, traits
+from fwax._base.types import PyTree
+from fwax._problems.outcomes import Outcome
 from fwax._runs.result import Result, Status, status_of
-from fwax._search.replay import Plan
-from fwax._search.walk import Walk
+from fwax._search.known import Known, front_rows
+from fwax._search.search import Search
 
 
-def summarize(plan: Plan, legs: Sequence[Walk], unfinished: Status, compiled: bool) -> Result:
-    """One result for a search and the polish that may follow it. `unfinished` is the status if it is cut short."""
-    courses = [course for leg in legs if (course := leg.snapshot()) is not None]
-    if not courses:
-        nothing = -np.inf if plan.maximize.value else np.inf
-        return Result(None, nothing, 0.0, 0, 0, unfinished, np.zeros(0), np.zeros(0, int), compiled)
+def summarize(search: Search, known: Known, unfinished: Status, more_to_come: bool) -> Result:
+    """`unfinished` is the status if the search is cut short, or if it has ended and there is `more_to_come`."""
+    run, space = search.snapshot(), search.task.space
+    progress, history = jax.device_get((run.progress, run.history))
+    if progress.nfev == 0 and progress.skipped == 0:
+        return Result(None, float(progress.fun), 0.0, 0, 0, unfinished, np.zeros(0), np.zeros(0, int), False)
 
-    tallies = jax.device_get([course.tally for course in courses])
-    best = min(tallies, key=lambda tally: tally.score)
-    status = Status(status_of(best, unfinished, np))
-    if status in (Status.BUDGET, unfinished):
-        status = Status.BUDGET if tallies[-1].done and len(courses) == len(legs) else unfinished
+    status = Status(int(status_of(progress, unfinished, np)))
+    if (status == Status.BUDGET and more_to_come) or (status == Status.ONLY_NAN and unfinished == Status.FAILED):
+        status = unfinished
+    moments, first = np.unique(np.append(progress.nfev, history.nfev), return_index=True)
+    values = np.append(progress.fun, history.fun)[first]
 
-    nfev = sum(int(tally.nfev) for tally in tallies)
-    moments, first = np.unique(np.append(nfev, courses[0].history_nfev), return_index=True)
-    history = np.append(best.fun, courses[0].history)[first]
-    position, fun, violation = jax.device_get(plan.algorithm._answer(courses[0].swarm, best))
-    if plan.algorithm._several_objectives:
+    best = Answer(progress.position, progress.fun, progress.violation)
+    if run.swarm is not None:
+        best = jax.device_get(answer(search.algorithm, run.swarm, progress))
+    if traits(search.algorithm).several_objectives:
+        position, fun, violation = _with_known(best if run.swarm is not None else None, known, search.task.sign)
         _, rows = np.unique(fun, axis=0, return_index=True)
-        found = plan.space.decode_batch(position[rows]), fun[rows], violation[rows]
+        found: PyTree = space.decode_batch(position[rows]), fun[rows], violation[rows]
     else:
-        found = plan.space.decode_each(position[None])[0], float(fun), float(violation)
-    return Result(*found, nfev, int(tallies[0].nit), status, history, moments, compiled)
+        found = space.decode_each(np.asarray(best.position)[None])[0], float(best.fun), float(best.violation)
+    return Result(*found, int(progress.nfev), int(progress.nit), status, values, moments, False)
+
+
+def _with_known(front: Answer | None, known: Known, sign: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The front, with the known points that the algorithm has not seen yet."""
+    tables = [] if front is None else [tuple(map(np.asarray, front))]
+    if known.unshown:
+        x, outcome = known.take(known.unshown)
+        if outcome.fun.ndim > 1:
+            tables.append((x, outcome.fun, np.zeros(len(x)) if outcome.violation is None else outcome.violation))
+    if not tables:
+        return known.take(known.unshown[:1])[0], np.full((1, max(2, sign.size)), np.inf) * sign, np.zeros(1)
+    position, fun, violation = map(np.concatenate, zip(*tables, strict=True))
+    rows = front_rows(Outcome(fun, violation), sign) if known.unshown else slice(None)
+    return position[rows], fun[rows], violation[rows]

@@ -1,12 +1,12 @@
 """Algorithms and bounds as JSON, and back. What JSON cannot hold is kept as a fingerprint only."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
 
 from fwax._algorithms.interface.algorithm import Algorithm
+from fwax._base.types import Json, PyTree
 from fwax._problems.variables import Box, Choice
 from fwax._storage.fingerprint import fingerprint
 
@@ -15,7 +15,7 @@ class NotDescribed(Exception):
     """The description holds only a fingerprint of some part, so the user must supply the original."""
 
 
-def describe(value: Any) -> Any:
+def describe(value: PyTree) -> Json:
     """Plain values stand for themselves. Anything else is a dict whose one key names its kind."""
     if isinstance(value, np.generic):
         value = value.item()
@@ -38,7 +38,7 @@ def describe(value: Any) -> Any:
     return {"opaque": [type(value).__qualname__, [describe(child) for child in children]]}
 
 
-def rebuild(description: Any) -> Any:
+def rebuild(description: Json) -> PyTree:
     if not isinstance(description, dict):
         return description
     ((kind, content),) = description.items()
@@ -55,7 +55,7 @@ def rebuild(description: Any) -> Any:
     raise NotDescribed(content[0])
 
 
-def same_algorithm(saved: Any, algorithm: Algorithm) -> bool:
+def same_algorithm(saved: Json, algorithm: Algorithm) -> bool:
     """Whether the description fits. A setting that it does not mention must be at its default."""
     ((kind, (name, settings)),) = saved.items()
     fields = dataclasses.fields(algorithm)  # type: ignore[arg-type]
@@ -63,11 +63,19 @@ def same_algorithm(saved: Any, algorithm: Algorithm) -> bool:
     return describe(algorithm) == {kind: [name, added | settings]}
 
 
-def _fields(value: Any) -> dict[str, Any]:
+def unordered(description: Json) -> Json:
+    """A description in which the order of a dict's keys makes no difference."""
+    if isinstance(description, dict):
+        found = {kind: unordered(content) for kind, content in description.items()}
+        return {"dict": sorted(found["dict"], key=repr)} if list(found) == ["dict"] else found
+    return list(map(unordered, description)) if isinstance(description, list) else description
+
+
+def _fields(value: PyTree) -> dict[str, Json]:
     return {field.name: describe(getattr(value, field.name)) for field in dataclasses.fields(value)}
 
 
-def _rebuild_fields(content: dict[str, Any]) -> dict[str, Any]:
+def _rebuild_fields(content: dict[str, Json]) -> dict[str, PyTree]:
     return {name: rebuild(item) for name, item in content.items()}
 
 

@@ -11,13 +11,13 @@ import jax
 import numpy as np
 
 from fwax import suites
-from fwax._algorithms.interface.algorithm import Algorithm
+from fwax._algorithms.interface.algorithm import Algorithm, traits
 from fwax._algorithms.registry import resolve
 from fwax._base.checks import checked_budget, one_of, whole_number
 from fwax._base.processes import process_pool, usable_cores
+from fwax._base.progress_bar import progress_bar
 from fwax._problems.problem import Problem
 from fwax._runs.run_many import run_many
-from fwax._search.monitor import progress_bar
 from fwax.experiments._results import Results
 from fwax.experiments._store import Curves, Store
 
@@ -102,7 +102,7 @@ def _labelled(algorithms: Any) -> dict[str, Algorithm]:
     if not labels or not all(labels) or len(set(labels)) < len(labels):
         raise ValueError(f"algorithms must be one or more with distinct labels, not {labels}; label them in a dict")
     labelled = {label: resolve(algorithm) for label, algorithm in pairs}
-    if unfit := [label for label, algorithm in labelled.items() if algorithm._several_objectives]:
+    if unfit := [label for label, algorithm in labelled.items() if traits(algorithm).several_objectives]:
         raise ValueError(f"{unfit[0]} is for several objectives, and the suites have one; leave it out")
     return labelled
 

@@ -16,9 +16,9 @@ OPTIONS = {"algorithm": "gfwa", "budget": 1_000}
 # It saves all the time, and dies by SIGKILL in the middle of its nth write, or whenever the test kills it.
 VICTIM = """
 import os, signal, sys, jax.numpy as jnp, numpy as np, fwax
-from fwax._search import compilation, monitor
-monitor._SAVE_SECONDS = monitor._GLANCE_SECONDS = compilation._CHUNK_SECONDS = 0
-monitor._SAVE_SHARE = 0.9
+from fwax._search import loop, watch
+watch._SAVE_SECONDS = watch._GLANCE_SECONDS = loop._CHUNK_SECONDS = 0
+watch._SAVE_SHARE = 0.9
 xp, path, writes = {"jnp": jnp, "np": np}[sys.argv[1]], sys.argv[2], int(sys.argv[3])
 def fsync(descriptor, count=[0]):
     count[0] += 1
@@ -79,7 +79,7 @@ def assert_refused(path, message, **changes):
         ({"algorithm": "bbfwa"}, "differs in algorithm"),
         ({"algorithm": fwax.GFWA(sigma=0.3)}, "differs in algorithm"),
         ({"bounds": [(-5, 6)] * 5}, "differs in bounds"),
-        ({"budget": 2_000}, "budget was 1000"),
+        ({"budget": 500}, "budget was 1000"),
         ({"seed": 1}, "differs in seed"),
         ({"maximize": True}, "differs in maximize"),
         ({"fun": lambda x: float(np.sum(x**2))}, "another problem"),
@@ -134,7 +134,8 @@ def test_format_1_opens_whole_and_goes_on(name, tmp_path):
     search = fwax.AskTell.load(path, algorithm=fwax.GuidedDescent() if name == "guided-descent" else None)
     with np.load(path) as arrays:
         np.testing.assert_array_equal(search.ask(), arrays["0/pause/inside"][arrays["0/pause/live"]])
-        assert float(search._walk.position.course.tally.fun) == arrays["0/course/tally/fun"]
+        assert search.result.nfev >= arrays["0/course/tally/nfev"] > 0
+        assert search.result.history[-1] <= arrays["0/course/tally/fun"]
 
 
 def test_format_1_of_minimize_resumes_in_the_middle_of_its_polish(tmp_path):

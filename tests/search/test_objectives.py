@@ -13,7 +13,7 @@ from helpers import BOX, KEY, Recorded, assert_same_result, compilations, jax_sp
 from scipy import optimize, sparse
 
 import fwax
-from fwax._search import search
+from fwax._search import watch
 
 SMALL = {"algorithm": fwax.BBFWA(sparks=20, shrinkage=0.8), "budget": 3_000}
 
@@ -211,9 +211,9 @@ def test_it_prints_nothing_but_a_bar_on_a_terminal():
 
 
 @pytest.mark.parametrize("xp", [np, jnp])
-def test_progress_bar_counts_the_polish_and_the_callback_does_not(xp, monkeypatch):
+def test_progress_bar_and_callback_follow_the_polish(xp, monkeypatch):
     bar, seen = tqdm.tqdm(total=300, file=io.StringIO()), []
-    monkeypatch.setattr(search, "progress_bar", lambda *_: bar)
+    monkeypatch.setattr(watch, "progress_bar", lambda *_: bar)
     options = {"algorithm": fwax.BBFWA(), "budget": 300, "polish": True}
     result = fwax.minimize(lambda x: xp.sum(x**4), BOX, callback=lambda now: seen.append(now.nit), **options)
     assert bar.n == result.nfev > 270 and bar.postfix == f"best {result.fun:.6g}"

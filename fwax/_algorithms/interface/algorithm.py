@@ -1,41 +1,56 @@
 """The base class of all algorithms, and the one definition of how a generation is run."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwax._algorithms.interface.arena import Arena, World, compiled_world
+from fwax._algorithms.interface.arena import Arena, Source, on_the_spot, progress_of
+from fwax._algorithms.interface.progress import Progress, no_progress
 from fwax._algorithms.interface.settings import Settings, option
-from fwax._algorithms.interface.state import State
-from fwax._algorithms.interface.tally import Tally, Terms, new_tally
-from fwax._base.checks import checked_budget, real_number
+from fwax._algorithms.interface.state import State, progress_in
 from fwax._base.memory import require_memory
 from fwax._base.programs import bounded_jit
 from fwax._base.pytrees import choose
 from fwax._base.stream import fast_key, typed_key
-from fwax._problems.problem import Problem, checked_problem
+from fwax._base.types import Array, Point, PyTree, Scalar
+from fwax._problems.problem import Problem, task_of
 from fwax._problems.space import Space
+from fwax._problems.task import Task
 
 # A batch is held a few times over: as drawn, as decoded, and inside the objective.
 _COPIES_OF_A_BATCH = 4
 
 
 class Stage(NamedTuple):
-    """A part of a generation, `function(key, swarm, arena) -> (swarm, info)`, run `repeats` times in a scan."""
+    """A part of a generation, `function(key, swarm, arena) -> (swarm, info)`, run `repeats` times in a scan.
 
-    function: Callable[[jax.Array, Any, Arena], tuple[Any, Any]]
+    Example:
+        >>> [stage.repeats for stage in fwax.GPUFWA(greedy_steps=30).stages()]
+        [30, 1]
+    """
+
+    function: Callable[[jax.Array, PyTree, Arena], tuple[PyTree, PyTree]]
     repeats: int = 1
+
+
+class Answer(NamedTuple):
+    """What a result reports. With several objectives, each field has a row per point of the front."""
+
+    position: Array
+    fun: Array
+    violation: Array
 
 
 class Algorithm(Settings):
     """A frozen pytree of settings with pure `init` and `step`. Subclass it to write a variant.
 
     A subclass declares its settings as annotated class attributes. Those typed `float` are leaves, which
-    `vmap` can sweep; all others are static. It defines `start` and `generation`, and then works in every driver.
+    `vmap` can sweep; all others are static. It defines `start` and `generation`, and then works everywhere.
 
     Args:
         rng: "fast" for fwax's counter-based stream, or "jax" for the generator of the key that is passed in.
@@ -48,15 +63,19 @@ class Algorithm(Settings):
         11
     """
 
+    # `Traits` says what these mean.
     _several_objectives: ClassVar[bool] = False
+    _models_constraints: ClassVar[bool] = False
+    _learns_from_any_point: ClassVar[bool] = False
+    _revision: ClassVar[int] = 1
 
     rng: str = option("fast", ("fast", "jax"))
 
-    def start(self, key: jax.Array, arena: Arena) -> Any:
+    def start(self, key: jax.Array, arena: Arena) -> PyTree:
         """Evaluate the first points, and return the swarm: any pytree of arrays."""
         raise NotImplementedError(f"{type(self).__name__} must define start(key, arena)")
 
-    def generation(self, key: jax.Array, swarm: Any, arena: Arena) -> tuple[Any, Any]:
+    def generation(self, key: jax.Array, swarm: PyTree, arena: Arena) -> tuple[PyTree, PyTree]:
         """Return the next swarm, with unchanged shapes and dtypes, and a report such as `Info` or None."""
         raise NotImplementedError(f"{type(self).__name__} must define generation(key, swarm, arena)")
 
@@ -64,18 +83,18 @@ class Algorithm(Settings):
         """The parts of a generation. Override this if it evaluates in a loop; `step` reports the last part."""
         return (Stage(self.generation),)
 
-    def init(self, key: jax.Array, problem: Problem, budget: Any, *, x0: Any = None, target: Any = None) -> State:
+    def init(
+        self, key: jax.Array, problem: Problem, budget: Scalar, *, x0: Point = None, target: Scalar | None = None
+    ) -> State:
         """Evaluate the first points, `x0` among them, of a run that ends at `budget` or at `target`."""
-        terms = checked_terms(self, checked_problem(problem)._space, budget, target, x0)
-        return _init(self, typed_key(key), problem, terms)
+        return _init(self, typed_key(key), problem, fitting(self, task_of(problem).for_run(budget, target, x0)))
 
-    def step(self, key: jax.Array, state: State, problem: Problem) -> tuple[State, Any]:
+    def step(self, key: jax.Array, state: State, problem: Problem) -> tuple[State, PyTree]:
         """Run one generation, and return the new state and the generation's `Info`."""
         return _step(self, typed_key(key), state, problem)
 
-    def _answer(self, swarm: Any, tally: Tally) -> tuple[Any, Any, Any]:
-        """The position, value and violation that a result reports."""
-        return tally.position, tally.fun, tally.violation
+    def _answer(self, swarm: PyTree, progress: Progress) -> Answer:
+        return Answer(progress.position, progress.fun, progress.violation)
 
     def _numbers_held(self, dim: int) -> int:
         """Roughly the size of the largest array in a generation."""
@@ -83,19 +102,55 @@ class Algorithm(Settings):
         return dim * max((value for value in settings if type(value) is int), default=1)
 
 
+class Traits(NamedTuple):
+    """What the code that runs an algorithm must know about it.
+
+    Attributes:
+        several_objectives: It takes a row of values per point, and answers with a front.
+        models_constraints: It reads each constraint's own value, not only the violation.
+        learns_from_any_point: Any row of any batch may come back as another point, such as a late result.
+        revision: Raised when its rules or its swarm change, so that stored runs of the old one are told apart.
+    """
+
+    several_objectives: bool
+    models_constraints: bool
+    learns_from_any_point: bool
+    revision: int
+
+
+def traits(algorithm: Algorithm) -> Traits:
+    return Traits(
+        algorithm._several_objectives,
+        algorithm._models_constraints,
+        algorithm._learns_from_any_point,
+        algorithm._revision,
+    )
+
+
+def revision(algorithm: Algorithm) -> int:
+    return algorithm._revision
+
+
+def answer(algorithm: Algorithm, swarm: PyTree, progress: Progress) -> Answer:
+    return algorithm._answer(swarm, progress)
+
+
 def run_bytes(algorithm: Algorithm, space: Space) -> int:
     """Roughly the memory that one run needs."""
     return _COPIES_OF_A_BATCH * algorithm._numbers_held(space.dim) * space.dtype.itemsize
 
 
-def checked_terms(algorithm: Algorithm, space: Space, budget: Any, target: Any, x0: Any) -> Terms:
-    what = f"a batch of {algorithm!r} on {space.dim:,} variables"
-    require_memory(run_bytes(algorithm, space), what, "use fewer sparks or fewer variables")
-    return Terms(
-        checked_budget(budget),
-        None if target is None else real_number("target", target),
-        None if x0 is None else space.encode(x0),
-    )
+def fitting(algorithm: Algorithm, task: Task) -> Task:
+    """The task, if this algorithm can take it on."""
+    what = f"a batch of {algorithm!r} on {task.space.dim:,} variables"
+    require_memory(run_bytes(algorithm, task.space), what, "use fewer sparks or fewer variables")
+    if isinstance(task.maximize, tuple) and not algorithm._several_objectives:
+        raise ValueError(f"maximize must be True or False for one objective, not {list(task.maximize)}")
+    return task
+
+
+def source_for(algorithm: Algorithm, problem: Problem) -> Source:
+    return on_the_spot(problem, algorithm._several_objectives)
 
 
 def stream_key(algorithm: Algorithm, key: jax.Array) -> jax.Array:
@@ -103,55 +158,59 @@ def stream_key(algorithm: Algorithm, key: jax.Array) -> jax.Array:
     return fast_key(key) if algorithm.rng == "fast" else key
 
 
-def _in_precision(algorithm: Algorithm, world: World) -> Algorithm:
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, world.space.dtype), algorithm)
+def _in_precision(algorithm: Algorithm, task: Task) -> Algorithm:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, task.space.dtype), algorithm)
 
 
-def run_start(algorithm: Algorithm, key: jax.Array, world: World, terms: Terms) -> tuple[Any, Tally]:
-    arena = Arena(world, new_tally(terms, world.space.domain(), world.maximize), key, terms.start)
-    swarm = _in_precision(algorithm, world).start(key, arena)
+def run_start(
+    algorithm: Algorithm, key: jax.Array, task: Task, source: Source, progress: Progress
+) -> tuple[PyTree, Progress]:
+    arena = Arena(task, source, progress, key, opens_run=True)
+    swarm = _in_precision(algorithm, task).start(key, arena)
     # Weakly typed leaves would make the second step compile again.
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), swarm), arena._tally
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), swarm), progress_of(arena)
 
 
 def run_turn(
-    algorithm: Algorithm, key: jax.Array, world: World, stage: int, turn: Any, swarm: Any, tally: Tally
-) -> tuple[Any, Tally, Any]:
+    algorithm: Algorithm,
+    key: jax.Array,
+    task: Task,
+    source: Source,
+    stage: int,
+    carry: tuple[PyTree, Progress],
+    turn: Array,
+) -> tuple[tuple[PyTree, Progress], PyTree]:
     """Run one stage once. `turn` counts such runs within the generation, and `key` is the generation's."""
-    key = jax.random.fold_in(key, turn)
-    arena = Arena(world, tally, key)
-    swarm, info = _in_precision(algorithm, world).stages()[stage].function(key, swarm, arena)
-    return swarm, arena._tally, info
+    key, (swarm, progress) = jax.random.fold_in(key, turn), carry
+    arena = Arena(task, source, progress, key, opens_run=False)
+    swarm, info = _in_precision(algorithm, task).stages()[stage].function(key, swarm, arena)
+    return (swarm, progress_of(arena)), info
 
 
 def run_generation(
-    algorithm: Algorithm, key: jax.Array, world: World, swarm: Any, tally: Tally
-) -> tuple[Any, Tally, Any]:
+    algorithm: Algorithm, key: jax.Array, task: Task, source: Source, swarm: PyTree, progress: Progress
+) -> tuple[PyTree, Progress, PyTree]:
     first_turn, info = 0, None
     for stage, (_, repeats) in enumerate(algorithm.stages()):
-
-        def take_turn(carry: tuple[Any, Tally], turn: Any, stage: int = stage) -> tuple[tuple[Any, Tally], Any]:
-            swarm, tally, info = run_turn(algorithm, key, world, stage, turn, *carry)
-            return (swarm, tally), info
-
+        take_turn = functools.partial(run_turn, algorithm, key, task, source, stage)
         turns = np.arange(first_turn, first_turn + repeats, dtype=np.uint32)
         if repeats == 1:
-            (swarm, tally), info = take_turn((swarm, tally), turns[0])
+            (swarm, progress), info = take_turn((swarm, progress), turns[0])
         else:
-            (swarm, tally), info = jax.lax.scan(take_turn, (swarm, tally), turns)
+            (swarm, progress), info = jax.lax.scan(take_turn, (swarm, progress), turns)
         first_turn += repeats
-    return swarm, tally._replace(nit=tally.nit + 1), info
+    return swarm, progress._replace(nit=progress.nit + 1), info
 
 
 @bounded_jit
-def _init(algorithm: Algorithm, key: jax.Array, problem: Problem, terms: Terms) -> State:
-    world = compiled_world(problem, algorithm._several_objectives)
-    swarm, tally = run_start(algorithm, stream_key(algorithm, key), world, terms)
-    return State(swarm, world.space.decode(tally.position), tally)
+def _init(algorithm: Algorithm, key: jax.Array, problem: Problem, task: Task) -> State:
+    key, source = stream_key(algorithm, key), source_for(algorithm, problem)
+    swarm, progress = run_start(algorithm, key, task, source, no_progress(task))
+    return State(swarm, task.space.decode(progress.position), progress)
 
 
 @bounded_jit
-def _step(algorithm: Algorithm, key: jax.Array, state: State, problem: Problem) -> tuple[State, Any]:
-    world = compiled_world(problem, algorithm._several_objectives)
-    swarm, tally, info = run_generation(algorithm, stream_key(algorithm, key), world, state.swarm, state._tally)
-    return choose(state.done, state, State(swarm, world.space.decode(tally.position), tally)), info
+def _step(algorithm: Algorithm, key: jax.Array, state: State, problem: Problem) -> tuple[State, PyTree]:
+    key, task, source = stream_key(algorithm, key), task_of(problem), source_for(algorithm, problem)
+    swarm, progress, info = run_generation(algorithm, key, task, source, state.swarm, progress_in(state))
+    return choose(state.done, state, State(swarm, task.space.decode(progress.position), progress)), info

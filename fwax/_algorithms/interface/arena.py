@@ -1,114 +1,133 @@
 """An algorithm's only view of the outside: the box, the budget, and a way to evaluate points."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwax._algorithms.interface.tally import Tally, admit, record
+from fwax._algorithms.interface.progress import Evaluated, Progress, admit, evaluated, record
 from fwax._base.stream import standard_key
+from fwax._base.types import Array, Numbers
 from fwax._problems.outcomes import Outcome
-from fwax._problems.problem import Problem, measure
-from fwax._problems.space import Space
+from fwax._problems.problem import Problem
+from fwax._problems.problem import task_of as task_of_problem
+from fwax._problems.task import Task
+from fwax._problems.tracing import traced_outcome
 from fwax.operators._points import Points
 
 _NOISE_TAG = 2**31
 
 
-class Request(NamedTuple):
-    """A batch that awaits its values. `keys` has one key per point if the objective is stochastic."""
+class Batch(NamedTuple):
+    """Positions that await their values. `keys` has one key per point if the objective is stochastic."""
 
-    x: Any
-    live: Any
-    keys: Any
-
-
-class Answer(NamedTuple):
-    """A batch as it was evaluated."""
-
-    x: Any
-    live: Any
-    outcome: Outcome
+    x: Numbers
+    live: Numbers
+    keys: Numbers
 
 
-class World(NamedTuple):
-    """Where values come from. Only a compiled world has the objective's `gradient` at a point."""
+class Source(NamedTuple):
+    """Where an arena gets its values. Only a compiled objective has a `gradient`."""
 
-    space: Space
-    maximize: bool
-    stochastic: bool
-    answer: Callable[[Request], Answer]
+    evaluate: Callable[[Batch], Evaluated]
     gradient: Callable[[jax.Array], jax.Array] | None = None
 
 
-def compiled_world(problem: Problem, several: bool) -> World:
-    """A world that calls a JAX objective on the spot."""
-    domain = problem._space.domain()
+def on_the_spot(problem: Problem, several: bool) -> Source:
+    """Values from a JAX objective, inside the algorithm's own program."""
+    task = task_of_problem(problem)
+    lower, upper = task.space.domain()
 
-    def answer(request: Request) -> Answer:
-        inside = jnp.minimum(jnp.maximum(request.x, domain.lower), domain.upper)
-        return Answer(request.x, request.live, measure(problem, inside, request.keys, several))
+    def evaluate(batch: Batch) -> Evaluated:
+        inside = jnp.minimum(jnp.maximum(batch.x, lower[None]), upper[None])
+        return evaluated(task, batch.x, batch.live, traced_outcome(problem, inside, batch.keys, several))
 
-    gradient = jax.grad(lambda x: measure(problem, x[None], None).fun[0])
-    return World(problem._space, problem.maximize, problem.stochastic, answer, gradient)
+    return Source(evaluate, jax.grad(lambda x: traced_outcome(problem, x[None], None).fun[0]))
 
 
 class Arena:
-    """What `Algorithm.start` and `Algorithm.generation` work in. Drivers make it.
+    """What `Algorithm.start` and `Algorithm.generation` work in. fwax makes it.
 
     Attributes:
         domain: The box, in flat search coordinates.
     """
 
-    def __init__(self, world: World, tally: Tally, key: jax.Array, start: jax.Array | None = None) -> None:
-        self.domain = world.space.domain()
-        self._world, self._tally, self._key, self._start = world, tally, key, start
-        self._batches = 0
+    def __init__(self, task: Task, source: Source, progress: Progress, key: jax.Array, opens_run: bool) -> None:
+        self.domain = task.space.domain()
+        self._task, self._source, self._progress, self._key = task, source, progress, key
+        self._opens_run, self._batches = opens_run, 0
 
     @property
     def budget(self) -> jax.Array:
         """The evaluations that the whole run may make, as a float."""
-        return self._tally.budget.astype(self.domain.dtype)
+        return self._progress.budget.astype(self.domain.dtype)
 
     @property
     def remaining(self) -> jax.Array:
         """The evaluations left at this moment, as a float."""
-        return (self._tally.budget - self._tally.nfev).astype(self.domain.dtype)
+        return (self._progress.budget - self._progress.nfev).astype(self.domain.dtype)
 
     @property
     def spent(self) -> jax.Array:
         """The share of the budget used at this moment, from 0 to 1."""
-        return self._tally.nfev.astype(self.domain.dtype) / self.budget
+        return self._progress.nfev.astype(self.domain.dtype) / self.budget
 
-    def evaluate(self, x: jax.Array, live: Any = None) -> Points:
+    def evaluate(self, x: Array, live: Array | None = None) -> Points:
         """Evaluate the rows of `x` where `live` is true (by default all), as far as the budget allows.
 
-        A stray point is evaluated at the nearest place in the box. The user's `x0` replaces the first row of
-        a run's first batch, so go on with the points that come back. Call this directly, not inside `vmap`,
+        A stray point is evaluated at the nearest place in the box. The user's `x0` and known points replace rows
+        of a run's first batch, so go on with the points that come back. Call this directly, not inside `vmap`,
         `scan` or `cond`: ask/tell pauses the algorithm here. For a loop, see `Algorithm.stages`.
         """
-        return self._evaluate(x, live)[0]
+        return measure(self, x, live)[0]
 
-    def _evaluate(self, x: jax.Array, live: Any = None) -> tuple[Points, Outcome]:
-        if x.ndim != 2 or x.shape[1] != self.domain.dim:
-            raise ValueError(f"evaluate takes points of shape (n, {self.domain.dim}), not {x.shape}")
-        x = jnp.asarray(x, self.domain.dtype)
-        if self._start is not None and self._batches == 0:
-            x = x.at[0].set(self._start)
-        live = admit(self._tally, np.ones(len(x), bool) if live is None else live)
-        x, live, outcome = self._world.answer(Request(x, live, self._noise_keys(len(x))))
-        self._tally, scores = record(self._tally, x, live, outcome, self.domain, self._world.maximize)
-        self._batches += 1
-        return Points(x, scores, live), outcome
 
-    def _finish_if(self, converged: jax.Array) -> None:
-        """End the run here, by giving up the rest of the budget."""
-        self._tally = self._tally._replace(budget=jnp.where(converged, self._tally.nfev, self._tally.budget))
+# What follows serves fwax's own algorithms. They are functions so that Arena's public names stay few.
 
-    def _noise_keys(self, count: int) -> jax.Array | None:
-        if not self._world.stochastic:
-            return None
-        key = jax.random.fold_in(self._key, np.uint32(_NOISE_TAG + self._batches))
-        return jax.random.split(standard_key(key), count)
+
+def measure(arena: Arena, x: Array, live: Array | None = None) -> tuple[Points, Outcome, Array]:
+    """`arena.evaluate`, with the values as they came, and which rows hold another point than was asked for."""
+    task, dim = arena._task, arena.domain.dim
+    if x.ndim != 2 or x.shape[1] != dim:
+        raise ValueError(f"evaluate takes points of shape (n, {dim}), not {x.shape}")
+    x, keys = jnp.asarray(x, arena.domain.dtype), None
+    if task.x0 is not None and arena._opens_run and arena._batches == 0:
+        x = x.at[0].set(task.x0)
+    if task.stochastic:
+        key = jax.random.fold_in(arena._key, np.uint32(_NOISE_TAG + arena._batches))
+        keys = jax.random.split(standard_key(key), len(x))
+    live = admit(arena._progress, np.ones(len(x), bool) if live is None else live)
+    batch = arena._source.evaluate(Batch(x, live, keys))
+    arena._progress = record(arena._progress, batch, task)
+    arena._batches += 1
+    none, outcome = jnp.zeros((len(x), 0), x.dtype), batch.outcome
+    outcome = outcome._replace(
+        constraints=none if outcome.constraints is None else outcome.constraints,
+        equalities=none if outcome.equalities is None else outcome.equalities,
+    )
+    return (
+        Points(batch.x, batch.scores, batch.live),
+        outcome,
+        np.zeros(len(x), bool) if batch.foreign is None else batch.foreign,
+    )
+
+
+def task_of(arena: Arena) -> Task:
+    """What is known of the problem. Only `start` may rely on its `x0`."""
+    return arena._task
+
+
+def progress_of(arena: Arena) -> Progress:
+    return arena._progress
+
+
+def gradient_of(arena: Arena) -> Callable[[jax.Array], jax.Array] | None:
+    return arena._source.gradient
+
+
+def finish_if(arena: Arena, converged: jax.Array) -> None:
+    """End the run here, by giving up the rest of the budget."""
+    progress = arena._progress
+    arena._progress = progress._replace(budget=jnp.where(converged, progress.nfev, progress.budget))

@@ -1,11 +1,12 @@
 """What `step` carries, and what it reports."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 
-from fwax._algorithms.interface.tally import Tally
+from fwax._algorithms.interface.progress import Progress
+from fwax._base.types import Numbers, Point, PyTree
 from fwax.operators._points import Points
 
 
@@ -32,7 +33,7 @@ class Info(NamedTuple):
     fireworks: Points
     amplitudes: jax.Array
     sparks: Points
-    owner: Any = None
+    owner: Numbers = None
     guides: Points | None = None
     selected: jax.Array | None = None
 
@@ -42,31 +43,35 @@ class Info(NamedTuple):
 class State:
     """A run between two generations. `best_x` is shaped like the bounds; `swarm` is the algorithm's own."""
 
-    swarm: Any
-    best_x: Any
-    _tally: Tally
+    swarm: PyTree
+    best_x: Point
+    _progress: Progress
 
     @property
     def best_fun(self) -> jax.Array:
         """The objective at `best_x`; infinite while only NaN has been seen."""
-        return self._tally.fun
+        return self._progress.fun
 
     @property
     def violation(self) -> jax.Array:
         """The summed constraint violation at `best_x`."""
-        return self._tally.violation
+        return self._progress.violation
 
     @property
     def nfev(self) -> jax.Array:
         """Evaluations so far."""
-        return self._tally.nfev
+        return self._progress.nfev
 
     @property
     def nit(self) -> jax.Array:
         """Generations so far."""
-        return self._tally.nit
+        return self._progress.nit
 
     @property
     def done(self) -> jax.Array:
         """Whether the budget is spent or the target is met, so that `step` changes nothing."""
-        return self._tally.done
+        return self._progress.done
+
+
+def progress_in(state: State) -> Progress:
+    return state._progress

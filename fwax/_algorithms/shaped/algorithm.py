@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from fwax import operators as ops
 from fwax._algorithms.interface.algorithm import Algorithm
-from fwax._algorithms.interface.arena import Arena
+from fwax._algorithms.interface.arena import Arena, task_of
 from fwax._algorithms.interface.settings import size
 from fwax._algorithms.interface.state import Info
 from fwax._algorithms.shaped import axial, differential, gaussian, programme
@@ -54,7 +54,7 @@ class ShapedFWA(Algorithm):
         first = arena.evaluate(ops.scatter(key, self._batch(domain.dim), domain))
         record = first.best()
         # The user's x0, or else halfway from the best of the first points to the middle of the box.
-        centre = (record.x[0] + domain.lower + domain.width / 2) / 2 if arena._start is None else first.x[0]
+        centre = (record.x[0] + domain.lower + domain.width / 2) / 2 if task_of(arena).x0 is None else first.x[0]
         order = Order(jnp.int32(QUICK), arena.budget, jnp.ones((), domain.dtype))
         fireworks = gaussian.light(centre, programme.WIDE, domain), differential.unlit(domain), axial.light(centre)
         return Display(record, programme.new_accounts(domain.dtype), order, new_burn(record, False), *fireworks)

@@ -1,0 +1,119 @@
+"""The budget and the best point so far, kept in one place for every algorithm and every way of running it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fwax._base.checks import MAX_BUDGET
+from fwax._base.types import Array, Numbers
+from fwax._problems.outcomes import Outcome, score, worst_score
+from fwax._problems.task import Task
+from fwax.operators._ranking import lowest, running_sum
+
+# Skipped points cost no budget, so a run that finds nothing else needs another end.
+_SKIPS_PER_EVALUATION, _LEAST_SKIPS = 10, 100_000
+
+
+class Progress(NamedTuple):
+    """A run's counters, and its best point with that point's score, value and violation.
+
+    Attributes:
+        goal: The score to reach, which matters only if `has_goal`.
+        skipped: Points that were ranked without a call of the objective.
+    """
+
+    budget: Numbers
+    goal: Numbers
+    has_goal: Numbers
+    nfev: Numbers
+    nit: Numbers
+    skipped: Numbers
+    position: Numbers
+    score: Numbers
+    fun: Numbers
+    violation: Numbers
+
+    @property
+    def on_target(self) -> jax.Array:
+        return self.has_goal & (self.score <= self.goal) & (self.violation == 0)
+
+    @property
+    def out_of_points(self) -> jax.Array:
+        many = (self.skipped // _SKIPS_PER_EVALUATION >= self.budget) | (self.skipped >= MAX_BUDGET // 2)
+        return many & (self.skipped >= _LEAST_SKIPS)
+
+    @property
+    def done(self) -> jax.Array:
+        return (self.nfev >= self.budget) | self.on_target | self.out_of_points
+
+
+class Evaluated(NamedTuple):
+    """A batch with its values. Only `live` rows have any, and a `foreign` row is not the point that was asked for."""
+
+    x: Numbers
+    live: Numbers
+    foreign: Numbers
+    outcome: Outcome
+    scores: jax.Array
+
+    @property
+    def skipped(self) -> jax.Array | int:
+        return 0 if self.outcome.skipped is None else jnp.sum(self.live & self.outcome.skipped, dtype=np.int32)
+
+    @property
+    def nfev(self) -> jax.Array:
+        return jnp.sum(self.live, axis=-1, dtype=np.int32) - self.skipped
+
+
+def evaluated(task: Task, x: Array, live: Array, outcome: Outcome, foreign: Array | None = None) -> Evaluated:
+    counts = live if outcome.fun.ndim == 1 else live[:, None]
+    scores = jnp.where(counts, score(outcome, task.sign), worst_score(task.space.dtype))
+    return Evaluated(x, live, foreign, outcome, scores)
+
+
+def no_progress(task: Task) -> Progress:
+    sign, dtype, zero = task.sign.flat[0], task.space.dtype, jnp.zeros((), np.int32)
+    return Progress(
+        budget=jnp.asarray(task.budget).astype(np.int32),
+        goal=sign * jnp.asarray(0 if task.target is None else task.target).astype(dtype),
+        has_goal=jnp.bool_(task.target is not None),
+        nfev=zero,
+        nit=zero,
+        skipped=zero,
+        position=task.space.domain().lower,
+        score=jnp.full((), worst_score(dtype), dtype),
+        fun=jnp.full((), sign * np.inf, dtype),
+        violation=jnp.zeros((), dtype),
+    )
+
+
+def admit(progress: Progress, wanted: Array) -> Array:
+    """Which of the wanted slots count: the first ones, for as long as the budget lasts."""
+    room = jnp.where(progress.done, 0, progress.budget - progress.nfev)
+    if isinstance(wanted, np.ndarray):
+        return wanted & (np.cumsum(wanted, dtype=np.int32) <= room)
+    return wanted & (running_sum(wanted.astype(np.int32)) <= room)
+
+
+def record(progress: Progress, batch: Evaluated, task: Task) -> Progress:
+    """Count a batch, and keep its best point if that is the best so far. Of several objectives, the first stands in."""
+    scores, values = (table.reshape(len(batch.live), -1)[:, 0] for table in (batch.scores, batch.outcome.fun))
+    best, least = lowest(scores), jnp.min(scores)
+    better = (least < progress.score) | ((progress.nfev == 0) & (progress.skipped == 0))
+
+    def if_better(rows: jax.Array, otherwise: jax.Array, for_nan: Numbers = None) -> jax.Array:
+        found = jax.lax.dynamic_index_in_dim(rows, best, keepdims=False, allow_negative_indices=False)
+        found = task.space.domain().clip(found) if for_nan is None else jnp.where(jnp.isnan(found), for_nan, found)
+        return jnp.where(better, found, otherwise)
+
+    violations = batch.outcome.violation
+    return progress._replace(
+        nfev=progress.nfev + batch.nfev,
+        skipped=progress.skipped + batch.skipped,
+        position=if_better(batch.x, progress.position),
+        score=jnp.where(better, least, progress.score),
+        fun=if_better(values, progress.fun, task.sign.flat[0] * np.inf),
+        violation=if_better(jnp.zeros_like(values) if violations is None else violations, progress.violation, np.inf),
+    )

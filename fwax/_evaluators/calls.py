@@ -1,0 +1,140 @@
+"""Calls the user's objective and constraints on NumPy values, and checks what comes back."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fwax._base.pytrees import map_in_order
+from fwax._base.stream import threefry_key
+from fwax._base.types import Array, Numbers, Point
+from fwax._problems.constraints import Constraint, constraint_values, has_booleans, judged, warn_of_booleans
+from fwax._problems.outcomes import Outcome, objective_values
+from fwax._problems.problem import Problem, parts_of
+
+Catch = tuple[type[BaseException], ...]
+
+
+class Call(NamedTuple):
+    """The arguments of one call: a point, or for a batched problem `rows` of them."""
+
+    point: Point
+    key_words: Array | None = None
+    rows: tuple[int, ...] = ()
+
+
+class Returned(NamedTuple):
+    """What one call gave: the objective's value and each constraint's quantity."""
+
+    value: Numbers
+    quantities: Sequence[np.ndarray] = ()
+    has_booleans: bool = False
+
+
+class Caller:
+    """Makes one `Call`. It can be pickled, to go to a worker.
+
+    Attributes:
+        used_jax: While this is not None, it notes whether every function took or gave a JAX array.
+    """
+
+    def __init__(self, problem: Problem, several: bool, catch: Catch = ()) -> None:
+        task, self.constraints, _ = parts_of(problem)
+        self.fun, self.args, self.batched = problem.fun, problem.args, problem.batched
+        self.several, self.catch, self.tolerance = several, catch, float(task.tolerance)
+        self.used_jax: bool | None = None
+        self._needs_jax = False
+
+    def __call__(self, point: Point, key_words: Array | None = None, rows: tuple[int, ...] = ()) -> Returned:
+        key = () if key_words is None else (threefry_key(key_words),)
+        value = self._call(self.fun, _copy(point) if self.constraints else point, *self.args, *key)
+        if rows or self.several or not isinstance(value, float):
+            value = objective_values(value, np, rows, self.several)
+        return Returned(value, *self.quantities(self.constraints, point, rows)) if self.constraints else Returned(value)
+
+    def quantities(
+        self, constraints: Sequence[Constraint], point: Point, rows: tuple[int, ...]
+    ) -> tuple[list[np.ndarray], bool]:
+        """Each constraint's entries, and whether any came as True or False."""
+        returned = [self._quantity(constraint, point, rows) for constraint in constraints]
+        return [constraint_values(each, np, rows) for each in returned], has_booleans(returned)
+
+    def outcome(self, calls: Sequence[Returned], constraints: Sequence[Constraint] | None = None) -> Outcome:
+        """Join what some calls gave. They measured `constraints`, by default all."""
+        values, quantities, booleans = zip(*calls, strict=True)
+        if self.several and len({value.shape[-1] for value in values}) > 1:
+            raise ValueError("the objective must return the same number of values at every point")
+        join = np.concatenate if self.batched else np.array
+        fun = join(values, dtype=float)
+        if not self.constraints:
+            return Outcome(fun)
+        if any(booleans):
+            warn_of_booleans()
+        columns = zip(constraints or self.constraints, zip(*quantities, strict=True), strict=True)
+        tables = [(each.limits, join(_evened(each, column), dtype=float)) for each, column in columns]
+        return judged(fun, tables, self.tolerance)
+
+    def _quantity(self, constraint: Constraint, point: Point, rows: tuple[int, ...]) -> Numbers:
+        if rows and not constraint.takes_batch:  # SciPy's objects take one point at a time
+            each = (map_in_order(lambda leaf, row=row: leaf[row], point) for row in range(rows[0]))  # type: ignore[misc]
+            return [self._quantity(constraint, one, ()) for one in each]
+        if constraint.function is None:
+            return constraint.quantity(point, self.args)
+        return self._call(constraint.quantity, _copy(point), self.args)
+
+    def _call(self, function: Callable[..., Numbers], point: Point, *rest: object) -> Numbers:
+        try:
+            returned = function(map_in_order(_to_jax, point) if self._needs_jax else point, *rest)
+        except AttributeError as error:
+            if self._needs_jax or error.name != "at" or not isinstance(error.obj, np.ndarray):
+                raise
+            self._needs_jax = True
+            return self._call(function, point, *rest)
+        if self.used_jax:
+            self.used_jax = self._needs_jax or any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(returned))
+        return returned
+
+
+def calls_for(problem: Problem, x: np.ndarray, keys: np.ndarray | None) -> list[Call]:
+    """The calls that evaluate the positions `x`: one for each, or one for all if the problem is batched."""
+    space = parts_of(problem).task.space
+    if problem.batched:
+        return [Call(space.decode_batch(x), None if keys is None else keys[0], (len(x),))]
+    return list(map(Call, space.decode_each(x), [None] * len(x) if keys is None else keys))
+
+
+def constraints_at(problem: Problem, x: np.ndarray, only_guards: bool = False) -> Outcome:
+    """An outcome without the objective, whose values are NaN. With `only_guards`, of `keep_feasible` ones alone."""
+    caller = Caller(problem, several=False)
+    wanted = [constraint for constraint in caller.constraints if constraint.guards or not only_guards]
+    measured = functools.partial(caller.quantities, wanted)
+    calls = [Returned(np.full(rows, np.nan), *measured(point, rows)) for point, _, rows in calls_for(problem, x, None)]
+    outcome = caller.outcome(calls, wanted)
+    return outcome if len(wanted) == len(caller.constraints) else outcome._replace(constraints=None, equalities=None)
+
+
+def describe_failure(error: BaseException) -> str:
+    return f"{type(error).__name__}: {error}"
+
+
+def _evened(constraint: Constraint, column: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
+    """A function may give more entries at one point than at another. Those that it leaves out are met."""
+    widths = {quantity.shape[-1] for quantity in column}
+    if len(widths) == 1:
+        return column
+    met = np.clip(0, constraint.limits.low[0], constraint.limits.high[0])
+    return [np.append(q, np.full((*q.shape[:-1], max(widths) - q.shape[-1]), met), axis=-1) for q in column]
+
+
+def _copy(point: Point) -> Point:
+    """Each function gets its own arrays, in case one writes into its argument."""
+    if isinstance(point, np.ndarray):
+        return point.copy()
+    return map_in_order(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, point)
+
+
+def _to_jax(leaf: object) -> object:
+    return jnp.asarray(leaf) if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "iuf" else leaf

@@ -1,0 +1,163 @@
+"""Decides whether an objective that uses JAX may be compiled, and checks afterwards that it was right to."""
+
+import contextlib
+import hashlib
+import sys
+import types
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from fwax._base.checks import warn
+from fwax._base.programs import bounded_jit
+from fwax._base.pytrees import Static
+from fwax._base.stream import as_numpy, threefry_key
+from fwax._base.surroundings import ITERATOR, in_library, surroundings
+from fwax._base.types import Array
+from fwax._evaluators.evaluator import Finished
+from fwax._problems.outcomes import Outcome, OutcomeShape
+from fwax._problems.problem import Problem, parts_of
+from fwax._problems.tracing import traced_outcome
+
+# Rounding grows with the terms that cancel, which are taken to be about as large as a typical value.
+_ROUNDINGS = 64
+_ROWS_TO_TRACE = 2
+# JAX's own errors are of these kinds, and so are those of libraries that expect an array.
+_TRACER_ERRORS = (TypeError, ValueError, IndexError, AttributeError, NotImplementedError)
+
+
+class Program(NamedTuple):
+    """A trace of a problem's functions.
+
+    Attributes:
+        digest: Covers every operation and constant, so it tells which compiled code may be used again.
+        eps: The rounding error of the least precise type in it.
+    """
+
+    digest: str
+    eps: float
+    shape: OutcomeShape
+
+
+def _outcome(problem: Problem, x: Array, key_words: Array | None, several: Static, _digest: Static) -> Outcome:
+    keys = None if key_words is None else threefry_key(key_words)
+    return traced_outcome(problem, jax.numpy.asarray(x), keys, several.value)
+
+
+_compiled_outcome = bounded_jit(_outcome)
+
+
+def outcome_of(
+    problem: Problem, several: bool, program: Program, x: np.ndarray, key_words: np.ndarray | None
+) -> Outcome:
+    """What the compiled program gives at the positions `x`."""
+    return jax.device_get(_compiled_outcome(problem, x, key_words, Static(several), Static(program.digest)))
+
+
+def trace(problem: Problem, several: bool) -> Program:
+    space = parts_of(problem).task.space
+    x, key_words = np.zeros((_ROWS_TO_TRACE, space.dim), space.dtype), None
+    if problem.stochastic:
+        key_words = np.zeros((_ROWS_TO_TRACE, 2), np.uint32)
+    # A new function each time, or JAX would hand back its cached trace.
+    traced = jax.jit(lambda *inputs: _outcome(*inputs)).trace(problem, x, key_words, Static(several), Static(None))
+    text = traced.lower().as_text()
+    digest = hashlib.sha256(text.encode())
+    for constant in traced.jaxpr.consts:
+        digest.update(as_numpy(constant).tobytes())
+    eps = 2.0**-7 if "f16>" in text else float(np.finfo(np.float32 if "f32>" in text else x.dtype).eps)
+    return Program(digest.hexdigest(), eps, OutcomeShape.of(traced.out_info))
+
+
+def guess(problem: Problem, several: bool, seen: Finished | None) -> Program | None:
+    """The problem's program, or None if compiling could change what it computes. `seen` is a plain call."""
+    try:
+        with _exceptions_in_users_code() as swallowed:
+            first = trace(problem, several)
+        before = functions_state(problem)
+        if swallowed or trace(problem, several) != first:
+            return None
+        after = functions_state(problem)
+        if seen is not None and not is_faithful(problem, several, first, *seen.job[:2], seen.outcome, seen.outcome):
+            return None
+    except Exception:  # whatever tracing raises, plain calls are known to work
+        return None
+    if changing := [path for path, digest in after.items() if before.get(path) != digest or digest == ITERATOR]:
+        warn(
+            f"the objective is compiled, but it changes its own state as it runs ({changing[0].lstrip('/')}). Compiled "
+            "code does not, so a counter, a log or a switch of data is frozen. Pass jit=False to have every call made, "
+            "or jit=True if that state does not matter"
+        )
+    return first
+
+
+def is_faithful(
+    problem: Problem,
+    several: bool,
+    program: Program,
+    x: np.ndarray,
+    key_words: np.ndarray | None,
+    plain: Outcome,
+    typical: Outcome,
+) -> bool:
+    """Whether the program gives at `x` what a plain call gave.
+
+    XLA rounds differently, which a chaotic or discontinuous function magnifies. So a program also passes if it
+    agrees when it is run one operation at a time.
+    """
+    if agree(plain, outcome_of(problem, several, program, x, key_words), typical, program.eps):
+        return True
+    stepwise = _outcome(problem, x, key_words, Static(several), Static(None))
+    return agree(plain, stepwise, typical, program.eps) and trace(problem, several) == program
+
+
+def agree(first: Outcome, second: Outcome, typical: Outcome, eps: float) -> bool:
+    """Whether two outcomes are equal but for rounding, in all that both have. NaN and the worst infinity are one."""
+    entries = [table for table in typical[1:4] if table is not None]
+    scales = _magnitude(typical.fun), *[max([1.0, *map(_magnitude, entries)])] * 3
+    for a, b, scale in zip(first[:4], second[:4], scales, strict=True):
+        if a is None or b is None:
+            continue
+        a, b = np.asarray(a, float), np.asarray(b, float)
+        if a.shape != b.shape:
+            return False
+        both_lost = (np.isnan(a) & ~np.isfinite(b)) | (np.isnan(b) & ~np.isfinite(a))
+        if not np.all(both_lost | np.isclose(a, b, rtol=eps**0.5, atol=_ROUNDINGS * eps * scale)):
+            return False
+    return True
+
+
+def functions_state(problem: Problem) -> dict[str, str]:
+    """Digests of the problem's functions and all that they can reach."""
+    constraints = [
+        (each.function and each.function.value, each.own_args and each.own_args.value, each.matrix, *each.limits)
+        for each in parts_of(problem).constraints
+    ]
+    return surroundings(fun=problem.fun, args=problem.args, constraints=constraints)
+
+
+def _magnitude(values: Array) -> float:
+    values = np.abs(np.asarray(values, float))
+    return float(np.median(values[np.isfinite(values)])) if np.isfinite(values).any() else 0.0
+
+
+@contextlib.contextmanager
+def _exceptions_in_users_code() -> Iterator[list[BaseException]]:
+    """Notes when a tracer makes the user's code raise, as a `try` there would hide that and take its other path."""
+    seen: list[BaseException] = []
+
+    def in_frame(frame: types.FrameType, event: str, details: object) -> Callable[..., object] | None:
+        if event == "call" and in_library(frame.f_globals.get("__name__")):
+            return None
+        if event == "exception" and isinstance(details, tuple) and isinstance(details[1], _TRACER_ERRORS):
+            seen.append(details[1])
+        return in_frame
+
+    previous = sys.gettrace()
+    sys.settrace(in_frame)  # type: ignore[arg-type]
+    try:
+        yield seen
+    finally:
+        sys.settrace(previous)

@@ -1,0 +1,94 @@
+"""Evaluators that work in the caller's own thread."""
+
+import collections
+import time
+
+import jax
+import numpy as np
+
+from fwax._evaluators.calls import Caller, Returned, calls_for, describe_failure
+from fwax._evaluators.compilation import Program, outcome_of
+from fwax._evaluators.evaluator import Finished, Job
+from fwax._problems.outcomes import Outcome
+from fwax._problems.problem import Problem, task_of
+
+
+class _Queue:
+    def __init__(self) -> None:
+        self._jobs: collections.deque[Job] = collections.deque()
+        self.busy = 0
+        self.error: BaseException | None = None
+
+    def submit(self, job: Job) -> None:
+        self._jobs.append(job)
+        self.busy += len(job.x)
+
+    def cancel(self) -> None:
+        self._jobs.clear()
+        self.busy = 0
+
+    def close(self) -> None:
+        self.cancel()
+
+    def _next(self) -> Job:
+        self.busy -= len(self._jobs[0].x)
+        return self._jobs.popleft()
+
+
+class InThread(_Queue):
+    """Plain calls, one after another."""
+
+    def __init__(self, problem: Problem, caller: Caller, one_by_one: bool = False) -> None:
+        super().__init__()
+        self._problem, self._caller, self._one_by_one = problem, caller, one_by_one
+        self._space = task_of(problem).space
+
+    def collect(self, due: float) -> list[Finished]:
+        job, caller, clock = self._next(), self._caller, time.monotonic
+        due, x = (0, job.x[:1]) if self._one_by_one and not caller.batched else (due, job.x)
+        returned: list[Returned] = []
+        failure, began = "", clock()
+        try:
+            if caller.batched or job.keys is not None:
+                for call in calls_for(self._problem, x, None if job.keys is None else job.keys[: len(x)]):
+                    returned.append(caller(*call))
+                    if clock() >= due:
+                        break
+            else:
+                for point in self._space.decode_each(x):
+                    returned.append(caller(point))
+                    if clock() >= due:
+                        break
+        except caller.catch as error:
+            failure = describe_failure(error)
+        except BaseException as error:  # raised again once the values before it are safe
+            self.error = error
+
+        each = len(x) if caller.batched else 1
+        good, ended = each * len(returned), each * (len(returned) + bool(failure))
+        seconds, finished = (clock() - began) / max(1, ended), []
+        if returned:
+            finished.append(
+                Finished(job if good == len(job.x) else job.take(slice(good)), caller.outcome(returned), seconds)
+            )
+        if failure:
+            finished.append(Finished(job.take(slice(good, ended)), Outcome(np.full(each, np.nan)), seconds, failure))
+        if ended < len(job.x):
+            self._jobs.appendleft(job.take(slice(ended, None)))
+            self.busy += len(job.x) - ended
+        return finished
+
+
+class Compiled(_Queue):
+    """One compiled call for each batch, for runs in which Python must see every point."""
+
+    def __init__(self, problem: Problem, several: bool, program: Program) -> None:
+        super().__init__()
+        self._problem, self._several, self._program = jax.device_put(problem), several, program
+
+    def collect(self, due: float) -> list[Finished]:
+        job, began = self._next(), time.monotonic()
+        count = len(job.x)
+        padded = job.take(np.arange(1 << (count - 1).bit_length()) % count)  # few sizes, so few programs
+        outcome = outcome_of(self._problem, self._several, self._program, padded.x, padded.keys)
+        return [Finished(job, outcome.take(slice(count)), (time.monotonic() - began) / count)]

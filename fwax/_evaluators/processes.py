@@ -1,0 +1,163 @@
+"""Evaluates on fwax's own worker processes, each of which can be ended and replaced alone."""
+
+import collections
+import contextlib
+import math
+import multiprocessing.connection
+import os
+import signal
+import sys
+import time
+from multiprocessing.connection import Connection
+
+from fwax._base.processes import follow_parent, shared_cores
+from fwax._evaluators.calls import Call, Caller
+from fwax._evaluators.evaluator import Finished, Job
+from fwax._evaluators.executors import single_calls
+from fwax._evaluators.remote import Raised, Reply, Scope, packed, reply_to, unpacked
+from fwax._problems.problem import Problem
+
+
+class Worker:
+    """A process. It says when it can take the user's functions, and again when it has them.
+
+    Attributes:
+        greetings: How many of those two messages have come.
+        job, began: The call in progress, and when it was sent.
+    """
+
+    def __init__(self, environment: dict[str, str]) -> None:
+        from loky.backend import get_context  # it starts a process afresh, since JAX does not survive a fork
+
+        self.pipe, theirs = multiprocessing.Pipe()
+        self.process = get_context("loky").Process(target=_work, args=(theirs, os.getpid()), env=environment)
+        self.process.start()
+        theirs.close()
+        self.greetings, self.began = 0, math.inf
+        self.job: Job | None = None
+
+    def message(self) -> Reply | None:
+        """What it has sent, if anything. Raises EOFError once it is dead."""
+        alive = self.process.is_alive()
+        if self.pipe.poll():
+            return self.pipe.recv()
+        if alive:
+            return None
+        raise EOFError
+
+    def end(self) -> None:
+        """Kill it, with any program that its objective has started."""
+        if os.name == "posix":
+            with contextlib.suppress(ProcessLookupError, PermissionError):
+                os.killpg(self.process.pid, signal.SIGKILL)
+        if self.process.exitcode is None:
+            with contextlib.suppress(OSError):
+                os.kill(self.process.pid, getattr(signal, "SIGKILL", signal.SIGTERM))
+        self.process.join()
+        self.pipe.close()
+
+
+class OnProcesses:
+    """A call that outlasts `timeout` fails. So does one whose worker dies, if the caller has a `catch`."""
+
+    def __init__(self, problem: Problem, caller: Caller, count: int, timeout: float) -> None:
+        self._problem, self._caller, self._count, self._timeout = problem, caller, count, timeout
+        self._payload, self._scope = packed(caller), Scope.here()
+        self._waiting: collections.deque[tuple[Job, Call]] = collections.deque()
+        self._workers: list[Worker] = []
+        self.busy = 0
+        self.error: BaseException | None = None
+
+    def submit(self, job: Job) -> None:
+        self._waiting.extend(single_calls(self._problem, job, self._count))
+        self.busy += len(job.x)
+        self._hand_out()
+
+    def collect(self, due: float) -> list[Finished]:
+        self._hand_out()
+        wake = min(due, *(worker.began + self._timeout for worker in self._workers), math.inf)
+        multiprocessing.connection.wait([worker.pipe for worker in self._workers], max(0.001, wake - time.monotonic()))
+        finished = [found for worker in list(self._workers) if (found := self._hear(worker))]
+        self._hand_out()
+        return finished
+
+    def cancel(self) -> None:
+        """After an exception the other calls may end, so that their values are kept. Any other stop is prompt."""
+        self.busy -= sum(len(job.x) for job, _ in self._waiting)
+        self._waiting.clear()
+        if not isinstance(self.error, Exception):
+            for worker in [worker for worker in self._workers if worker.job is not None and not worker.pipe.poll()]:
+                self._dismiss(worker)
+
+    def close(self) -> None:
+        for worker in list(self._workers):
+            self._dismiss(worker)
+
+    def _hand_out(self) -> None:
+        while self._waiting and self.error is None and len(self._workers) < self._count:
+            self._workers.append(Worker(shared_cores(self._count)))
+        for worker in self._workers:
+            if self._waiting and self.error is None and worker.greetings == 2 and worker.job is None:
+                with contextlib.suppress(OSError):  # it died while idle, which `_hear` will find
+                    worker.pipe.send_bytes(packed(self._waiting[0][1]))
+                    worker.job, worker.began = self._waiting.popleft()[0], time.monotonic()
+
+    def _hear(self, worker: Worker) -> Finished | None:
+        job, seconds = worker.job, time.monotonic() - worker.began
+        try:
+            reply = worker.message()
+        except (EOFError, OSError):
+            self._dismiss(worker)
+            death = f"a worker process died with exit code {worker.process.exitcode}"
+            if job is not None and self._caller.catch:
+                return Reply(seconds, failure=death).finished(job, self._caller)
+            if job is not None or worker.greetings < 2:
+                cure = "pass catch= to count such a call as NaN" if job else "see what it printed"
+                self.error = self.error or RuntimeError(f"workers: {death}; {cure}")
+            return None
+        if reply is None:
+            if job is None or seconds < self._timeout:
+                return None
+            self._dismiss(worker)
+            return Reply(seconds, failure=f"a call took over timeout={self._timeout:g} seconds").finished(
+                job, self._caller
+            )
+        if job is not None:
+            self.busy -= len(job.x)
+            worker.job, worker.began = None, math.inf
+        if reply.raised is not None:
+            self.error = self.error or reply.raised.error
+        elif job is not None:
+            return reply.finished(job, self._caller)
+        else:
+            worker.greetings += 1
+            if worker.greetings == 1:
+                with contextlib.suppress(OSError):
+                    worker.pipe.send((self._payload, self._scope))
+        return None
+
+    def _dismiss(self, worker: Worker) -> None:
+        worker.end()
+        self._workers.remove(worker)
+        self.busy -= 0 if worker.job is None else len(worker.job.x)
+
+
+def _work(pipe: Connection, parent: int) -> None:
+    if os.name == "posix":
+        os.setsid()  # a group of its own, so that what it starts can be ended with it
+        os.set_inheritable(pipe.fileno(), False)
+    follow_parent(parent)
+    with contextlib.suppress(EOFError, OSError):
+        pipe.send(Reply(0))
+        payload, scope = pipe.recv()
+        try:
+            caller = unpacked(payload, scope)
+        except Exception as error:
+            pipe.send(Reply(0, raised=Raised(error)))
+            return
+        pipe.send(Reply(0))
+        while True:
+            reply = reply_to(pipe.recv(), caller, scope)
+            for stream in filter(None, (sys.stdout, sys.stderr)):
+                stream.flush()
+            pipe.send(reply)

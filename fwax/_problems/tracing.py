@@ -1,0 +1,67 @@
+"""Calls a problem's functions in JAX, on a batch of positions."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from fwax._base.types import Numbers
+from fwax._problems.constraints import Constraint, constraint_values, has_booleans, judged, warn_of_booleans
+from fwax._problems.outcomes import Outcome, objective_values
+from fwax._problems.problem import Problem, parts_of
+
+
+def traced_outcome(problem: Problem, x: jax.Array, keys: jax.Array | None, several: bool = False) -> Outcome:
+    """Evaluate the positions `x` (n, D). `keys` has one key per point, for a stochastic objective."""
+    devices = parts_of(problem).devices
+    if len(devices) < 2:
+        return _on_this_device(problem, x, keys, several)
+    mesh = Mesh(np.array(devices), ("points",))
+    padded = np.arange(-(-len(x) // mesh.size) * mesh.size) % len(x)
+    split = PartitionSpec("points")
+    outcome = jax.shard_map(
+        functools.partial(_on_this_device, several=several),
+        mesh=mesh,
+        in_specs=(PartitionSpec(), split, split),
+        out_specs=split,
+        check_vma=False,
+    )(problem, *jax.tree.map(lambda rows: rows[padded], (x, keys)))
+    return outcome.take(slice(len(x)))
+
+
+def _on_this_device(problem: Problem, x: jax.Array, keys: jax.Array | None, several: bool) -> Outcome:
+    """Trace the user's functions, and go on with copies of the NumPy arrays that they close over.
+
+    JAX remembers an array's converted form for as long as a program holds it, whatever the precision. After a
+    float64 `minimize`, the user's own float32 call of the same function would fail.
+    """
+    traced, layout = jax.make_jaxpr(functools.partial(_call, problem, several), return_shape=True)(x, keys)
+    constants = [value if isinstance(value, jax.Array) else np.array(value) for value in traced.consts]
+    return jax.tree.unflatten(
+        jax.tree.structure(layout), jax.core.eval_jaxpr(traced.jaxpr, constants, *jax.tree.leaves((x, keys)))
+    )
+
+
+def _call(problem: Problem, several: bool, x: jax.Array, keys: Numbers) -> Outcome:
+    task, constraints, _ = parts_of(problem)
+
+    # Each function decodes inside its own vmap, which would otherwise sort the keys of a dict.
+    def objective(x: jax.Array, key: jax.Array | None) -> jax.Array:
+        returned = problem.fun(task.space.decode(x), *problem.args, *([key] if task.stochastic else []))
+        return objective_values(returned, jnp, x.shape[:-1], several).astype(x.dtype)
+
+    def quantity(constraint: Constraint, x: jax.Array) -> jax.Array:
+        returned = constraint.quantity(task.space.decode(x), problem.args, jnp)
+        if has_booleans(returned):
+            warn_of_booleans()
+        return constraint_values(returned, jnp, x.shape[:-1]).astype(x.dtype)
+
+    def quantities(constraint: Constraint) -> jax.Array:
+        function = functools.partial(quantity, constraint)
+        return function(x) if problem.batched and constraint.takes_batch else jax.vmap(function)(x)
+
+    values = objective(x, keys[0] if task.stochastic else None) if problem.batched else jax.vmap(objective)(x, keys)
+    tolerance = jnp.asarray(task.tolerance, x.dtype)
+    return judged(values, [(each.limits, quantities(each)) for each in constraints], tolerance, jnp)

@@ -1,0 +1,158 @@
+"""A pure ask and tell, for those who own the loop."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fwax._algorithms.interface.algorithm import Algorithm, fitting, traits
+from fwax._algorithms.interface.progress import evaluated
+from fwax._algorithms.registry import DEFAULT_ALGORITHM, resolve
+from fwax._base.checks import usual_budget, whole_number
+from fwax._base.programs import bounded_jit
+from fwax._base.pytrees import is_traced
+from fwax._base.stream import typed_key
+from fwax._base.types import Bounds, DType, Numbers, Point, Scalar
+from fwax._problems.constraints import told_outcome
+from fwax._problems.outcomes import Outcome, OutcomeShape
+from fwax._problems.task import DEFAULT_TOLERANCE, Task, make_task
+from fwax._runs import pausing
+from fwax._runs.generations import after_generation
+from fwax._runs.pausing import OptimizerState
+from fwax._runs.result import Result, Status, in_users_order, result_of
+
+# A scan's carry cannot grow, so a state keeps room for this many constraints unless their number is given.
+_USUAL_CONSTRAINTS, _USUAL_EQUALITIES = 16, 8
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Optimizer:
+    """The four pure functions that `fwax.optimizer` returns."""
+
+    algorithm: Algorithm
+    task: Task
+    room: OutcomeShape = field(metadata={"static": True})
+
+    def init(self, key: jax.Array, x0: Point = None) -> OptimizerState:
+        """The state before any evaluation. `x0` is the first point to be asked for."""
+        task = self.task.for_run(self.task.budget, self.task.target, x0)
+        return _init(replace(self, task=task), typed_key(key))
+
+    def ask(self, state: OptimizerState) -> tuple[Point, jax.Array]:
+        """The next points, shaped like the bounds with a leading axis, and a mask of the rows that count."""
+        return self.task.space.in_order(_points(self.task, state.batch.x)), jnp.asarray(state.batch.live)
+
+    def tell(
+        self, state: OptimizerState, values: Numbers, constraints: Numbers = None, equalities: Numbers = None
+    ) -> OptimizerState:
+        """The state after one value, or one row of values, for each row of `ask`. Dead rows are ignored.
+
+        Args:
+            constraints, equalities: For each row, numbers that must be at most 0, and within `tolerance` of 0.
+        """
+        rows, several = len(state.batch.live), traits(self.algorithm).several_objectives
+        in_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves((values, constraints, equalities)))
+        xp = jnp if in_jax or is_traced(self.task) else np
+        outcome = told_outcome(rows, values, constraints, equalities, several, self.task.tolerance, xp)
+        outcome = as_needed(self.algorithm, jax.tree.map(lambda table: table.astype(self.task.space.dtype), outcome))
+        return _tell(self, self._with_room(state, OutcomeShape.of(outcome)), outcome)
+
+    def result(self, state: OptimizerState) -> Result:
+        """The result so far. At the end it is what `run` gives with the same key, to rounding."""
+        return in_users_order(_result(self, state), self.task)
+
+    def _with_room(self, state: OptimizerState, shape: OutcomeShape) -> OptimizerState:
+        room = state.room or shape
+        lacking = {
+            "objectives": shape.objectives[0] if shape.objectives != room.objectives else 0,
+            "constraints": shape.constraints if shape.constraints > room.constraints else 0,
+            "equalities": shape.equalities if shape.equalities > room.equalities else 0,
+        }
+        if not any(lacking.values()):
+            return state
+        if is_traced(state) or state.nfev:
+            needed = ", ".join(f"{name}={count}" for name, count in lacking.items() if count)
+            raise ValueError(f"tell: the state was made for other numbers of values; pass {needed} to fwax.optimizer")
+        return pausing.laid_out(self.algorithm, self.task, state, shape)
+
+
+def optimizer(
+    bounds: Bounds,
+    algorithm: Algorithm | str = DEFAULT_ALGORITHM,
+    budget: Scalar | None = None,
+    *,
+    target: Scalar | None = None,
+    maximize: bool | Sequence[bool] = False,
+    tolerance: Scalar = DEFAULT_TOLERANCE,
+    dtype: DType | None = None,
+    objectives: int | None = None,
+    constraints: int | None = None,
+    equalities: int | None = None,
+) -> Optimizer:
+    """Any algorithm as the pure functions `init`, `ask`, `tell` and `result`, for use under `jit`, `scan` and `vmap`.
+
+    `ask` always gives the same shapes, so a small batch is padded with dead rows, which also lie in the box. The
+    state has `done` and `nfev`. Once it is done, no row is live and `tell` changes nothing. The other keywords
+    are `minimize`'s.
+
+    Args:
+        objectives: How many values a point has, for an algorithm such as `MOFOA`. By default 2.
+        constraints, equalities: How many entries `tell` gets of each. The default algorithm stores them, and keeps
+            room for 16 and 8 unless told. With 0 its state is smallest.
+
+    Example:
+        >>> optimizer = fwax.optimizer([(-5, 5)] * 2, fwax.BBFWA(sparks=20), budget=3_000)
+        >>> def step(state, _):
+        ...     points, live = optimizer.ask(state)
+        ...     return optimizer.tell(state, jnp.sum((points - 1) ** 2, axis=1)), None
+        >>> state, _ = jax.lax.scan(step, optimizer.init(jax.random.key(0)), length=160)
+        >>> bool(state.done), optimizer.result(state).x.round(2).tolist()
+        (True, [1.0, 1.0])
+    """
+    algorithm, task = resolve(algorithm), make_task(bounds, maximize=maximize, tolerance=tolerance, dtype=dtype)
+    task = fitting(algorithm, task.for_run(usual_budget(task.space.dim) if budget is None else budget, target))
+    several, models, *_ = traits(algorithm)
+    if objectives not in (None, 1) and not several:
+        raise ValueError(f"{type(algorithm).__name__} is for one objective; use fwax.MOFOA for {objectives}")
+    room = OutcomeShape(
+        (whole_number("objectives", objectives or max(2, task.sign.size), least=2),) if several else (),
+        True,
+        models * whole_number("constraints", _USUAL_CONSTRAINTS if constraints is None else constraints, least=0),
+        models * whole_number("equalities", _USUAL_EQUALITIES if equalities is None else equalities, least=0),
+    )
+    return Optimizer(algorithm, task, room)
+
+
+def as_needed(algorithm: Algorithm, outcome: Outcome) -> Outcome:
+    """The outcome without each constraint's own value, unless the algorithm reads those."""
+    return outcome if traits(algorithm).models_constraints else outcome._replace(constraints=None, equalities=None)
+
+
+@bounded_jit
+def _init(optimizer: Optimizer, key: jax.Array) -> OptimizerState:
+    algorithm, task = optimizer.algorithm, optimizer.task
+    return pausing.laid_out(algorithm, task, pausing.opened(algorithm, task, key), optimizer.room)
+
+
+@bounded_jit
+def _points(task: Task, x: jax.Array) -> Point:
+    return task.space.decode(task.space.domain().clip(x))
+
+
+@bounded_jit
+def _tell(optimizer: Optimizer, state: OptimizerState, outcome: Outcome) -> OptimizerState:
+    algorithm, task, room = optimizer.algorithm, optimizer.task, state.room
+    assert room is not None
+    state = pausing.laid_out(algorithm, task, state, OutcomeShape.of(outcome))
+    state = pausing.tell(algorithm, task, state, evaluated(task, state.batch.x, state.batch.live, outcome))
+    return pausing.laid_out(algorithm, task, state, room)
+
+
+@bounded_jit
+def _result(optimizer: Optimizer, state: OptimizerState) -> Result:
+    progress = pausing.progress_now(optimizer.task, state)
+    result = result_of(optimizer.algorithm, optimizer.task, after_generation(state.run, state.run.swarm, progress))
+    return replace(result, status=jnp.where(progress.nfev == 0, np.int32(Status.RUNNING), result.status))

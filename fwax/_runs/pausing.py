@@ -1,0 +1,304 @@
+"""Pauses an algorithm at each of its evaluations, although it is written as one straight function.
+
+A run is a series of turns: the start, and then each stage of each generation. A turn is replayed from its beginning
+with the batches told so far. At the first batch without values the trace is cut short, and that batch is the one to
+ask for. XLA drops the work that the told batches made needless.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fwax._algorithms.interface.algorithm import Algorithm, run_turn, traits
+from fwax._algorithms.interface.arena import Batch, Source
+from fwax._algorithms.interface.progress import Evaluated, Progress, evaluated, record
+from fwax._base.pytrees import choose
+from fwax._base.types import Array, Numbers, PyTree
+from fwax._problems.outcomes import Outcome, OutcomeShape
+from fwax._problems.task import Task
+from fwax._runs.generations import RunState, after_generation, before_start, generation_key, start
+
+START = -1
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class OptimizerState:
+    """A run that waits for the values of `batch`. Users read `done` and `nfev`.
+
+    Attributes:
+        key_words, generator: The run's key, as plain numbers and the name of their generator.
+        run: The run as the current turn found it.
+        turn: `START`, or the turn's number within its generation.
+        told, told_count: A place for every batch that does not end its turn, and how many this turn has filled.
+        room: The most values per point that the arrays have room for. None until they are laid out.
+    """
+
+    key_words: Numbers
+    x0: Numbers
+    run: RunState
+    turn: Numbers
+    told: tuple[Evaluated, ...]
+    told_count: Numbers
+    batch: Batch
+    done: Numbers
+    generator: PyTree = field(metadata={"static": True})
+    room: OutcomeShape | None = field(metadata={"static": True})
+
+    @property
+    def key(self) -> jax.Array:
+        return jax.random.wrap_key_data(self.key_words, impl=self.generator)
+
+    @property
+    def nfev(self) -> jax.Array:
+        """Evaluations so far."""
+        return sum((batch.nfev for batch in self.told), self.run.progress.nfev)
+
+
+class Pause(NamedTuple):
+    """One call of `arena.evaluate`: the `nth` of a stage or of the start. `place` is its own in `told`."""
+
+    stage: int
+    nth: int
+    rows: int
+    place: int | None
+
+
+class Layout(NamedTuple):
+    """What tracing an algorithm shows: its swarm's shapes, its pauses in order, and the first pause of each turn."""
+
+    swarm: PyTree
+    pauses: tuple[Pause, ...]
+    first_pauses: tuple[int, ...]
+
+    @property
+    def rows(self) -> int:
+        return max(1, *(pause.rows for pause in self.pauses))
+
+    def pause_number(self, state: OptimizerState) -> jax.Array:
+        return jnp.asarray(self.first_pauses, np.int32)[state.turn - START] + state.told_count
+
+    def earlier(self, stage: int) -> list[int]:
+        """The places in `told` of a stage's batches."""
+        return [pause.place for pause in self.pauses if pause.stage == stage and pause.place is not None]
+
+
+class _Unanswered(BaseException):
+    """Not an Exception, so that it passes through any handler in an algorithm's code."""
+
+
+def opened(algorithm: Algorithm, task: Task, key: jax.Array, earlier: RunState | None = None) -> OptimizerState:
+    """The state that asks for the first batch. Nothing is laid out, as the number of values per point is unknown."""
+    run, zero = before_start(task) if earlier is None else earlier._replace(swarm=None), jnp.int32(0)
+    words, generator = jax.random.key_data(key), jax.random.key_impl(key)
+    state = OptimizerState(words, task.x0, run, zero + START, (), zero, _no_batch(task), zero > 0, generator, None)
+    return replace(state, batch=_next_batch(algorithm, task, state, START, []))
+
+
+def laid_out(algorithm: Algorithm, task: Task, state: OptimizerState, room: OutcomeShape) -> OptimizerState:
+    """The state with the shapes that it keeps from here on. Arrays that it has are padded or cut to fit."""
+    layout = layout_of(algorithm, task, state, room)
+    told = tuple(_blank(algorithm, task, room, pause.rows) for pause in layout.pauses if pause.place is not None)
+    if state.room is not None:
+        told = jax.tree.map(lambda has, like: resized(has, like.shape), state.told, told)
+    if state.run.swarm is None:
+        swarm = jax.tree.map(_zeros, layout.swarm)
+    else:
+        swarm = jax.tree.map(lambda has, like: resized(has, like.shape), state.run.swarm, layout.swarm)
+    batch = _padded(state.batch, layout.rows)
+    return replace(state, run=state.run._replace(swarm=swarm), told=told, batch=batch, room=room)
+
+
+def tell(
+    algorithm: Algorithm, task: Task, state: OptimizerState, batch: Evaluated, has_values: jax.Array | bool = True
+) -> OptimizerState:
+    """Take the values of the state's batch, and go on to the next batch that has a live row.
+
+    Without `has_values` the state's batch is only made again, as after a change of budget or key.
+    """
+    assert state.room is not None
+    layout = layout_of(algorithm, task, state, state.room)
+    absorbers = [functools.partial(_absorb, algorithm, task, layout, pause) for pause in layout.pauses]
+    absorbers.append(functools.partial(_unchanged))
+    proposers = [functools.partial(_propose, algorithm, task, layout, pause) for pause in layout.pauses[1:]]
+
+    def one_pause(carry: tuple[OptimizerState, jax.Array, jax.Array]) -> tuple[OptimizerState, jax.Array, jax.Array]:
+        state, is_first, _ = carry
+        nothing = state.batch.x, jnp.zeros_like(batch.live), _worst(batch.scores)
+        x, live, scores = choose(is_first, (batch.x, batch.live, batch.scores), nothing)
+        number = jnp.where(has_values | ~is_first, layout.pause_number(state), len(absorbers) - 1)
+        state = jax.lax.switch(number, absorbers, state, batch._replace(x=x, live=live, scores=scores))
+        done = (state.turn == 0) & (state.told_count == 0) & state.run.progress.done
+        state = replace(state, batch=jax.lax.switch(layout.pause_number(state) - 1, proposers, state), done=done)
+        return state, jnp.bool_(False), ~done & ~jnp.any(state.batch.live)
+
+    return jax.lax.while_loop(lambda carry: carry[2], one_pause, (state, jnp.bool_(True), ~(state.done & has_values)))[
+        0
+    ]
+
+
+def progress_now(task: Task, state: OptimizerState) -> Progress:
+    """The progress, with the batches that this turn has been told."""
+    return functools.reduce(lambda progress, batch: record(progress, batch, task), state.told, state.run.progress)
+
+
+def told_in_turn(algorithm: Algorithm, task: Task, state: OptimizerState) -> list[Evaluated]:
+    """The batches that the current turn has been told, for a state that is not traced."""
+    if state.room is None or not int(state.told_count):
+        return []
+    layout = layout_of(algorithm, task, state, state.room)
+    stage = layout.pauses[layout.first_pauses[int(state.turn) - START]].stage
+    return [state.told[place] for place in layout.earlier(stage)[: int(state.told_count)]]
+
+
+def kept(algorithm: Algorithm, batch: Evaluated) -> Evaluated:
+    """A batch as `told` holds it. Its structure must not depend on whether there are constraints."""
+    outcome, rows, dtype = batch.outcome, len(batch.live), batch.x.dtype
+    none = np.zeros((rows, 0), dtype) if traits(algorithm).models_constraints else None
+    stand_ins = Outcome(None, np.zeros(rows, dtype), none, none, np.zeros(rows, bool))
+    outcome = Outcome(*(stand_in if part is None else part for part, stand_in in zip(outcome, stand_ins, strict=True)))
+    return batch._replace(outcome=outcome, foreign=np.zeros(rows, bool) if batch.foreign is None else batch.foreign)
+
+
+def resized(array: Numbers, shape: tuple[int, ...]) -> Numbers:
+    """Cut an array to a shape, or pad it by repeating its edge."""
+    if array.shape == shape:
+        return array
+    xp = jnp if isinstance(array, jax.core.Tracer) else np
+    array = xp.asarray(array)[tuple(map(slice, shape))]
+    widths = [(0, wanted - size) for wanted, size in zip(shape, array.shape, strict=True)]
+    return xp.pad(array, widths, "edge") if array.size else xp.zeros(shape, array.dtype)
+
+
+def layout_of(algorithm: Algorithm, task: Task, state: OptimizerState, shape: OutcomeShape) -> Layout:
+    inputs = algorithm, replace(task, budget=0, target=None, x0=state.x0), state.key_words
+    leaves, structure = jax.tree.flatten(inputs)
+    leaf_shapes = tuple(np.shape(leaf) for leaf in leaves[:-1])
+    return _layout(structure, leaf_shapes, state.key_words.shape, state.generator, shape, task.space.dtype)
+
+
+@functools.lru_cache(maxsize=64)
+def _layout(
+    structure: PyTree,
+    leaf_shapes: tuple[tuple[int, ...], ...],
+    key_shape: tuple[int, ...],
+    generator: PyTree,
+    shape: OutcomeShape,
+    dtype: np.dtype,
+) -> Layout:
+    pauses: list[Pause] = []
+    first_pauses: list[int] = []
+
+    def trace(algorithm: Algorithm, task: Task, words: jax.Array) -> PyTree:
+        run, zero = before_start(task), jnp.int32(0)
+        state = OptimizerState(words, task.x0, run, zero, (), zero, _no_batch(task), zero > 0, generator, shape)
+        for stage, repeats in [(START, 1), *enumerate(stage.repeats for stage in algorithm.stages())]:
+            sizes: list[int] = []
+
+            def note(batch: Batch, sizes: list[int] = sizes) -> Evaluated:
+                sizes.append(len(batch.x))
+                return evaluated(
+                    task, batch.x, batch.live, jax.tree.map(jnp.zeros_like, shape.blank(len(batch.x), dtype))
+                )
+
+            state = replace(state, run=_turn(algorithm, task, state, stage, note))
+            first_pauses.extend([len(pauses)] * repeats)
+            for index, rows in enumerate(sizes or [0]):
+                place = sum(pause.place is not None for pause in pauses) if index < len(sizes) - 1 else None
+                pauses.append(Pause(stage, index, rows, place))
+        return state.run.swarm
+
+    leaves = [*(jax.ShapeDtypeStruct(each, dtype) for each in leaf_shapes), jax.ShapeDtypeStruct(key_shape, np.uint32)]
+    swarm = jax.eval_shape(trace, *structure.unflatten(leaves))
+    return Layout(swarm, tuple(pauses), tuple(first_pauses))
+
+
+def _turn(
+    algorithm: Algorithm, task: Task, state: OptimizerState, stage: int, evaluate: Callable[[Batch], Evaluated]
+) -> RunState:
+    task, source, run = replace(task, x0=state.x0), Source(evaluate), state.run
+    if stage == START:
+        return start(algorithm, state.key, task, source, run)
+    key = generation_key(algorithm, state.key, run.progress)
+    (swarm, progress), _ = run_turn(algorithm, key, task, source, stage, run[:2], state.turn.astype(np.uint32))
+    return RunState(swarm, progress, run.history)
+
+
+def _replay(algorithm: Algorithm, task: Task, state: OptimizerState, stage: int, told: Sequence[Evaluated]) -> RunState:
+    answers = iter(told)
+
+    def evaluate(batch: Batch) -> Evaluated:
+        if (known := next(answers, None)) is None:
+            raise _Unanswered(batch)
+        if state.room and not state.room.constrained:
+            known = known._replace(outcome=known.outcome._replace(violation=None))
+        return known
+
+    return _turn(algorithm, task, state, stage, evaluate)
+
+
+def _next_batch(algorithm: Algorithm, task: Task, state: OptimizerState, stage: int, told: list[Evaluated]) -> Batch:
+    try:
+        _replay(algorithm, task, state, stage, told)
+    except _Unanswered as pause:
+        x, live, keys = pause.args[0]
+        return Batch(x, live, None if keys is None else jax.random.key_data(keys))
+    return _no_batch(task)
+
+
+def _propose(algorithm: Algorithm, task: Task, layout: Layout, pause: Pause, state: OptimizerState) -> Batch:
+    told = [state.told[place] for place in layout.earlier(pause.stage)[: pause.nth]]
+    return _padded(_next_batch(algorithm, task, state, pause.stage, told), layout.rows)
+
+
+def _absorb(
+    algorithm: Algorithm, task: Task, layout: Layout, pause: Pause, state: OptimizerState, batch: Evaluated
+) -> OptimizerState:
+    batch, told = jax.tree.map(lambda table: table[: pause.rows], batch), list(state.told)
+    if pause.place is not None:
+        told[pause.place] = kept(algorithm, batch)
+        return replace(state, told=tuple(told), told_count=state.told_count + 1)
+
+    places = layout.earlier(pause.stage)
+    run = _replay(algorithm, task, state, pause.stage, [*(told[place] for place in places), batch])
+    for place in places:
+        told[place] = told[place]._replace(live=jnp.zeros_like(told[place].live), scores=_worst(told[place].scores))
+    turn = state.turn + 1
+    if pause.stage != START:
+        closes = turn == len(layout.first_pauses) + START
+        closed = after_generation(run, run.swarm, run.progress._replace(nit=run.progress.nit + 1))
+        run, turn = RunState(run.swarm, *choose(closes, closed[1:], run[1:])), jnp.where(closes, 0, turn)
+    return replace(state, run=run, turn=turn, told=tuple(told), told_count=jnp.zeros_like(turn))
+
+
+def _unchanged(state: OptimizerState, _: Evaluated) -> OptimizerState:
+    return state
+
+
+def _no_batch(task: Task) -> Batch:
+    keys = np.zeros((1, 2), np.uint32) if task.stochastic else None
+    return Batch(jnp.zeros((1, task.space.dim), task.space.dtype), np.zeros(1, bool), keys)
+
+
+def _padded(batch: Batch, rows: int) -> Batch:
+    x, live, keys = jax.tree.map(lambda table: resized(table, (rows, *table.shape[1:])), batch)
+    return Batch(x, live & (np.arange(rows) < len(batch.live)), keys)
+
+
+def _blank(algorithm: Algorithm, task: Task, shape: OutcomeShape, rows: int) -> Evaluated:
+    outcome = jax.tree.map(np.zeros_like, shape.blank(rows, task.space.dtype))
+    x = np.zeros((rows, task.space.dim), task.space.dtype)
+    return kept(algorithm, Evaluated(x, np.zeros(rows, bool), None, outcome, _worst(outcome.fun)))
+
+
+def _worst(like: Numbers) -> Numbers:
+    return np.full(like.shape, np.finfo(like.dtype).max, like.dtype)
+
+
+def _zeros(like: jax.ShapeDtypeStruct) -> Array:
+    return (jnp if jax.dtypes.issubdtype(like.dtype, jax.dtypes.prng_key) else np).zeros(like.shape, like.dtype)

@@ -1,0 +1,54 @@
+"""Reads the arguments that `minimize`, `pareto` and `AskTell` share."""
+
+import contextlib
+import math
+import secrets
+
+import jax
+import numpy as np
+
+from fwax._algorithms.interface.algorithm import Algorithm, fitting
+from fwax._base.checks import MAX_BUDGET, usual_budget, whole_number
+from fwax._base.pytrees import is_traced
+from fwax._base.stream import threefry_key, typed_key
+from fwax._base.types import Numbers, Point, Seed
+from fwax._problems.task import Task
+
+
+def precision_scope(task: Task) -> contextlib.AbstractContextManager[object]:
+    """Switch float64 on for this thread alone, if the space asks for it and the device has it."""
+    wanted = task.space.precision == "float64" and jax.default_backend() != "tpu"
+    return jax.enable_x64(True) if wanted else contextlib.nullcontext()
+
+
+def checked_task(task: Task, algorithm: Algorithm, budget: Numbers, target: Numbers, x0: Point, can_stop: bool) -> Task:
+    """The task with its terms. Call this inside its precision scope. If the run `can_stop`, it may have no budget."""
+    if is_traced(task, algorithm, budget, x0, target):
+        raise ValueError("minimize, pareto and AskTell cannot run under jit or vmap; use fwax.run or fwax.optimizer")
+    if any(np.ndim(number) for number in (*jax.tree.leaves(algorithm), target, task.tolerance)):
+        raise ValueError(
+            "target, tolerance and the algorithm's settings must be single numbers; to sweep, vmap fwax.run"
+        )
+    if isinstance(budget, float | np.floating) and budget == math.inf:
+        if not can_stop and target is None:
+            raise ValueError("with budget=inf the run would never end; pass max_time, target or callback too")
+        budget = MAX_BUDGET
+    return fitting(algorithm, task.for_run(usual_budget(task.space.dim) if budget is None else budget, target, x0))
+
+
+def key_from(seed: Seed) -> jax.Array:
+    if is_traced(seed):
+        raise ValueError("minimize, pareto and AskTell cannot run under jit or vmap; use fwax.run or fwax.optimizer")
+    if isinstance(seed, np.random.Generator):
+        seed = int(seed.integers(2**63))
+    elif isinstance(seed, np.random.RandomState):
+        seed = int(seed.randint(2**63, dtype=np.int64))
+    elif isinstance(seed, np.random.SeedSequence | np.random.BitGenerator):
+        return key_from(np.random.default_rng(seed))
+    elif seed is None:
+        seed = secrets.randbits(63)
+    elif isinstance(seed, jax.Array | np.ndarray) and (seed.ndim or not jax.dtypes.issubdtype(seed.dtype, np.number)):
+        return typed_key(seed)  # type: ignore[arg-type]
+    # By hand, since jax.random.key drops the high half unless float64 is on.
+    words = np.array(divmod(whole_number("seed", seed, least=0, most=2**64 - 1), 2**32), np.uint32)
+    return threefry_key(jax.device_put(words))

@@ -1,0 +1,104 @@
+"""Reads points that a user hands over, and recognises those that were asked for."""
+
+import decimal
+
+import jax
+import numpy as np
+
+from fwax._base.checks import warn
+from fwax._base.types import Point, PyTree
+from fwax._problems.space import Space
+from fwax._storage.evaluations import read_frame
+
+# A point that was rounded by more than this share of a variable's width is another point.
+_COARSEST = 0.005
+_FLOAT32_ROUNDING = 2.0**-23
+
+
+def numbers_of(space: Space, points: Point, name: str) -> np.ndarray:
+    """The numbers (n, D) of a sequence of points, of one point, or of a table or pytree with a row per point."""
+    if hasattr(points, "columns") and not (space.is_one_array and len(points.columns) == space.dim):
+        return read_frame(points.columns, list(points.itertuples(index=False)), space, needs_values=False).numbers
+    if hasattr(points, "columns"):
+        try:
+            return read_frame(points.columns, list(points.itertuples(index=False)), space, needs_values=False).numbers
+        except ValueError:  # columns with no names of ours stand in the variables' order
+            points = points.to_numpy()
+    points = list(points) if hasattr(points, "__next__") else points
+    variable = space.variables[0]
+    if jax.tree_util.treedef_is_leaf(space.structure) and not variable.options:
+        try:
+            table = np.asarray(points, float)
+        except (TypeError, ValueError):
+            raise ValueError(f"{name} must be numbers of shape {variable.shape} each, not {points!r:.200}") from None
+        is_column = space.dim == 1 and table.ndim <= 2 and table.shape[1:] in ((), (1,))
+        if variable.shape not in (table.shape, table.shape[1:]) and table.size and not is_column:
+            raise ValueError(f"{name} has shape {table.shape}, but each point has shape {variable.shape}")
+        return table.reshape(-1, space.dim)
+
+    def one(point: Point) -> np.ndarray:
+        return np.concatenate([piece.ravel() for piece in space.numbers_of(point, f"each of {name}")])
+
+    try:
+        if isinstance(points, list | tuple | np.ndarray):
+            return np.array([one(point) for point in points]).reshape(-1, space.dim)
+        return one(points)[None]
+    except ValueError as error:
+        try:
+            return one(points)[None] if not isinstance(points, dict) else np.array(list(map(one, _rows(space, points))))
+        except (TypeError, ValueError):
+            raise error from None
+
+
+def inside(space: Space, numbers: np.ndarray, name: str, lines: object = ()) -> np.ndarray:
+    """Which points are in the space. The others draw a warning."""
+    low, high = np.asarray(space.limits)
+    fits = ((numbers >= low) & (numbers <= high) & ~(space.flags("integer") & (numbers != np.round(numbers)))).all(
+        axis=1
+    )
+    if not fits.all():
+        first = int(np.argmin(fits))
+        place = f"on line {lines[first]}" if lines else f"at index {first}"  # type: ignore[index]
+        warn(
+            f"{name}: {np.sum(~fits):,} of {len(fits):,} points lie outside the bounds and are left out, "
+            f"the first {place}"
+        )
+    return fits
+
+
+def positions_of(space: Space, numbers: np.ndarray) -> np.ndarray:
+    """The positions of points that are in the space."""
+    limits = np.asarray(space.limits32 if space.dtype == np.float32 else space.limits)
+    return space.position(np.clip(numbers, *limits)).astype(space.dtype)
+
+
+def recognised(space: Space, told: np.ndarray, asked: np.ndarray) -> np.ndarray:
+    """For each told point the index of the asked one that it is, perhaps rounded; or -1. Each is used once."""
+    found, free = np.full(len(told), -1), np.ones(len(asked), bool)
+    low, high = np.asarray(space.limits)
+    width = np.where(high > low, high - low, np.maximum(np.abs(low), 1))
+    for exact in (True, False):
+        for row in np.flatnonzero(found < 0) if len(asked) else ():
+            gaps = np.abs(asked - told[row])
+            allowed = (
+                0
+                if exact
+                else np.minimum(_rounding(told[row]), _COARSEST * width) * ~np.asarray(space.flags("integer"))
+            )
+            candidates = np.flatnonzero(free & (gaps <= allowed).all(axis=1))
+            if len(candidates):
+                found[row] = candidates[np.argmin((gaps[candidates] / width).max(axis=1))]
+                free[found[row]] = False
+    return found
+
+
+def _rounding(numbers: np.ndarray) -> np.ndarray:
+    """How far each number may be from what it was rounded or cut from, by the digits that it shows."""
+    last_digits = [decimal.Decimal(repr(number)).normalize().as_tuple().exponent for number in numbers.tolist()]
+    units = np.array([10.0**digit if isinstance(digit, int) else 0 for digit in last_digits])
+    return np.maximum(units, _FLOAT32_ROUNDING * np.abs(numbers))
+
+
+def _rows(space: Space, columns: Point) -> list[Point]:
+    plain: PyTree = jax.tree.structure(space.structure.unflatten(range(len(space.variables))))
+    return [plain.unflatten(row) for row in zip(*plain.flatten_up_to(columns), strict=True)]

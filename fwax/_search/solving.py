@@ -1,0 +1,207 @@
+"""One call of `minimize` or `pareto`, from its checked arguments to its result."""
+
+import contextlib
+import functools
+from dataclasses import dataclass
+from pathlib import Path
+from types import SimpleNamespace
+
+import jax
+import numpy as np
+
+from fwax._algorithms.interface.algorithm import Algorithm, traits
+from fwax._base.checks import flag, one_of, warn
+from fwax._evaluators import compilation
+from fwax._evaluators.calls import Caller, constraints_at
+from fwax._evaluators.choosing import Workers, read_workers
+from fwax._evaluators.compilation import Program
+from fwax._evaluators.evaluator import Evaluator, Finished, Job
+from fwax._evaluators.in_thread import Compiled, InThread
+from fwax._problems.problem import Problem, parts_of
+from fwax._problems.task import Task
+from fwax._runs.result import Result, Status
+from fwax._search import loop
+from fwax._search.arguments import checked_task, key_from, precision_scope
+from fwax._search.campaign import Campaign
+from fwax._search.earlier import Earlier, bring_in, keep_log, read_known
+from fwax._search.resuming import CheckpointFile
+from fwax._search.verifying import confirmed
+from fwax._search.watch import Watch
+from fwax._storage.files import optional_path
+
+
+def solve(given: SimpleNamespace) -> Result:
+    """Check `minimize`'s arguments, and carry it out."""
+    kinds = ("constraints", "equalities", "tolerance", "maximize", "batched", "stochastic", "dtype", "devices")
+    problem = Problem(given.fun, given.bounds, given.args, **{name: getattr(given, name) for name in kinds})
+    (task, _, devices), algorithm, polish = parts_of(problem), given.algorithm, flag("polish", given.polish)
+    if polish and task.stochastic:
+        raise ValueError("polish=True needs a deterministic objective; leave out polish or stochastic")
+    workers = read_workers(given.workers, given.timeout, given.catch, given.asynchronous)
+    checkpoint, log = (optional_path(name, getattr(given, name)) for name in ("checkpoint", "log"))
+    if checkpoint and log and checkpoint.resolve() == log.resolve():
+        raise ValueError(f"checkpoint and log are both {log}; give each a file of its own")
+
+    jit = None if one_of("jit", given.jit, ("auto", True, False)) == "auto" else bool(given.jit)
+    if given.workers is not None and (jit or devices):
+        raise ValueError("workers call the objective from Python, so they do not go with jit=True or devices")
+    # A log cannot be taken back if a guess turns out wrong.
+    if jit is None and (given.workers is not None or log or not task.space.compilable):
+        jit = False
+
+    watch = Watch(given.max_time, given.callback, given.progress)
+    with precision_scope(task):
+        return Solver(
+            problem=problem,
+            algorithm=algorithm,
+            task=checked_task(task, algorithm, given.budget, given.target, given.x0, watch.can_stop),
+            key=key_from(given.seed),
+            any_seed=given.seed is None,
+            polish=polish,
+            jit=jit,
+            workers=workers,
+            watch=watch,
+            checkpoint=checkpoint,
+            trust_checkpoint=flag("trust_checkpoint", given.trust_checkpoint),
+            log=log,
+            known=read_known(given.known, task, traits(algorithm).several_objectives, log),
+        ).solve()
+
+
+@dataclass
+class Solver:
+    """Attributes:
+    jit: None to let the first evaluation decide.
+    any_seed: The seed was left to chance, so a checkpoint's will do.
+    """
+
+    problem: Problem
+    algorithm: Algorithm
+    task: Task
+    key: jax.Array
+    any_seed: bool
+    polish: bool
+    jit: bool | None
+    workers: Workers
+    watch: Watch
+    checkpoint: Path | None
+    trust_checkpoint: bool
+    log: Path | None
+    known: Earlier | None
+
+    def solve(self) -> Result:
+        self._several = traits(self.algorithm).several_objectives
+        self._file = None
+        if self.checkpoint is not None:
+            self._file = CheckpointFile(self.checkpoint, self.problem, self.algorithm, self.task, self.key, self.polish)
+        self._begin()
+        self._save()  # an unwritable path should fail before any work is done
+        try:
+            return self._run()
+        except BaseException as error:
+            self._keep_what_is_known(error)
+            raise
+        finally:
+            self.watch.close()
+
+    def _begin(self, afresh: bool = False) -> None:
+        file = self._file
+        saved = None if afresh or file is None else file.saved
+        if file is not None and saved is not None:
+            campaign = file.resume(Caller(self.problem, self._several), self.jit, self.any_seed, self.trust_checkpoint)
+        else:
+            campaign = Campaign(self.algorithm, self.task, self.key, self.polish, [])
+        if any(constraint.guards for constraint in parts_of(self.problem).constraints):
+            campaign.guard = functools.partial(constraints_at, self.problem, only_guards=True)
+        if self.known is not None and not (saved and self.known.is_file(self.log)):
+            bring_in(self.known, campaign, self.problem)
+        if self.log is not None:
+            keep_log(campaign, self.log, saved, any_point=self.workers.at_once is not None)
+        self._campaign = campaign
+        self.watch.follow(campaign, self._save if file else None)
+
+    def _run(self) -> Result:
+        """Only a function seen to use JAX is ever traced, and then its answer is checked."""
+        program = self._choose_program()
+        result = self._carry_out(program)
+        if program is not None and self.jit is None:
+            if (checked := confirmed(result, self._campaign, self.problem, program)) is not None:
+                result = checked
+            else:
+                warn(
+                    "the compiled objective and constraints do not give what plain calls give at the answer, so that "
+                    "run is dropped and the search is made from Python. Pass jit=False to start there"
+                )
+                self.watch.stop = None
+                self._begin(afresh=True)
+                result = self._carry_out(None)
+        self._save()
+        return result
+
+    def _choose_program(self) -> Program | None:
+        campaign, file, problem = self._campaign, self._file, self.problem
+        compiled = self.jit if self.jit is not None or file is None else file.compiled
+        if compiled is None:
+            return self._guess_from_first_call()
+        if not compiled:
+            return None
+        if not self.jit:
+            return compilation.guess(problem, self._several, None)
+        program = compilation.trace(problem, self._several)
+        if file is not None and campaign.first is None:
+            x = np.asarray(campaign.search.state.batch.x)[:1]
+            keys = np.zeros((1, 2), np.uint32) if problem.stochastic else None
+            outcome = compilation.outcome_of(problem, self._several, program, x, keys)
+            campaign.first = Finished(Job(x, keys, np.zeros(1, int)), outcome)
+        return program
+
+    def _guess_from_first_call(self) -> Program | None:
+        campaign, caller = self._campaign, Caller(self.problem, self._several, self.workers.catch)
+        if (job := campaign.ask(None if self.problem.batched else 1)) is None:
+            return None
+        caller.used_jax = True
+        evaluator = InThread(self.problem, caller)
+        evaluator.submit(job)
+        finished = evaluator.collect(np.inf)
+        if evaluator.error is not None:
+            raise evaluator.error
+        campaign.tell(first := finished[0])
+        if first.failure or not caller.used_jax:
+            return None
+        return compilation.guess(self.problem, self._several, first)
+
+    def _carry_out(self, program: Program | None) -> Result:
+        campaign, watch = self._campaign, self.watch
+        watch.compiled = program is not None
+        if self._file is not None:
+            self._file.compiled = watch.compiled
+        evaluator: Evaluator
+        if program is not None and campaign.needs_no_host:
+            loop.compiled_chunks(campaign, self.problem, program, watch)
+        else:
+            if program is None:
+                evaluator = self.workers.evaluator(self.problem, self._several, one_by_one=self.log is not None)
+            else:
+                evaluator = Compiled(self.problem, self._several, program)
+            with contextlib.closing(evaluator):
+                loop.ask_and_tell(campaign, evaluator, watch, self.workers.at_once)
+        return campaign.result(watch.stop or Status.RUNNING, watch.compiled)
+
+    def _save(self) -> None:
+        if self._file is not None:
+            self._file.save(self._campaign)
+
+    def _keep_what_is_known(self, error: BaseException) -> None:
+        try:
+            result = self._campaign.result(Status.INTERRUPTED, self.watch.compiled)
+            vars(error)["fwax_result"] = result
+            self._save()
+        except Exception as second:  # the first error is the one to report
+            error.add_note(f"fwax could not keep the run so far: {second!r}")
+            return
+        if result.nfev:
+            kept = f" Repeat the call to resume from {self.checkpoint}." if self.checkpoint else ""
+            best = "" if self._several else f", fun={result.fun:.6g},"
+            error.add_note(
+                f"fwax: the best of {result.nfev:,} evaluations{best} is this exception's `fwax_result`.{kept}"
+            )

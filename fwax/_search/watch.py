@@ -1,0 +1,91 @@
+"""Watches a run from outside: the clock, the callback, the progress bar and the checkpoint."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fwax._base.checks import MAX_BUDGET, flag, real_number
+from fwax._base.progress_bar import progress_bar
+from fwax._runs.result import Result, Status
+from fwax._search.campaign import Campaign
+
+if TYPE_CHECKING:
+    import tqdm
+
+_GLANCE_SECONDS = 0.1
+_SAVE_SECONDS = 1.0
+# A slow disk stretches the interval, so that saving takes at most this share of the time.
+_SAVE_SHARE = 0.05
+
+Callback = Callable[[Result], object]
+
+
+class Watch:
+    """Attributes:
+    due: The time by which `check` wants to be called again.
+    stop: Why the run is to end early, if it is.
+    compiled: Whether the objective is compiled, for the callback's results.
+    """
+
+    def __init__(self, max_time: float | None, callback: Callback | None, progress: bool | None) -> None:
+        if callback is not None and not callable(callback):
+            raise ValueError(f"callback must be a function of one result, not {callback!r}")
+        now = time.monotonic()
+        seconds = math.inf if max_time in (None, math.inf) else real_number("max_time", max_time, least=0)
+        self.callback, self._deadline, self._next_save = callback, now + seconds, now + _SAVE_SECONDS
+        self._wants_bar = None if progress is None else flag("progress", progress)
+        self.can_stop = callback is not None or seconds < math.inf
+        self.due = min(self._deadline, now + _GLANCE_SECONDS)
+        self.stop: Status | None = None
+        self.compiled = False
+        self._bar: tqdm.tqdm | None = None
+
+    def follow(self, campaign: Campaign, save: Callable[[], None] | None) -> None:
+        self._campaign, self._save, self._generations = campaign, save, campaign.search.counts.nit
+        if self._bar is None:
+            total = None if campaign.task.budget == MAX_BUDGET else campaign.task.budget
+            self._bar = progress_bar(total, self._wants_bar, " evaluations", campaign.nfev)
+
+    def check(self) -> bool:
+        """Do what is due, and say whether to stop."""
+        if self.callback is not None and self._campaign.search.counts.nit > self._generations:
+            self._call_back(self.callback)
+        now = time.monotonic()
+        if now >= self.due:
+            self._show()
+            self.save_if_due()
+            if now >= self._deadline:
+                self.stop = self.stop or Status.TIME
+            self.due = min(self._deadline if self.stop is None else math.inf, time.monotonic() + _GLANCE_SECONDS)
+        return self.stop is not None
+
+    def save_if_due(self) -> None:
+        now = time.monotonic()
+        if self._save is not None and now >= self._next_save:
+            self._save()
+            self._next_save = now + max(_SAVE_SECONDS, (time.monotonic() - now) / _SAVE_SHARE)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._show()
+            self._bar.close()
+
+    def _call_back(self, callback: Callback) -> None:
+        self._generations = self._campaign.search.counts.nit
+        try:
+            reply = callback(self._campaign.result(compiled=self.compiled))
+        except StopIteration:
+            reply = True
+        # Only a true boolean stops, since `lambda result: file.write(...)` returns a count.
+        if getattr(reply, "dtype", type(reply)) == np.dtype(bool) and np.all(reply):  # type: ignore[call-overload]
+            self.stop = self.stop or Status.CALLBACK
+
+    def _show(self) -> None:
+        if self._bar is not None:
+            search = self._campaign.search
+            if search.counts.nfev:
+                self._bar.set_postfix_str(f"best {float(search.state.run.progress.fun):.6g}", refresh=False)
+            self._bar.update(search.nfev - self._bar.n)

@@ -1,0 +1,66 @@
+"""The file that `checkpoint=` and `AskTell.save` write: a header and named arrays. docs/formats.md lists them."""
+
+import io
+import json
+import zipfile
+import zlib
+from typing import NamedTuple
+
+import numpy as np
+
+from fwax._base.types import Json
+from fwax._base.version import VERSION
+from fwax._storage.migration import from_version_1
+
+FORMAT, FORMAT_VERSION = "fwax checkpoint", 2
+_UNREADABLE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    KeyError,
+    TypeError,
+    ValueError,
+    NotImplementedError,
+    RuntimeError,
+)
+
+
+class Checkpoint(NamedTuple):
+    """The content of a file, in the present version. `name` is what messages call it."""
+
+    header: dict[str, Json]
+    arrays: dict[str, np.ndarray]
+    name: str = ""
+
+    def under(self, prefix: str) -> dict[str, np.ndarray]:
+        """The arrays in one folder, by their names within it."""
+        start = f"{prefix}/"
+        return {name.removeprefix(start): array for name, array in self.arrays.items() if name.startswith(start)}
+
+    def refusal(self, cause: str) -> ValueError:
+        return ValueError(f"checkpoint {self.name} {cause}. It is left as it is; to start afresh, name another file")
+
+    def to_bytes(self) -> bytes:
+        header = {"format": FORMAT, "version": FORMAT_VERSION, "fwax": VERSION} | self.header
+        buffer = io.BytesIO()
+        np.savez(buffer, header=np.frombuffer(json.dumps(header).encode(), np.uint8), allow_pickle=False, **self.arrays)
+        return buffer.getvalue()
+
+
+def read_checkpoint(content: bytes, name: str) -> Checkpoint:
+    """Read a file of any released version whole, with every checksum verified."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            members = {member.removesuffix(".npy"): archive.read(member) for member in archive.namelist()}
+        arrays = {member: np.load(io.BytesIO(data), allow_pickle=False) for member, data in members.items()}
+        header = json.loads(arrays.pop("header").tobytes())
+        known, newer = header["format"] == FORMAT, header["version"] > FORMAT_VERSION
+        if known and header["version"] == 1:
+            header, arrays = from_version_1(header, arrays)
+    except _UNREADABLE:
+        known = newer = False
+    if not known:
+        raise Checkpoint({}, {}, name).refusal("is cut short, damaged or not a fwax checkpoint")
+    if newer:
+        raise ValueError(f"checkpoint {name} comes from a newer fwax ({header.get('fwax')}); upgrade fwax")
+    return Checkpoint(header, arrays, name)

@@ -1,0 +1,82 @@
+"""A point as a row of named cells, as a log holds it and as people type it."""
+
+import collections
+import re
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from fwax._base.types import PyTree
+from fwax._problems.space import Space
+
+VALUE, CONSTRAINT, EQUALITY, SECONDS = "value", "constraint", "equality", "seconds"
+
+
+class Column(NamedTuple):
+    """One coordinate of a space. For a `Choice`, `options` holds the cell that stands for each."""
+
+    name: str
+    coordinate: int
+    integer: bool
+    options: tuple[str | float, ...]
+
+    def cell(self, number: float) -> str | float:
+        return self.options[int(number)] if self.options else int(number) if self.integer else number
+
+
+def variable_columns(space: Space) -> list[Column]:
+    """In the order in which the user wrote the bounds: x[0], x[1], or rate, layers.first, weights[0,1]."""
+    starts = np.cumsum([0, *(np.prod(variable.shape, dtype=int) for variable in space.variables)]).tolist()
+    integer, paths, columns = np.broadcast_to(space.flags("integer"), space.dim).tolist(), space.paths(), []
+    for number in _leaves_in_order(space.structure.unflatten(range(len(paths)))):
+        variable, name = space.variables[number], _name(paths[number])
+        options = _option_cells([option.value for option in variable.options])
+        for coordinate, index in enumerate(np.ndindex(variable.shape), starts[number]):
+            place = f"[{','.join(map(str, index))}]" if index else ""
+            columns.append(Column(name + place, coordinate, integer[coordinate], options))
+    return columns
+
+
+def numbered(name: str, count: int) -> list[str]:
+    return [name] if count == 1 else [f"{name}[{number}]" for number in range(count)]
+
+
+def loosely(name: str) -> tuple[str | int, ...]:
+    """A name without its case and punctuation, so that "Learning Rate" is learning_rate and "X_1" is x[1]."""
+    runs = re.findall(r"\d+|\D+", name.casefold())
+    parts = (int(run) if run.isdecimal() else re.sub(r"[\W_]", "", run) for run in runs)
+    return tuple(part for part in parts if part != "")
+
+
+def _name(path: jax.tree_util.KeyPath) -> str:
+    parts = (f"[{key.idx}]" if isinstance(key, jax.tree_util.SequenceKey) else f".{_key_text(key)}" for key in path)
+    name = "".join(parts)
+    is_taken = loosely(name)[:1] in [(VALUE,), (CONSTRAINT,), (EQUALITY,), (SECONDS,)]
+    return name[1:] if name.startswith(".") and not is_taken else f"x{name}"
+
+
+def _key_text(key: PyTree) -> str:
+    return " ".join(jax.tree_util.keystr((key,), simple=True).split())
+
+
+def _leaves_in_order(node: PyTree) -> Iterator[int]:
+    if isinstance(node, int):
+        yield node
+        return
+    for child in node.values() if isinstance(node, dict) else jax.tree.leaves(node, is_leaf=lambda n: n is not node):
+        yield from _leaves_in_order(child)
+
+
+def _option_cells(options: Sequence[object]) -> tuple[str | float, ...]:
+    def cell(option: object) -> str | float:
+        option = option.item() if isinstance(option, np.generic) else option
+        if type(option) in (int, float):
+            return option  # type: ignore[return-value]
+        text = option if isinstance(option, str) else getattr(option, "__name__", None) or repr(option)
+        return " ".join(re.sub(r" at 0x\w+", "", text).split()) or '""'
+
+    cells = list(map(cell, options))
+    uses = collections.Counter(map(str, cells))
+    return tuple(each if uses[str(each)] == 1 else f"{each} #{number}" for number, each in enumerate(cells))

@@ -1,0 +1,43 @@
+"""Writes a sample of the present checkpoint format for every algorithm: `python tests/data/make_samples.py`.
+
+Run it only for a format that is not released yet. A released sample never changes.
+"""
+
+import tempfile
+import zipfile
+from pathlib import Path
+
+import numpy as np
+
+import fwax
+from fwax._storage.checkpoint import FORMAT_VERSION
+
+SMALL = {"sparks": 10, "particles": 6, "archive": 6, "greedy_steps": 2}
+
+
+def sample_algorithms():
+    makers = {**fwax.ALGORITHMS, "guided-descent": fwax.GuidedDescent, "mofoa": fwax.MOFOA}
+    return {name: make(**{k: v for k, v in SMALL.items() if hasattr(make(), k)}) for name, make in makers.items()}
+
+
+def values_for(name, points):
+    values = np.sum((points - 1.5) ** 2, axis=1)
+    return np.stack([values, points[:, 0]], axis=1) if name == "mofoa" else values
+
+
+def sample_search(name, algorithm):
+    """A search of two variables, with some points of its fifth batch told and the others pending."""
+    search = fwax.AskTell([(-5, 5)] * 2, algorithm, budget=2_000)
+    for _ in range(4):
+        search.tell(values_for(name, search.ask()))
+    points = search.ask()
+    search.tell(values_for(name, points[1:3]), points=points[1:3])
+    return search
+
+
+if __name__ == "__main__":
+    target = Path(__file__).with_name(f"checkpoints_v{FORMAT_VERSION}.zip")
+    with tempfile.TemporaryDirectory() as folder, zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, algorithm in sample_algorithms().items():
+            sample_search(name, algorithm).save(Path(folder, name))
+            archive.write(Path(folder, name), name)
