@@ -11,9 +11,11 @@ from fwax import experiments
 from fwax._base.version import VERSION
 from fwax._cli.specs import read_algorithms, read_functions
 from fwax._storage.files import write_atomically
-from fwax.experiments._bench import SUITES
 from fwax.experiments._published import beside, tables
-from fwax.experiments._report import FORMATS
+from fwax.experiments._reading.logs import is_matrix
+from fwax.experiments._reporting.report import FORMATS
+from fwax.experiments._results import MEASURES
+from fwax.experiments._running.benchmarks import SUITES
 
 _SUFFIXES = {".txt": "text", ".md": "markdown", ".tex": "latex", ".html": "html", ".htm": "html", ".csv": "csv"}
 
@@ -27,6 +29,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         return 1
     except (ValueError, OSError, ImportError) as error:
+        if hasattr(error, "__notes__"):  # from inside a run, perhaps from the user's own code
+            raise
         print(f"fwax: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
@@ -42,11 +46,16 @@ def _parser() -> argparse.ArgumentParser:
 
     bench = commands.add_parser("bench", help="run algorithms on a suite; the same command resumes", allow_abbrev=False)
     bench.set_defaults(action=_bench)
-    bench.add_argument("suite", type=str.lower, choices=SUITES)
-    bench.add_argument("--algorithms", required=True, help="such as 'gfwa,small=gfwa(sparks=50),my_module:MyFWA'")
+    bench.add_argument("suite", help=f"{', '.join(SUITES)}, or module:name for your own dict of fwax.Problem")
+    bench.add_argument(
+        "--algorithms",
+        required=True,
+        help="fwax's, the baselines cma-es, de, abc and l-shade, or your own class or solve(fun, bounds, budget, "
+        "seed), as in 'gfwa,small=gfwa(sparks=50),cma-es,my_module:solve'",
+    )
     bench.add_argument("--out", required=True, type=Path, help="the folder for the results")
-    bench.add_argument("--functions", help="such as 1-5,11 (default: all)")
-    bench.add_argument("--dim", type=int, help="for cec2013 (default: 30)")
+    bench.add_argument("--functions", help="such as 1-5,11, or the names of your own (default: all)")
+    bench.add_argument("--dim", type=int, help="for cec2013 and classic (default: 30), and bbob (default: 10)")
     bench.add_argument("--shift-index", type=int, help="for classic, 0 to 6 (default: 0)")
     bench.add_argument("--runs", type=int, default=51, help="per algorithm and function (default: 51)")
     bench.add_argument("--budget", type=float, help="evaluations per run (default: the suite's own)")
@@ -56,7 +65,7 @@ def _parser() -> argparse.ArgumentParser:
 
     report = commands.add_parser("report", help="tables, tests and figures from results", allow_abbrev=False)
     report.set_defaults(action=_report)
-    report.add_argument("sources", nargs="*", type=Path, help="folders from fwax bench, or CSV files")
+    report.add_argument("sources", nargs="*", type=Path, help="folders from fwax bench, tables (CSV or .xlsx), or logs")
     report.add_argument("--out", type=Path, action="append", help="a .html, .md, .tex, .csv or .txt file; repeatable")
     report.add_argument("--format", type=str.lower, choices=FORMATS, help="(default: by the suffix of --out, or text)")
     report.add_argument(
@@ -69,11 +78,18 @@ def _parser() -> argparse.ArgumentParser:
     report.add_argument("--baseline", help="the algorithm to test the others against (default: the first)")
     report.add_argument("--ties", choices=("average", "min"), default="average", help="how equal means are ranked")
     report.add_argument("--digits", type=int, help="compare errors at this many significant digits")
+    report.add_argument(
+        "--measure",
+        choices=MEASURES,
+        help="what a table's numbers are: errors (the default), or with no known optimum costs, or scores to maximize",
+    )
+    report.add_argument("--dim", type=int, help="keep only this dimension of a file that has several")
+    report.add_argument("--runs", type=int, help="behind each printed mean, where its table does not say")
     return parser
 
 
 def _bench(options: argparse.Namespace) -> None:
-    functions = None if options.functions is None else read_functions(options.functions)
+    functions = None if options.functions is None else read_functions(options.functions, named=":" in options.suite)
     settings = {name: getattr(options, name) for name in ("dim", "runs", "budget", "seed", "shift_index", "workers")}
     algorithms = read_algorithms(options.algorithms)
     experiments.bench(
@@ -88,7 +104,7 @@ def _report(options: argparse.Namespace) -> None:
         options.sources, options.published = [Path(options.published)], ""  # as in `--published results/`
     if not options.sources and options.published is None:
         raise ValueError("name a folder from fwax bench or a CSV file, or a paper's table with --published")
-    results = experiments.load(*options.sources)
+    results = experiments.load(*options.sources, measure=options.measure, dim=options.dim, runs=options.runs)
     if options.published is not None:
         results = beside(results, [name.strip() for name in options.published.split(",") if name.strip()])
     choices = {"baseline": options.baseline, "ties": options.ties, "digits": options.digits}
@@ -106,5 +122,6 @@ def _report(options: argparse.Namespace) -> None:
 
 
 def _is_read_from(path: Path, source: Path) -> bool:
-    is_data = path.suffix.lower() in (".csv", ".json") and path.exists()
+    is_data = path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".json") and path.exists()
+    is_data |= path.exists() and is_matrix(path)
     return path == source or (is_data and source in path.parents)

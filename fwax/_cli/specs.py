@@ -1,21 +1,23 @@
 """Reads the command line's lists of algorithms and of functions."""
 
 import ast
-import importlib
+import functools
+import inspect
 import re
-import sys
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable
 
 from fwax._algorithms.interface.algorithm import Algorithm
-from fwax._algorithms.registry import ALGORITHMS, resolve
+from fwax._algorithms.registry import ALGORITHMS
 from fwax._base.checks import one_of
+from fwax.experiments._running.baselines import BASELINES, Baseline
+from fwax.experiments._running.entrants import Entrant, entrant
+from fwax.experiments._running.importing import find
 
 _SPEC = re.compile(r"(?:(?P<label>[^=(]+)=)?\s*(?P<name>[\w.:-]+)\s*(?:\((?P<settings>.*)\))?")
-_FORM = "[label=]name[(setting=value, ...)], where name is a fwax algorithm or module:name"
+_FORM = "[label=]name[(setting=value, ...)], where name is a fwax algorithm, a baseline or module:name"
 
 
-def read_algorithms(text: str) -> dict[str, Algorithm]:
+def read_algorithms(text: str) -> dict[str, Entrant]:
     """For example "gfwa,small=gfwa(sparks=50),my_module:MyFWA"."""
     algorithms = {}
     for item in _split_outside_brackets(text):
@@ -24,17 +26,19 @@ def read_algorithms(text: str) -> dict[str, Algorithm]:
         label = (spec["label"] or (item if ":" in item or spec["settings"] else item.lower())).strip()
         if label in algorithms:
             raise ValueError(f"--algorithms names {label} twice; give one a label, as in other={spec['name']}")
-        maker, settings = _find(spec["name"]), _read_settings(spec["settings"] or "")
+        settings = _read_settings(spec["settings"] or "")
         try:
-            algorithms[label] = resolve(maker if isinstance(maker, Algorithm) and not settings else maker(**settings))
+            algorithms[label] = _make(spec["name"], settings)
         except TypeError as error:
             raise ValueError(f"--algorithms: cannot make {item}: {error}") from None
     return algorithms
 
 
-def read_functions(text: str) -> list[int]:
-    """For example "1-5,f11"."""
-    numbers: list[int] = []
+def read_functions(text: str, named: bool = False) -> list[int | str]:
+    """For example "1-5,f11", or if the functions are `named`, "beam,spring"."""
+    if named:
+        return [item.strip() for item in text.split(",")]
+    numbers: list[int | str] = []
     for item in text.split(","):
         span = re.fullmatch(r"(?i)\s*f?(\d{1,4})\s*(?:-\s*f?(\d{1,4}))?\s*", item)
         if not span or int(span[1]) > int(span[2] or span[1]):
@@ -54,19 +58,31 @@ def _split_outside_brackets(text: str) -> list[str]:
     return [item.strip() for item in items if item.strip()]
 
 
-def _find(name: str) -> Any:
+def _make(name: str, settings: dict[str, object]) -> Entrant:
     if ":" not in name:
-        return ALGORITHMS[one_of("each of --algorithms", name.lower(), ALGORITHMS)]
-    module, _, attribute = name.partition(":")
-    if str(Path.cwd()) not in sys.path:
-        sys.path.insert(0, str(Path.cwd()))
+        name = one_of("each of --algorithms", name.lower(), [*ALGORITHMS, *BASELINES])
+        return Baseline(name, **settings) if name in BASELINES else ALGORITHMS[name](**settings)
+    found = find(name)
+    if isinstance(found, Algorithm | Baseline) and not settings:
+        return found
+    if not callable(found):
+        raise TypeError("it is neither an algorithm's class nor a function solve(fun, bounds, budget, seed)")
+    if isinstance(found, type) or _accepts(found, **settings):
+        return entrant(found(**settings))
+    if not _accepts(found, "fun", "bounds", "budget", "seed", **settings):
+        raise TypeError(f"a solver takes (fun, bounds, budget, seed) and any settings, not {inspect.signature(found)}")
+    return functools.partial(found, **settings) if settings else found
+
+
+def _accepts(function: Callable[..., object], *arguments: object, **settings: object) -> bool:
     try:
-        return getattr(importlib.import_module(module.removesuffix(".py")), attribute)
-    except (ImportError, AttributeError) as error:
-        raise ValueError(f"--algorithms: cannot load {name} ({error}); run from the module's folder") from None
+        inspect.signature(function).bind(*arguments, **settings)
+    except TypeError:
+        return False
+    return True
 
 
-def _read_settings(text: str) -> dict[str, Any]:
+def _read_settings(text: str) -> dict[str, object]:
     """Values are Python literals. A bare word is a string, since shells eat quotes."""
     try:
         call = ast.parse(f"f({text})", mode="eval").body

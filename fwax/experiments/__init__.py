@@ -3,10 +3,11 @@
 The `fwax bench` and `fwax report` commands are `bench` and `report` from a shell.
 """
 
-from fwax.experiments._bench import bench
-from fwax.experiments._loading import load
 from fwax.experiments._published import published
-from fwax.experiments._report import report
+from fwax.experiments._reading.loading import load
+from fwax.experiments._reporting.report import report
 from fwax.experiments._results import Cell, Results
+from fwax.experiments._running.baselines import Baseline
+from fwax.experiments._running.bench import bench
 
-__all__ = ["Cell", "Results", "bench", "load", "published", "report"]
+__all__ = ["Baseline", "Cell", "Results", "bench", "load", "published", "report"]

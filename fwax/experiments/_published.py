@@ -3,7 +3,8 @@
 import functools
 import importlib.resources
 import json
-from typing import Any
+from dataclasses import replace
+from typing import TypedDict
 
 import numpy as np
 
@@ -14,8 +15,15 @@ from fwax.experiments._results import Cell, Results
 _USUAL_TABLES = {"cec2013": ("gfwa-4", "coffwa-2"), "cec2010": ("gfwa-6",)}
 
 
+class Table(TypedDict):
+    source: str
+    settings: dict[str, int | str]
+    runs: int
+    columns: dict[str, dict[str, list[float]]]
+
+
 @functools.cache
-def tables() -> dict[str, Any]:
+def tables() -> dict[str, Table]:
     return json.loads(importlib.resources.files(__package__).joinpath("published_tables.json").read_text("utf-8"))
 
 
@@ -35,12 +43,13 @@ def published(table: str) -> Results:
         for index, mean in enumerate(column["mean"]):
             std = column["std"][index] if "std" in column else np.nan
             cells[algorithm, str(index + 1)] = Cell(mean, std, entry["runs"])
-    return Results(cells, entry["settings"], (f"[{name}] {entry['source']}.",))
+    measures = {function: "error" for _, function in cells}
+    return Results(cells, entry["settings"], (f"[{name}] {entry['source']}.",), measures)
 
 
 def beside(results: Results, names: list[str]) -> Results:
     """`results` with the tables' columns added as "name [table]". With no names, one column per algorithm."""
-    suite = results.settings.get("suite", "cec2013")
+    suite = str(results.settings.get("suite", "cec2013"))
     if not names and suite not in _USUAL_TABLES:
         raise ValueError(f"there are no published tables for the suite {suite}; leave out --published")
     functions, seen = results.functions, set()
@@ -48,11 +57,29 @@ def beside(results: Results, names: list[str]) -> Results:
         table = published(name)
         if not results.cells and len(names) == 1:
             return table
+        if results.cells and "suite" not in results.settings:
+            results = _taken_for(results, table)
         cells = {
             (f"{algorithm} [{name.lower()}]", function): cell
             for (algorithm, function), cell in table.cells.items()
             if (function in functions or not functions) and (names or algorithm not in seen)
         }
         seen |= set(table.algorithms)
-        results |= Results(cells, table.settings, table.notes)
+        results |= replace(table, cells=cells)
     return results
+
+
+def _taken_for(results: Results, table: Results) -> Results:
+    """Results that do not name their suite are taken for the table's, if their functions allow it."""
+    suite, known = table.settings["suite"], table.functions
+    if strangers := [name for name in results.functions if name not in known]:
+        cure = "choose one dimension with --dim" if "(D = " in strangers[0] else "leave out --published"
+        raise ValueError(
+            f"the published table is for {suite}, which has {len(known)} functions, numbered from 1; these results "
+            f"have {len(results.functions)}, among them {strangers[-1]}; {cure}"
+        )
+    caution = (
+        f"Caution: the sources do not name their suite, and were taken for errors on {suite} at "
+        f"D = {table.settings['dim']}."
+    )
+    return replace(results, notes=(*results.notes, caution))

@@ -1,45 +1,77 @@
 """A table of algorithms by functions, whatever its source."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fwax._base.checks import import_extra, one_of, whole_number
 
 # The CEC suites' rule.
 SOLVED = 1e-8
 TARGETS = np.logspace(2, -8, 51)
+# An error is the distance to a known optimum. Of a cost and a score, it is only known that lower or higher is better.
+MEASURES = ("error", "cost", "score")
+
+Curve = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
 class Cell:
     """One algorithm on one function. A run's error below 1e-8 counts as 0 in `mean` and `std`.
 
+    Where the function's optimum is not known, "error" stands for the value as it is, and that rule does not apply.
+
     Attributes:
+        mean: Over the runs that ended feasible; infinitely bad if none did.
         std: The sample standard deviation, or NaN if it is not known.
         runs: How many runs there were, if that is known.
         errors: Each run's final error, if those are known.
         curves: For each run, (evaluations, best error by then), if those are known.
+        violations: Each run's final constraint violation, if the function has constraints.
+        seconds: Each run's time, if those are known.
     """
 
     mean: float
     std: float = np.nan
     runs: int | None = None
     errors: np.ndarray | None = field(default=None, repr=False)
-    curves: tuple[tuple[np.ndarray, np.ndarray], ...] = field(default=(), repr=False)
+    curves: tuple[Curve, ...] = field(default=(), repr=False)
+    violations: np.ndarray | None = field(default=None, repr=False)
+    seconds: np.ndarray | None = field(default=None, repr=False)
 
 
-def zeroed(errors: Any) -> np.ndarray:
+def zeroed(errors: ArrayLike) -> np.ndarray:
     return np.where(np.abs(errors) < SOLVED, 0.0, errors)
 
 
-def cell_of_runs(errors: Any, curves: Any = ()) -> Cell:
-    counted = zeroed(np.sort(errors))  # sorted, so that the order of rows cannot change the last digit
+def sign_of(measure: str) -> int:
+    """The factor after which lower is better."""
+    return -1 if measure == "score" else 1
+
+
+def infeasible_runs(cell: Cell) -> int:
+    return 0 if cell.violations is None else int(np.sum(cell.violations > 0))
+
+
+def cell_of_runs(
+    errors: ArrayLike,
+    curves: Iterable[Curve] = (),
+    measure: str = "error",
+    violations: np.ndarray | None = None,
+    seconds: np.ndarray | None = None,
+) -> Cell:
+    finals = np.asarray(errors, float)
+    # Sorted, so that the order of rows cannot change the last digit.
+    counted = np.sort(finals if violations is None else finals[violations <= 0])
+    counted = zeroed(counted) if measure == "error" else counted
     with np.errstate(invalid="ignore", over="ignore"):
+        mean = float(np.mean(counted)) if len(counted) else sign_of(measure) * np.inf
         std = float(np.std(counted, ddof=1)) if len(counted) > 1 else np.nan
-        return Cell(float(np.mean(counted)), std, len(counted), np.asarray(errors, float), tuple(curves))
+    return Cell(mean, std, len(finals), finals, tuple(curves), violations, seconds)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +81,10 @@ class Results:
     Attributes:
         settings: What is known of the experiment: `suite`, `dim` and `budget`.
         notes: Credits and cautions, which a report prints.
+        measures: By function, what its numbers are: "error", "cost" (lower is better) or "score" (higher is).
+            Those of a function that is not named count as errors.
+        libraries: By algorithm, the library and version that ran it.
+        sources: How each file was read, in words.
 
     Example:
         >>> table = fwax.experiments.published("gfwa-6")
@@ -57,8 +93,11 @@ class Results:
     """
 
     cells: Mapping[tuple[str, str], Cell]
-    settings: Mapping[str, Any] = field(default_factory=dict)
+    settings: Mapping[str, int | str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    measures: Mapping[str, str] = field(default_factory=dict)
+    libraries: Mapping[str, str] = field(default_factory=dict)
+    sources: tuple[str, ...] = ()
 
     @property
     def algorithms(self) -> list[str]:
@@ -67,23 +106,25 @@ class Results:
     @property
     def functions(self) -> list[str]:
         """Numbers in rising order, and then names."""
-        names = {function for _, function in self.cells}
-        return sorted(names, key=lambda name: (0, int(name), "") if name.isdecimal() else (1, 0, name.casefold()))
+        return sorted(dict.fromkeys(function for _, function in self.cells), key=_natural_order)
 
     def average_ranks(self, ties: str = "average", digits: int | None = None) -> dict[str, float]:
-        """Each algorithm's rank by mean error, from 1 for the best, averaged over the functions that all have.
+        """Each algorithm's rank by mean, from 1 for the best, averaged over the functions that all have.
+
+        Under constraints, the share of runs that ended feasible comes before the mean.
 
         Args:
             ties: "average", or "min" to give tied algorithms the best of their ranks, as the papers do.
             digits: Round the means to this many significant digits first.
         """
-        means, method = shared_means(self, digits), one_of("ties", ties, ("average", "min"))
-        if not len(means):
+        places, method = shared_places(self, digits), one_of("ties", ties, ("average", "min"))
+        if not len(places):
             raise ValueError("no function has a result for every algorithm, so they cannot be ranked")
-        ranks = import_extra("scipy.stats", "experiments").rankdata(means, method=method, axis=1)
+        ranks = import_extra("scipy.stats", "experiments").rankdata(places, method=method, axis=1)
         return dict(zip(self.algorithms, ranks.mean(axis=0).tolist(), strict=True))
 
     def __or__(self, other: "Results") -> "Results":
+        other = _spelt_as(other, self)
         if twice := sorted(self.cells.keys() & other.cells.keys()):
             raise ValueError(f"{twice[0][0]} on function {twice[0][1]} is in two sources; rename it in one")
         notes = [*self.notes, *other.notes]
@@ -95,7 +136,53 @@ class Results:
                 )
             if mine != theirs:
                 notes.append(f"Caution: the budgets differ, {mine:,} and {theirs:,} evaluations.")
-        return Results({**self.cells, **other.cells}, {**other.settings, **self.settings}, tuple(dict.fromkeys(notes)))
+        for function in sorted(self.measures.keys() & other.measures.keys()):
+            if (mine := self.measures[function]) != (theirs := other.measures[function]):
+                raise ValueError(
+                    f"function {function} has {mine}s in one source and {theirs}s in another; report them apart"
+                )
+        measures = {**self.measures, **other.measures}
+        return Results(
+            {**_measured(self, measures), **_measured(other, measures)},
+            {**other.settings, **self.settings},
+            tuple(dict.fromkeys(notes)),
+            measures,
+            {**self.libraries, **other.libraries},
+            (*self.sources, *other.sources),
+        )
+
+
+def _natural_order(name: str) -> tuple[float, str, int, str]:
+    """Keeps "2 (D = 30)" before "10 (D = 30)", and that before "10 (D = 100)"."""
+    head, _, rest = name.partition(" (")
+    return (float(head), "", len(rest), rest) if head.isdecimal() else (np.inf, head.casefold(), len(rest), rest)
+
+
+def _spelt_as(results: Results, model: Results) -> Results:
+    """Functions that differ from the model's in letter case only, or as F1 does from 1, are the same functions."""
+
+    def plain(name: str) -> str:
+        return re.sub(r"^f_?0*(?=\d+$)", "", name.casefold())
+
+    known = {name for _, name in model.cells}
+    taken = {name for _, name in results.cells}
+    spellings = {plain(name): name for name in sorted(known - taken)}
+    names = {name: spellings.pop(plain(name), name) for name in sorted(taken - known)}
+    cells = {(algorithm, names.get(name, name)): cell for (algorithm, name), cell in results.cells.items()}
+    return replace(results, cells=cells, measures={names.get(f, f): m for f, m in results.measures.items()})
+
+
+def _measured(results: Results, measures: Mapping[str, str]) -> dict[tuple[str, str], Cell]:
+    """The cells, summed up anew where another source says that a function's numbers are not errors."""
+    cells = dict(results.cells)
+    for key, cell in cells.items():
+        if cell.errors is not None and (measure := measures.get(key[1], "error")) != measure_of(results, key[1]):
+            cells[key] = cell_of_runs(cell.errors, cell.curves, measure, cell.violations, cell.seconds)
+    return cells
+
+
+def measure_of(results: Results, function: str) -> str:
+    return results.measures.get(function, "error")
 
 
 def shared_functions(results: Results) -> list[str]:
@@ -107,8 +194,31 @@ def rounded(value: float, digits: int | None) -> float:
     return value if digits is None else float(f"{value:.{whole_number('digits', digits)}g}")
 
 
-def shared_means(results: Results, digits: int | None = None) -> np.ndarray:
-    """Means as (functions, algorithms), over the functions that every algorithm has."""
-    algorithms = results.algorithms
-    rows = [[rounded(results.cells[a, name].mean, digits) for a in algorithms] for name in shared_functions(results)]
+def counted(results: Results, algorithm: str, function: str) -> Cell:
+    """The cell, with the 1e-8 rule applied to a printed mean as it is to runs."""
+    cell = results.cells[algorithm, function]
+    if cell.errors is None and measure_of(results, function) == "error" and abs(cell.mean) < SOLVED:
+        return replace(cell, mean=0.0, std=0.0 * cell.std)
+    return cell
+
+
+class Standing(NamedTuple):
+    """What orders the cells of one function; lower is better."""
+
+    infeasible_share: float
+    mean: float
+
+
+def standing(results: Results, algorithm: str, function: str, digits: int | None) -> Standing:
+    cell = counted(results, algorithm, function)
+    mean = sign_of(measure_of(results, function)) * rounded(cell.mean, digits)
+    return Standing(infeasible_runs(cell) / (cell.runs or 1), np.inf if np.isnan(mean) else mean)
+
+
+def shared_places(results: Results, digits: int | None = None) -> np.ndarray:
+    """(functions, algorithms): how many algorithms are ahead of each, on the functions that all have."""
+    algorithms, rows = results.algorithms, []
+    for function in shared_functions(results):
+        standings = [standing(results, algorithm, function, digits) for algorithm in algorithms]
+        rows.append(list(map(sorted(standings).index, standings)))
     return np.reshape(rows, (len(rows), len(algorithms)))

@@ -1,12 +1,25 @@
 """The significance tests of a report. All come from SciPy; this file chooses and corrects them."""
 
+import itertools
 import warnings
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fwax._base.checks import import_extra
-from fwax.experiments._results import Cell, Results, rounded, shared_means, zeroed
+from fwax.experiments._results import (
+    Cell,
+    Results,
+    counted,
+    infeasible_runs,
+    measure_of,
+    rounded,
+    sign_of,
+    standing,
+    zeroed,
+)
 
 LEVEL = 0.05
 
@@ -23,31 +36,51 @@ class Duel(NamedTuple):
     basis: str
 
 
-def _stats() -> Any:
+def _stats() -> ModuleType:
     return import_extra("scipy.stats", "experiments")
 
 
-def holm(p_values: Any) -> np.ndarray:
+def holm(p_values: ArrayLike) -> np.ndarray:
     """Holm's step-down correction (1979). NaN marks a test that was not made, and is not counted."""
-    p_values = np.array(p_values, float)
-    order = np.argsort(p_values)[: np.count_nonzero(~np.isnan(p_values))]
-    p_values[order] = np.minimum(1, np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1)))
-    return p_values
+    values = np.array(p_values, float)
+    order = np.argsort(values)[: np.count_nonzero(~np.isnan(values))]
+    values[order] = np.minimum(1, np.maximum.accumulate(values[order] * np.arange(len(order), 0, -1)))
+    return values
 
 
-def _rank_sum(ours: Cell, theirs: Cell, digits: int | None) -> tuple[float, float]:
-    """The two-sided p-value, and by how much the baseline's runs tend to be lower."""
-    if ours.errors is None or theirs.errors is None:
+def _sample(cell: Cell, measure: str, digits: int | None) -> list[float]:
+    """The runs, lower for better. One that ended infeasible is as bad as can be."""
+    errors = np.asarray(cell.errors)
+    values = sign_of(measure) * (zeroed(errors) if measure == "error" else errors)
+    values = values if cell.violations is None else np.where(cell.violations > 0, np.inf, values)
+    return [rounded(value, digits) for value in values.tolist()]
+
+
+def _rank_sum(ours: Cell, theirs: Cell, measure: str, digits: int | None) -> tuple[float, float]:
+    """The two-sided p-value, and by how much the baseline's runs tend to be better."""
+    if ours.errors is None or theirs.errors is None or min(len(ours.errors), len(theirs.errors)) < 2:
         return np.nan, 0
-    first, second = ([rounded(error, digits) for error in zeroed(cell.errors)] for cell in (ours, theirs))
+    first, second = _sample(ours, measure, digits), _sample(theirs, measure, digits)
     if len({*first, *second}) == 1:
         return 1.0, 0
     test = _stats().mannwhitneyu(first, second)
     return test.pvalue, len(first) * len(second) / 2 - test.statistic
 
 
+def least_rank_sum_p(runs: int, rival_runs: int) -> float:
+    """The p-value when every run of one algorithm beats every run of the other."""
+    return _stats().mannwhitneyu(np.arange(runs), runs + np.arange(rival_runs)).pvalue
+
+
+def runs_needed(tests: int) -> int:
+    """The fewest runs a cell with which one of so many rank-sum tests can pass Holm's correction."""
+    return next(runs for runs in itertools.count(2) if tests * least_rank_sum_p(runs, runs) < LEVEL)
+
+
 def _t_test(ours: Cell, theirs: Cell) -> float:
-    if not (ours.runs and theirs.runs and np.all(np.isfinite([ours.mean, ours.std, theirs.mean, theirs.std]))):
+    if min(ours.runs or 0, theirs.runs or 0) < 2 or infeasible_runs(ours) or infeasible_runs(theirs):
+        return np.nan
+    if not np.all(np.isfinite([ours.mean, ours.std, theirs.mean, theirs.std])):
         return np.nan
     if ours.std == theirs.std == 0:
         return float(ours.mean == theirs.mean)
@@ -63,16 +96,20 @@ def _t_test(ours: Cell, theirs: Cell) -> float:
         return _stats().ttest_ind_from_stats(*summaries, equal_var=False).pvalue
 
 
+def _common_functions(results: Results, first: str, second: str) -> list[str]:
+    return [name for name in results.functions if (first, name) in results.cells and (second, name) in results.cells]
+
+
 def duels(results: Results, baseline: str, rival: str, digits: int | None) -> dict[str, Duel]:
     """Per function. The rank-sum test decides if both have runs, else Welch's t-test, else the means alone."""
-    names = [name for name in results.functions if {(baseline, name), (rival, name)} <= results.cells.keys()]
-    pairs = [(results.cells[baseline, name], results.cells[rival, name]) for name in names]
-    rank_sums = [_rank_sum(*pair, digits) for pair in pairs]
+    names = _common_functions(results, baseline, rival)
+    pairs = [(counted(results, baseline, name), counted(results, rival, name)) for name in names]
+    rank_sums = [_rank_sum(*pair, measure_of(results, name), digits) for name, pair in zip(names, pairs, strict=True)]
     corrected = zip(holm([p for p, _ in rank_sums]), holm([_t_test(*pair) for pair in pairs]), strict=True)
     found = {}
-    for name, (ours, theirs), (_, lead), (by_rank, by_t) in zip(names, pairs, rank_sums, corrected, strict=True):
-        ours_mean, theirs_mean = rounded(ours.mean, digits), rounded(theirs.mean, digits)
-        side = int(ours_mean < theirs_mean) - int(ours_mean > theirs_mean)
+    for name, (_, lead), (by_rank, by_t) in zip(names, rank_sums, corrected, strict=True):
+        ours, theirs = standing(results, baseline, name, digits), standing(results, rival, name, digits)
+        side = int(ours < theirs) - int(ours > theirs)
         if not np.isnan(by_rank):
             found[name] = Duel(by_rank, by_t, int(np.sign(lead) * (by_rank < LEVEL)), "rank-sum")
         elif not np.isnan(by_t):
@@ -84,21 +121,25 @@ def duels(results: Results, baseline: str, rival: str, digits: int | None) -> di
 
 def signed_rank(results: Results, baseline: str, rival: str, digits: int | None) -> float:
     """Wilcoxon's signed-rank test on the two algorithms' means across functions."""
-    pair = Results({key: cell for key, cell in results.cells.items() if key[0] in (baseline, rival)})
-    means = shared_means(pair, digits)
-    differing = means[means[:, 0] != means[:, 1]]
-    if not len(differing):
-        return 1.0 if len(means) else np.nan
-    return _stats().wilcoxon(np.nan_to_num(differing[:, 0] - differing[:, 1])).pvalue
+    names, gaps = _common_functions(results, baseline, rival), []
+    for name in names:
+        ours, theirs = standing(results, baseline, name, digits), standing(results, rival, name, digits)
+        if ours.infeasible_share != theirs.infeasible_share:
+            gaps.append(np.inf * (ours.infeasible_share - theirs.infeasible_share))
+        elif ours.mean != theirs.mean:
+            gaps.append(ours.mean - theirs.mean)
+    if not gaps:
+        return 1.0 if names else np.nan
+    return _stats().wilcoxon(np.nan_to_num(gaps)).pvalue
 
 
-def friedman(means: np.ndarray) -> tuple[float, float] | None:
+def friedman(places: np.ndarray) -> tuple[float, float] | None:
     """Friedman's statistic and p-value, which need three algorithms and two functions."""
-    if means.shape[0] < 2 or means.shape[1] < 3:
+    if places.shape[0] < 2 or places.shape[1] < 3:
         return None
-    if np.all(means == means[:, :1]):
+    if np.all(places == places[:, :1]):
         return 0.0, 1.0
-    test = _stats().friedmanchisquare(*means.T)
+    test = _stats().friedmanchisquare(*places.T)
     return test.statistic, test.pvalue
 
 

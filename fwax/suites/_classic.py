@@ -13,7 +13,8 @@ from fwax._problems.problem import Problem
 from fwax.suites import _formulas as plain
 from fwax.suites._formulas import SuiteFunction, like, sin_pi_squared
 
-_SHIFTS = (0, 0.025, 0.05, 0.10, 0.15, 0.25, 0.35)
+SHIFTS = (0, 0.025, 0.05, 0.10, 0.15, 0.25, 0.35)
+PLANAR = (8, 9, 10)  # the functions that exist in two dimensions only
 
 
 def _wall(z: jax.Array, start: float) -> jax.Array:
@@ -75,23 +76,27 @@ _FUNCTIONS: tuple[tuple[Callable[[jax.Array], jax.Array], float, int], ...] = (
 )
 
 
-def classic(number: int, shift_index: int = 0) -> Problem:
+def classic(number: int, shift_index: int = 0, dim: int | None = None) -> Problem:
     """Function `number` of the survey (Tan, Yu, Zheng and Ding 2013, Table 1), less its minimum.
 
     1 sphere, 2 Schwefel 1.2, 3 Rosenbrock, 4 Ackley, 5 Griewank, 6 and 7 penalized, 8 six-hump camel,
     9 Goldstein-Price, 10 Schaffer F6, 11 and 12 ellipsoids, 13 Rastrigin. Numbers 8 to 10 have two variables,
-    the rest 30. `shift_index` 0 to 6 moves the optimum towards the upper corner by 0 to 35% of the width.
+    and the rest have `dim`, by default 30. `shift_index` 0 to 6 moves the optimum towards the upper corner by 0 to
+    35% of the width.
 
     Example:
         >>> float(fwax.suites.classic(1, shift_index=6).fun(jnp.full(30, 70.0)))
         0.0
     """
     number = whole_number("number", number, most=len(_FUNCTIONS))
-    shift_index = whole_number("shift_index", shift_index, least=0, most=len(_SHIFTS) - 1)
-    _, bound, dim = _FUNCTIONS[number - 1]
+    shift_index = whole_number("shift_index", shift_index, least=0, most=len(SHIFTS) - 1)
+    _, bound, usual_dim = _FUNCTIONS[number - 1]
+    dim = usual_dim if dim is None else whole_number("dim", dim, least=2)
+    if number in PLANAR and dim != 2:
+        raise ValueError(f"classic function {number} has two variables, not {dim}; leave out dim")
     return Problem(SuiteFunction(_error, (number, shift_index), dim), [(-bound, bound)] * dim)
 
 
 def _error(x: jax.Array, number: int, shift_index: int) -> jax.Array:
     formula, bound, _ = _FUNCTIONS[number - 1]
-    return formula(x - _SHIFTS[shift_index] * 2 * bound)
+    return formula(x - SHIFTS[shift_index] * 2 * bound)

@@ -5,7 +5,7 @@ import time
 import jax
 import numpy as np
 import pytest
-from helpers import DATA, run_python, start_python
+from helpers import DATA, start_python
 
 import fwax
 from fwax._cli import main
@@ -21,7 +21,7 @@ class Mine(fwax.BBFWA):
 SMALL = {"functions": [8], "runs": 3, "budget": 500}
 
 
-def test_killed_bench_ends_with_the_same_numbers(tmp_path):
+def test_killed_bench_ends_with_the_same_numbers(tmp_path, monkeypatch):
     (tmp_path / "mine.py").write_text(OWN_MODULE)
     command = (
         "-m fwax bench cec2013 --algorithms bbfwa,own=mine:Mine(sparks=9,calm=0.99) --dim 2 --runs 3 --functions 1-3"
@@ -33,8 +33,10 @@ def test_killed_bench_ends_with_the_same_numbers(tmp_path):
     killed.kill()
     killed.communicate(timeout=60)  # the pipes close only when the workers have gone too
     assert len(list(tmp_path.glob("broken/cells/*.csv"))) < 6
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
     for folder in ("broken", "whole"):
-        run_python(*command.split(), "--out", folder, "--workers", 1, cwd=tmp_path)
+        assert main([*command.split()[2:], "--out", folder, "--workers", "1"]) == 0
     text = (tmp_path / "whole/results.csv").read_text()
     assert (tmp_path / "broken/results.csv").read_text() == text and len(text.splitlines()) == 19
 
@@ -68,6 +70,48 @@ def test_format_1_opens_whole_and_can_be_extended(tmp_path):
         fwax.experiments.load(folder)
 
 
+def test_format_2_opens_whole():
+    results = fwax.experiments.load(DATA / "results_v2")
+    assert results.measures == {"bowl": "error", "disc": "score"} and results.libraries["de"].startswith("scipy 1.")
+    summary = fwax.experiments.load(DATA / "results_v2/results.csv")
+    assert summary.measures == results.measures and summary.cells.keys() == results.cells.keys()
+    for key, cell in results.cells.items():
+        assert cell.mean == summary.cells[key].mean and cell.seconds.shape == (2,) and len(cell.curves) == 2
+        assert (cell.violations is None) == (summary.cells[key].violations is None) == (key[1] == "bowl")
+
+
+def test_a_folder_does_not_mix_two_revisions(tmp_path, monkeypatch):
+    folder = shutil.copytree(DATA / "results_v1", tmp_path / "results")
+    monkeypatch.setattr("fwax.experiments._running.entrants.revision", lambda algorithm: 2)
+    assert fwax.experiments.bench("classic", ["bbfwa"], folder, **SMALL).libraries == {"bbfwa": "fwax 0.1.0"}
+    with pytest.raises(ValueError, match="at revision 1.*revision 2.*new label"):
+        fwax.experiments.bench("classic", ["bbfwa"], folder, **SMALL | {"functions": [8, 9]})
+
+
+def test_classic_takes_a_dimension_and_keeps_its_planar_functions(tmp_path):
+    seen = []
+
+    def solve(fun, bounds, budget, seed):
+        seen.append(fun(bounds[:, 0] * 0 + 1))
+
+    results = fwax.experiments.bench("classic", [solve], tmp_path, functions=[1, 9], dim=7, runs=1, workers=1)
+    assert seen == [7, 1873] and "two variables" in results.notes[0]
+    assert [row.split(",")[5] for row in (tmp_path / "results.csv").read_text().splitlines()] == ["dim", "7", "2"]
+
+
+def test_bbob_has_an_instance_per_run(tmp_path):
+    import ioh
+
+    def centre(fun, bounds, budget, seed):
+        fun(bounds.mean(axis=1))
+
+    options = {"functions": [3], "dim": 2, "runs": 3, "budget": 500, "workers": 1}
+    cells = fwax.experiments.bench("bbob", [centre, "bbfwa"], tmp_path, **options).cells
+    problems = [ioh.get_problem(3, instance, 2) for instance in (1, 2, 3)]
+    assert cells["centre", "3"].errors.tolist() == [problem([0, 0]) - problem.optimum.y for problem in problems]
+    assert 0 < cells["bbfwa", "3"].mean < cells["centre", "3"].mean
+
+
 def test_lists_on_the_command_line():
     assert read_functions("1-3, F11") == [1, 2, 3, 11]
     found = read_algorithms("GFWA, ds = gfwa(mask=half, sigma=0.1),fwax:AFWA")
@@ -84,6 +128,9 @@ def test_lists_on_the_command_line():
         ("--algorithms gfwa --dim 7", "dim must be"),
         ("--algorithms gfwa --runs 0", "runs must be"),
         ("--algorithms fwax:MOFOA", "several objectives"),
+        ("--algorithms cmaes", "Did you mean 'cma-es'"),
+        ("--algorithms l-shade(memory=3)", "Did you mean 'memory_size'"),
+        ("--algorithms os.path:basename", "a solver takes (fun, bounds, budget, seed)"),
     ],
 )
 def test_bad_commands_write_nothing(arguments, message, tmp_path, capsys):

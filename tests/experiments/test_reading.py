@@ -1,9 +1,12 @@
 """Other people's CSV files give the same results, or an error that names the cause."""
 
+import time
+
 import numpy as np
 import pytest
 
 from fwax import experiments
+from fwax._storage import spreadsheets
 
 PLAIN = "function,algorithm,error\n1,Café,1234.5\n1,Café,0.25\n2,Café,-1e-3\n1,B,2\n"
 COMMAS = PLAIN.replace(",", ";").replace(".", ",")
@@ -69,9 +72,42 @@ def test_means_and_deviations(tmp_path):
         ('function,algorithm,error\n1,A,"1,234"\n', "decimals or thousands"),
         ("function,algorithm,mean\n1,A,1\nF1,a,2\n", "repeats line 2"),
         ("function,algorithm,run,error\n1,A,1,1\n1,A,1,2\n", "repeats line 2"),
-        ("function,algorithm,dim,error\n1,A,10,1\n1,A,30,2\n", "dimension changes"),
+        ("function\talgorithm\tmean\n1\tA\t1,234\n1\tB\t987\n", "ambiguous.*decimals or thousands"),
+        ("function;algorithm;mean\n1;A;1.234\n1;B;987\n", "ambiguous.*decimals or thousands"),
+        ("Function,A,B\nF1,1,2\nF1,3,4\n", "line 3.*repeats line 2"),
+        ("Function,A,B\nF1,1,2\n,3,4\n", "line 3: the function is blank"),
+        ("Function,A,B\nF1,1,2\nF2,3,oops\n", "line 3: 'oops' is not a number"),
+        ("Function,A,B\nF1,1,2\nF2,3,10²\n", "line 3.*not a number"),
+        ("Function,A,A\nF1,1,2\n", "mean the same"),
+        ("Function,A,,B,\nF1,1,2,3,4\n", "no heading"),
+        ("Function,,A,,B\n,Mean,Std,Mean,Std\nF1,1,2,3,4\n", "put each name over its first column"),
+        (
+            "function,algorithm,t,error\n1,A,1,9\n1,A,2,5\n1,A,3,1\n1,B,1,8\n1,B,2,7\n1,B,3,6\n",
+            "'run' or 'evaluations'",
+        ),
+        ("function,algorithm,run,seconds,error\n1,A,1,1,9\n1,A,1,2,5\n1,A,1,3,1\n1,A,1,4,1\n", "'seconds' rises"),
+        ("function,algorithm,mean,std\n1,A,1,-2\n", "line 2: std must not be negative"),
     ],
 )
 def test_what_cannot_be_read_is_named(tmp_path, content, message):
     with pytest.raises(ValueError, match=message):
         read(tmp_path, content)
+
+
+def test_a_huge_file_is_refused_unread(tmp_path):
+    with (tmp_path / "huge.csv").open("wb") as file:
+        file.truncate(spreadsheets.LARGEST_FILE + 1)
+    with pytest.raises(ValueError, match="limit of 256 MiB"):
+        experiments.load(tmp_path / "huge.csv")
+
+
+@pytest.mark.parametrize(
+    "row", ["{0},A,1,{0}\n", "1,A,{0},0.5\n", "1,A{0},1,0.5\n"], ids=["functions", "runs", "names"]
+)
+def test_time_grows_in_step_with_the_rows(tmp_path, row):
+    def seconds(rows):
+        began = time.process_time()
+        read(tmp_path, "function,algorithm,run,error\n" + "".join(map(row.format, range(rows))))
+        return time.process_time() - began
+
+    assert seconds(16_000) < 32 * seconds(1_000) + 0.5

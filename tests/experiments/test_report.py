@@ -114,3 +114,59 @@ def test_command_adds_published_columns_and_spares_its_source(tmp_path, capsys):
     assert r"CoFFWA \[coffwa-2\]" in text and "Li, S. Zheng and Y. Tan" in text and "\n| 3 |" not in text
     assert main(["report", str(source), "--out", str(source)]) == 2
     assert "would be lost" in capsys.readouterr().err and source.read_text().endswith("Mine,1\n")
+
+
+def table(tmp_path, rows, header="function,algorithm,error"):
+    (tmp_path / "in.csv").write_text("\n".join([header, *rows]))
+    return tmp_path / "in.csv"
+
+
+def said(results, *arguments, **options):
+    return " ".join(experiments.report(results, *arguments, **options).split())
+
+
+def test_thirty_functions_are_not_taken_for_cec2013(tmp_path, capsys):
+    assert main(["report", str(table(tmp_path, (f"F{n},A,1" for n in range(1, 31)))), "--published"]) == 2
+    assert "cec2013, which has 28 functions" in capsys.readouterr().err
+    assert main(["report", str(table(tmp_path, (f"F{n},A,1" for n in range(1, 29)))), "--published"]) == 0
+    assert "Caution: the sources do not name their suite" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(("runs", "verdicts"), [(1, "28 0 0 means"), (6, "0 28 0 rank-sum"), (7, "28 0 0 rank-sum")])
+def test_too_few_runs_are_not_ties_in_silence(runs, verdicts):
+    scales = {"A": 1, "B": 1e6}
+    cells = {(a, str(f)): cell_of_runs(scales[a] * np.arange(1, runs + 1)) for a in scales for f in range(28)}
+    text = said(experiments.Results(cells))
+    assert f"B {verdicts}" in text and ("6 runs are too few" in text and "It takes 7 runs" in text) == (runs == 6)
+
+
+def test_the_diagram_uses_average_ranks_whatever_the_ties():
+    def diagram(ties):
+        return re.search(r"base64,([^\"]+)", experiments.report(experiments.published("afwa-2"), "html", ties=ties))[1]
+
+    assert diagram("min") == diagram("average")
+
+
+@pytest.mark.parametrize("header", ["function,algorithm,mean", "function,algorithm,mean,std,runs"])
+def test_the_rule_of_1e_8_holds_for_printed_means_too(tmp_path, header):
+    printed = experiments.load(table(tmp_path, ["1,Theirs,1e-13" + ",1e-15,51" * ("std" in header)], header))
+    results = experiments.Results({("Ours", "1"): cell_of_runs([5e-9] * 9)}) | printed
+    assert results.average_ranks() == {"Ours": 1.5, "Theirs": 1.5} and "Theirs 0 1 0" in said(results)
+
+
+def test_another_source_learns_that_a_function_has_no_known_optimum(tmp_path):
+    ours = experiments.Results({("Ours", "Beam"): cell_of_runs([5e-9], measure="cost")}, measures={"Beam": "cost"})
+    results = ours | experiments.load(table(tmp_path, ["beam,Theirs,1e-12"]))
+    assert results.cells["Theirs", "Beam"].mean == 1e-12 and results.average_ranks() == {"Ours": 2, "Theirs": 1}
+
+
+def test_an_infeasible_run_never_wins(tmp_path):
+    cells = {
+        (name, "f"): cell_of_runs(values, measure="cost", violations=np.array(violations))
+        for name, values, violations in [("A", [7, 8], [0, 0]), ("B", [1, 6], [2, 0]), ("C", [0, 0], [1, 1])]
+    }
+    results = experiments.Results(cells, measures={"f": "cost"})
+    assert "7.5 ± 7.1e-01* 6 (1 of 2 feasible) infeasible" in said(results)
+    (tmp_path / "means.csv").write_text(experiments.report(results, "csv"))
+    for each in (results, experiments.load(tmp_path / "means.csv")):
+        assert each.average_ranks() == {"A": 1, "B": 2, "C": 3}

@@ -1,0 +1,1 @@
+"""Reads results from other people's tables and logs."""

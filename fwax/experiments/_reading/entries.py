@@ -1,0 +1,50 @@
+"""One cell of a printed table: a number, perhaps with its deviation, its rank and marks of significance."""
+
+import re
+from typing import NamedTuple
+
+from fwax._storage.spreadsheets import is_number, tidy_number
+
+_BLANKS = frozenset(("", "-", "–", "—", "−", "--", "/", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none"))
+_MARK = r"(?:[-+=≈∼~*†‡§¶↑↓↔▲▼△▽•◦°<>a-d]|\([-+=≈∼~]\)|\[[-+=≈∼~]\])"
+_NUMBER = r"[-+]?(?:[\d.,' ]{0,40}\d\.?(?:[eE][-+]?\d+)?|(?i:inf|infinity))"
+_GAP = rf"(?:\s|\^|{_MARK}){{0,8}}"
+_ENTRY = re.compile(
+    rf"\**(?P<number>{_NUMBER})?(?P<a>{_GAP}?)(?:(?:±|\+/?-)\s*(?P<spread>{_NUMBER}))?(?P<b>{_GAP}?)"
+    rf"(?:[(\[]\s*±?\s*(?P<bracketed>{_NUMBER})\s*[)\]])?(?P<c>{_GAP})"
+)
+TYPESETTING = re.compile(r"\\(?:textbf|mathbf|bm|underline)|[${}]")
+_SIGNS = {"pm": "±", "times": "×", "approx": "≈", "dagger": "†", "ddagger": "‡", "sim": "~"}
+_SOLVED = re.compile(r"<\s*1([.,]0+)?[eE]-0*([89]|[1-9]\d)")
+
+
+class Entry(NamedTuple):
+    """The numbers are still text, since their decimal mark depends on the whole table. Absent parts are empty."""
+
+    number: str = ""
+    spread: str = ""
+    bracketed: str = ""
+    marked: bool = False
+
+
+def is_blank(cell: str) -> bool:
+    return cell.casefold() in _BLANKS
+
+
+def typed_signs(text: str) -> str:
+    return re.sub(r"\\(pm|times|approx|dagger|ddagger|sim)", lambda found: _SIGNS[found[1]], text)
+
+
+def parse_entry(cell: str) -> Entry | None:
+    """None for a cell that holds something else, or only a mark."""
+    if is_number(cell):
+        return Entry(cell)
+    if len(cell) > 120:
+        return None
+    text = TYPESETTING.sub("", typed_signs(cell))
+    if not (found := _ENTRY.fullmatch(_SOLVED.sub("0", tidy_number(text).strip()))):
+        return None
+    numbers = [(found[part] or "").strip() for part in ("number", "spread", "bracketed")]
+    if not any(numbers) or not all(is_number(number) for number in numbers if number):
+        return None
+    return Entry(numbers[0], numbers[1], numbers[2], marked=bool((found["a"] + found["b"] + found["c"]).strip()))

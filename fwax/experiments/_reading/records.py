@@ -1,0 +1,48 @@
+"""What every reader hands on: single numbers with all that is known of them, and an account of the reading."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+_MOST_LISTED = 8
+
+
+class Origin(NamedTuple):
+    """Whose number it is. `dim` and `measure` are empty where the source does not say."""
+
+    algorithm: str
+    function: str
+    dim: str = ""
+    measure: str = ""
+
+
+class Record(NamedTuple):
+    """One number. `statistic` is "value" for a run's, and empty for one that stands alone under a name.
+
+    `moment` is how far the run had come. `others` has the row's remaining cells as (heading, text).
+    """
+
+    origin: Origin
+    statistic: str
+    number: float
+    line: int
+    run: str = ""
+    moment: float | None = None
+    others: tuple[tuple[str, str], ...] = ()
+
+
+@dataclass
+class Reading:
+    """One source as it is read. `remarks` say how, and `cautions` what the reader should check."""
+
+    name: str
+    records: list[Record] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
+    counts_evaluations: bool = True
+
+
+def listed(names: Iterable[str]) -> str:
+    distinct = [name if len(name) <= 60 else name[:57] + "..." for name in dict.fromkeys(names)]
+    more = f" and {len(distinct) - _MOST_LISTED:,} more" if len(distinct) > _MOST_LISTED else ""
+    return ", ".join(f'"{name}"' for name in distinct[:_MOST_LISTED]) + more

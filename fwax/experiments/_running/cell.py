@@ -1,0 +1,98 @@
+"""Makes all the runs of one algorithm on one function."""
+
+import contextlib
+import time
+
+import jax
+import numpy as np
+
+from fwax._algorithms.interface.algorithm import Algorithm
+from fwax._problems.problem import Problem, parts_of
+from fwax._runs.result import Result
+from fwax._runs.run_many import run_many
+from fwax._search.minimize import minimize
+from fwax.experiments._running.baselines import Baseline, solve_with
+from fwax.experiments._running.benchmarks import Case
+from fwax.experiments._running.entrants import Entrant, Solver
+from fwax.experiments._running.meter import BudgetSpent, Meter, Trace, thinned, without_repeats
+from fwax.experiments._running.objective import Objective
+from fwax.experiments._store import Runs
+
+
+def run_cell(entrant: Entrant, case: Case, runs: int, seed: int, float64: bool) -> Runs:
+    with jax.enable_x64(float64):
+        key, first = jax.random.fold_in(jax.random.key(seed), np.uint32(case.number)), case.problem(0)
+        if isinstance(entrant, Algorithm) and case.is_jax:
+            traces, seconds = _together(entrant, first, key, case.budget, runs)
+        else:
+            traces, seconds = [], []
+            for run, run_key in enumerate(jax.random.split(key, runs)):
+                problem, began = case.problem(run), time.perf_counter()
+                if isinstance(entrant, Algorithm):
+                    traces.append(_by_minimize(entrant, problem, run_key, case.budget))
+                else:
+                    traces.append(_by_outsider(entrant, problem, run_key, case))
+                seconds.append(time.perf_counter() - began)
+    if case.optimum is not None:
+        for trace in traces:
+            trace[:, 1] = case.optimum - trace[:, 1] if first.maximize else trace[:, 1] - case.optimum
+    return Runs(traces if parts_of(first).constraints else [trace[:, :2] for trace in traces], np.array(seconds))
+
+
+def _history(counts: np.ndarray, values: np.ndarray) -> Trace:
+    return without_repeats(np.column_stack([counts, values, np.zeros(len(counts))]).astype(float))
+
+
+def _together(
+    algorithm: Algorithm, problem: Problem, key: jax.Array, budget: int, runs: int
+) -> tuple[list[Trace], list[float]]:
+    jax.block_until_ready(run_many(key, problem, algorithm, 1, runs))  # compiles, for any budget
+    began = time.perf_counter()
+    result = jax.device_get(run_many(key, problem, algorithm, budget, runs))
+    seconds = (time.perf_counter() - began) / runs
+    return list(map(_history, result.history_nfev, result.history)), [seconds] * runs
+
+
+def _by_minimize(algorithm: Algorithm, problem: Problem, key: jax.Array, budget: int) -> Trace:
+    """A history has no violations, so under constraints the run is watched generation by generation."""
+    task, constraints, devices = parts_of(problem)
+    rows: list[tuple[float, float, float]] = []
+
+    def watch(result: Result) -> None:
+        rows.append((result.nfev, result.fun, result.violation))
+
+    result = minimize(
+        problem.fun,
+        problem.bounds,
+        algorithm=algorithm,
+        budget=budget,
+        seed=key,
+        args=problem.args,
+        constraints=constraints,
+        tolerance=float(task.tolerance),
+        maximize=bool(problem.maximize),
+        batched=problem.batched,
+        stochastic=problem.stochastic,
+        dtype=task.space.dtype,
+        devices=devices or None,
+        callback=watch if constraints else None,
+        progress=False,
+    )
+    if not constraints:
+        rows += zip(result.history_nfev, result.history, np.zeros(len(result.history)), strict=True)
+    trace = np.array([row for row in rows if row[0] < result.nfev] + [(result.nfev, result.fun, result.violation)])
+    return thinned(trace, budget) if constraints else without_repeats(trace)
+
+
+def _by_outsider(solver: Baseline | Solver, problem: Problem, key: jax.Array, case: Case) -> Trace:
+    seed = int(jax.random.randint(key, (), 1, 2**31 - 1, np.int32))  # not 0, which some libraries take for the clock
+    objective = Objective(problem, seed, case.is_jax)
+    meter = Meter(objective, objective.bounds, case.budget, -1 if problem.maximize else 1)
+    with contextlib.suppress(BudgetSpent):
+        if isinstance(solver, Baseline):
+            solve_with(solver, meter.at_rows, objective.bounds, case.budget, seed)
+        else:
+            solver(meter, objective.bounds.copy(), case.budget, seed)  # type: ignore[arg-type]
+    if not meter.count:
+        raise ValueError("the solver never called fun in this process; it is judged by those calls, not by its answer")
+    return thinned(meter.trace(), case.budget)

@@ -1,0 +1,72 @@
+"""Reports fit the page in a real TeX and a real browser, where those are installed."""
+
+import os
+import re
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+
+from fwax import experiments
+from fwax.experiments._results import cell_of_runs
+
+NAMES = [
+    "GFWA",
+    "σ-ΔFWA(λ=50)",
+    "烟花算法",
+    "mine:VeryLongVariantName(sparks=200,sigma=0.25)",
+    "Łą & 50% #1_{x}",
+    "[Ж]",
+]
+PAPER = "\\documentclass{article}\\usepackage{booktabs}\\begin{document}Before.\\input{report}After.\\end{document}"
+MEASURE = """<script>
+const cut = [...document.querySelectorAll("html, div")].filter(box => box.scrollWidth > box.clientWidth + 1);
+document.title = `${cut.length} cut off, ${document.querySelectorAll("table").length} tables`;
+</script>"""
+
+
+def program(*names):
+    return next(filter(None, map(shutil.which, names)), None) or pytest.skip(f"needs {names[0]}")
+
+
+@pytest.fixture(params=[3, 12])
+def results(request):
+    rng, names = np.random.default_rng(0), [*NAMES, *(f"L-SHADE {n}" for n in range(6))][: request.param]
+    functions = [
+        *map(str, range(1, 50 if request.param == 3 else 5)),
+        "Shifted rotated expanded Griewank plus Rosenbrock",
+    ]
+    cells = {
+        (name, function): cell_of_runs(10 ** rng.normal(place, 1, 12), seconds=rng.random(12))
+        for place, name in enumerate(names)
+        for function in functions
+    }
+    libraries = dict.fromkeys(names, "own code in some_module, on fwax 0.1.0")
+    return experiments.Results(cells, notes=("Caution: the budgets differ.",), libraries=libraries)
+
+
+@pytest.mark.parametrize("file", ["report", "paper"])
+def test_latex_compiles_and_fits_alone_and_in_a_paper(results, file, tmp_path):
+    command = [program("pdflatex"), "-interaction=nonstopmode", "-halt-on-error", "-no-shell-escape", file]
+    source = experiments.report(results, "latex")
+    (tmp_path / "report.tex").write_text(source, "utf-8")
+    (tmp_path / "paper.tex").write_text(PAPER)
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
+    assert done.returncode == 0 and not re.search("Overfull|too large", done.stdout), done.stdout[-2000:]
+    command = [program("pdftotext"), f"{file}.pdf", "-"]
+    text = subprocess.run(command, cwd=tmp_path, capture_output=True, encoding="utf-8", check=True).stdout
+    assert "Caution: the budgets differ." in text and "mean ± SD" in text and ("After." in text) == (file == "paper")
+
+
+def test_html_is_not_cut_off(results, tmp_path):
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
+    flags += "--disable-component-update --disable-sync --window-size=1024,768 --dump-dom"
+    flags += " --no-sandbox" if hasattr(os, "geteuid") and os.geteuid() == 0 else ""
+    browser = program("chromium", "chromium-browser", "google-chrome")
+    page = experiments.report(results, "html")
+    (tmp_path / "report.html").write_text(page + MEASURE, "utf-8")
+    command = [browser, *flags.split(), f"--user-data-dir={tmp_path / 'profile'}", (tmp_path / "report.html").as_uri()]
+    shown = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=120).stdout
+    assert re.search(r"<title>0 cut off, [1-9]\d* tables", shown), re.findall("<title>.*", shown)
+    assert "mean ± SD" in page and re.search(r"win</span> <small>\(p = ", page)
