@@ -15,6 +15,8 @@ SOLVED = 1e-8
 TARGETS = np.logspace(2, -8, 51)
 # An error is the distance to a known optimum. Of a cost and a score, it is only known that lower or higher is better.
 MEASURES = ("error", "cost", "score")
+# Costs and scores that agree to so many digits differ by rounding only.
+VALUE_DIGITS = 12
 
 Curve = tuple[np.ndarray, np.ndarray]
 
@@ -190,7 +192,8 @@ def shared_functions(results: Results) -> list[str]:
     return [name for name in results.functions if all((a, name) in results.cells for a in algorithms)]
 
 
-def rounded(value: float, digits: int | None) -> float:
+def rounded(value: float, digits: int | None, measure: str) -> float:
+    digits = VALUE_DIGITS if digits is None and measure != "error" else digits
     return value if digits is None else float(f"{value:.{whole_number('digits', digits)}g}")
 
 
@@ -211,7 +214,8 @@ class Standing(NamedTuple):
 
 def standing(results: Results, algorithm: str, function: str, digits: int | None) -> Standing:
     cell = counted(results, algorithm, function)
-    mean = sign_of(measure_of(results, function)) * rounded(cell.mean, digits)
+    measure = measure_of(results, function)
+    mean = sign_of(measure) * rounded(cell.mean, digits, measure)
     return Standing(infeasible_runs(cell) / (cell.runs or 1), np.inf if np.isnan(mean) else mean)
 
 

@@ -53,7 +53,7 @@ def _sample(cell: Cell, measure: str, digits: int | None) -> list[float]:
     errors = np.asarray(cell.errors)
     values = sign_of(measure) * (zeroed(errors) if measure == "error" else errors)
     values = values if cell.violations is None else np.where(cell.violations > 0, np.inf, values)
-    return [rounded(value, digits) for value in values.tolist()]
+    return [rounded(value, digits, measure) for value in values.tolist()]
 
 
 def _rank_sum(ours: Cell, theirs: Cell, measure: str, digits: int | None) -> tuple[float, float]:

@@ -94,9 +94,9 @@ def test_a_solver_gets_any_problem_as_a_flat_box(tmp_path):
 
 @pytest.mark.parametrize("name", BASELINES)
 def test_baselines_solve_repeat_and_let_errors_through(tmp_path, name):
-    problems = {"p": fwax.Problem(lambda x: np.sum((x - 1) ** 2, axis=1), BOX, batched=True)}
+    problems = {"p": fwax.Problem(lambda x: 1e-15 * np.sum((x - 1) ** 2, axis=1), BOX, batched=True)}
     first, second = (bench(problems, [name], tmp_path / out, budget=2_000).cells[name, "p"] for out in "ab")
-    assert first.mean < 1e-5 and first.curves[1][1].tolist() == second.curves[1][1].tolist()
+    assert first.mean < 1e-20 and first.curves[1][1].tolist() == second.curves[1][1].tolist()
     with pytest.raises(ZeroDivisionError, match=f"as {name} ran on function broken"):
         bench({"broken": fwax.Problem(lambda x: 1 / 0, BOX)}, [name], tmp_path / "c")
 

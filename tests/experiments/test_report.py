@@ -160,6 +160,11 @@ def test_another_source_learns_that_a_function_has_no_known_optimum(tmp_path):
     assert results.cells["Theirs", "Beam"].mean == 1e-12 and results.average_ranks() == {"Ours": 2, "Theirs": 1}
 
 
+def test_values_that_differ_by_rounding_only_are_tied():
+    cells = {("A", "f"): experiments.Cell(2**0.5), ("B", "f"): experiments.Cell(2**0.5 + 1e-15)}
+    assert experiments.Results(cells, measures={"f": "cost"}).average_ranks() == {"A": 1.5, "B": 1.5}
+
+
 def test_an_infeasible_run_never_wins(tmp_path):
     cells = {
         (name, "f"): cell_of_runs(values, measure="cost", violations=np.array(violations))

@@ -17,6 +17,7 @@ from fwax.experiments._reporting.plain import write_markdown, write_text
 from fwax.experiments._reporting.significance import power_cautions, shown_p, significance_sections
 from fwax.experiments._results import (
     SOLVED,
+    VALUE_DIGITS,
     Results,
     counted,
     infeasible_runs,
@@ -102,7 +103,7 @@ def _introduction(results: Results, cautions: list[str]) -> Section:
     facts += [f"shift index {settings['shift_index']}"] if "shift_index" in settings else []
     facts += [_count(int(settings["budget"]), "evaluation")] if "budget" in settings else []
     if runs := sorted({cell.runs for cell in results.cells.values() if cell.runs}):
-        facts.append(("" if len(runs) == 1 else f"{runs[0]} to ") + _count(runs[-1], "run"))
+        facts.append(("" if len(runs) == 1 else f"{runs[0]:,} to ") + _count(runs[-1], "run"))
     errors, values = _functions_of(results, "error"), _functions_of(results, "cost", "score")
     rules = ["An error below 1e-8, of a run or as a printed mean, counts as 0."] if errors else []
     if values:
@@ -121,7 +122,8 @@ def _introduction(results: Results, cautions: list[str]) -> Section:
 
 def _digits_needed(means: list[float]) -> int:
     """Values can lie far from 0 and close together, so they get the digits that tell them apart."""
-    return next((n for n in range(6, 12) if len({f"{mean:.{n}g}" for mean in means}) == len(set(means))), 12)
+    counts = {n: len({f"{mean:.{n}g}" for mean in means}) for n in range(6, VALUE_DIGITS + 1)}
+    return max(counts, key=counts.__getitem__)
 
 
 def _mean_row(results: Results, function: str, digits: int | None) -> list[Field]:

@@ -28,7 +28,13 @@ def _cma_es(fun: BatchFunction, bounds: np.ndarray, budget: int, seed: int, sett
         search = cma.CMAEvolutionStrategy(rng.uniform(0, 1, dim), sigma, options)
         while True:
             points = search.ask()
-            search.tell(points, fun(low + np.array(points)[:, : len(low)] * width).tolist())
+            values = fun(low + np.array(points)[:, : len(low)] * width)
+            if "tolfun" not in options:  # these are absolute, and would end the search of a tiny objective at once
+                scale = min(1.0, float(np.abs(values).max()))
+                tolerances = {"tolfun": 1e-11 * scale, "tolfunhist": options.get("tolfunhist", 1e-12 * scale)}
+                search.opts.set(tolerances)
+                options |= tolerances
+            search.tell(points, values.tolist())
             if search.stop():
                 break
         options["popsize"] = min(2 * search.popsize, max(search.popsize, budget))
