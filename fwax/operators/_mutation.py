@@ -1,5 +1,6 @@
 """Sparks that are not explosions. Each takes one parent per spark, (n, D), and returns sparks inside the box."""
 
+import functools
 from typing import Any
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 
 from fwax._problems.domain import Domain
 from fwax.operators._draws import dimension_mask, normal, pick, scatter
+from fwax.operators._layout import stored
 from fwax.operators._mapping import modulo_mapping, random_mapping, wrap_mapping
 from fwax.operators._points import Points
 from fwax.operators._ranking import ranks
@@ -48,7 +50,9 @@ def random_sparks(key: jax.Array, parents: jax.Array, domain: Domain) -> jax.Arr
         True
     """
     draw_key, mask_key = jax.random.split(key)
-    return _on_some_coordinates(mask_key, scatter(draw_key, len(parents), domain), parents, "count")
+    # Fused with its consumers, the mask can take JAX 0.10's CPU backend many minutes to compile.
+    redraw = functools.partial(_on_some_coordinates, mask="count")
+    return stored(redraw, mask_key, scatter(draw_key, len(parents), domain), parents)
 
 
 def cultural_sparks(key: jax.Array, parents: jax.Array, best: jax.Array, reach: jax.Array, domain: Domain) -> jax.Array:
