@@ -30,7 +30,7 @@ _PATTERNS = {mark: re.compile(_NUMBER.format(mark=f"[{mark}]", group=f"[{group} 
 _BARE = re.compile(r"-?[0-9]+(\.[0-9]+)?([eE][+-]?[0-9]+)?")
 _POWER_OF_TEN = re.compile(r"\s*[x×*·]\s*10\s*(?:\^\{?([+-]?\d+)\}?|([+-]\d+))")
 _RAISED = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
-_SPACED_EXPONENT = re.compile(r"(?<=\d) ?[eEdD] ?([+-]) ?(?=\d)")
+_SPACED_EXPONENT = re.compile(r"(?<=[\d)]) ?[eEdD] ?([+-]) ?(?=\d)")
 
 
 class Sheet(NamedTuple):

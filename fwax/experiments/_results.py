@@ -17,6 +17,7 @@ TARGETS = np.logspace(2, -8, 51)
 MEASURES = ("error", "cost", "score")
 # Costs and scores that agree to so many digits differ by rounding only.
 VALUE_DIGITS = 12
+OWN = "own problems"  # the name of the suite
 
 Curve = tuple[np.ndarray, np.ndarray]
 
@@ -142,6 +143,15 @@ class Results:
             if (mine := self.measures[function]) != (theirs := other.measures[function]):
                 raise ValueError(
                     f"function {function} has {mine}s in one source and {theirs}s in another; report them apart"
+                )
+        for own, rest in ((self, other), (other, self)):
+            unstated = {name for _, name in rest.cells} - rest.measures.keys()
+            if own.settings.get("suite") == OWN and (
+                names := sorted(n for n in unstated if own.measures.get(n) == "error")
+            ):
+                notes.append(
+                    f"Caution: on {', '.join(names)} the optimum is known, so other sources' numbers were taken for "
+                    "errors, not values."
                 )
         measures = {**self.measures, **other.measures}
         return Results(

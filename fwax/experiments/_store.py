@@ -18,11 +18,10 @@ from fwax._base.types import Json
 from fwax._base.version import VERSION
 from fwax._storage.files import write_atomically
 from fwax._storage.spreadsheets import csv_text
-from fwax.experiments._results import Cell, Results, cell_of_runs, sign_of
+from fwax.experiments._results import OWN, Cell, Results, cell_of_runs, sign_of
 from fwax.suites._classic import PLANAR
 
 FORMAT, FORMAT_VERSION = "fwax results", 2
-OWN = "own problems"
 
 
 class Runs(NamedTuple):

@@ -67,6 +67,9 @@ WITH_DEVIATIONS = {
     "halves": "Function,X,Y,Function,X,Y\nF1,12 ± 3 a,4.5 ± 0.2ᵇ,F2,0.3 ± 0.1,50 ± 7\n",
     "Greek": "Function,Algorithm,,Value\n1,X,μ,12\n1,X,σ,3\n1,Y,μ,4.5\n1,Y,σ,.2\n2,X,μ,.3\n2,X,σ,.1\n"
     "2,Y,μ,50\n2,Y,σ,7\n",
+    "centred label": "Function,,X,Y\n,Best,1,1\nF1,Mean,12,4.5\n,Std,3,.2\n,Best,0,1\nF2*,Mean,.3,50\n,Std,.1,7\n",
+    "powers of ten": "Function,X (×10^-1),Y\nF1,120 ± 30,(45 ± 2)E-01\nF2 (×10²),0.03 ± 0.01,$5.0e-01_{7.0e-02}$\n",
+    "comparisons": "Function,X,p,h,Y,p,h,Gap (%)\nF1,12 ± 3,.1,0,4.5 ± 0.2,.1,0,1\nF2,.3 ± .1,.1,0,50 ± 7,.1,0,0\n",
     "sections": ",X,Y\nUnimodal,,\nF1,12 ± 3,4.5 ± 0.2\nMultimodal,,\nF2,0.3 ± 0.1,50 ± 7\nBorda,3,3\n",
     "variance": "function,algorithm,Mean error,Variance\n1,X,12,9\n1,Y,4.5,0.04\n2,X,0.3,0.01\n2,Y,50,49\n",
     "long deviation": "function,algorithm,value,Std. Deviation\n1,X,12,3\n1,Y,4.5,0.2\n2,X,0.3,0.1\n2,Y,50,7\n",
@@ -89,12 +92,14 @@ def test_printed_layouts(tmp_path, layout, suffix):
         "Function;X;Y\nF1;12 ± 3;4,5 (0,2)\nF2;0,3 ± 0,1;50 ± 7\n",
         "| Function | X | Y |\n|---|--:|--:|\n| F1 | 12 ± 3 | 4.5 ± 0.2 |\n| F2 | 0.3 ± 0.1 | 50 ± 7 |\n",
         "Table 1. Mean errors\nFunction  X  Y\nF1 12 ± 3 4.5 (0.2) +\nF2 0.3 ± 0.1 50 (7) -\n",
+        "Function X Y\nMean Std Mean Std\nF1 12 3 4.5 0.2 −\nF2 0.3 0.1 + 50 7\n",
+        "Function X Y\nF1 Mean 12 4.5\nStd 3 0.2\nF2 Mean 0.3 50\nStd 0.1 7\n",
         "\\begin{tabular}{lrrrr}\n\\multirow{2}{*}{Function} & \\multicolumn{2}{c}{X} & \\multicolumn{2}{c}{Y} \\\\\n"
         "& Mean & Std & Mean & Std \\\\ \\hline\n$f_{1}$ & $1.2 \\times 10^{1}$ & 3 "
         "& \\textbf{4.5}$^\\dagger$ & 0.2 \\\\\n"
-        "$f_2$ & 0.3 & 0.1 & 50 & 7 \\\\\n\\end{tabular}\n",
+        "$f_2$ & 0.3 & 0.1 & 50 & 7 \\\\ % a comment\n\\end{tabular}\n",
     ],
-    ids=["decimal commas", "Markdown", "from a PDF", "LaTeX"],
+    ids=["decimal commas", "Markdown", "from a PDF", "a PDF's two headers", "a PDF's statistics", "LaTeX"],
 )
 def test_pasted_text(tmp_path, text):
     results = read(tmp_path, text)
@@ -107,9 +112,47 @@ def test_ranks_in_brackets_are_not_deviations(tmp_path):
     assert "read as ranks" in results.sources[0]
 
 
+@pytest.mark.parametrize(
+    ("text", "mean", "std"),
+    [
+        ("Function,X\n,Mean ± SE\nF1,8 ± 0.5\n", 8, 2),
+        ("Means and standard errors\nFunction,X\nF1,8 (0.5)\n", 8, 2),
+        ("function,algorithm,mean,Std. Error\n1,X,8,0.5\n", 8, 2),
+        ("Function,X\n,Best (Mean)\nF1,0.5 (8)\n", 8, NAN),
+        ("Function,Median (IQR) X\nF1,8 (0.5)\n", 8, NAN),
+        ("Function,X\nF1,$10^{-5}$\n", 1e-5, NAN),
+    ],
+)
+def test_headings_say_what_the_numbers_of_a_cell_are(tmp_path, text, mean, std):
+    cell = read(tmp_path, text, runs=16).cells["X", "1"]
+    np.testing.assert_equal((cell.mean, cell.std), (mean, std))
+
+
+@pytest.mark.parametrize(
+    ("text", "functions", "caution"),
+    [
+        ("Function,X,Y\nF1,1,2\nF2,3,4\nSpring,5,6\n", ["1", "2", "Spring"], 'functions too: "Spring"'),
+        ("Function,X,Y\nSphere,1,2\nR,1.25,1.75\n", ["Sphere"], 'average ranks, and left out: "R"'),
+        ("Function;X;Y\nF1;0,5;2.345\n", ["1"], 'group thousands in "2.345"'),
+        ("Function,X,Y\nF1,1.234(5),2\n", ["1"], "read as 1.234 ± 5"),
+        ("Accuracy on the test set\nFunction,X,Y\nF1,91,92\n", ["1"], "--measure score"),
+    ],
+)
+def test_a_doubtful_reading_gets_a_caution(tmp_path, text, functions, caution):
+    results = read(tmp_path, text)
+    assert results.functions == functions and caution in results.notes[0]
+
+
+def test_budgets_and_dimensions_of_separate_files_are_compared(tmp_path):
+    short, long = (read(tmp_path, f"function,algorithm,evals,error\n1,A{n},{n},1\n") for n in (100, 150))
+    assert "the budgets differ" in (short | long).notes[0]
+    with pytest.raises(ValueError, match="dim 10 and dim 30"):
+        read(tmp_path, "Function,X\nF1,1\n", "X_10D.csv") | read(tmp_path, "Function,Y\nF1,1\n", "Y_D30.csv")
+
+
 def test_names_that_look_like_headings_are_kept(tmp_path):
     results = read(
-        tmp_path, "Function,A,D,F,H,DE-best,DE,PSO (w=0.7)\nSum Squares,1,2.5,3,4,5,6,7\nStep,1,2,3,4,5,6,7\n"
+        tmp_path, "Function,A,D,F,H,DE-best,DE,PSO (w=0.7)\nSum Squares,1,2.5,3,4,5,6,7\nStep,9,2,3,4,5,6,7\n"
     )
     assert results.algorithms == ["A", "D", "F", "H", "DE-best", "DE", "PSO (w=0.7)"]
     assert results.functions == ["Step", "Sum Squares"]
@@ -138,6 +181,8 @@ LOG = "1,A,100,1000\n1,A,1000,10\n1,A,10000,0.001\n1,B,100,500\n1,B,1000,100\n1,
         ("function,algorithm,evaluations,error\n1,A,310,1e-9\n1,A,500,4\n1,A,120,0\n", {"A": [1e-9, 4, 0]}),
         ("function,run,A,B\n1,1,5,6\n1,2,7,8\n1,Mean,6,7\n", {"A": [5, 7], "B": [6, 8]}),
         ("function,algorithm,instance,seed,error\n1,A,1,1,5\n1,A,1,2,6\n1,A,2,1,<1e-8\n", {"A": [5, 6, 0]}),
+        ("function,algorithm,run,gen,best,mean\n1,A,1,1,9,20\n1,A,1,2,1,15\n", {"A": [1]}),
+        ("function,algorithm,gen,min,avg,std\n1,A,1,9,20,3\n1,A,2,1,15,2\n", {"A": [1]}),
         ("function,algorithm,1,2,3\n1,A,5,6,7\n", {"A": [5, 6, 7]}),
         ("function,algorithm,run1,run2,mean,std\n1,A,5,7,6,1.4\n", {"A": [5, 7]}),
     ],

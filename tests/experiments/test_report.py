@@ -165,6 +165,10 @@ def test_values_that_differ_by_rounding_only_are_tied():
     assert experiments.Results(cells, measures={"f": "cost"}).average_ranks() == {"A": 1.5, "B": 1.5}
 
 
+def test_an_optimum_that_runs_beat_is_called_into_question():
+    assert "stated optimum" in said(experiments.Results({("A", "f"): cell_of_runs([-1, 3])}, measures={"f": "error"}))
+
+
 def test_an_infeasible_run_never_wins(tmp_path):
     cells = {
         (name, "f"): cell_of_runs(values, measure="cost", violations=np.array(violations))

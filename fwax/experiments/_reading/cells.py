@@ -12,7 +12,7 @@ from fwax.experiments._results import Cell, Results, cell_of_runs, sign_of
 
 # What stands for a cell, in order of preference. The empty statistic is a number that stands alone under a name.
 _CENTRES = ("value", "mean", "", "median", "best")
-_BESIDE = {"value": {"violation"}, "mean": {"std", "variance", "runs", "feasible"}}
+_BESIDE = {"value": {"violation"}, "mean": {"std", "se", "variance", "runs", "feasible"}}
 
 Series = list[Record]
 
@@ -22,6 +22,8 @@ def results_of(reading: Reading, measure: str | None, dim: int | None, runs: int
     groups, cells, ends = grouped(reading, dim), {}, defaultdict(set)
     measures = {origin.function: stated for origin in groups if (stated := origin.measure or measure)}
     logged = _are_logs(groups)
+    if not groups:
+        return Results({}, sources=(f"{reading.name}: Not read, as it has no results at D = {dim}.",))
     for origin, records in groups.items():
         by_statistic = defaultdict(list)
         for record in records:
@@ -36,6 +38,9 @@ def results_of(reading: Reading, measure: str | None, dim: int | None, runs: int
         else:
             last = {statistic: _last(origin, found) for statistic, found in by_statistic.items()}
             cell = _printed_cell(last, centre, runs)
+            if "se" in last:
+                use = "turned into deviations" if cell.runs else "left out, for want of a run count; give --runs"
+                reading.remarks.append(f"Standard errors are {use}")
             ends[origin.function].add(last[centre].moment or 0)
         if (origin.algorithm, origin.function) in cells:
             raise ValueError(f"{origin.algorithm} on function {origin.function} has two measures; keep one")
@@ -50,6 +55,12 @@ def results_of(reading: Reading, measure: str | None, dim: int | None, runs: int
         reading.remarks.append(f"The functions have different dimensions: {listed(filter(None, dims))}")
     if uneven := [function for function, moments in ends.items() if len(moments - {0}) > 1]:
         reading.cautions.append(f"the algorithms end after different numbers of evaluations on {listed(uneven)}")
+    if reading.counts_evaluations and len(moments := set().union(*ends.values()) - {0}) == 1:
+        settings["budget"] = int(moments.pop())
+    if reading.higher_is_better and not measures:
+        reading.cautions.append("lower counts as better. If the title means that higher is, use --measure score")
+    places = {name: place for place, name in enumerate(dict.fromkeys(reading.algorithms))}
+    cells = dict(sorted(cells.items(), key=lambda item: places.get(item[0][0], len(places)))) if places else cells
     _sum_up(reading, cells)
     account = f"{reading.name}: " + ". ".join(dict.fromkeys(reading.remarks)) + "."
     cautions = tuple(f"Caution: {reading.name}: {text}." for text in dict.fromkeys(reading.cautions))
@@ -62,14 +73,21 @@ def _sum_up(reading: Reading, cells: dict[tuple[str, str], Cell]) -> None:
         else "runs logged as they went" if cell.curves else "runs"
         for cell in cells.values()
     )  # fmt: skip
+    reading.remarks += [f"Statistics left out: {listed(sorted(reading.unused))}"] if reading.unused else []
     reading.remarks.append("Cells: " + ", ".join(f"{count:,} with {form}" for form, count in forms.items()))
 
 
 def _centre(reading: Reading, origin: Origin, by_statistic: dict[str, list[Record]]) -> str | None:
     """The statistic that stands for the cell. A lone value with a deviation beside it is a mean."""
     lone = len(by_statistic.get("value", ())) == 1
-    if lone and by_statistic.keys() & {"std", "variance"} and "mean" not in by_statistic:
+    if lone and by_statistic.keys() & {"std", "se", "variance"} and "mean" not in by_statistic:
         by_statistic["mean"] = by_statistic.pop("value")
+    # Within a run, the mean is the population's, and the result is its best.
+    best = by_statistic.get("best", [])
+    if best and "value" not in by_statistic and (best[0].run or (len(best) > 1 and not reading.counts_evaluations)):
+        by_statistic["value"] = by_statistic.pop("best")
+    elif len(best) > 1 and "mean" in by_statistic and "value" not in by_statistic:
+        reading.cautions.append("the mean was taken for that of several runs; if it is a population's, remove it")
     if by_statistic.keys() <= {"best", "violation"} and "best" in by_statistic:
         by_statistic["value"] = by_statistic.pop("best")
     if lone and {"value", "mean"} <= by_statistic.keys():
@@ -80,8 +98,7 @@ def _centre(reading: Reading, origin: Origin, by_statistic: dict[str, list[Recor
     elif centre in ("median", "best"):
         reading.cautions.append(f"there is no mean, so the {centre} stands for it")
     unused = by_statistic.keys() - {centre} - _BESIDE.get("mean" if centre == "" else str(centre), set())
-    if unused and centre is not None:
-        reading.remarks.append(f"Statistics left out: {listed(sorted(unused))}")
+    reading.unused |= unused if centre is not None else set()
     return centre
 
 
@@ -159,7 +176,7 @@ def _cell_of_series(reading: Reading, series: list[Series], violations: list[Rec
 
 
 def _printed_cell(last: dict[str, Record], centre: str, runs: int | None) -> Cell:
-    for statistic in last.keys() & {"std", "variance", "runs", "feasible"}:
+    for statistic in last.keys() & {"std", "se", "variance", "runs", "feasible"}:
         number = last[statistic].number
         if number < (statistic == "runs") or (statistic in ("runs", "feasible") and not number.is_integer()):
             raise ValueError(
@@ -168,6 +185,7 @@ def _printed_cell(last: dict[str, Record], centre: str, runs: int | None) -> Cel
             )
     std = last["std"].number if "std" in last else math.sqrt(last["variance"].number) if "variance" in last else np.nan
     runs = int(last["runs"].number) if "runs" in last else runs
+    std = last["se"].number * math.sqrt(runs) if "se" in last and runs and np.isnan(std) else std
     # Only how many runs ended infeasible is known, not by how much.
     feasible = last["feasible"].number if "feasible" in last else None
     violations = np.where(np.arange(runs) < feasible, 0, np.inf) if runs and feasible is not None else None

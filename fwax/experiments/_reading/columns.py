@@ -1,6 +1,7 @@
 """Works out what each column of a table holds, from its headings and its cells."""
 
 import itertools
+import re
 from dataclasses import dataclass, field
 
 from fwax.experiments._reading import words
@@ -9,6 +10,7 @@ from fwax.experiments._reading.grid import Block, filled
 from fwax.experiments._results import MEASURES
 
 _ROWS_SAMPLED = 2000
+_STARTS_AS_NUMBER = re.compile(r"[$(<>≈~*\s]*(\\\w+\{)?[-+−]?\.?\d(?!\d*\s*[+=-]?/)")
 _RESULTS = ("value", "mean", "median", "best")
 
 
@@ -23,6 +25,8 @@ class Column:
     run: str = ""
     dim: str = ""
     function: str = ""
+    second: str = ""  # the statistic after ± or in brackets
+    factor: float = 1.0
 
 
 @dataclass
@@ -37,6 +41,7 @@ class Layout:
     results: list[Column] = field(default_factory=list)
     others: list[int] = field(default_factory=list)
     names: str = ""
+    second: str = "std"  # what follows a mean, where no heading says
     run_parts: list[int] = field(default_factory=list)  # more columns that number the runs, such as a seed
 
 
@@ -60,8 +65,11 @@ def read_layout(block: Block) -> Layout:
         column = _column(place, [words.plain_name(text) for text in stacks[place] if text])
         layout.titles[place] = column.title
         if contents[place] or column.title:
-            is_result = _is_numeric(contents[place]) or (column.statistic and not column.name) or not contents[place]
-            if is_result and words.word_of(column.title) not in words.FACTS + words.WEAK_KEYS[1:]:
+            word, cells = words.word_of(column.title), contents[place]
+            # Cells that start like numbers are results, so that a form which is not understood is refused.
+            is_result = _is_numeric(cells) or (cells and all(map(_STARTS_AS_NUMBER.match, cells))) or not cells
+            is_aside = word in words.ASIDES or word in words.WEAK_KEYS[1:]
+            if (is_result or (column.statistic and not column.name)) and not is_aside:
                 layout.results.append(column)
             else:
                 layout.others.append(place)
@@ -80,8 +88,10 @@ def _doubt_statistics(columns: list[Column]) -> None:
     for column in columns:
         word = words.word_of(column.title)
         is_setting = word in ("n", "σ", "μ", "var") and "value" in statistics
-        if is_setting or (word == "stderror" and not titles & {"meanerror", "avgerror", "averageerror"}):
-            column.statistic = "unused"
+        if is_setting or (word == "h" and titles & {"p", "pvalue"}):  # MATLAB's tests give p and h
+            column.name, column.statistic = "", "unused"
+        elif word == "stderror" and not titles & {"meanerror", "avgerror", "averageerror"}:
+            column.statistic = "se"
 
 
 def _spans(sample: list[list[str]], width: int) -> bool:
@@ -136,7 +146,7 @@ def _find_keys(layout: Layout, stacks: list[list[str]], contents: list[list[str]
 
 def _labels_rows(cells: list[str]) -> bool:
     """Whether statistics name the rows. A last row named "Mean" does not make it so."""
-    meanings = [words.statistic_of(cell) for cell in cells]
+    meanings = [words.split_pair(cell)[1] or words.statistic_of(cell) for cell in cells]
     distinct = set(meanings)
     telling = distinct & {"mean", "std", "median"} or (distinct & {"best", "value"} and len(distinct - {""}) > 1)
     return bool(telling) and not _is_numeric(cells) and 3 * sum(map(bool, meanings)) > len(cells)
@@ -153,10 +163,15 @@ def _is_numbered(cells: list[str]) -> bool:
 
 
 def _column(place: int, stack: list[str]) -> Column:
-    stack = stack[:1] + [text for text in stack[1:] if not is_blank(text) and text[0] not in "(["]  # less any unit
+    stack = stack[:1] + [text for text in stack[1:] if not _is_unit(text)]
     column = Column(place, " ".join(stack))
-    for text in stack:
-        if words.is_dimension(text):
+    for heading in stack:
+        text, factor = words.split_factor(heading)
+        name, first, second = words.split_pair(text)
+        column.factor *= factor
+        if first:
+            column.name, column.statistic, column.second = f"{column.name} {name}".strip(), first, second
+        elif words.is_dimension(text):
             column.dim = words.dimension_in(text)
         elif words.run_of(text):
             column.run, column.statistic = words.run_of(text), "value"
@@ -168,6 +183,10 @@ def _column(place: int, stack: list[str]) -> Column:
         elif not words.key_of(text) or len(stack) == 1 or len(text) == 1:
             column.name = f"{column.name} {text}".strip()
     return column
+
+
+def _is_unit(text: str) -> bool:
+    return is_blank(text) or (text[0] in "([" and words.split_factor(text)[1] == 1)
 
 
 def _is_algorithm(text: str) -> bool:
@@ -243,7 +262,7 @@ def _split_compounds(columns: list[Column]) -> None:
     bare = {column.name for column in columns}
     for column in columns:
         name, statistic = parts.get(column.place, ("", ""))
-        if name in averaged or (name and name in bare and statistic in ("std", "variance", "unused")):
+        if name in averaged or (name and name in bare and statistic in ("std", "se", "variance", "unused")):
             column.name, column.statistic = name, statistic
 
 
@@ -265,7 +284,7 @@ def _attach_statistics(layout: Layout) -> None:
     for column in layout.results:
         last = kept[-1] if kept else None
         follows = last and last.place == column.place - 1 and last.statistic in ("", "mean")
-        if last and follows and not column.name and column.statistic in ("std", "variance"):
+        if last and follows and not column.name and column.statistic in ("std", "se", "variance"):
             column.name = last.name
         elif not column.title:
             raise ValueError(f"column {column.place + 1} has numbers and no heading; give it one, such as Std")

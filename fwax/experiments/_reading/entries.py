@@ -10,11 +10,13 @@ _MARK = r"(?:[-+=≈∼~*†‡§¶↑↓↔▲▼△▽•◦°<>a-d]|\([-+=≈
 _NUMBER = r"[-+]?(?:[\d.,' ]{0,40}\d\.?(?:[eE][-+]?\d+)?|(?i:inf|infinity))"
 _GAP = rf"(?:\s|\^|{_MARK}){{0,8}}"
 _ENTRY = re.compile(
-    rf"\**(?P<number>{_NUMBER})?(?P<a>{_GAP}?)(?:(?:±|\+/?-)\s*(?P<spread>{_NUMBER}))?(?P<b>{_GAP}?)"
+    rf"\**(?P<number>{_NUMBER})?(?P<a>{_GAP}?)(?:(?:±|\+/?-|_)\s*(?P<spread>{_NUMBER}))?(?P<b>{_GAP}?)"
     rf"(?:[(\[]\s*±?\s*(?P<bracketed>{_NUMBER})\s*[)\]])?(?P<c>{_GAP})"
 )
-TYPESETTING = re.compile(r"\\(?:textbf|mathbf|bm|underline)|[${}]")
+TYPESETTING = re.compile(r"\\(?:textbf|mathbf|bm|underline|cellcolor(?:\[\w+\])?\{.*?\})|[${}]")
 _SIGNS = {"pm": "±", "times": "×", "approx": "≈", "dagger": "†", "ddagger": "‡", "sim": "~"}
+_BARE_POWER = re.compile(r"(?:^|(?<=[±(])\s*)10(?=\^[-+−]?\d|[⁺⁻])")
+_SHARED_POWER = re.compile(r"^\(([-+\d.,]+)\s*±\s*([\d.,]+)\)\s*([eE][-+]?\d+)")
 _SOLVED = re.compile(r"<\s*1([.,]0+)?[eE]-0*([89]|[1-9]\d)")
 
 
@@ -42,7 +44,9 @@ def parse_entry(cell: str) -> Entry | None:
     if len(cell) > 120:
         return None
     text = TYPESETTING.sub("", typed_signs(cell))
-    if not (found := _ENTRY.fullmatch(_SOLVED.sub("0", tidy_number(text).strip()))):
+    text = _BARE_POWER.sub("1×10", text)
+    text = _SHARED_POWER.sub(r"\1\3 ± \2\3", _SOLVED.sub("0", tidy_number(text).strip()))
+    if not (found := _ENTRY.fullmatch(text)):
         return None
     numbers = [(found[part] or "").strip() for part in ("number", "spread", "bracketed")]
     if not any(numbers) or not all(is_number(number) for number in numbers if number):

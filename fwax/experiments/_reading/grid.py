@@ -18,7 +18,7 @@ _LINES_SEARCHED = 200
 # In a table pasted from a PDF, these belong to the number before them.
 _LOOSE_PART = re.compile(r"\s*(±|\+/-)\s*|\s+(?=\(\S+\)|[-+−=≈~*†‡](?:\s|$))")
 _RULES = re.compile(
-    r"\\(hline|(top|mid|bottom)rule|(cline|cmidrule)(\(\w+\))?\{.*?\}|(begin|end)\{.*|multirow\{.*?\}\{.*?\})|\\\\"
+    r"\\(hline|(top|mid|bottom)rule|(cline|cmidrule)(\(\w+\))?\{.*?\}|(begin|end)\{.*|multirow\{.*?\}\{.*?\})|\\\\|(?<!\\)%.*"
 )
 _MULTICOLUMN = re.compile(r"\\multicolumn\{(\d\d?)\}\{.*?\}([^&]*)")
 
@@ -28,6 +28,7 @@ class Block(NamedTuple):
 
     header: list[list[str]]
     rows: list[Row]
+    by_spaces: bool = False
 
 
 class Grid(NamedTuple):
@@ -51,7 +52,8 @@ def read_grid(path: Path, text: str) -> Grid | None:
         rows = split_rows(path, lines, separator, start)
     if separator == "|":  # Markdown's rule under the header
         rows = [row for row in rows if not all(re.fullmatch(r":?-{2,}:?|", cell) for cell in row[1])]
-    blocks = list(_blocks(above, rows))
+    blocks = list(_blocks(above, _aligned(rows) if separator == SPACES else rows))
+    blocks = [block._replace(by_spaces=separator == SPACES) for block in blocks]
     titles = [" ".join(filter(None, cells)) for _, cells in above]
     return Grid(separator, [title for title in titles if not title.startswith("sep=")], blocks)
 
@@ -68,6 +70,27 @@ def _split(line: str, separator: str) -> list[str]:
         return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
     except csv.Error:
         return []
+
+
+def _aligned(rows: list[Row]) -> list[Row]:
+    """Text from a PDF has no blank cells, so put back those of a two-line header and of rows of statistics."""
+    (first, header), *body = rows
+    below, names = body[0][1] if body else [], header[1:]
+    if len(below) > 1 and all(map(words.statistic_of, below)) and names and len(below) % len(names) == 0:
+        spread = [cell for name in names for cell in [name, *[""] * (len(below) // len(names) - 1)]]
+        return [(first, [header[0], *spread]), (body[0][0], ["", *below]), *body[1:]]
+    labelled = [index for index, (_, cells) in enumerate(body) if len(cells) > 2 and words.statistic_of(cells[1])]
+    if not labelled:
+        return rows
+    width = len(body[labelled[0]][1])
+    header = [header[0], "", *names] if len(header) == width - 1 else header
+
+    def padded(cells: list[str]) -> list[str]:
+        if len(cells) != width - 1:
+            return cells
+        return ["", *cells] if words.statistic_of(cells[0]) else [cells[0], "", *cells[1:]]
+
+    return [(first, header), *((number, padded(cells)) for number, cells in body)]
 
 
 def filled(cells: list[str]) -> int:

@@ -33,8 +33,6 @@ def grouped(reading: Reading, dim: int | None) -> Groups:
 def _of_one_dimension(reading: Reading, groups: Groups, dim: str) -> Groups:
     kept = {origin: records for origin, records in groups.items() if origin.dim in ("", dim)}
     others = [origin.dim for origin in groups if origin not in kept]
-    if not kept:
-        raise ValueError(f"it has no results at D = {dim}, only at {listed(others)}")
     reading.remarks += [f"Dimensions left out: {listed(others)}"] if others else []
     return kept
 

@@ -1,5 +1,6 @@
 """What every reader hands on: single numbers with all that is known of them, and an account of the reading."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -40,6 +41,17 @@ class Reading:
     remarks: list[str] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)
     counts_evaluations: bool = True
+    higher_is_better: bool = False  # as far as a title suggests
+    unused: set[str] = field(default_factory=set)  # statistics
+    algorithms: list[str] = field(default_factory=list)  # in the order of the headings, where those name them
+
+
+@dataclass
+class Account:
+    """The remarks and cautions on one sheet, each with the rows or columns that it is about."""
+
+    remarks: defaultdict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
+    cautions: defaultdict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
 
 
 def listed(names: Iterable[str]) -> str:

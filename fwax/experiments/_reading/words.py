@@ -4,7 +4,7 @@ import functools
 import re
 import unicodedata
 
-from fwax._storage.spreadsheets import from_text
+from fwax._storage.spreadsheets import from_text, tidy_number
 
 
 def _meanings(**spellings: str) -> dict[str, str]:
@@ -31,6 +31,7 @@ STATISTICS = _meanings(
     "averagestd 均值 平均值",
     std="σ standardabweichung std sd stdev stddev stdv standarddeviation stddeviation standarddev "
     "deviation dev 标准差 écarttype",
+    se="se sem stderr standarderror",
     variance="variance var 方差",
     median="median med",
     best="best min minimum bestsofar 最优值",
@@ -39,23 +40,29 @@ STATISTICS = _meanings(
     feasible="feasibleruns",
     violation="violation constraintviolation",
     unused="worst max maximum rank ranking ranks p pvalue pval sign sig significance h wilcoxon ttest "
-    "winner se sem stderr standarderror iqr q1 q3 ci time times seconds runtime cputime elapsed "
+    "winner iqr q1 q3 ci time times seconds runtime cputime elapsed "
     "sr success successrate status note notes comment comments 最差值 排名",
 )
-# Numbers that describe a function, in a table with a column per algorithm.
-FACTS = ("optimum", "optimal", "opt", "fmin", "fopt", "fstar", "bias", "range", "bounds", "lb", "ub", "bestknown")
+# In a table with a column per algorithm, these describe the function or compare the other columns.
+ASIDES = _meanings(
+    fact="optimum optimal opt fmin fopt fstar bias range searchrange domain bounds lb ub bestknown",
+    comparison="improvement imp gain gap diff difference delta change ratio speedup t z tvalue zvalue effectsize",
+)
 
 _QUALIFIERS = re.compile(r"final|best|last|errors?|err|values?|fitness|cost|objective|function|result|of|the")
 _NUMBERED = re.compile(r"(?i)(?:f|fn|fun|func|function)?[ _.]{0,2}\{?(\d{1,9})\}?(?:[.,]0+)?")
 _DIMENSION = re.compile(r"(?i)(?<![a-z0-9])(?:(?:d|dim|dimensions?)\s*[=:_]?\s*(\d{1,9})|(\d{1,9})-?d)(?![a-z0-9])")
+_PAIR = re.compile(r"(\w+)\.?\s*(?:(?:±|\+/-)\s*(?:\d+% ?)?((?i:std\.? )?[\w.]+)|\(([\w. ]+)\))")
 _RUN = re.compile(r"(?:run|trial|rep|seed|r)(\d+)")
 _SUMMARY_WORD = re.compile(
     r"average|avg|ave|mean|median|overall|totals?|sum|friedmans?|wilcoxon|(avg|mean|average)?rank(ing)?s?|ar|scores?"
     r"|count|summary|wins?|ties?|draws?|loses?|loss(es)?|better|worse|similar|equal|same|best|worst|wtl|time|runtime"
-    r"|pvalue"
+    r"|pvalue|mfr|far|borda|places?"
 )
-_JOINING_WORD = re.compile(r"final|no|number|of|test|value|vs|significantly|and|the|than|results?|errors?|values")
-_TALLY_LETTERS = re.compile(r"[wtlbesd]( [wtlbesd]){1,2}|p values?")
+_JOINING_WORD = re.compile(
+    r"final|first|cpu|running|no|number|of|test|value|vs|significantly|and|the|than|results?|errors?|values"
+)
+_TALLY_LETTERS = re.compile(r"[wtlbesd]( [wtlbesd]){1,2}|[wtlr]|p values?")
 _COMMON_ALGORITHMS = re.compile(r"(?i).*(fwa|pso|shade|cma-?es).*|de|ga|abc|jade|gwo|woa|ours|proposed")
 
 
@@ -99,13 +106,36 @@ def _is_statistic(name: str) -> bool:
     return len(name) > 1 and bool(statistic_of(name))
 
 
+@functools.lru_cache(4096)
+def split_pair(title: str) -> tuple[str, str, str]:
+    """("DE", "mean", "se") for "DE mean ± SE": a name, and the two statistics in each cell. Else all are empty."""
+    for found in _PAIR.finditer(title):
+        first, second = statistic_of(found[1]), statistic_of(found[2] or found[3])
+        second = "se" if word_of(found[2] or found[3]) == "stderror" else second
+        if first in ("mean", "median", "best", "value") and second not in ("", "value", first):
+            return f"{title[: found.start()]} {title[found.end() :]}".replace("()", "").strip(" :_-,()"), first, second
+    return "", "", ""
+
+
+def mentions_standard_errors(title: str) -> bool:
+    return bool(re.search(r"(?i:standard errors?)|(±|\()\s*(?i:s\.?e\.?m?)\b", title))
+
+
+def split_factor(title: str) -> tuple[str, float]:
+    """("DE", 1e-3) for "DE (×10^-3)"."""
+    found = re.fullmatch(r"(.*?)\s*[(\[]\s*[×x*]\s*(.{1,16})[)\]]", title) if title[-1:] in (")", "]") else None
+    factor = tidy_number(found[2].strip()) if found else ""
+    factor = re.sub(r"^10\^", "1e", factor)
+    return (found[1], float(factor)) if found and re.fullmatch(r"1[eE][+-]?\d\d?", factor) else (title, 1.0)
+
+
 def plain_name(cell: str) -> str:
     return unicodedata.normalize("NFC", " ".join(from_text(cell).split()))
 
 
 def function_name(cell: str) -> str:
     """F1, f_01 and 1.0 are all function 1."""
-    numbered = _NUMBERED.fullmatch(folded(name := plain_name(cell)).strip("$"))
+    numbered = _NUMBERED.fullmatch(folded(name := plain_name(cell)).strip("$").rstrip("*†‡"))
     if not numbered and re.fullmatch(r"\d([.,]\d+)?[eE]\+?0?\d", name):  # as a spreadsheet may format it
         return f"{float(name.replace(',', '.')):.9g}"
     return str(int(numbered[1])) if numbered else name

@@ -115,9 +115,21 @@ def _introduction(results: Results, cautions: list[str]) -> Section:
             "Caution: some means are negative, so they may not be errors. Lower counts as better; --measure says "
             "otherwise."
         )
+    if beaten := [name for name in errors if name in results.measures and _has_negative_run(results, name)]:
+        lines.append(
+            f"Caution: on {', '.join(beaten)} some errors are negative, so the stated optimum is not the best."
+        )
     if missing := len(results.algorithms) * len(results.functions) - len(results.cells):
         lines.append(f"Missing: {_count(missing, 'cell')}. Ranks use only the functions that every algorithm has.")
     return Section(f"Results on {settings['suite']}" if "suite" in settings else "Results", "\n".join(lines))
+
+
+def _has_negative_run(results: Results, function: str) -> bool:
+    for cell in filter(None, (results.cells.get((name, function)) for name in results.algorithms)):
+        errors = np.array([cell.mean]) if cell.errors is None else cell.errors
+        if np.any((errors < -SOLVED) & (cell.errors is None or cell.violations is None or cell.violations <= 0)):
+            return True
+    return False
 
 
 def _digits_needed(means: list[float]) -> int:
@@ -130,7 +142,11 @@ def _mean_row(results: Results, function: str, digits: int | None) -> list[Field
     measure = measure_of(results, function)
     cells = {name: counted(results, name, function) for name in results.algorithms if (name, function) in results.cells}
     standings = {name: standing(results, name, function, digits) for name in cells}
-    form = ".2e" if measure == "error" else f".{_digits_needed([cell.mean for cell in cells.values()])}g"
+    form = (
+        f".{min(max(digits or 3, 3), 17) - 1}e"
+        if measure == "error"
+        else f".{_digits_needed([cell.mean for cell in cells.values()])}g"
+    )
     row = [Field(function, "(higher is better)" if measure == "score" else "")]
     for name in results.algorithms:
         if not (cell := cells.get(name)):

@@ -13,8 +13,9 @@ from fwax._base.checks import checked_budget, one_of, real_number, whole_number
 from fwax._base.surroundings import surroundings
 from fwax._evaluators.compilation import functions_state
 from fwax._problems.problem import Problem, parts_of
+from fwax.experiments._results import OWN
 from fwax.experiments._running.importing import find
-from fwax.experiments._store import OWN, OwnProblem
+from fwax.experiments._store import OwnProblem
 from fwax.suites._classic import PLANAR
 
 OwnProblems: TypeAlias = Mapping[str, Problem | tuple[Problem, float]]

@@ -19,6 +19,10 @@ from fwax.experiments._running.objective import Objective
 from fwax.experiments._store import Runs
 
 
+class IdleSolver(Exception):
+    """A solver returned without a call of its objective."""
+
+
 def run_cell(entrant: Entrant, case: Case, runs: int, seed: int, float64: bool) -> Runs:
     with jax.enable_x64(float64):
         key, first = jax.random.fold_in(jax.random.key(seed), np.uint32(case.number)), case.problem(0)
@@ -94,5 +98,5 @@ def _by_outsider(solver: Baseline | Solver, problem: Problem, key: jax.Array, ca
         else:
             solver(meter, objective.bounds.copy(), case.budget, seed)  # type: ignore[arg-type]
     if not meter.count:
-        raise ValueError("the solver never called fun in this process; it is judged by those calls, not by its answer")
+        raise IdleSolver
     return thinned(meter.trace(), case.budget)
