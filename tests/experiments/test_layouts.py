@@ -132,7 +132,7 @@ def test_headings_say_what_the_numbers_of_a_cell_are(tmp_path, text, mean, std):
     ("text", "functions", "caution"),
     [
         ("Function,X,Y\nF1,1,2\nF2,3,4\nSpring,5,6\n", ["1", "2", "Spring"], 'functions too: "Spring"'),
-        ("Function,X,Y\nSphere,1,2\nR,1.25,1.75\n", ["Sphere"], 'average ranks, and left out: "R"'),
+        ("Function,X,Y\nSphere,1,2\nQ,1.25,1.75\n", ["Sphere"], 'average ranks, and left out: "Q"'),
         ("Function;X;Y\nF1;0,5;2.345\n", ["1"], 'group thousands in "2.345"'),
         ("Function,X,Y\nF1,1.234(5),2\n", ["1"], "read as 1.234 ± 5"),
         ("Accuracy on the test set\nFunction,X,Y\nF1,91,92\n", ["1"], "--measure score"),
