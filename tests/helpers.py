@@ -11,12 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import fwax
 from fwax import operators as ops
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
 BOX = [(-5, 5)] * 5
 KEY = jax.random.key(0)
+# Tests of what surrounds an algorithm share one that compiles in a moment.
+PLANE = [(-5, 5)] * 2
+QUICK = {"algorithm": fwax.BBFWA(sparks=10, shrinkage=0.7), "budget": 600}
 
 
 def reference(name):

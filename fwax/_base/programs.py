@@ -5,32 +5,39 @@ Linux allows a process 65,530, so a loop over a few hundred fresh lambdas would 
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import TypeVar
 
 import jax
 
-_MOST_ALIVE = 32
+from fwax._base.types import PyTree
+
+T = TypeVar("T")
+_MOST_ALIVE = 64
 
 
 @functools.lru_cache(maxsize=_MOST_ALIVE)
-def jitted(function: Callable[..., Any], _kind: Any, static: tuple[str, ...] = ()) -> Callable[..., Any]:
-    """`function` jitted anew for each `_kind`, so that its programs go when it leaves the cache."""
+def jitted(function: Callable[..., PyTree], *static: Hashable) -> Callable[..., PyTree]:
+    """`function` with its first arguments fixed, jitted anew, so that its programs go when it leaves the cache."""
 
     @functools.wraps(function)
-    def fresh(*arguments: Any, **keywords: Any) -> Any:
-        return function(*arguments, **keywords)
+    def fresh(*arguments: PyTree) -> PyTree:
+        return function(*static, *arguments)
 
-    return jax.jit(fresh, static_argnames=static)
+    del fresh.__wrapped__
+    return jax.jit(fresh)
 
 
-def bounded_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+def bounded_jit(function: Callable[..., T]) -> Callable[..., T]:
     """Like `jax.jit`, with keyword arguments static."""
 
+    def with_keywords(_kind: Hashable, keywords: tuple[tuple[str, Hashable], ...], *arguments: PyTree) -> T:
+        return function(*arguments, **dict(keywords))
+
+    with_keywords.__name__ = function.__name__
+
     @functools.wraps(function)
-    def call(*arguments: Any, **keywords: Any) -> Any:
-        return jitted(function, (jax.tree.structure(arguments), *keywords.items()), tuple(keywords))(
-            *arguments, **keywords
-        )
+    def call(*arguments: PyTree, **keywords: Hashable) -> T:
+        return jitted(with_keywords, jax.tree.structure(arguments), tuple(keywords.items()))(*arguments)
 
     return call

@@ -26,12 +26,8 @@ class Call(NamedTuple):
     rows: tuple[int, ...] = ()
 
 
-class Returned(NamedTuple):
-    """What one call gave: the objective's value and each constraint's quantity."""
-
-    value: Numbers
-    quantities: Sequence[np.ndarray] = ()
-    has_booleans: bool = False
+# What one call gave: the objective's value, each constraint's quantity, and whether any came as True or False.
+Returned = tuple[Numbers, Sequence[np.ndarray], bool]
 
 
 class Caller:
@@ -50,10 +46,10 @@ class Caller:
 
     def __call__(self, point: Point, key_words: Array | None = None, rows: tuple[int, ...] = ()) -> Returned:
         key = () if key_words is None else (threefry_key(key_words),)
-        value = self._call(self.fun, _copy(point) if self.constraints else point, *self.args, *key)
+        value = self._call(self.fun, _copy(point) if self.constraints else point, self.args + key)
         if rows or self.several or not isinstance(value, float):
             value = objective_values(value, np, rows, self.several)
-        return Returned(value, *self.quantities(self.constraints, point, rows)) if self.constraints else Returned(value)
+        return (value, *self.quantities(self.constraints, point, rows)) if self.constraints else (value, (), False)
 
     def quantities(
         self, constraints: Sequence[Constraint], point: Point, rows: tuple[int, ...]
@@ -83,16 +79,16 @@ class Caller:
             return [self._quantity(constraint, one, ()) for one in each]
         if constraint.function is None:
             return constraint.quantity(point, self.args)
-        return self._call(constraint.quantity, _copy(point), self.args)
+        return self._call(constraint.quantity, _copy(point), (self.args,))
 
-    def _call(self, function: Callable[..., Numbers], point: Point, *rest: object) -> Numbers:
+    def _call(self, function: Callable[..., Numbers], point: Point, rest: tuple[object, ...]) -> Numbers:
         try:
             returned = function(map_in_order(_to_jax, point) if self._needs_jax else point, *rest)
         except AttributeError as error:
             if self._needs_jax or error.name != "at" or not isinstance(error.obj, np.ndarray):
                 raise
             self._needs_jax = True
-            return self._call(function, point, *rest)
+            return self._call(function, point, rest)
         if self.used_jax:
             self.used_jax = self._needs_jax or any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(returned))
         return returned
@@ -111,7 +107,7 @@ def constraints_at(problem: Problem, x: np.ndarray, only_guards: bool = False) -
     caller = Caller(problem, several=False)
     wanted = [constraint for constraint in caller.constraints if constraint.guards or not only_guards]
     measured = functools.partial(caller.quantities, wanted)
-    calls = [Returned(np.full(rows, np.nan), *measured(point, rows)) for point, _, rows in calls_for(problem, x, None)]
+    calls = [(np.full(rows, np.nan), *measured(point, rows)) for point, _, rows in calls_for(problem, x, None)]
     outcome = caller.outcome(calls, wanted)
     return outcome if len(wanted) == len(caller.constraints) else outcome._replace(constraints=None, equalities=None)
 

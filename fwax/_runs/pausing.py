@@ -17,7 +17,7 @@ import numpy as np
 from fwax._algorithms.interface.algorithm import Algorithm, run_turn, traits
 from fwax._algorithms.interface.arena import Batch, Source
 from fwax._algorithms.interface.progress import Evaluated, Progress, evaluated, record
-from fwax._base.pytrees import choose
+from fwax._base.pytrees import choose, is_traced
 from fwax._base.types import Array, Numbers, PyTree
 from fwax._problems.outcomes import Outcome, OutcomeShape
 from fwax._problems.task import Task
@@ -114,32 +114,61 @@ def laid_out(algorithm: Algorithm, task: Task, state: OptimizerState, room: Outc
     return replace(state, run=state.run._replace(swarm=swarm), told=told, batch=batch, room=room)
 
 
-def tell(
-    algorithm: Algorithm, task: Task, state: OptimizerState, batch: Evaluated, has_values: jax.Array | bool = True
-) -> OptimizerState:
-    """Take the values of the state's batch, and go on to the next batch that has a live row.
+def tell(algorithm: Algorithm, task: Task, state: OptimizerState, batch: Evaluated) -> OptimizerState:
+    """Take the values of the state's batch, and go on to the next batch that has a live row."""
+    layout = _layout_in(algorithm, task, state)
+    absorbers = [functools.partial(absorb, algorithm, task, pause) for pause in layout.pauses]
+    proposers = [functools.partial(propose, algorithm, task, pause) for pause in layout.pauses[1:]]
 
-    Without `has_values` the state's batch is only made again, as after a change of budget or key.
-    """
-    assert state.room is not None
-    layout = layout_of(algorithm, task, state, state.room)
-    absorbers = [functools.partial(_absorb, algorithm, task, layout, pause) for pause in layout.pauses]
-    absorbers.append(functools.partial(_unchanged))
-    proposers = [functools.partial(_propose, algorithm, task, layout, pause) for pause in layout.pauses[1:]]
-
-    def one_pause(carry: tuple[OptimizerState, jax.Array, jax.Array]) -> tuple[OptimizerState, jax.Array, jax.Array]:
-        state, is_first, _ = carry
+    def one_pause(carry: tuple[OptimizerState, Numbers]) -> tuple[OptimizerState, Numbers]:
+        state, is_first = carry
         nothing = state.batch.x, jnp.zeros_like(batch.live), _worst(batch.scores)
         x, live, scores = choose(is_first, (batch.x, batch.live, batch.scores), nothing)
-        number = jnp.where(has_values | ~is_first, layout.pause_number(state), len(absorbers) - 1)
-        state = jax.lax.switch(number, absorbers, state, batch._replace(x=x, live=live, scores=scores))
-        done = (state.turn == 0) & (state.told_count == 0) & state.run.progress.done
-        state = replace(state, batch=jax.lax.switch(layout.pause_number(state) - 1, proposers, state), done=done)
-        return state, jnp.bool_(False), ~done & ~jnp.any(state.batch.live)
+        state = jax.lax.switch(
+            layout.pause_number(state), absorbers, state, batch._replace(x=x, live=live, scores=scores)
+        )
+        return jax.lax.switch(layout.pause_number(state) - 1, proposers, with_done(state)), jnp.bool_(False)
 
-    return jax.lax.while_loop(lambda carry: carry[2], one_pause, (state, jnp.bool_(True), ~(state.done & has_values)))[
-        0
-    ]
+    def goes_on(carry: tuple[OptimizerState, Numbers]) -> jax.Array:
+        state, is_first = carry
+        return ~state.done & (is_first | ~jnp.any(state.batch.live))
+
+    return jax.lax.while_loop(goes_on, one_pause, (state, jnp.bool_(True)))[0]
+
+
+def absorb(algorithm: Algorithm, task: Task, pause: Pause, state: OptimizerState, batch: Evaluated) -> OptimizerState:
+    """Take a batch's values. If it is the last of its turn, run that turn to its end."""
+    layout = _layout_in(algorithm, task, state)
+    batch, told = jax.tree.map(lambda table: table[: pause.rows], batch), list(state.told)
+    if pause.place is not None:
+        told[pause.place] = kept(algorithm, batch)
+        return replace(state, told=tuple(told), told_count=state.told_count + 1)
+
+    places = layout.earlier(pause.stage)
+    run = _replay(algorithm, task, state, pause.stage, [*(told[place] for place in places), batch])
+    for place in places:
+        told[place] = told[place]._replace(live=jnp.zeros_like(told[place].live), scores=_worst(told[place].scores))
+    turn = state.turn + 1
+    if pause.stage != START:
+        closes = turn == len(layout.first_pauses) + START
+        closed = after_generation(run, run.swarm, run.progress._replace(nit=run.progress.nit + 1))
+        run, turn = RunState(run.swarm, *choose(closes, closed[1:], run[1:])), jnp.where(closes, 0, turn)
+    return replace(state, run=run, turn=turn, told=tuple(told), told_count=jnp.zeros_like(turn))
+
+
+def propose(algorithm: Algorithm, task: Task, pause: Pause, state: OptimizerState) -> OptimizerState:
+    """The state with the batch that the algorithm asks for at this pause."""
+    layout = _layout_in(algorithm, task, state)
+    told = [state.told[place] for place in layout.earlier(pause.stage)[: pause.nth]]
+    # Earlier points stay in the rows that this batch does not need, as its padding.
+    before = state.batch._replace(live=jnp.zeros_like(state.batch.live))
+    batch = _next_batch(algorithm, task, state, pause.stage, told)
+    return replace(state, batch=jax.tree.map(_over_first_rows, before, batch))
+
+
+def with_done(state: OptimizerState) -> OptimizerState:
+    """A run ends between two generations only."""
+    return replace(state, done=(state.turn == 0) & (state.told_count == 0) & state.run.progress.done)
 
 
 def progress_now(task: Task, state: OptimizerState) -> Progress:
@@ -151,7 +180,7 @@ def told_in_turn(algorithm: Algorithm, task: Task, state: OptimizerState) -> lis
     """The batches that the current turn has been told, for a state that is not traced."""
     if state.room is None or not int(state.told_count):
         return []
-    layout = layout_of(algorithm, task, state, state.room)
+    layout = _layout_in(algorithm, task, state)
     stage = layout.pauses[layout.first_pauses[int(state.turn) - START]].stage
     return [state.told[place] for place in layout.earlier(stage)[: int(state.told_count)]]
 
@@ -180,6 +209,11 @@ def layout_of(algorithm: Algorithm, task: Task, state: OptimizerState, shape: Ou
     leaves, structure = jax.tree.flatten(inputs)
     leaf_shapes = tuple(np.shape(leaf) for leaf in leaves[:-1])
     return _layout(structure, leaf_shapes, state.key_words.shape, state.generator, shape, task.space.dtype)
+
+
+def _layout_in(algorithm: Algorithm, task: Task, state: OptimizerState) -> Layout:
+    assert state.room is not None
+    return layout_of(algorithm, task, state, state.room)
 
 
 @functools.lru_cache(maxsize=64)
@@ -251,43 +285,18 @@ def _next_batch(algorithm: Algorithm, task: Task, state: OptimizerState, stage: 
     return _no_batch(task)
 
 
-def _propose(algorithm: Algorithm, task: Task, layout: Layout, pause: Pause, state: OptimizerState) -> Batch:
-    told = [state.told[place] for place in layout.earlier(pause.stage)[: pause.nth]]
-    return _padded(_next_batch(algorithm, task, state, pause.stage, told), layout.rows)
-
-
-def _absorb(
-    algorithm: Algorithm, task: Task, layout: Layout, pause: Pause, state: OptimizerState, batch: Evaluated
-) -> OptimizerState:
-    batch, told = jax.tree.map(lambda table: table[: pause.rows], batch), list(state.told)
-    if pause.place is not None:
-        told[pause.place] = kept(algorithm, batch)
-        return replace(state, told=tuple(told), told_count=state.told_count + 1)
-
-    places = layout.earlier(pause.stage)
-    run = _replay(algorithm, task, state, pause.stage, [*(told[place] for place in places), batch])
-    for place in places:
-        told[place] = told[place]._replace(live=jnp.zeros_like(told[place].live), scores=_worst(told[place].scores))
-    turn = state.turn + 1
-    if pause.stage != START:
-        closes = turn == len(layout.first_pauses) + START
-        closed = after_generation(run, run.swarm, run.progress._replace(nit=run.progress.nit + 1))
-        run, turn = RunState(run.swarm, *choose(closes, closed[1:], run[1:])), jnp.where(closes, 0, turn)
-    return replace(state, run=run, turn=turn, told=tuple(told), told_count=jnp.zeros_like(turn))
-
-
-def _unchanged(state: OptimizerState, _: Evaluated) -> OptimizerState:
-    return state
-
-
 def _no_batch(task: Task) -> Batch:
     keys = np.zeros((1, 2), np.uint32) if task.stochastic else None
     return Batch(jnp.zeros((1, task.space.dim), task.space.dtype), np.zeros(1, bool), keys)
 
 
+def _over_first_rows(table: jax.Array, rows: Array) -> Array:
+    return rows if len(rows) == len(table) else jax.lax.dynamic_update_slice_in_dim(table, rows, 0, axis=0)
+
+
 def _padded(batch: Batch, rows: int) -> Batch:
     x, live, keys = jax.tree.map(lambda table: resized(table, (rows, *table.shape[1:])), batch)
-    return Batch(x, live & (np.arange(rows) < len(batch.live)), keys)
+    return Batch(x, (live if is_traced(live) else np.asarray(live)) & (np.arange(rows) < len(batch.live)), keys)
 
 
 def _blank(algorithm: Algorithm, task: Task, shape: OutcomeShape, rows: int) -> Evaluated:

@@ -87,7 +87,8 @@ class Result:
     @property
     def success(self) -> Numbers:
         """Whether the run ended normally, at a feasible point with a finite value."""
-        return (self.status <= int(Status.CALLBACK)) | (self.status == int(Status.EXHAUSTED))
+        is_normal = (self.status <= int(Status.CALLBACK)) | (self.status == int(Status.EXHAUSTED))
+        return is_normal if self.x is not None or self.nfev else False
 
     @property
     def message(self) -> Numbers:

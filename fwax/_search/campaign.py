@@ -61,8 +61,7 @@ class Campaign:
     @property
     def needs_no_host(self) -> bool:
         """Whether whole generations may run compiled, because Python has nothing to do at each point."""
-        state = self.search.state
-        between = int(state.turn) <= 0 and int(state.told_count) == 0
+        between = self.search.counts.turn <= 0 and self.search.counts.told == 0
         return between and not (len(self.known) or len(self.queued) or self.log or self.guard)
 
     def ask(self, count: int | None = None) -> Job | None:
@@ -94,10 +93,11 @@ class Campaign:
         return job
 
     def rows_of(self, job: Job) -> np.ndarray:
-        """Each point's row in the open batch, or `LOOSE`."""
+        """Each point's row in the open batch, or `LOOSE`. Earlier batches have lower numbers."""
         batch = self.search.batch_if_open
         number = 0 if batch is None else batch.number
-        return np.where(job.tickets >> _ROW_BITS == number, job.tickets - (number << _ROW_BITS), LOOSE)
+        rows = job.tickets - (number << _ROW_BITS)
+        return np.maximum(rows, LOOSE, out=rows) if number else np.full(len(rows), LOOSE)
 
     def tell(self, finished: Finished, logged: bool = False) -> None:
         """Take the values of points that went out."""
@@ -257,7 +257,7 @@ class Campaign:
         if not (search.at_first_batch or traits(search.algorithm).learns_from_any_point):
             self.known.unshown = []
         first = int(search.at_first_batch and search.task.x0 is not None)
-        rows = (first + np.flatnonzero(~(batch.handed | batch.told)[first : search.slots()]))[: len(self.known.unshown)]
+        rows = (first + np.flatnonzero(~(batch.handed | batch.told)[first:]))[: len(self.known.unshown)]
         if len(rows):
             x, outcome = self.known.take(self.known.unshown[: len(rows)])
             self._skip(rows, outcome, x)
@@ -286,7 +286,7 @@ class Campaign:
             if self._spare is None or self._spare[0] != search.batch.number or not len(self._spare[1].x):
                 self.spares += 1
                 batch = search.spare_batch(self.spares)
-                rows = np.argsort(~batch.wanted[: search.slots()], kind="stable")
+                rows = np.argsort(~batch.wanted, kind="stable")
                 self._spare = search.batch.number, Job(batch.x, batch.keys, np.full(len(batch.x), LOOSE)).take(rows)
             job, own = self._spare[1], set(self.known.names(search.batch.x[search.batch.handed]))
             new = {name: row for row, name in reversed(list(enumerate(self.known.names(job.x))))}

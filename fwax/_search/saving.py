@@ -205,7 +205,7 @@ def _search_from(saved: Checkpoint, number: int, algorithm: Algorithm, task: Tas
             layout = pausing.layout_of(algorithm, task, search.state, shape).swarm
             run = run._replace(swarm=jax.tree.map_with_path(lambda *leaf: _swarm_leaf(saved, members, *leaf), layout))
         state = replace(search.state, run=run, turn=np.int32(entry["turn"]))
-        search = Search(algorithm, task, state, None)
+        search = Search(algorithm, task, state)
     search.shape = shape if entry["turn"] != START or entry["told"] or "batch/value" in members else None
     told = [_batch_from(saved.under(f"search{number}/told{index}")) for index in range(entry["told"])]
     search.restore(told, _batch_from(saved.under(f"search{number}/batch")) if "batch/x" in members else None)

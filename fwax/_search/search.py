@@ -2,18 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from fwax._algorithms.interface.algorithm import Algorithm, source_for, traits
 from fwax._algorithms.interface.arena import Batch
 from fwax._algorithms.interface.progress import evaluated, record
-from fwax._base.programs import bounded_jit, jitted
+from fwax._base.programs import bounded_jit
 from fwax._base.pytrees import Static
-from fwax._base.types import Array, Numbers, PyTree
+from fwax._base.types import PyTree
 from fwax._problems.outcomes import Outcome, OutcomeShape, fitted
 from fwax._problems.problem import Problem
 from fwax._problems.task import Task
@@ -21,17 +19,9 @@ from fwax._runs import pausing
 from fwax._runs.generations import RunState, advance, after_generation, start, with_budget
 from fwax._runs.pausing import START, OptimizerState
 from fwax._search.open_batch import OpenBatch
+from fwax._search.stepping import Counts, Held, Stepper
 
 _GOLDEN = 0x9E3779B9
-
-
-class Counts(NamedTuple):
-    """What Python needs of a state after every batch, fetched in one piece."""
-
-    done: int
-    nfev: int
-    nit: int
-    budget: int
 
 
 class Search:
@@ -39,68 +29,56 @@ class Search:
     shape: How many values a point has. None until the first is told.
     """
 
-    def __init__(self, algorithm: Algorithm, task: Task, state: OptimizerState, shape: OutcomeShape | None) -> None:
-        self.algorithm, self.task, self.shape = algorithm, task, shape
+    def __init__(self, algorithm: Algorithm, task: Task, state: OptimizerState) -> None:
+        self.algorithm, self.task = algorithm, task
+        self.shape: OutcomeShape | None = None
         self._traits, self._dtype = traits(algorithm), task.space.dtype
-        # Flattened once: taking these apart on every call would cost as much as a small generation.
-        constants = jax.device_put((algorithm, replace(task, budget=None, target=None, x0=None), True, False))
-        self._leaves, self._structure = jax.tree.flatten(constants[:2])
-        self._yes, self._no = constants[2:]
-        self._now: tuple[OptimizerState, OpenBatch | None, Counts]
-        self._tell = jitted(_tell, self._structure, ("structure",))
-        self._move(state)
+        self._stepper: Stepper | None = None
+        # One pair, replaced whole, so that an interruption never finds a state with another's batch.
+        self._now: tuple[Held, OpenBatch | None] = _held(state), None
 
     @classmethod
     def begin(cls, algorithm: Algorithm, task: Task, key: jax.Array, earlier: RunState | None = None) -> "Search":
         """A search before its first batch. It goes on from the counters, best point and history of `earlier`."""
         if earlier is not None:
             earlier = with_budget(earlier._replace(swarm=None), task.budget)
-        state, inside = _open(algorithm, task, key, earlier)
-        search = cls(algorithm, task, state, None)
-        search._now = state, search._opened(state, inside), search._now[2]
+        state, batch = _opened(algorithm, task, key, earlier)
+        search = cls(algorithm, task, state)
+        search.batch = batch
         return search
 
     @property
     def state(self) -> OptimizerState:
-        return self._now[0]
+        return self._now[0].state
+
+    @property
+    def counts(self) -> Counts:
+        return self._now[0].counts
 
     @property
     def batch(self) -> OpenBatch:
         if self._now[1] is None:
-            self._now = self._next(self.state, None)
+            self._now = self._steps().propose(self._now[0])
         assert self._now[1] is not None
         return self._now[1]
 
     @batch.setter
     def batch(self, batch: OpenBatch) -> None:
-        self._now = self._now[0], batch, self._now[2]
+        self._now = self._now[0], batch
 
     @property
     def batch_if_open(self) -> OpenBatch | None:
-        """None between two chunks of compiled generations."""
+        """None until the batch is needed, as between two chunks of compiled generations."""
         return self._now[1]
 
     @property
-    def counts(self) -> Counts:
-        """They leave out the open batch."""
-        return self._now[2]
-
-    @property
     def nfev(self) -> int:
-        _, batch, counts = self._now
-        return counts.nfev + (0 if batch is None else batch.nfev)
+        held, batch = self._now
+        return held.counts.nfev + (0 if batch is None else batch.nfev)
 
     @property
     def at_first_batch(self) -> bool:
-        return int(self.state.turn) == START and int(self.state.told_count) == 0
-
-    def slots(self) -> int:
-        """How many rows of the open batch the algorithm has, live or dead. The rest are padding."""
-        state = self.state
-        if state.room is None:
-            return len(self.batch.x)
-        layout = pausing.layout_of(self.algorithm, self.task, state, state.room)
-        return layout.pauses[layout.first_pauses[int(state.turn) - START] + int(state.told_count)].rows
+        return self.counts.turn == START and self.counts.told == 0
 
     def admit(self, outcome: Outcome) -> Outcome:
         """The outcome in the search's shape. The first with a value sets that shape; a later misfit is refused."""
@@ -130,140 +108,110 @@ class Search:
 
     def note(self, x: np.ndarray, outcome: Outcome) -> None:
         """Count points that have no place in a batch, and keep the best. The algorithm does not learn of them."""
-        outcome, (state, batch, _) = self.admit(outcome), self._now
+        outcome, state = self.admit(outcome), self.state
         outcome = Outcome(outcome.fun, outcome.violation, skipped=outcome.skipped)
         run = state.run._replace(swarm=None)
         for row in range(len(x)):
             run = _note(self.task, run, x[row : row + 1], outcome.take(slice(row, row + 1)))
-        state = replace(state, run=run._replace(swarm=state.run.swarm))
-        self._now = state, batch, _counts_of(state)
+        self._now = Held(replace(state, run=run._replace(swarm=state.run.swarm))), self._now[1]
 
     def close_batch(self) -> None:
         """Hand the open batch to the algorithm, with rows that have no value as dead."""
-        self._now = self._next(self.state, self.batch)
+        batch = self.batch
+        self._now = self._told(self._now[0], batch)
 
     def snapshot(self) -> RunState:
         """The run as if it ended now, so that every value so far counts."""
-        state, batch, _ = self._now
+        held, batch = self._now
         if batch is not None and batch.outcome is not None:
-            state = self._next(state, batch)[0]
-        return _with_told(self.task, state) if int(state.told_count) else state.run
+            held = self._told(held, batch)[0]
+        return _with_told(self.task, held.state) if held.counts.told else held.state.run
 
     def spare_batch(self, number: int) -> OpenBatch:
         """The open batch as the algorithm would have made it with another key."""
         words = np.asarray(self.state.key_words) + np.uint32(_GOLDEN * (number + 1) % 2**32)
         state = replace(self.state, key_words=words)
-        if not self.at_first_batch:
-            return self._next(state, None)[1]
-        return self._opened(*_open(self.algorithm, self.task, state.key, state.run._replace(swarm=None)))
+        if self.at_first_batch:
+            return _opened(self.algorithm, self.task, state.key, state.run._replace(swarm=None))[1]
+        batch = self._steps().propose(Held(state, self.counts))[1]
+        assert batch is not None
+        return batch
 
     def restore(self, told: Sequence[OpenBatch], batch: OpenBatch | None) -> None:
         """Put back the current turn's finished batches, and the open one. Their `x` are as the algorithm made them."""
-        state = self._laid_out(self.state) if told else self.state
-        if told and state.room is not None:
-            layout, places = pausing.layout_of(self.algorithm, self.task, state, state.room), list(state.told)
-            first = layout.first_pauses[int(state.turn) - START]
+        state = self.state
+        if told:
+            layout, shape = self._steps().layout, self._steps().shape
+            state = pausing.laid_out(self.algorithm, self.task, state, shape)
+            places, first = list(state.told), layout.first_pauses[self.counts.turn - START]
             for pause, each in zip(layout.pauses[first:], told, strict=False):
                 assert pause.place is not None and each.outcome is not None
-                done = evaluated(self.task, each.x, each.told, fitted(each.outcome, state.room, self._dtype))
+                done = evaluated(self.task, each.x, each.told, fitted(each.outcome, shape, self._dtype))
                 places[pause.place] = pausing.kept(self.algorithm, done)
             state = replace(state, told=tuple(places), told_count=np.int32(len(told)))
         if batch is not None:
             state = replace(state, batch=Batch(batch.x, batch.wanted, batch.keys))
             batch = batch._replace(x=np.asarray(_inside(self.task, batch.x)))
-        self._now = state, batch, _counts_of(state)
+        self._now = _held(state), batch
 
     def extend(self, budget: int, target: float | None, since: RunState | None = None) -> None:
         """Go on to another budget and target, and from the counters, best point and history of `since`."""
-        state, batch, counts = self._now
+        state, batch = self.state, None if self.counts.done else self._now[1]
         run = with_budget((state.run if since is None else since)._replace(swarm=state.run.swarm), budget)
         goal = self._dtype.type(0 if target is None else self.task.sign.flat[0] * target)
         progress = run.progress._replace(goal=goal, has_goal=np.bool_(target is not None))
-        self.task = replace(self.task, budget=budget, target=target)
-        self._move(replace(state, run=run._replace(progress=progress)))
-        if batch is not None and not counts.done:
-            self._now = self.state, batch, self.counts._replace(done=False)
+        self.task, state = (
+            replace(self.task, budget=budget, target=target),
+            replace(state, run=run._replace(progress=progress)),
+        )
+        self._now = _held(state) if batch is None else Held(state), batch
 
     def run_compiled(self, problem: Problem, program: str, shape: OutcomeShape, generations: int) -> None:
         """Run the start, or some generations, with a JAX objective inside the same program as the algorithm."""
         state, self.shape = self.state, shape if self._traits.models_constraints else OutcomeShape(*shape[:2])
-        run = state.run._replace(swarm=None) if int(state.turn) == START else state.run
+        run = state.run._replace(swarm=None) if self.counts.turn == START else state.run
         inputs = self.algorithm, replace(self.task, budget=None, target=None), state.key, problem
         run = _generations(*inputs, run, np.int32(generations), Static(program))
-        self._move(replace(state, run=run, turn=np.int32(0), told=(), told_count=np.int32(0), room=None))
-
-    def _move(self, state: OptimizerState) -> None:
-        """Take a state whose batch is still to be made."""
-        between = int(state.turn) == 0 and int(state.told_count) == 0
-        state = replace(state, done=np.bool_(between and jax.device_get(state.run.progress).done))
-        self._now = state, None, _counts_of(state)
+        self._now = _held(replace(state, run=run, turn=np.int32(0), told=(), told_count=np.int32(0), room=None)), None
 
     def _has_values(self) -> bool:
-        state, batch, _ = self._now
+        batch = self._now[1]
         in_batch = batch is not None and batch.outcome is not None and not np.isnan(batch.outcome.fun).all()
-        return bool(in_batch or np.isfinite(np.asarray(state.run.progress.fun)))
+        return bool(in_batch or np.isfinite(np.asarray(self.state.run.progress.fun)))
 
-    def _laid_out(self, state: OptimizerState) -> OptimizerState:
+    def _steps(self) -> Stepper:
         self.shape = self.shape or OutcomeShape((max(2, self.task.sign.size),) * self._traits.several_objectives)
-        return state if state.room == self.shape else pausing.laid_out(self.algorithm, self.task, state, self.shape)
+        if self._stepper is None or self._stepper.shape != self.shape:
+            self._stepper = Stepper(self.algorithm, self.task, self.state, self.shape)
+        return self._stepper
 
-    def _next(self, state: OptimizerState, batch: OpenBatch | None) -> tuple[OptimizerState, OpenBatch, Counts]:
-        """The state after a batch; or with none, the same state with its batch made anew."""
-        state = self._laid_out(state)
-        assert self.shape is not None
-        size = len(state.batch.live)
-        if batch is None or batch.outcome is None:
-            given: PyTree = np.zeros(size, bool), self.shape.blank(size, self._dtype), None, None
-        else:
-            given = batch.told, fitted(batch.outcome, self.shape, self._dtype), batch.foreign, batch.foreign_x
-            if len(batch.told) != size:
-                given = jax.tree.map(lambda table: pausing.resized(table, (size, *table.shape[1:])), given)
-                given[0][len(batch.told) :] = False
-        # One program serves with and without skipped rows.
-        live, outcome, foreign, foreign_x = given
-        marks = live.astype(np.int8) if outcome.skipped is None else live * (1 + outcome.skipped.astype(np.int8))
-        has_values = self._no if batch is None else self._yes
-        state, inside, counts = self._tell(
-            self._leaves, state, marks, outcome[:4], foreign, foreign_x, has_values, structure=self._structure
-        )
-        return state, self._opened(state, inside), Counts(*np.asarray(counts).tolist())
-
-    def _opened(self, state: OptimizerState, inside: jax.Array) -> OpenBatch:
-        _, live, keys = state.batch
-        return OpenBatch.of(np.asarray(inside), None if keys is None else np.asarray(keys), np.asarray(live))
+    def _told(self, held: Held, batch: OpenBatch) -> tuple[Held, OpenBatch | None]:
+        stepper = self._steps()
+        if batch.outcome is not None and OutcomeShape.of(batch.outcome) != stepper.shape:
+            batch = batch._replace(outcome=fitted(batch.outcome, stepper.shape, self._dtype))
+        return stepper.tell(held, batch)
 
 
-def _counts_of(state: OptimizerState) -> Counts:
-    progress, told = jax.device_get((state.run.progress, state.told))
-    in_turn = sum(np.count_nonzero(batch.live & ~batch.outcome.skipped) for batch in told)
-    return Counts(int(state.done), int(progress.nfev + in_turn), int(progress.nit), int(progress.budget))
+def _held(state: OptimizerState) -> Held:
+    """A state that was put together on the host."""
+    on_host = replace(state, run=state.run._replace(progress=jax.device_get(state.run.progress)))
+    return Held(
+        pausing.with_done(replace(on_host, turn=np.asarray(state.turn), told_count=np.asarray(state.told_count)))
+    )
+
+
+def _opened(
+    algorithm: Algorithm, task: Task, key: jax.Array, earlier: RunState | None
+) -> tuple[OptimizerState, OpenBatch]:
+    state, inside = _open(algorithm, task, key, earlier)
+    live, keys = jax.device_get(state.batch[1:])
+    return state, OpenBatch.of(np.asarray(inside), keys, live)
 
 
 @bounded_jit
 def _open(algorithm: Algorithm, task: Task, key: jax.Array, earlier: RunState | None) -> PyTree:
     state = pausing.opened(algorithm, task, key, earlier)
     return state, task.space.domain().clip(state.batch.x)
-
-
-def _tell(
-    leaves: list[Array],
-    state: OptimizerState,
-    marks: jax.Array,
-    values: tuple[Array | None, ...],
-    foreign: jax.Array | None,
-    foreign_x: Numbers,
-    has_values: jax.Array,
-    *,
-    structure: PyTree,
-) -> tuple[OptimizerState, jax.Array, jax.Array]:
-    """`marks` are 0 for a dead row, 1 for one that counts and 2 for one that is skipped."""
-    algorithm, task = structure.unflatten(leaves)
-    x = state.batch.x if foreign is None else jnp.where(foreign[:, None], foreign_x, state.batch.x)
-    batch = evaluated(task, x, marks > 0, Outcome(*values, marks == 2), foreign)  # type: ignore[call-arg]
-    state = pausing.tell(algorithm, task, state, batch, has_values)
-    progress = state.run.progress
-    counts = jnp.stack([state.done.astype(np.int32), state.nfev, progress.nit, progress.budget])
-    return state, task.space.domain().clip(state.batch.x), counts
 
 
 @bounded_jit

@@ -33,7 +33,8 @@ def summarize(search: Search, known: Known, unfinished: Status, more_to_come: bo
         found: PyTree = space.decode_batch(position[rows]), fun[rows], violation[rows]
     else:
         found = space.decode_each(np.asarray(best.position)[None])[0], float(best.fun), float(best.violation)
-    return Result(*found, int(progress.nfev), int(progress.nit), status, values, moments, False)
+    x, fun, violation = found
+    return Result(x, fun, violation, int(progress.nfev), int(progress.nit), status, values, moments, False)
 
 
 def _with_known(front: Answer | None, known: Known, sign: np.ndarray) -> tuple[np.ndarray, ...]:

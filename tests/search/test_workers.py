@@ -1,11 +1,21 @@
 import concurrent.futures
+import contextlib
+import itertools
 import os
+import signal
+import subprocess
+import sys
+import threading
 import time
 
+import jax
 import jax.numpy as jnp
+import loky
 import numpy as np
+import pandas as pd
+import psutil
 import pytest
-from helpers import BOX, Recorded, assert_same_result, numpy_sphere
+from helpers import BOX, PLANE, QUICK, Recorded, assert_same_result, numpy_sphere
 
 import fwax
 
@@ -32,23 +42,28 @@ def test_threads_keep_float64_and_batches():
     assert threaded.fun == pytest.approx(fwax.minimize(numpy_sphere, BOX, **OPTIONS).fun, rel=1e-13)
 
 
-def test_dask_cluster_evaluates_every_point_even_repeats():
+def test_dask_cluster_evaluates_every_point_in_step_or_asynchronously():
     distributed = pytest.importorskip("distributed")
-    bounds, loopback = fwax.Box(0, 1, (2,), integer=True), {"host": "127.0.0.1", "protocol": "tcp://"}
+    bounds, loopback = BOX, {"host": "127.0.0.1", "protocol": "tcp://"}
     quiet = {"dashboard_address": None, "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
     with (
         distributed.LocalCluster(1, processes=False, **loopback, **quiet) as cluster,
         distributed.Client(cluster) as client,
     ):
         on_dask = fwax.minimize(counted_sphere, bounds, workers=client.get_executor(), **OPTIONS)
-    assert len(CALLS) == 120
+        assert len(CALLS) == 120
+        # A stochastic objective may be called at one point again and again.
+        fwax.minimize(counted_sphere, [(1, 1)] * 5, workers=client, stochastic=True, **OPTIONS)
+        assert len(CALLS) == 240
+        freely = fwax.minimize(counted_sphere, bounds, workers=client, asynchronous=4, budget=600)
+    assert len(CALLS) == 840 and freely.nfev == 600 and freely.fun == numpy_sphere(freely.x) < 0.1
     assert_same_result(on_dask, fwax.minimize(numpy_sphere, bounds, **OPTIONS))
 
 
 CALLS = []
 
 
-def counted_sphere(x):
+def counted_sphere(x, *_):
     CALLS.append(x)
     return numpy_sphere(x)
 
@@ -72,3 +87,170 @@ def test_a_workers_exception_comes_through():
     ):
         fwax.minimize(fun, BOX, algorithm="spso2007", workers=pool)
     assert 0 < caught.value.fwax_result.nfev < 50
+
+
+class Counted:
+    """Notes in a folder each time that it arrives in a process."""
+
+    def __init__(self, folder):
+        self.folder = folder
+
+    def __setstate__(self, state):
+        self.__dict__.update(state)
+        with (self.folder / str(os.getpid())).open("a") as file:
+            file.write("+")
+
+
+class TwoArguments(Exception):
+    def __init__(self, code, detail):
+        super().__init__(f"solver failed with {code}: {detail}")
+
+
+def test_each_process_gets_the_objective_once_and_the_callers_settings(tmp_path, float64):
+    rng, traces = np.random.default_rng(0), []
+    square = jax.jit(lambda x: traces.append(1) or x @ x)
+
+    def fun(x, arrivals):
+        square(x)
+        assert len(traces) == 1 and jnp.zeros(1).dtype == np.float64 and x.dtype == np.float32
+        assert int(os.environ["OPENBLAS_NUM_THREADS"]) <= max(1, os.cpu_count() // 2)
+        return rng.normal()
+
+    fwax.minimize(fun, PLANE, args=(Counted(tmp_path),), workers=2, dtype="float32", log=tmp_path / "log", **QUICK)
+    assert pd.read_csv(tmp_path / "log")["value"].nunique() >= 300
+    assert {path.read_text() for path in tmp_path.glob("[0-9]*")} == {"+"}
+
+
+def test_a_process_executor_gets_the_objective_once_and_returns_any_exception(tmp_path):
+    def fun(x, arrivals):
+        if numpy_sphere(x) < 1e-3:
+            raise TwoArguments(7, "singular")
+        return numpy_sphere(x)
+
+    with loky.ProcessPoolExecutor(1) as pool, pytest.raises(TwoArguments, match="failed with 7: singular") as caught:
+        fwax.minimize(fun, PLANE, args=(Counted(tmp_path),), workers=pool, **QUICK)
+    assert "in fun" in str(caught.value.__cause__) and caught.value.fwax_result.nfev > 10
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["+"]
+
+
+def test_calls_that_are_running_when_one_raises_are_kept(tmp_path):
+    order, all_began = itertools.count(), threading.Barrier(4)
+
+    def slow(x):
+        number = next(order)
+        if 1 <= number <= 4:
+            all_began.wait(30)
+            if number == 1:
+                raise FloatingPointError("diverged")
+            time.sleep(0.2)
+        return numpy_sphere(x)
+
+    fun = Recorded(slow)
+    with concurrent.futures.ThreadPoolExecutor(4) as pool, pytest.raises(FloatingPointError) as caught:
+        fwax.minimize(fun, PLANE, workers=pool, checkpoint=tmp_path / "run", **QUICK)
+    assert caught.value.fwax_result.nfev == len(fun.values) == fwax.AskTell.load(tmp_path / "run").result.nfev >= 4
+
+
+def test_an_executor_that_is_shut_down_is_an_error():
+    pool, order = concurrent.futures.ThreadPoolExecutor(1), itertools.count()
+
+    def fun(x):
+        if next(order) == 3:
+            time.sleep(0.1)
+            pool.shutdown(wait=False, cancel_futures=True)
+        return numpy_sphere(x)
+
+    with pytest.raises(RuntimeError, match="shut ?down"):
+        fwax.minimize(fun, PLANE, workers=pool, **QUICK)
+
+
+def has_ended(pid):
+    try:
+        return psutil.wait_procs([psutil.Process(pid)], timeout=0.5) and psutil.Process(pid).status() == "zombie"
+    except psutil.NoSuchProcess:
+        return True
+
+
+def test_a_hang_a_death_and_an_exception_cost_one_evaluation_each(tmp_path):
+    def first_time(name):
+        with contextlib.suppress(FileExistsError), (tmp_path / name).open("x"):
+            return True
+        return False
+
+    def fun(x):
+        (tmp_path / f"{os.getpid()}.pid").touch()
+        if first_time("hang"):
+            child = subprocess.Popen([sys.executable, "-c", "import time; time.sleep(600)"])
+            (tmp_path / f"{child.pid}.pid").touch()
+            child.wait()
+        if first_time("death"):
+            os.kill(os.getpid(), signal.SIGKILL)
+        if first_time("exception"):
+            raise RuntimeError("no mesh")
+        return numpy_sphere(x)
+
+    result = fwax.minimize(fun, PLANE, workers=2, timeout=2, catch=(RuntimeError,), log=tmp_path / "log", **QUICK)
+    assert (result.nfev, result.nfailed, result.success) == (600, 3, True) and result.fun < 1e-6
+    assert pd.read_csv(tmp_path / "log")["value"].isna().sum() == 3
+    assert all(has_ended(int(path.stem)) for path in tmp_path.glob("*.pid"))
+
+
+def test_ctrl_c_ends_a_hung_worker_and_keeps_the_other_values(tmp_path):
+    parent = os.getpid()
+
+    def fun(x):
+        if len(pd.read_csv(tmp_path / "log")) >= 5:
+            (tmp_path / f"{os.getpid()}.pid").touch()
+            os.kill(parent, signal.SIGINT)
+            time.sleep(600)
+        return numpy_sphere(x)
+
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        fwax.minimize(fun, PLANE, workers=1, timeout=500, log=tmp_path / "log", **QUICK)
+    signal.signal(signal.SIGINT, previous)
+    assert caught.value.fwax_result.nfev == len(pd.read_csv(tmp_path / "log")) >= 5
+    assert [has_ended(int(path.stem)) for path in tmp_path.glob("*.pid")] == [True]
+
+
+def test_max_time_ends_workers():
+    result = fwax.minimize(lambda x: time.sleep(600), PLANE, workers=2, max_time=0.1, **QUICK)
+    assert result.status == fwax.Status.TIME and result.nfev == 0 and not result.success
+
+
+@pytest.mark.parametrize("solve", [fwax.minimize, fwax.pareto])
+def test_if_every_call_fails_the_run_stops_and_shows_the_first_error(solve):
+    order = itertools.count()
+    algorithm = QUICK["algorithm"] if solve is fwax.minimize else fwax.MOFOA(archive=20, fireworks=4)
+    result = solve(lambda x: {}[f"mesh {next(order)}"], PLANE, catch=KeyError, algorithm=algorithm, budget=9_999)
+    assert result.nfev == result.nfailed == 50 and not result.success and "KeyError: 'mesh 0'" in result.message
+
+
+def test_an_asynchronous_run_does_not_wait_for_a_slow_call():
+    order, others_went_on = itertools.count(), threading.Event()
+
+    def uneven(x):
+        number = next(order)
+        assert number != 9 or others_went_on.wait(100)
+        if number == 150:
+            others_went_on.set()
+        return [numpy_sphere(x), x[0]]
+
+    fun, options = Recorded(uneven), {"algorithm": fwax.MOFOA(archive=20, fireworks=4), "budget": 300}
+    with concurrent.futures.ThreadPoolExecutor(4) as pool:
+        front = fwax.pareto(fun, PLANE, workers=pool, asynchronous=4, **options)
+    assert front.nfev == len(fun.values) == 300 and front.fun[0, 0] == min(value[0] for value in fun.values)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"timeout": 5}, "workers as a number"),
+        ({"asynchronous": True}, "needs workers"),
+        ({"asynchronous": True, "workers": concurrent.futures.Executor()}, "number of calls"),
+        ({"catch": ("RuntimeError",)}, "kinds of Exception"),
+    ],
+)
+def test_options_that_need_others(options, message):
+    with pytest.raises(ValueError, match=message):
+        fwax.minimize(numpy_sphere, PLANE, **options)

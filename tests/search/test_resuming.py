@@ -1,0 +1,154 @@
+"""A checkpoint serves only the problem that it was made for, and serves that one for as long as the user likes."""
+
+import os
+import pathlib
+import stat
+import threading
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import BOX, PLANE, QUICK, Recorded, assert_same_result, jax_sphere, numpy_sphere
+from scipy import optimize
+
+import fwax
+from fwax._storage.files import write_atomically
+
+
+@pytest.fixture
+def solve(tmp_path):
+    return lambda fun, **options: fwax.minimize(fun, PLANE, checkpoint=tmp_path / "run", **QUICK | options)
+
+
+def refused():
+    return pytest.raises(ValueError, match="another problem.*trust_checkpoint=True")
+
+
+def test_another_data_frame(solve):
+    def misfit(x, table):
+        return float(np.sum((x - table["y"].to_numpy()) ** 2))
+
+    first = solve(misfit, args=(pd.DataFrame({"y": [1, 2]}),))
+    assert_same_result(first, solve(misfit, args=(pd.DataFrame({"y": [1, 2]}),)))
+    with refused():
+        solve(misfit, args=(pd.DataFrame({"y": [1, 3]}),))
+
+
+@pytest.mark.parametrize(("sphere", "jit"), [(numpy_sphere, "auto"), (jax_sphere, "auto"), (jax_sphere, True)])
+def test_a_changed_dict(solve, sphere, jit):
+    data = {"shift": 0.0}
+
+    def fun(x):
+        return sphere(x - data["shift"])
+
+    assert_same_result(solve(fun, jit=jit), solve(fun, jit=jit))
+    data["shift"] = 1.0
+    with refused():
+        solve(fun, jit=jit)
+
+
+def test_a_changed_file(solve, tmp_path):
+    def fun(x):
+        return numpy_sphere(x - float((tmp_path / "shift").read_text()))
+
+    (tmp_path / "shift").write_text("0")
+    assert_same_result(solve(fun), solve(fun))
+    (tmp_path / "shift").write_text("1")
+    with refused():
+        solve(fun)
+
+
+@pytest.mark.parametrize(("before", "after"), [(5, 0), (0, 5)])
+def test_a_tighter_or_looser_constraint(solve, before, after):
+    solve(numpy_sphere, constraints=optimize.NonlinearConstraint(np.sum, -np.inf, before))
+    with refused():
+        solve(numpy_sphere, constraints=optimize.NonlinearConstraint(np.sum, -np.inf, after))
+
+
+@pytest.mark.parametrize("batched", [False, True])
+def test_a_stochastic_objective_is_checked_with_its_own_key(solve, batched):
+    def noisy(shift):
+        return lambda x, key: np.sum((x - shift) ** 2, axis=-1) + float(jax.random.normal(key))
+
+    options = {"stochastic": True, "batched": batched, "budget": 40}
+    first = solve(noisy(1.0), **options)
+    assert_same_result(first, solve(lambda x, key: noisy(1.0)(x, key), **options))
+    with refused():
+        solve(noisy(1.001), **options)
+
+
+def test_a_front_is_checked(tmp_path):
+    options = {"algorithm": fwax.MOFOA(archive=20, fireworks=4), "budget": 100, "checkpoint": tmp_path / "run"}
+    fwax.pareto(lambda x: [x[0], -x[0]], PLANE, **options)
+    with refused():
+        fwax.pareto(lambda x: [x[0], 1 - x[0]], PLANE, **options)
+
+
+def test_a_noisy_objective_resumes_unchanged_and_after_a_repair_on_trust(solve):
+    def noisy(x):
+        return numpy_sphere(x) + 0.01 * os.urandom(1)[0]
+
+    solve(noisy, callback=lambda now: now.nit == 5)
+    assert solve(noisy, callback=lambda now: now.nit == 9).nfev == 91
+    with refused():
+        solve(lambda x: noisy(x) + 1e-3)
+    assert solve(lambda x: noisy(x) + 1e-3, trust_checkpoint=True).nfev == 600
+
+
+@pytest.mark.parametrize("sphere", [numpy_sphere, jax_sphere])
+@pytest.mark.parametrize("polish", [False, True])
+def test_extending_twice_adds_up(solve, sphere, polish):
+    fun = Recorded() if sphere is numpy_sphere else sphere
+    results = [solve(fun, budget=budget, polish=polish) for budget in (55, 130, 400)]
+    last = results[-1]
+    assert [result.nfev for result in results] == [55, 130, 400] or (polish and 360 <= last.nfev <= 400)
+    assert last.fun <= results[1].fun < results[0].fun and last.history_nfev[-1] == last.nfev
+    assert np.all(np.diff(last.history) <= 0) and last.history_nfev[0] == 1 and np.diff(last.history_nfev).max() <= 40
+    if sphere is numpy_sphere:
+        assert len(fun.values) == last.nfev
+        np.testing.assert_array_equal(last.history, np.minimum.accumulate(fun.values)[last.history_nfev - 1])
+
+
+def test_a_tighter_target_goes_on(solve):
+    rough, fine = solve(numpy_sphere, target=0.1), solve(numpy_sphere, target=1e-6)
+    assert rough.nfev < fine.nfev and fine.status == fwax.Status.TARGET
+    assert fine.fun == fwax.minimize(numpy_sphere, PLANE, target=1e-6, **QUICK).fun
+
+
+def test_the_default_extended_ends_as_well_as_with_the_whole_budget(tmp_path):
+    def valley(x):
+        return optimize.rosen(x)
+
+    for budget in (2_000, 4_000):
+        extended = fwax.minimize(valley, BOX, budget=budget, checkpoint=tmp_path / "run")
+    assert extended.nfev == 4_000 and extended.fun < max(1e-12, 10 * fwax.minimize(valley, BOX, budget=4_000).fun)
+
+
+def test_a_checkpoint_keeps_its_mode(solve, tmp_path):
+    solve(numpy_sphere, budget=20)
+    (tmp_path / "run").chmod(0o600)
+    solve(numpy_sphere)
+    assert stat.S_IMODE((tmp_path / "run").stat().st_mode) == 0o600
+
+
+def test_a_named_pipe_is_written_to_or_refused(solve, tmp_path):
+    os.mkfifo(pipe := tmp_path / "run")
+    with pytest.raises(ValueError, match="regular file"):
+        solve(numpy_sphere)
+    writer = threading.Thread(target=write_atomically, args=(pipe, b"report"))
+    writer.start()
+    assert pipe.read_bytes() == b"report" and pipe.is_fifo()
+    writer.join()
+
+
+def test_a_replace_that_is_denied_once_is_tried_again(solve, monkeypatch):
+    denials, replace = [PermissionError()], pathlib.Path.replace
+
+    def held_by_a_scanner(source, target):
+        if denials:
+            raise denials.pop()
+        return replace(source, target)
+
+    monkeypatch.setattr(pathlib.Path, "replace", held_by_a_scanner)
+    assert solve(numpy_sphere).nfev == 600 and not denials
