@@ -19,7 +19,7 @@ def mixed(p):
 
 
 def read(path):
-    return pd.read_csv(path, float_precision="round_trip")
+    return pd.read_csv(path, dtype=object).astype(float)
 
 
 def test_a_log_has_each_evaluation_at_once_and_exactly(tmp_path):

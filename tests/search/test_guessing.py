@@ -149,6 +149,5 @@ def test_dicts_keep_the_users_order_in_compiled_code():
         fwax.minimize(fun, bounds, args=args, jit=False, constraints=lambda p: next(iter(p.values())) - 3, **QUICK),
         fwax.run(jax.random.key(0), fwax.Problem(fun, bounds, args), **QUICK),
     ):
-        assert (
-            list(result.x) == ["width", "height"] and numpy_sphere(np.array([*result.x.values()]) + [0.5, -18.5]) < 1e-6
-        )
+        assert list(result.x) == ["width", "height"]
+        np.testing.assert_allclose([*result.x.values()], [1, 20], atol=1e-3)

@@ -103,7 +103,7 @@ def test_extending_twice_adds_up(solve, sphere, polish):
     results = [solve(fun, budget=budget, polish=polish) for budget in (55, 130, 400)]
     last = results[-1]
     assert [result.nfev for result in results] == [55, 130, 400] or (polish and 360 <= last.nfev <= 400)
-    assert last.fun <= results[1].fun < results[0].fun and last.history_nfev[-1] == last.nfev
+    assert last.fun <= results[1].fun <= results[0].fun and last.fun < 1e-6 and last.history_nfev[-1] == last.nfev
     assert np.all(np.diff(last.history) <= 0) and last.history_nfev[0] == 1 and np.diff(last.history_nfev).max() <= 40
     if sphere is numpy_sphere:
         assert len(fun.values) == last.nfev

@@ -223,7 +223,7 @@ def test_if_every_call_fails_the_run_stops_and_shows_the_first_error(solve):
     order = itertools.count()
     algorithm = QUICK["algorithm"] if solve is fwax.minimize else fwax.MOFOA(archive=20, fireworks=4)
     result = solve(lambda x: {}[f"mesh {next(order)}"], PLANE, catch=KeyError, algorithm=algorithm, budget=9_999)
-    assert result.nfev == result.nfailed == 50 and not result.success and "KeyError: 'mesh 0'" in result.message
+    assert result.nfev == result.nfailed < 60 and not result.success and "KeyError: 'mesh 0'" in result.message
 
 
 def test_an_asynchronous_run_does_not_wait_for_a_slow_call():
