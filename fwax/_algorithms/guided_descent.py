@@ -1,4 +1,4 @@
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,11 @@ from fwax._algorithms.interface.state import Info
 
 
 class Learner(NamedTuple):
+    """`unit` is the length that amplitudes are shares of, where that is not the box's width."""
+
     firework: ops.Points
     optimizer_state: optax.OptState
+    unit: jax.Array | None = None
 
 
 class GuidedDescent(Algorithm):
@@ -28,6 +31,7 @@ class GuidedDescent(Algorithm):
         optimizer: An optax optimizer that needs only gradients and parameters.
         sparks: Rounded down to an even number.
         amplitude, final_amplitude: The amplitude falls geometrically from one to the other over the budget.
+            With `scale`, the first sparks reach that far.
         sigma: The share of the sparks in each of the guiding vector's two means.
 
     Example:
@@ -38,6 +42,8 @@ class GuidedDescent(Algorithm):
         >>> fwax.minimize(fun, bounds, algorithm=algorithm, budget=20_000).fun < 0.01
         True
     """
+
+    _needs_box: ClassVar[bool] = False
 
     optimizer: optax.GradientTransformation = optax.adam(0.01)
     sparks: int = size(64, least=2)
@@ -51,17 +57,25 @@ class GuidedDescent(Algorithm):
             raise ValueError(f"optimizer must be an optax optimizer such as optax.adam(0.01), not {self.optimizer!r}")
 
     def start(self, key: jax.Array, arena: Arena) -> Learner:
+        task = task_of(arena)
         firework = arena.evaluate((arena.domain.lower + arena.domain.width / 2)[None])
-        return Learner(firework, self.optimizer.init(task_of(arena).space.unravel(firework.x[0])))
+        unit = task.home(self.amplitude).width if task.has_own_lengths else None
+        return Learner(firework, self.optimizer.init(task.space.unravel(firework.x[0])), unit)
 
     def generation(self, key: jax.Array, swarm: Learner, arena: Arena) -> tuple[Learner, Info]:
         domain, centre, unravel = arena.domain, swarm.firework.x, task_of(arena).space.unravel
         amplitude = self.amplitude * (self.final_amplitude / self.amplitude) ** arena.spent
-        half = ops.explode(key, centre, amplitude, ops.even_slots(1, self.sparks // 2), domain, mapping=None)
+        lengths = domain if swarm.unit is None else ops.Domain(jnp.zeros_like(swarm.unit), swarm.unit)
+        half = ops.explode(key, centre, amplitude, ops.even_slots(1, self.sparks // 2), lengths, mapping=None)
         sparks = arena.evaluate(domain.clip(jnp.concatenate([half, 2 * centre - half])))
 
         slots = ops.even_slots(1, sparks.size)
         gradient = -ops.guiding_vector(sparks, slots, 1, self.sigma)[0]
         updates, state = self.optimizer.update(unravel(gradient), swarm.optimizer_state, unravel(centre[0]))
         firework = arena.evaluate(domain.clip(centre + ravel_pytree(updates)[0].astype(domain.dtype)))
-        return Learner(firework, state), Info(swarm.firework, amplitude[None], sparks, slots.owner, firework)
+        return Learner(firework, state, swarm.unit), Info(
+            swarm.firework, amplitude[None], sparks, slots.owner, firework
+        )
+
+    def _centre(self, swarm: Learner, domain: ops.Domain) -> jax.Array:
+        return swarm.firework.x[0]

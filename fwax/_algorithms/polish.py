@@ -26,6 +26,7 @@ class Descent(NamedTuple):
     stride: jax.Array
     downhill: jax.Array
     memory: optax.OptState
+    unit: jax.Array | None
 
 
 class Polish(Algorithm):
@@ -40,15 +41,16 @@ class Polish(Algorithm):
     def start(self, key: jax.Array, arena: Arena) -> Descent:
         point, outcome, _ = measure(arena, arena.domain.lower[None])  # x0 takes this row
         zeros = jnp.zeros_like(point.x[0])
-        return Descent(point, outcome.fun[0], zeros, zeros[0], jnp.bool_(True), _LBFGS.init(zeros))
+        unit = task_of(arena).home(0.2).width if task_of(arena).has_own_lengths else None
+        return Descent(point, outcome.fun[0], zeros, zeros[0], jnp.bool_(True), _LBFGS.init(zeros), unit)
 
     def generation(self, key: jax.Array, swarm: Descent, arena: Arena) -> tuple[Descent, None]:
         domain, x = arena.domain, swarm.point.x[0]
-        moved = swarm.stride == 0
-        swarm = choose(moved, self._aim(swarm, self._slope(swarm, moved, arena), domain), swarm)
+        moved, unit = swarm.stride == 0, swarm.unit if swarm.unit is not None else domain.width
+        swarm = choose(moved, self._aim(swarm, self._slope(swarm, moved, unit, arena), unit), swarm)
 
-        trial = domain.clip(x + swarm.stride * swarm.direction * domain.width)
-        stuck = jnp.all(jnp.abs(trial - x) <= jnp.finfo(x.dtype).eps * jnp.maximum(jnp.abs(x), 1e-9 * domain.width))
+        trial = domain.clip(x + swarm.stride * swarm.direction * unit)
+        stuck = jnp.all(jnp.abs(trial - x) <= jnp.finfo(x.dtype).eps * jnp.maximum(jnp.abs(x), 1e-9 * unit))
         tried, outcome, _ = measure(arena, trial[None], ~stuck[None])
         finish_if(arena, stuck & swarm.downhill)
 
@@ -58,22 +60,22 @@ class Polish(Algorithm):
         shortened = swarm._replace(stride=swarm.stride * _BACKTRACK)
         return choose(tried.value[0] < swarm.point.value[0], accepted, choose(stuck, restarted, shortened)), None
 
-    def _slope(self, swarm: Descent, wanted: jax.Array, arena: Arena) -> jax.Array:
+    def _slope(self, swarm: Descent, wanted: jax.Array, unit: jax.Array, arena: Arena) -> jax.Array:
         """The gradient of the score per width of the box, and 0 along variables that cannot go downhill."""
         task, domain, x = task_of(arena), arena.domain, swarm.point.x[0]
         free = (domain.width > 0) & ~np.asarray(task.space.flags("integer"))
         if (slope := _exact_gradient(arena, x)) is None:
             require_memory(4 * x.size**2 * x.dtype.itemsize, "polish=True with a Python objective", "leave it out")
-            step = jnp.finfo(x.dtype).eps ** 0.5 * jnp.clip(jnp.abs(x), 1e-3 * domain.width, 1e2 * domain.width)
+            step = jnp.finfo(x.dtype).eps ** 0.5 * jnp.clip(jnp.abs(x), 1e-3 * unit, 1e2 * unit)
             probes = domain.clip(x + jnp.diag(jnp.where(x + step <= domain.upper, step, -step)))
             _, outcome, _ = measure(arena, probes, free & wanted)
             slope = (outcome.fun - swarm.fun) / (jnp.diagonal(probes) - x)
-        slope = task.sign * slope * domain.width
+        slope = task.sign * slope * unit
         blocked = jnp.where(slope > 0, x <= domain.lower, x >= domain.upper)
         return jnp.where(free & ~blocked & jnp.isfinite(slope), slope, 0)
 
-    def _aim(self, swarm: Descent, slope: jax.Array, domain: ops.Domain) -> Descent:
-        newton, memory = _LBFGS.update(slope, swarm.memory, swarm.point.x[0] / domain.unit)
+    def _aim(self, swarm: Descent, slope: jax.Array, unit: jax.Array) -> Descent:
+        newton, memory = _LBFGS.update(slope, swarm.memory, swarm.point.x[0] / jnp.where(unit > 0, unit, 1))
         newton = jnp.where(slope == 0, 0, newton)
         downhill = (swarm.memory.count == 0) | ~(jnp.dot(newton, slope) > 0) | ~jnp.all(jnp.isfinite(newton))
         steepest = _FIRST_REACH * slope / jnp.maximum(jnp.max(jnp.abs(slope)), jnp.finfo(slope.dtype).tiny)

@@ -10,9 +10,9 @@ import numpy as np
 
 from fwax._base.pytrees import map_in_order
 from fwax._base.stream import threefry_key
-from fwax._base.types import Array, Numbers, Point
+from fwax._base.types import Array, Numbers, Point, PyTree
 from fwax._problems.constraints import Constraint, constraint_values, has_booleans, judged, warn_of_booleans
-from fwax._problems.outcomes import Outcome, objective_values
+from fwax._problems.outcomes import Outcome, objective_values, value_and_aux
 from fwax._problems.problem import Problem, parts_of
 
 Catch = tuple[type[BaseException], ...]
@@ -26,8 +26,8 @@ class Call(NamedTuple):
     rows: tuple[int, ...] = ()
 
 
-# What one call gave: the objective's value, each constraint's quantity, and whether any came as True or False.
-Returned = tuple[Numbers, Sequence[np.ndarray], bool]
+# What one call gave: the objective's value and `aux`, each constraint's quantity, and whether any was True or False.
+Returned = tuple[Numbers, PyTree, Sequence[np.ndarray], bool]
 
 
 class Caller:
@@ -41,15 +41,21 @@ class Caller:
         task, self.constraints, _ = parts_of(problem)
         self.fun, self.args, self.batched = problem.fun, problem.args, problem.batched
         self.several, self.catch, self.tolerance = several, catch, float(task.tolerance)
+        self.has_aux = problem.has_aux
         self.used_jax: bool | None = None
         self._needs_jax = False
 
     def __call__(self, point: Point, key_words: Array | None = None, rows: tuple[int, ...] = ()) -> Returned:
         key = () if key_words is None else (threefry_key(key_words),)
         value = self._call(self.fun, _copy(point) if self.constraints else point, self.args + key)
+        value, aux = value_and_aux(value) if self.has_aux else (value, None)
         if rows or self.several or not isinstance(value, float):
             value = objective_values(value, np, rows, self.several)
-        return (value, *self.quantities(self.constraints, point, rows)) if self.constraints else (value, (), False)
+        return (
+            (value, aux, *self.quantities(self.constraints, point, rows))
+            if self.constraints
+            else (value, aux, (), False)
+        )
 
     def quantities(
         self, constraints: Sequence[Constraint], point: Point, rows: tuple[int, ...]
@@ -60,7 +66,7 @@ class Caller:
 
     def outcome(self, calls: Sequence[Returned], constraints: Sequence[Constraint] | None = None) -> Outcome:
         """Join what some calls gave. They measured `constraints`, by default all."""
-        values, quantities, booleans = zip(*calls, strict=True)
+        values, _, quantities, booleans = zip(*calls, strict=True)
         if self.several and len({value.shape[-1] for value in values}) > 1:
             raise ValueError("the objective must return the same number of values at every point")
         join = np.concatenate if self.batched else np.array
@@ -72,6 +78,14 @@ class Caller:
         columns = zip(constraints or self.constraints, zip(*quantities, strict=True), strict=True)
         tables = [(each.limits, join(_evened(each, column), dtype=float)) for each, column in columns]
         return judged(fun, tables, self.tolerance)
+
+    def aux(self, calls: Sequence[Returned]) -> list[PyTree]:
+        """Each point's `aux`, with its own arrays. A batch's is cut up along the leading axis of its leaves."""
+        if not self.has_aux:
+            return []
+        if not self.batched:
+            return [_copy(aux) for _, aux, *_ in calls]
+        return [_copy(_row_of(aux, row, len(values))) for values, aux, *_ in calls for row in range(len(values))]
 
     def _quantity(self, constraint: Constraint, point: Point, rows: tuple[int, ...]) -> Numbers:
         if rows and not constraint.takes_batch:  # SciPy's objects take one point at a time
@@ -90,7 +104,8 @@ class Caller:
             self._needs_jax = True
             return self._call(function, point, rest)
         if self.used_jax:
-            self.used_jax = self._needs_jax or any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(returned))
+            value = value_and_aux(returned)[0] if self.has_aux and function is self.fun else returned
+            self.used_jax = self._needs_jax or any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
         return returned
 
 
@@ -107,7 +122,7 @@ def constraints_at(problem: Problem, x: np.ndarray, only_guards: bool = False) -
     caller = Caller(problem, several=False)
     wanted = [constraint for constraint in caller.constraints if constraint.guards or not only_guards]
     measured = functools.partial(caller.quantities, wanted)
-    calls = [(np.full(rows, np.nan), *measured(point, rows)) for point, _, rows in calls_for(problem, x, None)]
+    calls = [(np.full(rows, np.nan), None, *measured(point, rows)) for point, _, rows in calls_for(problem, x, None)]
     outcome = caller.outcome(calls, wanted)
     return outcome if len(wanted) == len(caller.constraints) else outcome._replace(constraints=None, equalities=None)
 
@@ -130,6 +145,12 @@ def _copy(point: Point) -> Point:
     if isinstance(point, np.ndarray):
         return point.copy()
     return map_in_order(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, point)
+
+
+def _row_of(aux: PyTree, row: int, count: int) -> PyTree:
+    if isinstance(aux, list) and len(aux) == count:
+        return aux[row]
+    return map_in_order(lambda leaf: leaf[row] if getattr(leaf, "shape", ())[:1] == (count,) else leaf, aux)
 
 
 def _to_jax(leaf: object) -> object:

@@ -1,9 +1,11 @@
 """What every evaluator offers."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from fwax._base.types import PyTree
 from fwax._problems.outcomes import Outcome
 
 
@@ -32,14 +34,16 @@ class Finished(NamedTuple):
     """Points whose calls have ended.
 
     Attributes:
-        seconds: How long each call took. Only kept if asked for.
+        seconds: How long each call took.
         failure: Why the calls gave no value, if they gave none.
+        aux: With `has_aux`, the objective's second return for each point.
     """
 
     job: Job
     outcome: Outcome
     seconds: float = np.nan
     failure: str = ""
+    aux: Sequence[PyTree] = ()
 
 
 class Evaluator(Protocol):

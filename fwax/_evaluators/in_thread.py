@@ -69,7 +69,13 @@ class InThread(_Queue):
         seconds, finished = (clock() - began) / max(1, ended), []
         if returned:
             finished.append(
-                Finished(job if good == len(job.x) else job.take(slice(good)), caller.outcome(returned), seconds)
+                Finished(
+                    job if good == len(job.x) else job.take(slice(good)),
+                    caller.outcome(returned),
+                    seconds,
+                    "",
+                    caller.aux(returned),
+                )
             )
         if failure:
             finished.append(Finished(job.take(slice(good, ended)), Outcome(np.full(each, np.nan)), seconds, failure))

@@ -160,4 +160,7 @@ def _work(pipe: Connection, parent: int) -> None:
             reply = reply_to(pipe.recv(), caller, scope)
             for stream in filter(None, (sys.stdout, sys.stderr)):
                 stream.flush()
-            pipe.send(reply)
+            try:
+                pipe.send_bytes(packed(reply))
+            except TypeError as error:
+                pipe.send(Reply(0, raised=Raised(error)))

@@ -62,18 +62,24 @@ class Reply(NamedTuple):
 
     def finished(self, job: Job, caller: Caller) -> Finished:
         outcome = Outcome(np.full(len(job.x), np.nan)) if self.returned is None else caller.outcome([self.returned])
-        return Finished(job, outcome, self.seconds / len(job.x), self.failure)
+        return Finished(
+            job,
+            outcome,
+            self.seconds / len(job.x),
+            self.failure,
+            [] if self.returned is None else caller.aux([self.returned]),
+        )
 
 
-def packed(value: Caller | Call) -> bytes:
+def packed(value: Caller | Call | Reply) -> bytes:
     import cloudpickle
 
     try:
         return cloudpickle.dumps(value)
     except Exception as error:
         raise TypeError(
-            f"workers: the objective, its args or a constraint cannot be sent to another process ({error}); make such "
-            "objects inside the objective, or pass a concurrent.futures.ThreadPoolExecutor"
+            f"workers: the objective, its args or aux, or a constraint cannot go to another process ({error}); "
+            "make such objects inside the objective, or pass a concurrent.futures.ThreadPoolExecutor"
         ) from error
 
 

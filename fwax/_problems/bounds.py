@@ -7,7 +7,7 @@ import numpy as np
 
 from fwax._base.checks import warn
 from fwax._base.pytrees import is_traced, keeping_order
-from fwax._base.types import Bounds
+from fwax._base.types import Bounds, Numbers, Point
 from fwax._problems.variables import Box, Choice, as_numbers
 
 _BOX_HINT = "for separate lower and upper arrays, write fwax.Box(lower, upper)"
@@ -26,6 +26,29 @@ def read_bounds(bounds: Bounds) -> Bounds:
     if not jax.tree.leaves(tree, is_leaf=is_variable):
         raise ValueError("bounds is empty; give one (low, high) pair per variable")
     return tree
+
+
+def open_bounds(x0: Point) -> Bounds:
+    """Bounds with no limits, in the structure of `x0`. A list of numbers counts as one array."""
+
+    def around(leaf: Numbers) -> Box:
+        numbers = as_numbers("x0", leaf)
+        is_float32 = isinstance(numbers, jax.Array) and numbers.dtype == np.float32
+        with jax.ensure_compile_time_eval():
+            limit = jax.numpy.asarray(np.inf, np.float32) if is_float32 else np.inf
+            return Box(-limit, limit, numbers.shape)
+
+    if x0 is None:
+        raise ValueError("without bounds, fwax needs x0 to start from; give one or both")
+    x0 = x0.to_numpy() if hasattr(x0, "to_numpy") else x0
+    return jax.tree.map(around, keeping_order(x0), is_leaf=_is_nested_numbers)
+
+
+def _is_nested_numbers(node: Point) -> bool:
+    if type(node) not in (list, tuple) or not node:
+        return False
+    is_regular = all(map(_is_nested_numbers, node)) and len({np.shape(item) for item in node}) == 1
+    return is_regular or all(map(np.isscalar, node))
 
 
 def _plain(node: Bounds) -> Bounds:
@@ -66,7 +89,7 @@ def _from_pairs(pairs: Bounds) -> Box:
                     f"bounds at coordinate {index} is {pair!r}, not a (low, high) pair. Give one pair per "
                     f"variable, as in [(-5, 5)] * 3; {_BOX_HINT}"
                 )
-    table = as_numbers("the pairs", pairs)
+    table = as_numbers("the pairs", pairs, np.array([-np.inf, np.inf]) if np.shape(pairs)[-1:] == (2,) else np.nan)
     if table.size == 0:
         raise ValueError("bounds is empty; give one (low, high) pair per variable")
     if table.ndim != 2 or table.shape[1] != 2:

@@ -37,9 +37,14 @@ class Domain(NamedTuple):
 
     def contains(self, x: jax.Array) -> jax.Array:
         """Which coordinates lie within their limits."""
-        return (x >= self.lower) & (x <= self.upper)
+        lower, upper = self._like(x)
+        return (x >= lower) & (x <= upper)
 
     def clip(self, x: jax.Array) -> jax.Array:
         """Move each coordinate to the nearest value in the box, and NaN to the lower limit."""
-        x = jnp.where(x > self.lower, x, self.lower)
-        return jnp.where(x < self.upper, x, self.upper)
+        lower, upper = self._like(x)
+        x = jnp.where(x > lower, x, lower)
+        return jnp.where(x < upper, x, upper)
+
+    def _like(self, x: jax.Array) -> "Domain":
+        return Domain(*(jnp.expand_dims(limit, tuple(range(jnp.ndim(x) - jnp.ndim(limit)))) for limit in self))

@@ -1,14 +1,13 @@
 """What comes back from an objective: checking it, and ranking it by one finite score."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwax._base.types import DType, Numbers, NumPyOrJax
+from fwax._base.types import DType, Numbers, NumPyOrJax, PyTree
 
 
 class Outcome(NamedTuple):
@@ -97,7 +96,10 @@ def real_array(returned: Numbers, xp: NumPyOrJax, source: str = "the objective")
         pass
     is_complex = isinstance(returned, complex) or getattr(getattr(returned, "dtype", None), "kind", "") == "c"
     what = "a complex number" if is_complex else f"{returned!r:.80} ({type(returned).__name__})"
-    raise TypeError(f"{source} must return real numbers, but returned {what}")
+    is_pair = source == "the objective" and isinstance(returned, tuple) and len(returned) == 2
+    raise TypeError(
+        f"{source} must return real numbers, but returned {what}" + "; for (value, aux) pass has_aux=True" * is_pair
+    )
 
 
 def _unmasked(value: Numbers) -> Numbers:
@@ -106,6 +108,14 @@ def _unmasked(value: Numbers) -> Numbers:
     if isinstance(value, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(value), np.nan, value.data) if np.ma.is_masked(value) else value.data
     return np.nan if type(value).__name__ == "NAType" else value
+
+
+def value_and_aux(returned: PyTree) -> tuple[Numbers, PyTree]:
+    if not isinstance(returned, tuple | list) or len(returned) != 2:
+        raise TypeError(
+            f"with has_aux=True the objective must return a pair (value, aux), but returned {returned!r:.80}"
+        )
+    return returned[0], returned[1]
 
 
 def objective_values(returned: Numbers, xp: NumPyOrJax, batch: tuple[int, ...], several: bool) -> Numbers:
@@ -138,12 +148,3 @@ def fitted(outcome: Outcome, shape: OutcomeShape, dtype: DType) -> Outcome:
         for part, stand_in in zip(outcome[:4], blank[:4], strict=True)
     )
     return Outcome(*parts, outcome.skipped)  # type: ignore[call-arg]
-
-
-def joined(outcomes: Sequence[Outcome]) -> Outcome:
-    """Outcomes on the host as one, in the shape of the one with the most values."""
-    if len(outcomes) == 1:
-        return outcomes[0]
-    shape = max(map(OutcomeShape.of, outcomes))
-    parts = [fitted(outcome, shape, float)[:4] for outcome in outcomes]
-    return Outcome(*(None if tables[0] is None else np.concatenate(tables) for tables in zip(*parts, strict=True)))

@@ -1,13 +1,14 @@
 """An objective together with its search space."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 
 from fwax._base.checks import flag
 from fwax._base.pytrees import Static, keeping_order, map_in_order, unchecked
-from fwax._base.types import Bounds, DType, Numbers, PyTree, Scalar
+from fwax._base.types import Bounds, DType, Numbers, Point, PyTree, Scalar
 from fwax._problems.constraints import Constraint, Constraints, read_constraints
 from fwax._problems.task import DEFAULT_TOLERANCE, Task, make_task
 
@@ -20,8 +21,10 @@ class Problem:
 
     Args:
         fun: A JAX function of one point, shaped like `bounds`.
-        bounds: (low, high) pairs, a `Box`, a `Choice`, or a pytree of these.
+        bounds: (low, high) pairs, a `Box`, a `Choice`, or a pytree of these. Left out, there are no limits.
         args: More arguments for `fun`. Put data here: new values then need no new compilation.
+        x0: The point to start from, unless a run is given another. It is needed if a side of the bounds is open.
+        scale: The size of the first steps: a number, or a pytree like `x0`.
         constraints: A function whose every entry must be at most 0; SciPy's `LinearConstraint`,
             `NonlinearConstraint` or `Bounds`; or a list of these. A function gets `args` if it requires more
             than `x`, or takes `*args` after it.
@@ -29,6 +32,8 @@ class Problem:
         maximize: Look for the highest value. With several objectives it may be a flag for each.
         batched: `fun` and constraint functions take a leading axis of points.
         stochastic: `fun` takes a fresh JAX key as its last argument.
+        noisy: The value at a point varies from call to call.
+        has_aux: `fun` returns `(value, aux)`, and a result has the best point's `aux`.
         dtype: float32 or float64. By default JAX's precision setting decides.
         devices: Share each batch of evaluations among these devices.
 
@@ -41,6 +46,7 @@ class Problem:
     fun: Objective
     args: tuple[PyTree, ...]
     batched: bool
+    has_aux: bool
     _task: Task
     _constraints: tuple[Constraint, ...]
     _devices: tuple[jax.Device, ...]
@@ -48,25 +54,32 @@ class Problem:
     def __init__(
         self,
         fun: Objective,
-        bounds: Bounds,
+        bounds: Bounds = None,
         args: PyTree = (),
         *,
+        x0: Point = None,
+        scale: Numbers = None,
         constraints: Constraints = None,
         equalities: Constraints = None,
         tolerance: Scalar = DEFAULT_TOLERANCE,
         maximize: bool | Sequence[bool] = False,
         batched: bool = False,
         stochastic: bool = False,
+        noisy: bool = False,
+        has_aux: bool = False,
         dtype: DType | None = None,
         devices: Sequence[jax.Device] | None = None,
     ) -> None:
         if not callable(fun):
             raise ValueError(f"fun must be a function, not {fun!r}")
+        kinds = {"maximize": maximize, "stochastic": stochastic, "noisy": noisy}
+        task = make_task(bounds, x0=x0, scale=scale, tolerance=tolerance, dtype=dtype, **kinds)  # type: ignore[arg-type]
         self.__dict__.update(
             fun=fun,
+            has_aux=flag("has_aux", has_aux),
             args=args if isinstance(args, tuple) else (args,),
             batched=flag("batched", batched),
-            _task=make_task(bounds, maximize=maximize, stochastic=stochastic, tolerance=tolerance, dtype=dtype),
+            _task=task if x0 is None else replace(task, x0=task.space.encode(x0)),
             _constraints=read_constraints(constraints, equalities),
             _devices=() if devices is None else tuple(devices),
         )
@@ -99,14 +112,20 @@ class Problem:
 
     def tree_flatten(self) -> tuple[PyTree, PyTree]:
         args = map_in_order(lambda a: Static(a) if isinstance(a, str) or callable(a) else a, self.args)
-        return (self._task, keeping_order(args)), (Static(self.fun), self.batched, self._constraints, self._devices)
+        return (self._task, keeping_order(args)), (
+            Static(self.fun),
+            self.batched,
+            self.has_aux,
+            self._constraints,
+            self._devices,
+        )
 
     @classmethod
     def tree_unflatten(cls, static: PyTree, leaves: PyTree) -> "Problem":
-        (fun, batched, constraints, devices), (task, args) = static, leaves
+        (fun, batched, has_aux, constraints, devices), (task, args) = static, leaves
         args = jax.tree.map(lambda a: a.value if _is_static(a) else a, keeping_order(args), is_leaf=_is_static)
         fields = {"_task": task, "_constraints": constraints, "_devices": devices}
-        return unchecked(cls, fun=fun.value, args=args, batched=batched, **fields)
+        return unchecked(cls, fun=fun.value, args=args, batched=batched, has_aux=has_aux, **fields)
 
 
 def _is_static(node: object) -> bool:

@@ -1,9 +1,11 @@
 """Translates between the user's variables and the flat vectors that algorithms move.
 
 A point has three forms. The user's is shaped like the bounds. Its *numbers* are a vector in the user's units, with
-each option as its index. Its *position* is a vector in search coordinates: logarithms where asked, and not rounded.
+each option as its index. Its *position* is a vector in search coordinates: logarithms where asked, counts of
+steps where there are steps, and not rounded.
 """
 
+import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -13,20 +15,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fwax._base.checks import real_number
 from fwax._base.pytrees import Static, is_traced, keeping_order
 from fwax._base.types import Array, Bounds, DType, Numbers, NumPyOrJax, Point, PyTree
 from fwax._problems.bounds import is_variable, read_bounds
 from fwax._problems.domain import Domain
-from fwax._problems.variables import Box, Choice, Flags, coordinate_of
+from fwax._problems.variables import Box, Choice, Flags, Steps, coordinate_of
+
+# An open side has a wall so far away that only an objective which falls for ever gets there. Its square is finite.
+_FAR = {"float32": 1e15, "float64": 1e100}
 
 
 class Variable(NamedTuple):
-    """What compiled code must know about one leaf of the bounds."""
+    """What compiled code must know about one leaf of the bounds. `open` tells which of its limits are infinite."""
 
     shape: tuple[int, ...]
     log: Flags
     integer: Flags
-    options: tuple[Static, ...] = ()
+    step: Steps
+    options: tuple[Static, ...]
+    open: tuple[Flags, Flags]
 
 
 @jax.tree_util.register_dataclass
@@ -65,18 +73,52 @@ class Space:
     def is_one_array(self) -> bool:
         return jax.tree_util.treedef_is_leaf(self.structure) and bool(self.variables[0].shape)
 
+    @property
+    def is_open(self) -> bool:
+        return any(any(variable.open) for variable in self.variables)
+
+    @property
+    def size(self) -> float:
+        """How many points there are. It is infinite unless every variable is discrete or fixed."""
+        low, high = self.position(np.asarray(self.limits))
+        if self.is_open or np.any((low < high) & ~np.asarray(self.flags("integer"))):
+            return math.inf
+        low, high = np.where(self.flags("log"), self.limits, [low, high])
+        with np.errstate(over="ignore"):
+            return float(np.prod(np.round(high - low) + 1))
+
     def domain(self) -> Domain:
-        """The box in search coordinates. Integers get half a step beyond each end, to be equally likely."""
-        low, high = jnp.asarray(self._limits(), self.dtype)
+        """The box in search coordinates. Whole numbers get half a step beyond each end, to be equally likely."""
+        low, high = jnp.asarray(self.walls(jnp), self.dtype)
         margin = 0.5 * jnp.asarray(self.flags("integer") & (low < high), self.dtype)
+        if (steps := self._each("step")) is not False:
+            margin *= np.where(steps > 0, steps, 1).astype(self.dtype)
         return Domain(self.position(low - margin, jnp), self.position(high + margin, jnp))
 
+    def walls(self, xp: NumPyOrJax = np) -> Numbers:
+        """The limits as this precision holds them, with a far wall on each open side."""
+        limits = self.limits32 if self.dtype == np.float32 else self.limits
+        if not self.is_open:
+            return limits
+        far = np.where(self.flags("integer"), 2.0 ** np.finfo(self.dtype).nmant, _FAR[self.dtype.name])
+        return xp.where(self.open_sides(), np.stack([-far, far]).reshape(2, -1).astype(limits.dtype), limits)
+
+    def open_sides(self) -> np.ndarray:
+        """For the lower and the upper side of each coordinate, whether it has no limit."""
+        sides = ([np.resize(v.open[side], math.prod(v.shape)) for v in self.variables] for side in range(2))
+        return np.stack([np.concatenate(side) for side in sides])
+
     def flags(self, name: str) -> Numbers:
-        """Per coordinate, whether it is "log" or "integer"; or plain False, which costs compiled code nothing."""
-        flags = [getattr(variable, name) for variable in self.variables]
-        if not any(flags):
-            return False
-        return np.concatenate([np.broadcast_to(f, v.shape).ravel() for f, v in zip(flags, self.variables, strict=True)])
+        """A flag per coordinate, or plain False, which costs compiled code nothing.
+
+        "log" marks logarithms. "integer" marks all that is rounded: integers, options and counts of steps.
+        """
+        steps = self._each("step") if name == "integer" else False
+        return self._each(name) if steps is False else self._each(name) | (steps > 0)
+
+    def option_counts(self) -> np.ndarray:
+        """For each coordinate, the number of its unordered options, or 0."""
+        return np.repeat([len(v.options) for v in self.variables], [math.prod(v.shape) for v in self.variables])
 
     def paths(self) -> list[jax.tree_util.KeyPath]:
         """Where each of `variables` stands in the bounds."""
@@ -87,27 +129,43 @@ class Space:
         return self.structure.unflatten(
             Choice([option.value for option in v.options])
             if v.options
-            else Box(limits[0], limits[1], v.shape, v.log, v.integer)
+            else Box(limits[0], limits[1], v.shape, v.log, v.integer, v.step)
             for v, limits in self._pieces(self.limits)
         )
 
     def position(self, numbers: Numbers, xp: NumPyOrJax = np) -> Numbers:
-        log = self.flags("log")
-        if log is False:
-            return numbers
-        log = np.broadcast_to(log, numbers.shape)
-        return xp.where(log, xp.log(xp.where(log, numbers, 1)), numbers)
+        """The positions of numbers (..., D)."""
+        wide = functools.partial(_broadcast_like, numbers, xp)
+        if (steps := self._each("step")) is not False:
+            low = xp.where(steps > 0, self.limits[0], 0)
+            numbers = (numbers - wide(low)) / wide(np.where(steps > 0, steps, 1))
+        if (log := self.flags("log")) is not False:
+            log = np.broadcast_to(log, numbers.shape)
+            numbers = xp.where(log, xp.log(xp.where(log, numbers, 1)), numbers)
+        return numbers
 
     def numbers(self, x: Numbers, xp: NumPyOrJax = np) -> Numbers:
         """The numbers that positions (..., D) stand for."""
         log, integer = self.flags("log"), self.flags("integer")
+        if log is False and integer is False:
+            return x
+        wide = functools.partial(_broadcast_like, x, xp)
         if log is not False:
             x = xp.where(log, xp.exp(xp.where(log, x, 0)), x)
         if integer is not False:
             x = xp.where(integer, xp.round(x), x)
-        if log is not False or integer is not False:
-            x = xp.clip(x, *(xp.broadcast_to(limit, x.shape) for limit in xp.asarray(self._limits(), x.dtype)))
-        return x
+        if (steps := self._each("step")) is not False:
+            low = xp.where(steps > 0, self.limits[0], 0)
+            x = xp.where(steps > 0, _on_grid(wide(low), wide(steps), x, xp), x)
+        return xp.clip(x, *map(wide, xp.asarray(self.walls(xp))))
+
+    def holds(self, numbers: np.ndarray) -> np.ndarray:
+        """Which entries of numbers (..., D) the variables can take."""
+        low, high = np.asarray(self.limits)
+        inside = np.isfinite(numbers) & (numbers >= low) & (numbers <= high)
+        nearest = self.numbers(self.position(np.where(inside, numbers, np.clip(0, low, high))))
+        is_on_grid = np.isclose(nearest, numbers, rtol=0, atol=1e-6 * self._each("step"))
+        return inside & (is_on_grid | ~np.asarray(self.flags("integer")))
 
     def unravel(self, x: Array) -> PyTree:
         """Cut vectors (..., D) into the structure of the bounds, still in search coordinates."""
@@ -154,14 +212,33 @@ class Space:
     def encode(self, x0: Point) -> Array:
         """The position of a point in the user's terms, refusing one that is not in the space."""
         xp = jnp if is_traced(x0, self.limits) else np
-        pieces = self.numbers_of(x0, "x0", xp)
-        if xp is np:
-            for (variable, limits), piece, path in zip(self._pieces(self.limits), pieces, self.paths(), strict=True):
-                _check_inside("x0" + jax.tree_util.keystr(path), variable, piece, *np.asarray(limits))
-        return self.position(xp.concatenate([piece.ravel() for piece in pieces]), xp).astype(self.dtype)
+        numbers = xp.concatenate([piece.ravel() for piece in self.numbers_of(x0, "x0", xp)])
+        if xp is np and not (held := self.holds(numbers)).all():
+            tables = self._pieces(np.stack([numbers, *np.asarray(self.limits), held]))
+            for (variable, table), path in zip(tables, self.paths(), strict=True):
+                _check_inside("x0" + jax.tree_util.keystr(path), variable, *table)
+        return self.position(numbers, xp).astype(self.precision if xp is np else self.dtype)
 
-    def _limits(self) -> Numbers:
-        return self.limits32 if self.dtype == np.float32 else self.limits
+    def lengths(self, scale: Numbers) -> Array:
+        """`scale=` as a length per coordinate: from one number, or from a pytree like the bounds."""
+        xp = jnp if is_traced(scale) else np
+        try:
+            leaves = [scale] * len(self.variables) if np.isscalar(scale) or getattr(scale, "ndim", 1) == 0 else None
+            plain: PyTree = jax.tree.structure(self._numbered())
+            pairs = zip(leaves or plain.flatten_up_to(scale), self.variables, strict=True)
+            lengths = xp.concatenate([xp.broadcast_to(xp.asarray(leaf, float), v.shape).ravel() for leaf, v in pairs])
+        except (TypeError, ValueError):
+            raise ValueError(f"scale must be a number or have the structure of x0, not {scale!r}") from None
+        real_number("scale", lengths, above=0)
+        return lengths if (steps := self._each("step")) is False else lengths / np.where(steps > 0, steps, 1)
+
+    def _each(self, name: str) -> Numbers:
+        values = [getattr(variable, name) or False for variable in self.variables]
+        if not any(values):
+            return False
+        return np.concatenate(
+            [np.broadcast_to(f, v.shape).ravel() for f, v in zip(values, self.variables, strict=True)]
+        )
 
     def _numbered(self) -> PyTree:
         return self.structure.unflatten(range(len(self.variables)))
@@ -186,11 +263,17 @@ def make_space(bounds: Bounds, dtype: DType | None = None) -> Space:
     xp = jnp if is_traced(boxes) else np
     variables, columns, integers = [], [], []
     for leaf, box in zip(leaves, boxes, strict=True):
-        shape = np.broadcast_shapes(box.shape, *map(np.shape, (box.low, box.high, box.log, box.integer)))
+        shape = np.broadcast_shapes(box.shape, *map(np.shape, (box.low, box.high, box.log, box.integer, box.step or 0)))
         options = tuple(map(Static, leaf.options)) if isinstance(leaf, Choice) else ()
-        variables.append(Variable(shape, box.log, box.integer, options))
+        sides = _is_infinite(box.low, shape), _is_infinite(box.high, shape)
+        variables.append(Variable(shape, box.log, box.integer, box.step, options, sides))
         low, high = (xp.broadcast_to(xp.asarray(end, float), shape).ravel() for end in (box.low, box.high))
         integers.append(whole := np.broadcast_to(box.integer, shape).ravel())
+        if box.step is not None:
+            step = np.broadcast_to(box.step, shape).ravel()
+            count = xp.floor((high - xp.where(step > 0, low, 0)) / np.where(step > 0, step, 1) + 1e-9)
+            with np.errstate(invalid="ignore"):
+                high = xp.where((step > 0) & xp.isfinite(high), xp.minimum(high, _on_grid(low, step, count, xp)), high)
         columns.append(xp.stack([xp.where(whole, xp.ceil(low), low), xp.where(whole, xp.floor(high), high)]))
     limits, precision, past_float32 = xp.concatenate(columns, axis=1), _precision(boxes, dtype), ""
     if xp is np:
@@ -198,6 +281,30 @@ def make_space(bounds: Bounds, dtype: DType | None = None) -> Space:
             raise ValueError(excess)
         past_float32 = _excess(limits, np.concatenate(integers), "float32")
     return Space(limits, _round_inwards(limits, xp), tuple(variables), structure, precision, past_float32)
+
+
+def _is_infinite(limit: Numbers, shape: tuple[int, ...]) -> Flags:
+    """Traced limits must be finite, as nothing can be known of them."""
+    infinite = np.asarray(False) if is_traced(limit) else np.isinf(np.asarray(limit))
+    return (
+        bool(infinite.all())
+        if infinite.all() == infinite.any()
+        else tuple(np.broadcast_to(infinite, shape).ravel().tolist())
+    )
+
+
+def _on_grid(low: Numbers, step: Numbers, count: Numbers, xp: NumPyOrJax) -> Numbers:
+    """low + count * step, rounded so that three steps of 0.1 make 0.3."""
+    grid = low + count * step
+    if xp is not np or grid.dtype != np.float64:
+        return grid
+    with np.errstate(all="ignore"):
+        unit = 10.0 ** np.clip(13 - np.ceil(np.log10(np.abs(low) + np.abs(count * step))), 0, 22)
+        return np.where(np.isfinite(grid), np.round(grid * unit) / unit, grid)
+
+
+def _broadcast_like(like: Numbers, xp: NumPyOrJax, table: Numbers) -> Numbers:
+    return xp.broadcast_to(xp.asarray(table, like.dtype), like.shape)
 
 
 def _precision(boxes: list[Box], dtype: DType | None) -> str:
@@ -224,7 +331,7 @@ def _round_inwards(limits: Numbers, xp: NumPyOrJax) -> Array:
 
 def _excess(limits: Numbers, integer: np.ndarray, precision: str) -> str:
     """Why the precision cannot hold these limits, or "" if it can."""
-    info, size = np.finfo(precision), np.abs(limits).max(axis=0)
+    info, size = np.finfo(precision), np.where(np.isinf(limits), 0, np.abs(limits)).max(axis=0)
     largest = np.where(integer, 2.0**info.nmant, float(info.max) / 16)
     if not (size > largest).any():
         return ""
@@ -263,12 +370,15 @@ def _as_numbers(name: str, variable: Variable, value: Numbers, xp: NumPyOrJax) -
     return numbers
 
 
-def _check_inside(name: str, variable: Variable, value: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
-    faults = {
-        "outside its bounds": ~((value >= low) & (value <= high)),
-        "not a whole number in": np.asarray(variable.integer) & (value != np.round(value)),
-    }
-    for fault, faulty in faults.items():
-        if faulty.any():
-            index, place = coordinate_of(faulty)
-            raise ValueError(f"{name}{place} is {value[index]:g}, {fault} [{low[index]:g}, {high[index]:g}]")
+def _check_inside(
+    name: str, variable: Variable, value: np.ndarray, low: np.ndarray, high: np.ndarray, held: np.ndarray
+) -> None:
+    if not held.all():
+        index, place = coordinate_of(np.asarray(held == 0))
+        off_grid = "not a whole number in" if variable.step is None else "not on a step of"
+        fault = (
+            off_grid
+            if np.isfinite(value[index]) and low[index] <= value[index] <= high[index]
+            else "outside its bounds"
+        )
+        raise ValueError(f"{name}{place} is {value[index]:g}, {fault} [{low[index]:g}, {high[index]:g}]")

@@ -3,13 +3,18 @@
 from dataclasses import dataclass, field, replace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from fwax._base.checks import checked_budget, flag, flags, real_number
 from fwax._base.types import Bounds, DType, Numbers, Point, Scalar
+from fwax._problems.bounds import open_bounds
+from fwax._problems.domain import Domain
 from fwax._problems.space import Space, make_space
 
 DEFAULT_TOLERANCE = 1e-6
+# With no scale, an open coordinate is taken to range over this much, or over its size in x0 if that is more.
+_OPEN_WIDTH = 5.0
 
 
 @jax.tree_util.register_dataclass
@@ -21,6 +26,8 @@ class Task:
         tolerance: How closely equalities must hold.
         maximize: One flag, or one per objective.
         stochastic: Each evaluation gets a key.
+        noisy: The value at a point varies from call to call.
+        scale: The size of the first steps along each coordinate, if the user gave one.
         target: With the user's sign.
         x0: A position to evaluate first.
     """
@@ -29,6 +36,8 @@ class Task:
     tolerance: Scalar
     maximize: bool | tuple[bool, ...] = field(metadata={"static": True})
     stochastic: bool = field(metadata={"static": True})
+    noisy: bool = field(metadata={"static": True})
+    scale: Numbers = None
     budget: Numbers = None
     target: Numbers = None
     x0: Numbers = None
@@ -38,15 +47,40 @@ class Task:
         """The factor that turns each objective into one to minimize."""
         return np.where(self.maximize, -1, 1).astype(self.space.dtype)
 
+    @property
+    def has_own_lengths(self) -> bool:
+        """Whether the box's widths do not say how far to step, so that `home` differs from the domain."""
+        return self.scale is not None or self.space.is_open
+
+    def home(self, first_share: Scalar) -> Domain:
+        """A finite box for a search to begin in, whose widths are its units of length. Only `start` may use it.
+
+        It is the domain, but for coordinates with an open side or a `scale`. Those get a range that holds `x0`,
+        inside the limits, of which `first_share` is the `scale`.
+        """
+        domain = self.space.domain()
+        if not self.has_own_lengths:
+            return domain
+        centre = domain.lower + domain.width / 2 if self.x0 is None else jnp.asarray(self.x0, domain.dtype)
+        if self.scale is None:
+            width = jnp.where(
+                self.space.open_sides().any(axis=0), jnp.maximum(_OPEN_WIDTH, jnp.abs(centre)), domain.width
+            )
+        else:
+            width = jnp.minimum(jnp.asarray(self.scale, domain.dtype) / first_share, domain.width)
+        lower = jnp.maximum(domain.lower, jnp.minimum(centre - width / 2, domain.upper - width))
+        return Domain(lower, jnp.minimum(lower + width, domain.upper))
+
     def for_run(self, budget: Scalar, target: Scalar | None = None, x0: Point = None) -> "Task":
         """Add a run's terms. They are checked in the precision that holds at this call."""
         if self.space.dtype == np.float32 and self.space.past_float32:
             raise ValueError(self.space.past_float32)
+        x0 = self.x0 if x0 is None else self.space.encode(x0)
         return replace(
             self,
             budget=checked_budget(budget),
             target=None if target is None else real_number("target", target),
-            x0=None if x0 is None else self.space.encode(x0),
+            x0=None if x0 is None else x0.astype(self.space.dtype),
         )
 
 
@@ -54,9 +88,17 @@ def make_task(
     bounds: Bounds,
     *,
     maximize: Numbers = False,
+    x0: Point = None,
+    scale: Numbers = None,
     stochastic: bool = False,
+    noisy: bool = False,
     tolerance: Scalar = DEFAULT_TOLERANCE,
     dtype: DType | None = None,
 ) -> Task:
-    tolerance = real_number("tolerance", tolerance, least=0)
-    return Task(make_space(bounds, dtype), tolerance, flags("maximize", maximize), flag("stochastic", stochastic))
+    """Without `bounds`, the space is that of `x0`."""
+    space, tolerance = (
+        make_space(open_bounds(x0) if bounds is None else bounds, dtype),
+        real_number("tolerance", tolerance, least=0),
+    )
+    kinds = flags("maximize", maximize), flag("stochastic", stochastic), flag("noisy", noisy)
+    return Task(space, tolerance, *kinds, scale=None if scale is None else space.lengths(scale))

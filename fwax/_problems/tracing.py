@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from fwax._base.types import Numbers
+from fwax._base.types import Numbers, PyTree
 from fwax._problems.constraints import Constraint, constraint_values, has_booleans, judged, warn_of_booleans
-from fwax._problems.outcomes import Outcome, objective_values
+from fwax._problems.outcomes import Outcome, objective_values, value_and_aux
 from fwax._problems.problem import Problem, parts_of
 
 
@@ -31,6 +31,16 @@ def traced_outcome(problem: Problem, x: jax.Array, keys: jax.Array | None, sever
     return outcome.take(slice(len(x)))
 
 
+def traced_aux(problem: Problem, x: jax.Array, key: jax.Array | None) -> PyTree:
+    """The objective's second return at one position."""
+    task = parts_of(problem).task
+    returned = problem.fun(
+        task.space.decode(x[None] if problem.batched else x), *problem.args, *([key] * task.stochastic)
+    )
+    aux = value_and_aux(returned)[1]
+    return jax.tree.map(lambda leaf: leaf[0] if jnp.shape(leaf)[:1] == (1,) else leaf, aux) if problem.batched else aux
+
+
 def _on_this_device(problem: Problem, x: jax.Array, keys: jax.Array | None, several: bool) -> Outcome:
     """Trace the user's functions, and go on with copies of the NumPy arrays that they close over.
 
@@ -50,6 +60,7 @@ def _call(problem: Problem, several: bool, x: jax.Array, keys: Numbers) -> Outco
     # Each function decodes inside its own vmap, which would otherwise sort the keys of a dict.
     def objective(x: jax.Array, key: jax.Array | None) -> jax.Array:
         returned = problem.fun(task.space.decode(x), *problem.args, *([key] if task.stochastic else []))
+        returned = value_and_aux(returned)[0] if problem.has_aux else returned
         return objective_values(returned, jnp, x.shape[:-1], several).astype(x.dtype)
 
     def quantity(constraint: Constraint, x: jax.Array) -> jax.Array:

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwax._base.checks import flags, whole_number
+from fwax._base.checks import flags, real_number, whole_number
 from fwax._base.pytrees import is_traced, unchecked
 from fwax._base.types import Array, Numbers, PyTree
 
 Flags = bool | tuple[bool, ...]
+Steps = float | tuple[float, ...] | None
 
 
 @jax.tree_util.register_pytree_node_class
@@ -20,12 +21,14 @@ class Box:
     """A number, or an array of numbers, between `low` and `high` inclusive.
 
     Args:
-        low, high: The limits; scalars or arrays. `low == high` fixes a variable.
+        low, high: The limits; scalars or arrays. `low == high` fixes a variable. A limit that is infinite or None
+            leaves that side open; the search then needs `x0`.
         shape: The shape to which the limits are broadcast.
         log: Search the logarithm, so that every decade gets equal attention.
         integer: Take whole numbers only, each equally likely at the start.
+        step: Take only `low + k * step`, for whole k. With `integer`, those come as integers.
 
-    `log` and `integer` also take one flag per element of a vector.
+    `log`, `integer` and `step` also take one value per element of a vector.
 
     Example:
         >>> bounds = {"rate": fwax.Box(1e-5, 1.0, log=True), "weights": fwax.Box(-1, 1, shape=(2, 3))}
@@ -38,17 +41,19 @@ class Box:
     shape: tuple[int, ...] = ()
     log: Flags = False
     integer: Flags = False
+    step: Steps = None
 
     def __post_init__(self) -> None:
         sizes = self.shape if isinstance(self.shape, Iterable) else (self.shape,)
         self.__dict__.update(
-            low=as_numbers("low", self.low),
-            high=as_numbers("high", self.high),
+            low=as_numbers("low", self.low, -np.inf),
+            high=as_numbers("high", self.high, np.inf),
             shape=tuple(whole_number("each size in a Box's shape", size) for size in sizes),
             log=flags("log", self.log),
             integer=flags("integer", self.integer),
+            step=_as_steps(self.step),
         )
-        parts = (self.low, self.high, self.log, self.integer)
+        parts = (self.low, self.high, self.log, self.integer, self.step or 0)
         try:
             np.broadcast_shapes(self.shape, *map(np.shape, parts))
         except ValueError:
@@ -60,12 +65,12 @@ class Box:
             _check_limits(*np.broadcast_arrays(*parts))
 
     def tree_flatten(self) -> tuple[tuple[Array, Array], PyTree]:
-        return (self.low, self.high), (self.shape, self.log, self.integer)
+        return (self.low, self.high), (self.shape, self.log, self.integer, self.step)
 
     @classmethod
     def tree_unflatten(cls, static: PyTree, limits: tuple[Array, Array]) -> "Box":
-        shape, log, integer = static
-        return unchecked(cls, low=limits[0], high=limits[1], shape=shape, log=log, integer=integer)
+        shape, log, integer, step = static
+        return unchecked(cls, low=limits[0], high=limits[1], shape=shape, log=log, integer=integer, step=step)
 
 
 @jax.tree_util.register_static
@@ -73,8 +78,8 @@ class Box:
 class Choice:
     """One of a list of options. The objective receives the option itself.
 
-    Options are searched by their place in the list, so put similar ones side by side. A compiled objective
-    needs options that are numbers or arrays of one shape; a Python objective takes anything.
+    The default algorithm takes them as unordered; the papers' search them by their place in the list. A compiled
+    objective needs options that are numbers or arrays of one shape; a Python objective takes anything.
 
     Example:
         >>> fwax.AskTell({"kernel": fwax.Choice(["rbf", "poly"])}).ask()[0]["kernel"] in ("rbf", "poly")
@@ -91,13 +96,15 @@ class Choice:
             raise ValueError("bounds: Choice needs at least one option")
 
 
-def as_numbers(name: str, value: Numbers) -> Array:
+def as_numbers(name: str, value: Numbers, for_none: Numbers = np.nan) -> Array:
     """Return real numbers as an array. JAX arrays stay as they are, since they choose the precision."""
     if isinstance(value, jax.Array):
         return value
     try:
         if is_traced(value):
             return jnp.asarray(value)
+        if np.asarray(value).dtype.kind == "O":
+            value = np.where(np.equal(value, None), for_none, np.asarray(value))  # type: ignore[call-overload]
         if np.asarray(value).dtype.kind in "iufO":
             return np.ma.filled(value.astype(float), np.nan) if np.ma.isMA(value) else np.array(value, np.float64)
     except (TypeError, ValueError):
@@ -111,14 +118,25 @@ def coordinate_of(faulty: np.ndarray) -> tuple[tuple[int, ...], str]:
     return index, f" at coordinate {index[0] if len(index) == 1 else index}" if index else ""
 
 
-def _check_limits(low: np.ndarray, high: np.ndarray, log: np.ndarray, integer: np.ndarray) -> None:
+def _as_steps(step: Numbers) -> Steps:
+    if step is None:
+        return None
+    if np.ndim(step) == 0:
+        return real_number("step", step, above=0)
+    return tuple(real_number("each step (or 0 for none)", each or 0, least=0) for each in step)
+
+
+def _check_limits(low: np.ndarray, high: np.ndarray, log: np.ndarray, integer: np.ndarray, step: np.ndarray) -> None:
     if low.size == 0:
         raise ValueError("bounds is empty; give one (low, high) pair per variable")
     faults = {
-        "must be finite; choose the widest range that makes sense": ~(np.isfinite(low) & np.isfinite(high)),
+        "must be finite, or infinite on their own side": ~((low < np.inf) & (high > -np.inf)),
         "are reversed; each pair is (low, high), and separate arrays go in fwax.Box(lower, upper)": low > high,
         "must be positive for log=True": log & (low <= 0),
         "hold no whole number, but integer=True": integer & (np.ceil(low) > np.floor(high)),
+        "cannot have both step and log=True; list the values in a Choice": (step > 0) & log,
+        "need a finite low for step to count from": (step > 0) & np.isinf(low),
+        "need a whole low and step for integer=True": (step > 0) & integer & ((np.round(low) != low) | (step % 1 != 0)),
     }
     for fault, faulty in faults.items():
         if faulty.any():

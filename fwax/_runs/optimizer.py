@@ -38,7 +38,7 @@ class Optimizer:
 
     def init(self, key: jax.Array, x0: Point = None) -> OptimizerState:
         """The state before any evaluation. `x0` is the first point to be asked for."""
-        task = self.task.for_run(self.task.budget, self.task.target, x0)
+        task = fitting(self.algorithm, self.task.for_run(self.task.budget, self.task.target, x0))
         return _init(replace(self, task=task), typed_key(key))
 
     def ask(self, state: OptimizerState) -> tuple[Point, jax.Array]:
@@ -80,11 +80,14 @@ class Optimizer:
 
 
 def optimizer(
-    bounds: Bounds,
+    bounds: Bounds = None,
     algorithm: Algorithm | str = DEFAULT_ALGORITHM,
     budget: Scalar | None = None,
     *,
+    x0: Point = None,
+    scale: Numbers = None,
     target: Scalar | None = None,
+    noisy: bool = False,
     maximize: bool | Sequence[bool] = False,
     tolerance: Scalar = DEFAULT_TOLERANCE,
     dtype: DType | None = None,
@@ -112,8 +115,13 @@ def optimizer(
         >>> bool(state.done), optimizer.result(state).x.round(2).tolist()
         (True, [1.0, 1.0])
     """
-    algorithm, task = resolve(algorithm), make_task(bounds, maximize=maximize, tolerance=tolerance, dtype=dtype)
-    task = fitting(algorithm, task.for_run(usual_budget(task.space.dim) if budget is None else budget, target))
+    algorithm, task = (
+        resolve(algorithm),
+        make_task(bounds, x0=x0, scale=scale, noisy=noisy, maximize=maximize, tolerance=tolerance, dtype=dtype),
+    )
+    task = fitting(
+        algorithm, task.for_run(usual_budget(task.space.dim) if budget is None else budget, target, x0), needs_x0=False
+    )
     several, models, *_ = traits(algorithm)
     if objectives not in (None, 1) and not several:
         raise ValueError(f"{type(algorithm).__name__} is for one objective; use fwax.MOFOA for {objectives}")

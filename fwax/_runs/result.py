@@ -9,8 +9,9 @@ import numpy as np
 
 from fwax._algorithms.interface.algorithm import Algorithm, answer
 from fwax._algorithms.interface.progress import Progress
-from fwax._base.types import Numbers, NumPyOrJax, Point
+from fwax._base.types import Numbers, NumPyOrJax, Point, PyTree
 from fwax._problems.outcomes import worst_score
+from fwax._problems.space import Space
 from fwax._problems.task import Task
 from fwax._runs.generations import RunState
 
@@ -47,7 +48,7 @@ _MESSAGES = {
     Status.INFEASIBLE: "No feasible point was found; x violates the constraints least. Check that they can be met.",
     Status.ONLY_NAN: "No finite value was seen: every point gave NaN. Check the objective and the bounds.",
     Status.NO_FINITE_VALUE: "No finite value was seen: every point gave inf or NaN. Check the objective.",
-    Status.UNBOUNDED: "The best value is not finite: the objective is infinitely good at x. Check it there.",
+    Status.UNBOUNDED: "The objective has no finite optimum: it is infinitely good at x, or improves without end.",
     Status.EXHAUSTED: "The space is exhausted: the search finds no more points that it has not tried and may try.",
     Status.FAILED: "No finite value was seen: every call failed, so the run stopped.",
 }
@@ -68,6 +69,8 @@ class Result:
         history: The best value so far, at up to 128 moments of the run, closer together early on.
         history_nfev: The evaluations made by each of those moments.
         compiled: Whether the objective was compiled, or called from a Python loop.
+        fun_error: With `noisy=True`, the standard error of `fun`; infinite if `x` has not been measured again.
+        aux: With `has_aux=True`, the objective's second return at `x`.
         nfailed: Of `nfev`, the calls that timed out or raised an exception named in `catch`.
         first_error: What the first of those said.
     """
@@ -81,6 +84,8 @@ class Result:
     history: Numbers = field(repr=False)
     history_nfev: Numbers = field(repr=False)
     compiled: bool = field(metadata={"static": True})
+    fun_error: Numbers = field(default=None, repr=False)
+    aux: PyTree = field(default=None, repr=False)
     nfailed: Numbers = field(default=0, repr=False)
     first_error: str = field(default="", repr=False, metadata={"static": True})
 
@@ -97,13 +102,13 @@ class Result:
         return f"{messages} The first failure was {self.first_error}" if self.first_error else messages
 
 
-def status_of(progress: Progress, unfinished: Status, xp: NumPyOrJax) -> Numbers:
+def status_of(progress: Progress, task: Task, unfinished: Status, xp: NumPyOrJax) -> Numbers:
     """The status code of a run, given what to call it if neither its budget nor its target has ended it."""
     reasons = {
         Status.ONLY_NAN: progress.score == worst_score(progress.score.dtype),
         Status.INFEASIBLE: progress.violation > 0,
         Status.NO_FINITE_VALUE: xp.isinf(progress.fun) & (progress.score > 0),
-        Status.UNBOUNDED: xp.isinf(progress.fun),
+        Status.UNBOUNDED: xp.isinf(progress.fun) | _is_far_out(progress.position, task.space, xp),
         Status.TARGET: progress.on_target,
         Status.BUDGET: progress.nfev >= progress.budget,
         Status.EXHAUSTED: progress.done,
@@ -111,12 +116,32 @@ def status_of(progress: Progress, unfinished: Status, xp: NumPyOrJax) -> Numbers
     return xp.select(list(reasons.values()), [np.int32(status) for status in reasons], np.int32(unfinished))
 
 
+def _is_far_out(position: Numbers, space: Space, xp: NumPyOrJax) -> Numbers:
+    """Whether the best point has come near the wall that stands in for an open side."""
+    if not space.is_open:
+        return False
+    sides, numbers = np.array([[-1], [1]], position.dtype), space.numbers(position, xp)[None]
+    return xp.any(space.open_sides() & (sides * numbers > sides * xp.asarray(space.walls(xp), position.dtype) / 100))
+
+
 def result_of(algorithm: Algorithm, task: Task, run: RunState) -> Result:
     """The result of a run so far, in JAX."""
-    progress, status = run.progress, status_of(run.progress, Status.RUNNING, jnp)
-    position, fun, violation = answer(algorithm, run.swarm, progress)
+    progress, status = run.progress, status_of(run.progress, task, Status.RUNNING, jnp)
+    position, fun, violation, fun_error = answer(algorithm, run.swarm, progress)
     x = task.space.decode(jnp.asarray(position))
-    return Result(x, fun, violation, progress.nfev, progress.nit, status, *run.history, True, jnp.zeros_like(status))
+    return Result(
+        x,
+        fun,
+        violation,
+        progress.nfev,
+        progress.nit,
+        status,
+        *run.history,
+        True,
+        fun_error,
+        None,
+        jnp.zeros_like(status),
+    )
 
 
 def in_users_order(result: Result, task: Task) -> Result:

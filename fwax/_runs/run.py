@@ -1,15 +1,20 @@
 """A whole run as one pure function."""
 
-import jax
+import functools
+from dataclasses import replace
 
-from fwax._algorithms.interface.algorithm import Algorithm, fitting, source_for
+import jax
+import jax.numpy as jnp
+
+from fwax._algorithms.interface.algorithm import Algorithm, answer, fitting, source_for
 from fwax._algorithms.registry import resolve
 from fwax._base.programs import bounded_jit
-from fwax._base.stream import typed_key
-from fwax._base.types import Point, Scalar
+from fwax._base.stream import threefry_key, typed_key
+from fwax._base.types import Point, PyTree, Scalar
 from fwax._problems.problem import Problem, task_of
 from fwax._problems.task import Task
-from fwax._runs.generations import advance, before_start, start
+from fwax._problems.tracing import traced_aux
+from fwax._runs.generations import RunState, advance, before_start, start
 from fwax._runs.result import Result, in_users_order, result_of
 
 
@@ -42,4 +47,15 @@ def run(
 def run_to_end(key: jax.Array, problem: Problem, algorithm: Algorithm, task: Task) -> Result:
     source = source_for(algorithm, problem)
     started = start(algorithm, key, task, source, before_start(task))
-    return result_of(algorithm, task, advance(algorithm, key, task, source, started))
+    ended = advance(algorithm, key, task, source, started)
+    result = result_of(algorithm, task, ended)
+    return replace(result, aux=_aux_of(problem, algorithm, ended)) if problem.has_aux else result
+
+
+def _aux_of(problem: Problem, algorithm: Algorithm, run: RunState) -> PyTree:
+    """It is computed again at the answer, with the same key, so that no other point pays for it."""
+    position, words = jnp.asarray(answer(algorithm, run.swarm, run.progress).position), run.progress.key_words
+    if problem.stochastic and (problem.batched or position.ndim > 1):
+        raise ValueError("has_aux with stochastic cannot be compiled for batches or several objectives; pass jit=False")
+    aux_at = functools.partial(traced_aux, problem, key=None if words is None else threefry_key(words))
+    return jax.vmap(aux_at)(position) if position.ndim > 1 else aux_at(position)

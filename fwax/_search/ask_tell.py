@@ -46,20 +46,25 @@ class AskTell:
 
     def __init__(
         self,
-        bounds: Bounds,
+        bounds: Bounds = None,
         algorithm: Algorithm | str = DEFAULT_ALGORITHM,
         *,
         budget: float | None = None,
         seed: Seed = 0,
         x0: Point = None,
+        scale: Numbers = None,
         target: float | None = None,
+        noisy: bool = False,
         maximize: bool | Sequence[bool] = False,
         tolerance: float = DEFAULT_TOLERANCE,
         dtype: DType | None = None,
         known: Numbers = None,
         log: FilePath | None = None,
     ) -> None:
-        algorithm, task = resolve(algorithm), make_task(bounds, maximize=maximize, tolerance=tolerance, dtype=dtype)
+        algorithm, task = (
+            resolve(algorithm),
+            make_task(bounds, x0=x0, scale=scale, noisy=noisy, maximize=maximize, tolerance=tolerance, dtype=dtype),
+        )
         log = optional_path("log", log)
         with precision_scope(task):
             task = checked_task(task, algorithm, budget, target, x0, can_stop=True)
@@ -73,8 +78,8 @@ class AskTell:
 
     @property
     def done(self) -> bool:
-        """Whether the budget is spent or the target is met."""
-        return bool(self._campaign.search.counts.done)
+        """Whether the budget is spent, the target is met, or a discrete space has no more points."""
+        return self._campaign.done
 
     @property
     def result(self) -> Result:
@@ -206,11 +211,13 @@ class AskTell:
                 given[name] = rebuild(run[name])
             except NotDescribed as part:
                 raise ValueError(f"{saved.name} cannot hold a {part}; pass the same {name}= to AskTell.load") from None
-        terms = {name: run[name] for name in ("maximize", "stochastic", "dtype")}
+        terms = {name: run[name] for name in ("maximize", "stochastic", "noisy", "dtype")}
         tolerance = DEFAULT_TOLERANCE if run["tolerance"] is None else run["tolerance"]
         algorithm, task = resolve(given["algorithm"]), make_task(given["bounds"], tolerance=tolerance, **terms)
         with precision_scope(task):
-            task = replace(task.for_run(run["budget"], run["target"]), x0=rebuild(run["x0"]))
+            task = replace(
+                task.for_run(run["budget"], run["target"]), x0=rebuild(run["x0"]), scale=rebuild(run["scale"])
+            )
             identity = saving.identity_of(algorithm, task, saving.saved_key(saved), run["polish"])
             saving.require_same_run(saved, identity, algorithm, ["algorithm", "bounds"] * is_checked)
             campaign = saving.campaign_from(saved, algorithm, task)

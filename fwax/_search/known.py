@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fwax._problems.outcomes import Outcome, joined
+from fwax._problems.outcomes import Outcome, OutcomeShape, fitted
 from fwax._problems.task import Task
 
 # Of many known points, an algorithm is shown the best so many, and a front keeps at most so many.
@@ -10,66 +10,79 @@ _MOST_TO_SHOW, _LONGEST_FRONT = 200, 1_000
 
 
 class Known:
-    """Attributes:
-    unshown: The rows that the algorithm is still to see, best first.
+    """A growing table of positions and outcomes.
+
+    Attributes:
+        unshown: The rows that the algorithm is still to see, best first.
+        was_given: Whether any came from outside the run.
+        has_unjudged: Whether some points came without constraints.
     """
 
     def __init__(self, task: Task) -> None:
-        self._task = task
-        self._parts: list[tuple[np.ndarray, Outcome]] = []
-        self._rows: dict[bytes, tuple[int, int]] = {}
-        self._count = 0
-        self.unshown: list[tuple[int, int]] = []
+        self._task, self._count = task, 0
+        self._x, self._outcome = np.zeros((0, task.space.dim), task.space.dtype), Outcome(np.zeros(0))
+        self._rows: dict[bytes, int] = {}
+        self.unshown = np.zeros(0, int)
+        self.was_given = self.has_unjudged = False
 
     def __len__(self) -> int:
         return self._count
 
     @property
-    def has_unjudged(self) -> bool:
-        """Whether some points came without constraints."""
-        return any(outcome.violation is None for _, outcome in self._parts)
+    def distinct(self) -> int:
+        return len(self._rows)
 
     def names(self, x: np.ndarray) -> list[bytes]:
         """Positions that stand for the same point have the same name."""
         return [row.tobytes() for row in self._task.space.numbers(x) + 0.0]  # adding 0 turns -0 into 0
 
-    def add(self, x: np.ndarray, outcome: Outcome, show: bool = True) -> np.ndarray:
-        """Take in points, and return the rows among them that are worth showing, best first."""
-        part, order = len(self._parts), self._worth_showing(outcome) if show else np.zeros(0, int)
-        self._parts.append((x, outcome._replace(skipped=None)))
+    def add(self, x: np.ndarray, outcome: Outcome, show: bool = True) -> None:
+        rows = self._count + np.arange(len(x))
+        self._make_room(len(x), max(OutcomeShape.of(outcome), OutcomeShape.of(self._outcome)))
+        self._x[rows] = x
+        for mine, theirs in zip(
+            self._outcome[:4], fitted(outcome, OutcomeShape.of(self._outcome), float), strict=False
+        ):
+            if mine is not None:
+                mine[rows] = theirs
         self._count += len(x)
-        names = self.names(x)
-        # Of a point that was measured twice, the value that is shown is the one to look up.
-        for row in (*range(len(x)), *order[::-1]):
-            self._rows[names[row]] = part, row
-        self.unshown += [(part, row) for row in order if self._rows[names[row]] == (part, row)]
-        if show and part:
-            self.unshown = (
-                [self.unshown[i] for i in self._worth_showing(self.take(self.unshown)[1])] if self.unshown else []
-            )
-        return order
+        self._rows.update(zip(self.names(x), rows.tolist(), strict=True))
+        if show:
+            self.was_given = True
+            self.has_unjudged |= outcome.violation is None
+            rows = np.append(self.unshown, rows)
+            self.unshown = rows[best_rows(self._outcome.take(rows), self._task.sign)]
+            # Of a point that was measured twice, the better value is the one to look up.
+            self._rows.update(zip(self.names(self._x[self.unshown[::-1]]), self.unshown[::-1].tolist(), strict=True))
 
-    def find(self, x: np.ndarray) -> list[tuple[int, int] | None]:
-        return [self._rows.get(name) for name in self.names(x)]
+    def find(self, x: np.ndarray) -> np.ndarray:
+        """Each position's row, or -1."""
+        return np.array([self._rows.get(name, -1) for name in self.names(x)], int)
 
-    def take(self, places: list[tuple[int, int]]) -> tuple[np.ndarray, Outcome]:
-        """The positions at these places, and their values, marked as costing nothing."""
-        x = np.array([self._parts[part][0][row] for part, row in places])
-        outcome = joined([self._parts[part][1].take(slice(row, row + 1)) for part, row in places])
+    def take(self, rows: np.ndarray | slice = slice(None)) -> tuple[np.ndarray, Outcome]:
+        """The positions in these rows, and their values, marked as costing nothing."""
+        x, outcome = self._x[: self._count][rows], self._outcome.take(slice(self._count)).take(rows)
         return x, outcome._replace(skipped=np.ones(len(x), bool))
 
-    def table(self) -> tuple[np.ndarray, Outcome, np.ndarray]:
-        """All positions and values, and the rows of those that are unshown."""
-        starts = np.cumsum([0, *(len(x) for x, _ in self._parts)])
-        unshown = np.array([starts[part] + row for part, row in self.unshown], int)
-        return np.concatenate([x for x, _ in self._parts]), joined([outcome for _, outcome in self._parts]), unshown
+    def _make_room(self, more: int, shape: OutcomeShape) -> None:
+        self._outcome = fitted(self._outcome, shape, float)
+        if self._count + more > len(self._x):
+            size = self._count + max(more, self._count)
+            tables = (
+                table if table is None else np.resize(table, (size, *table.shape[1:]))
+                for table in (self._x, *self._outcome)
+            )
+            self._x, *parts = tables  # type: ignore[assignment]
+            self._outcome = Outcome(*parts)
 
-    def _worth_showing(self, outcome: Outcome) -> np.ndarray:
-        if outcome.fun.ndim > 1:
-            return front_rows(outcome, self._task.sign)[:_LONGEST_FRONT]
-        violation = np.zeros(len(outcome.fun)) if outcome.violation is None else outcome.violation
-        lost = np.isnan(violation) | (np.isnan(outcome.fun) & (violation == 0))
-        return np.lexsort((self._task.sign.flat[0] * outcome.fun, violation, lost))[:_MOST_TO_SHOW]
+
+def best_rows(outcome: Outcome, sign: np.ndarray) -> np.ndarray:
+    """The best rows, best first; or with several objectives, the front."""
+    if outcome.fun.ndim > 1:
+        return front_rows(outcome, sign)
+    violation = np.zeros(len(outcome.fun)) if outcome.violation is None else outcome.violation
+    lost = np.isnan(violation) | (np.isnan(outcome.fun) & (violation == 0))
+    return np.lexsort((sign.flat[0] * outcome.fun, violation, lost))[:_MOST_TO_SHOW]
 
 
 def front_rows(outcome: Outcome, sign: np.ndarray) -> np.ndarray:
@@ -79,7 +92,9 @@ def front_rows(outcome: Outcome, sign: np.ndarray) -> np.ndarray:
     left = np.flatnonzero((violation == 0) & np.isfinite(values).all(axis=1))
     if not len(left):
         return np.argsort(violation, kind="stable")[:1]
-    left, front = left[np.lexsort(values[left].T[::-1])], list[int]()
+    # In this order no row is dominated by a later one.
+    ranks = sum(np.unique(column, return_inverse=True)[1] for column in values[left].T)
+    left, front = left[np.argsort(ranks, kind="stable")], list[int]()
     while len(left) and len(front) < _LONGEST_FRONT:
         front.append(left[0])
         left = left[(values[left] < values[left[0]]).any(axis=1)]

@@ -21,12 +21,13 @@ from fwax._search.watch import Callback
 
 def minimize(
     fun: Objective,
-    bounds: Bounds,
+    bounds: Bounds = None,
     *,
     algorithm: Algorithm | str = DEFAULT_ALGORITHM,
     budget: float | None = None,
     seed: Seed = 0,
     x0: Point = None,
+    scale: Numbers = None,
     args: PyTree = (),
     target: float | None = None,
     max_time: float | None = None,
@@ -36,6 +37,8 @@ def minimize(
     tolerance: float = DEFAULT_TOLERANCE,
     batched: bool = False,
     stochastic: bool = False,
+    noisy: bool = False,
+    has_aux: bool = False,
     jit: bool | str = "auto",
     workers: WorkersArgument = None,
     asynchronous: bool | int = False,
@@ -59,11 +62,13 @@ def minimize(
     Args:
         fun: Any Python or JAX function of one point. NaN counts as worst.
         bounds: (low, high) pairs, a `Box`, a `Choice`, or a pytree of these. `x` has the same structure.
+            With an infinite or None limit, or with no bounds at all, it needs `x0`.
         algorithm: An algorithm, or a name from `ALGORITHMS`.
         budget: The most evaluations to make; by default 10,000 per variable. It may be infinite if something
             else ends the run.
         seed: An integer, a JAX key or a NumPy generator. None draws a fresh one.
-        x0: A point to evaluate first.
+        x0: A point to evaluate first. Without `bounds` it may be any pytree of arrays.
+        scale: The size of the first steps: a number, or a pytree like `x0`.
         target: Stop after the batch in which a feasible point is at least this good.
         max_time: Stop after about this many seconds, compilation included.
         maximize: Look for the highest value.
@@ -73,6 +78,9 @@ def minimize(
         tolerance: How closely equalities must hold.
         batched: `fun` and constraint functions take a leading axis of points.
         stochastic: `fun` takes a fresh JAX key as its last argument.
+        noisy: The value at a point varies from call to call. `x` is then the point judged best, `fun` an unbiased
+            estimate of its mean, and `fun_error` that estimate's standard error.
+        has_aux: `fun` returns `(value, aux)`, and the result has the best point's `aux`.
         jit: "auto" compiles a pure JAX objective and calls any other from Python. True and False decide.
         workers: A number of processes (-1 for every core) or a `concurrent.futures` executor. The objective
             is then called from Python.
@@ -120,6 +128,8 @@ def pareto(
     tolerance: float = DEFAULT_TOLERANCE,
     batched: bool = False,
     stochastic: bool = False,
+    noisy: bool = False,
+    has_aux: bool = False,
     jit: bool | str = "auto",
     workers: WorkersArgument = None,
     asynchronous: bool | int = False,
@@ -150,4 +160,4 @@ def pareto(
     algorithm = MOFOA() if algorithm is None else resolve(algorithm)
     if not traits(algorithm).several_objectives:
         raise ValueError(f"{type(algorithm).__name__} is for one objective; use fwax.MOFOA, or fwax.minimize")
-    return solve(SimpleNamespace(**locals(), target=None, polish=False))
+    return solve(SimpleNamespace(**locals(), scale=None, target=None, polish=False))

@@ -51,6 +51,10 @@ class OpenBatch(NamedTuple):
         """The rows that are wanted and have not gone out."""
         return (self.wanted > self.handed).nonzero()[0]
 
+    def open_rows(self) -> np.ndarray:
+        """The fresh rows whose places no other point has taken."""
+        return np.flatnonzero(self.wanted & ~self.handed & ~self.told)
+
     def with_handed(self, rows: np.ndarray) -> "OpenBatch":
         return self._replace(handed=_with(self.handed, rows, True))
 

@@ -52,10 +52,7 @@ def numbers_of(space: Space, points: Point, name: str) -> np.ndarray:
 
 def inside(space: Space, numbers: np.ndarray, name: str, lines: object = ()) -> np.ndarray:
     """Which points are in the space. The others draw a warning."""
-    low, high = np.asarray(space.limits)
-    fits = ((numbers >= low) & (numbers <= high) & ~(space.flags("integer") & (numbers != np.round(numbers)))).all(
-        axis=1
-    )
+    fits = np.asarray(space.holds(numbers).all(axis=1))
     if not fits.all():
         first = int(np.argmin(fits))
         place = f"on line {lines[first]}" if lines else f"at index {first}"  # type: ignore[index]
@@ -68,23 +65,19 @@ def inside(space: Space, numbers: np.ndarray, name: str, lines: object = ()) -> 
 
 def positions_of(space: Space, numbers: np.ndarray) -> np.ndarray:
     """The positions of points that are in the space."""
-    limits = np.asarray(space.limits32 if space.dtype == np.float32 else space.limits)
-    return space.position(np.clip(numbers, *limits)).astype(space.dtype)
+    return space.position(np.clip(numbers, *np.asarray(space.walls()))).astype(space.dtype)
 
 
 def recognised(space: Space, told: np.ndarray, asked: np.ndarray) -> np.ndarray:
     """For each told point the index of the asked one that it is, perhaps rounded; or -1. Each is used once."""
     found, free = np.full(len(told), -1), np.ones(len(asked), bool)
     low, high = np.asarray(space.limits)
-    width = np.where(high > low, high - low, np.maximum(np.abs(low), 1))
+    width = np.where((high > low) & np.isfinite(high - low), high - low, np.abs(asked).max(axis=0, initial=1))
+    is_rounded = np.where(space.flags("integer"), np.any(asked != np.round(asked), axis=0) * 1e-3, 1)
     for exact in (True, False):
         for row in np.flatnonzero(found < 0) if len(asked) else ():
             gaps = np.abs(asked - told[row])
-            allowed = (
-                0
-                if exact
-                else np.minimum(_rounding(told[row]), _COARSEST * width) * ~np.asarray(space.flags("integer"))
-            )
+            allowed = 0 if exact else np.minimum(_rounding(told[row]), _COARSEST * width) * is_rounded
             candidates = np.flatnonzero(free & (gaps <= allowed).all(axis=1))
             if len(candidates):
                 found[row] = candidates[np.argmin((gaps[candidates] / width).max(axis=1))]

@@ -44,6 +44,8 @@ def identity_of(algorithm: Algorithm, task: Task, key: jax.Array, polish: bool) 
         "seed": [str(jax.random.key_impl(key)), as_numpy(key).tolist()],
         "maximize": task.maximize,
         "stochastic": task.stochastic,
+        "noisy": task.noisy,
+        "scale": describe(task.scale),
         "tolerance": task.tolerance,
         "polish": polish,
     }
@@ -80,8 +82,9 @@ def checkpoint_of(campaign: Campaign, identity: dict[str, Json], pending: Job | 
         searches.append({"kind": "polish" if number else "global", **entry})
         arrays |= _inside(f"search{number}", members)
     if len(campaign.known):
-        x, outcome, unshown = campaign.known.table()
-        arrays |= _inside("known", {"x": x, "unshown": unshown, **_outcome_members(outcome)})
+        x, outcome = campaign.known.take()
+        members = _outcome_members(outcome._replace(skipped=None))
+        arrays |= _inside("known", {"x": x, "unshown": campaign.known.unshown, **members})
     if len(campaign.queued):
         arrays["queued/x"] = campaign.queued
     if (first := campaign.first) is not None:
@@ -92,6 +95,8 @@ def checkpoint_of(campaign: Campaign, identity: dict[str, Json], pending: Job | 
         "run": identity | {"budget": campaign.task.budget, "target": campaign.task.target},
         "searches": searches,
         "spares": campaign.spares,
+        "known given": campaign.known.was_given,
+        "idle": campaign.idle,
         "failed": campaign.nfailed,
         "first failure": campaign.first_error,
         "log": None if campaign.log is None else {"path": str(campaign.log.path), "rows before": campaign.log.before},
@@ -113,7 +118,8 @@ def campaign_from(saved: Checkpoint, algorithm: Algorithm, task: Task) -> Campai
         campaign = Campaign(algorithm, task, key, header["run"]["polish"], searches)
         if known := saved.under("known"):
             campaign.known.add(known["x"], _outcome_from(known), show=False)
-            campaign.known.unshown = [(0, row) for row in known["unshown"].tolist()]
+            campaign.known.unshown = known["unshown"]
+            campaign.known.was_given = header["known given"]
         if first := saved.under("first"):
             campaign.first = Finished(Job(first["x"], first.get("keys"), np.zeros(0, int)), _outcome_from(first))
         campaign.queued = saved.arrays.get("queued/x", campaign.queued)
@@ -122,7 +128,7 @@ def campaign_from(saved: Checkpoint, algorithm: Algorithm, task: Task) -> Campai
     except KeyError as member:
         raise saved.refusal(f"is damaged: it lacks {member}") from None
     campaign.spares, campaign.nfailed = header.get("spares", 0), header.get("failed", 0)
-    campaign.first_error = header.get("first failure", "")
+    campaign.first_error, campaign.idle = header.get("first failure", ""), header.get("idle", 0)
     return campaign
 
 
@@ -176,6 +182,7 @@ def _search_members(search: Search) -> tuple[dict[str, Json], dict[str, PyTree]]
         "best/value": progress.fun,
         "best/violation": progress.violation,
         "best/score": progress.score,
+        "best/key": progress.key_words,
         "history/value": history.fun,
         "history/nfev": history.nfev,
     }
@@ -224,6 +231,7 @@ def _run_from(entry: dict[str, Json], members: Arrays, task: Task) -> RunState:
         score=members["best/score"],
         fun=members["best/value"],
         violation=members["best/violation"],
+        key_words=members.get("best/key", np.zeros(2, np.uint32)) if task.stochastic else None,
     )
     return RunState(None, progress, History(members["history/value"], members["history/nfev"]))
 

@@ -29,7 +29,7 @@ def scipy_method(
     callback: Callable[..., object] | None = None,
     **options: PyTree,
 ) -> "OptimizeResult":
-    """Pass this as `method=` to `scipy.optimize.minimize`. It needs finite `bounds`, and uses no derivatives.
+    """Pass this as `method=` to `scipy.optimize.minimize`. It uses no derivatives.
 
     `options` takes `fwax.minimize`'s keywords, and SciPy's `maxfev`, `maxiter` and `disp`. As in SciPy, an `x0`
     outside the bounds is moved into them, and a callback that raises StopIteration gives the status 99.
@@ -42,9 +42,7 @@ def scipy_method(
     """
     from scipy.optimize import OptimizeResult, OptimizeWarning
 
-    if bounds is None:
-        raise ValueError("fwax searches a box, so pass bounds=[(low, high), ...] to scipy.optimize.minimize")
-    box = _box(bounds, np.shape(x0))
+    box = None if bounds is None else _box(bounds, np.shape(x0))
     options = {_SCIPY_NAMES.get(name, name): value for name, value in options.items() if value is not None}
     max_generations = options.pop("maxiter", None)
     known = inspect.signature(minimize).parameters

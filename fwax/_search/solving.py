@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -25,18 +25,18 @@ from fwax._search.arguments import checked_task, key_from, precision_scope
 from fwax._search.campaign import Campaign
 from fwax._search.earlier import Earlier, bring_in, keep_log, read_known
 from fwax._search.resuming import CheckpointFile
-from fwax._search.verifying import confirmed
+from fwax._search.verifying import confirmed, with_aux
 from fwax._search.watch import Watch
 from fwax._storage.files import optional_path
 
 
 def solve(given: SimpleNamespace) -> Result:
     """Check `minimize`'s arguments, and carry it out."""
-    kinds = ("constraints", "equalities", "tolerance", "maximize", "batched", "stochastic", "dtype", "devices")
-    problem = Problem(given.fun, given.bounds, given.args, **{name: getattr(given, name) for name in kinds})
+    kinds = "x0 scale constraints equalities tolerance maximize batched stochastic noisy has_aux dtype devices"
+    problem = Problem(given.fun, given.bounds, given.args, **{name: getattr(given, name) for name in kinds.split()})
     (task, _, devices), algorithm, polish = parts_of(problem), given.algorithm, flag("polish", given.polish)
-    if polish and task.stochastic:
-        raise ValueError("polish=True needs a deterministic objective; leave out polish or stochastic")
+    if polish and (task.stochastic or task.noisy):
+        raise ValueError("polish=True needs a deterministic objective; leave out polish, or stochastic and noisy")
     workers = read_workers(given.workers, given.timeout, given.catch, given.asynchronous)
     checkpoint, log = (optional_path(name, getattr(given, name)) for name in ("checkpoint", "log"))
     if checkpoint and log and checkpoint.resolve() == log.resolve():
@@ -54,7 +54,7 @@ def solve(given: SimpleNamespace) -> Result:
         return Solver(
             problem=problem,
             algorithm=algorithm,
-            task=checked_task(task, algorithm, given.budget, given.target, given.x0, watch.can_stop),
+            task=checked_task(task, algorithm, given.budget, given.target, None, watch.can_stop),
             key=key_from(given.seed),
             any_seed=given.seed is None,
             polish=polish,
@@ -136,7 +136,7 @@ class Solver:
                 self._begin(afresh=True)
                 result = self._carry_out(None)
         self._save()
-        return result
+        return with_aux(result, self._campaign, self.problem) if self.problem.has_aux else result
 
     def _choose_program(self) -> Program | None:
         campaign, file, problem = self._campaign, self._file, self.problem
@@ -176,6 +176,8 @@ class Solver:
         if self._file is not None:
             self._file.compiled = watch.compiled
         evaluator: Evaluator
+        if program is not None and campaign.task.space.size > campaign.task.budget:
+            campaign.remembers = False  # a compiled call costs less than looking it up
         if program is not None and campaign.needs_no_host:
             loop.compiled_chunks(campaign, self.problem, program, watch)
         else:
@@ -185,7 +187,10 @@ class Solver:
                 evaluator = Compiled(self.problem, self._several, program)
             with contextlib.closing(evaluator):
                 loop.ask_and_tell(campaign, evaluator, watch, self.workers.at_once)
-        return campaign.result(watch.stop or Status.RUNNING, watch.compiled)
+        result = campaign.result(watch.stop or Status.RUNNING, watch.compiled)
+        return (
+            replace(result, status=Status.TIME) if watch.ran_out_of_time and result.status == Status.BUDGET else result
+        )
 
     def _save(self) -> None:
         if self._file is not None:

@@ -4,21 +4,28 @@ import jax
 import numpy as np
 
 from fwax._algorithms.interface.algorithm import Answer, answer, traits
-from fwax._base.types import PyTree
 from fwax._problems.outcomes import Outcome
+from fwax._runs.pausing import START
 from fwax._runs.result import Result, Status, status_of
 from fwax._search.known import Known, front_rows
 from fwax._search.search import Search
 
 
-def summarize(search: Search, known: Known, unfinished: Status, more_to_come: bool) -> Result:
-    """`unfinished` is the status if the search is cut short, or if it has ended and there is `more_to_come`."""
-    run, space = search.snapshot(), search.task.space
-    progress, history = jax.device_get((run.progress, run.history))
-    if progress.nfev == 0 and progress.skipped == 0:
-        return Result(None, float(progress.fun), 0.0, 0, 0, unfinished, np.zeros(0), np.zeros(0, int), False)
+def summarize(
+    search: Search, known: Known, unfinished: Status, more_to_come: bool
+) -> tuple[Result, tuple[np.ndarray, np.ndarray] | None]:
+    """The result, and its positions and values with a row per point.
 
-    status = Status(int(status_of(progress, unfinished, np)))
+    `unfinished` is the status if the search is cut short, or if it has ended and there is `more_to_come`.
+    """
+    run, task = search.snapshot(), search.task
+    progress, history = jax.device_get((run.progress, run.history))
+    if (progress.nfev == 0 and progress.skipped == 0) or (
+        task.noisy and search.counts.turn == START and run.swarm is None
+    ):
+        return Result(None, float(progress.fun), 0.0, 0, 0, unfinished, np.zeros(0), np.zeros(0, int), False), None
+
+    status = Status(int(status_of(progress, task, unfinished, np)))
     if (status == Status.BUDGET and more_to_come) or (status == Status.ONLY_NAN and unfinished == Status.FAILED):
         status = unfinished
     moments, first = np.unique(np.append(progress.nfev, history.nfev), return_index=True)
@@ -28,24 +35,28 @@ def summarize(search: Search, known: Known, unfinished: Status, more_to_come: bo
     if run.swarm is not None:
         best = jax.device_get(answer(search.algorithm, run.swarm, progress))
     if traits(search.algorithm).several_objectives:
-        position, fun, violation = _with_known(best if run.swarm is not None else None, known, search.task.sign)
+        position, fun, violation = _with_known(best if run.swarm is not None else None, known, task.sign)
         _, rows = np.unique(fun, axis=0, return_index=True)
-        found: PyTree = space.decode_batch(position[rows]), fun[rows], violation[rows]
+        table = position[rows], fun[rows]
+        x, fun, violation = task.space.decode_batch(position[rows]), fun[rows], violation[rows]
     else:
-        found = space.decode_each(np.asarray(best.position)[None])[0], float(best.fun), float(best.violation)
-    x, fun, violation = found
-    return Result(x, fun, violation, int(progress.nfev), int(progress.nit), status, values, moments, False)
+        table = np.asarray(best.position)[None], np.asarray(best.fun)[None]
+        x, fun, violation = task.space.decode_each(table[0])[0], float(best.fun), float(best.violation)  # type: ignore[assignment]
+    error = None if best.fun_error is None else float(best.fun_error)
+    return Result(
+        x, fun, violation, int(progress.nfev), int(progress.nit), status, values, moments, False, error
+    ), table
 
 
 def _with_known(front: Answer | None, known: Known, sign: np.ndarray) -> tuple[np.ndarray, ...]:
     """The front, with the known points that the algorithm has not seen yet."""
-    tables = [] if front is None else [tuple(map(np.asarray, front))]
-    if known.unshown:
+    tables = [] if front is None else [tuple(map(np.asarray, front[:3]))]
+    if len(known.unshown):
         x, outcome = known.take(known.unshown)
         if outcome.fun.ndim > 1:
             tables.append((x, outcome.fun, np.zeros(len(x)) if outcome.violation is None else outcome.violation))
     if not tables:
         return known.take(known.unshown[:1])[0], np.full((1, max(2, sign.size)), np.inf) * sign, np.zeros(1)
     position, fun, violation = map(np.concatenate, zip(*tables, strict=True))
-    rows = front_rows(Outcome(fun, violation), sign) if known.unshown else slice(None)
+    rows = front_rows(Outcome(fun, violation), sign) if len(known.unshown) else slice(None)
     return position[rows], fun[rows], violation[rows]

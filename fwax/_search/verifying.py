@@ -36,7 +36,7 @@ def reported(campaign: Campaign, most: int) -> tuple[Witness, Outcome] | None:
     if run.progress.nfev == 0 or (run.swarm is None and traits(campaign.algorithm).several_objectives):
         return None
     best = run.progress.position, run.progress.fun, run.progress.violation
-    x, fun, violation = jax.device_get(best if run.swarm is None else answer(campaign.search.algorithm, *run[:2]))
+    x, fun, violation = jax.device_get(best if run.swarm is None else answer(campaign.search.algorithm, *run[:2])[:3])
     if x.ndim == 1:
         x, fun, violation = x[None], fun[None], violation[None]
     else:
@@ -56,12 +56,13 @@ def confirmed(result: Result, campaign: Campaign, problem: Problem, program: Pro
     several = traits(campaign.algorithm).several_objectives
     plain = plain_outcome(problem, Caller(problem, several), x, keys)
     typical = plain._replace(fun=typical.fun)
-    # The key of a stochastic objective's best value is not kept, so there the program stands in for the claim.
-    if keys is None and agree(plain, claimed, typical, program.eps):
+    # One call cannot repeat a random value, so there the program stands in for the claim.
+    is_exact = keys is None and not campaign.task.noisy
+    if is_exact and agree(plain, claimed, typical, program.eps):
         return result
     if not is_faithful(problem, several, program, x, keys, plain, typical):
         return None
-    if keys is not None:
+    if not is_exact:
         return result
     if trace(problem, several) != program:
         return None
@@ -77,6 +78,23 @@ def confirmed(result: Result, campaign: Campaign, problem: Problem, program: Pro
     return replace(result, fun=float(plain.fun[0]), violation=violation or result.violation, status=status)
 
 
+def with_aux(result: Result, campaign: Campaign, problem: Problem) -> Result:
+    """Call the objective at the answer if its `aux` was not kept, as after a compiled run or from a file."""
+    several = traits(campaign.algorithm).several_objectives
+    aux = (result.aux or [None] * len(result.fun)) if several else [result.aux]
+    if (best := campaign.summary()[1]) is None:
+        return result
+    caller, words = Caller(problem, several), campaign.search.snapshot().progress.key_words
+    for row, name in enumerate(campaign.aux_names(*best)):
+        if name not in campaign.aux and np.isfinite(best[1][row]).all():
+            if problem.stochastic and (several or problem.batched):
+                warn("aux of a stochastic batch or front is kept only in one call from Python; pass jit=False")
+                break
+            (call,) = calls_for(problem, best[0][row : row + 1], None if words is None else np.asarray(words)[None])
+            aux[row] = jax.device_get(caller.aux([caller(*call)])[0])
+    return replace(result, aux=aux if several else aux[0])
+
+
 def gives_saved_values(campaign: Campaign, problem: Problem, caller: Caller, jit: bool, may_be_noisy: bool) -> bool:
     """Whether the problem is the one that a checkpoint was made with, as far as its best and first points show.
 
@@ -88,7 +106,7 @@ def gives_saved_values(campaign: Campaign, problem: Problem, caller: Caller, jit
         return True
     witness, typical = found
     first = campaign.first and Witness(*campaign.first.job[:2], campaign.first.outcome)
-    if campaign.task.stochastic and first is not None:
+    if (campaign.task.stochastic or campaign.task.noisy) and first is not None:
         witness = first
     elif campaign.task.stochastic:
         return may_be_noisy

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from fwax._algorithms.interface import noise
 from fwax._base.checks import MAX_BUDGET, flag, real_number
 from fwax._base.progress_bar import progress_bar
 from fwax._runs.result import Result, Status
@@ -19,6 +20,8 @@ _GLANCE_SECONDS = 0.1
 _SAVE_SECONDS = 1.0
 # A slow disk stretches the interval, so that saving takes at most this share of the time.
 _SAVE_SHARE = 0.05
+
+_SEARCH_SHARE = 0.9
 
 Callback = Callable[[Result], object]
 
@@ -37,6 +40,7 @@ class Watch:
         seconds = math.inf if max_time in (None, math.inf) else real_number("max_time", max_time, least=0)
         self.callback, self._deadline, self._next_save = callback, now + seconds, now + _SAVE_SECONDS
         self._wants_bar = None if progress is None else flag("progress", progress)
+        self._last_trial, self.ran_out_of_time = now + _SEARCH_SHARE * seconds, False
         self.can_stop = callback is not None or seconds < math.inf
         self.due = min(self._deadline, now + _GLANCE_SECONDS)
         self.stop: Status | None = None
@@ -57,7 +61,9 @@ class Watch:
         if now >= self.due:
             self._show()
             self.save_if_due()
-            if now >= self._deadline:
+            if self._campaign.task.noisy and now >= self._last_trial:
+                self._leave_time_for_the_last_trial()
+            elif now >= self._deadline:
                 self.stop = self.stop or Status.TIME
             self.due = min(self._deadline if self.stop is None else math.inf, time.monotonic() + _GLANCE_SECONDS)
         return self.stop is not None
@@ -72,6 +78,15 @@ class Watch:
         if self._bar is not None:
             self._show()
             self._bar.close()
+
+    def _leave_time_for_the_last_trial(self) -> None:
+        """Under noise the answer must still be measured, so the time that is left becomes a budget."""
+        campaign, self._last_trial = self._campaign, math.inf
+        budget = campaign.nfev + campaign.outstanding
+        budget += int(noise.reserve(budget))
+        if budget < campaign.task.budget:
+            campaign.extend(budget, campaign.task.target)
+            self.ran_out_of_time, self._deadline = True, math.inf
 
     def _call_back(self, callback: Callback) -> None:
         self._generations = self._campaign.search.counts.nit

@@ -29,13 +29,14 @@ class Column(NamedTuple):
 def variable_columns(space: Space) -> list[Column]:
     """In the order in which the user wrote the bounds: x[0], x[1], or rate, layers.first, weights[0,1]."""
     starts = np.cumsum([0, *(np.prod(variable.shape, dtype=int) for variable in space.variables)]).tolist()
-    integer, paths, columns = np.broadcast_to(space.flags("integer"), space.dim).tolist(), space.paths(), []
+    paths, columns = space.paths(), []
     for number in _leaves_in_order(space.structure.unflatten(range(len(paths)))):
         variable, name = space.variables[number], _name(paths[number])
+        integer = np.broadcast_to(variable.integer, variable.shape)
         options = _option_cells([option.value for option in variable.options])
         for coordinate, index in enumerate(np.ndindex(variable.shape), starts[number]):
             place = f"[{','.join(map(str, index))}]" if index else ""
-            columns.append(Column(name + place, coordinate, integer[coordinate], options))
+            columns.append(Column(name + place, coordinate, bool(integer[index]), options))
     return columns
 
 

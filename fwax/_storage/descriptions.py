@@ -28,7 +28,7 @@ def describe(value: PyTree) -> Json:
     if type(value) is dict:
         return {"dict": [[describe(name), describe(item)] for name, item in value.items()]}
     if isinstance(value, Box | Choice):
-        return {type(value).__name__: _fields(value)}
+        return {type(value).__name__: {name: field for name, field in _fields(value).items() if field is not None}}
     if isinstance(value, Algorithm):
         ours = type(value).__module__.startswith("fwax._algorithms.")
         return {"algorithm" if ours else "own algorithm": [type(value).__qualname__, _fields(value)]}

@@ -71,7 +71,7 @@ def from_version_1(header: dict[str, Json], arrays: Arrays) -> tuple[dict[str, J
         {"compiled": header.get("compiled"), "fingerprint": header["objective"]} if "objective" in header else None
     )
     new_header = {
-        "run": run | {"polish": reserve > 0, "tolerance": None},
+        "run": run | {"polish": reserve > 0, "tolerance": None, "noisy": False, "scale": None},
         "searches": searches,
         "last asked": len(members.get("pending/row", ())),
         "objective": objective,

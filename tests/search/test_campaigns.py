@@ -165,7 +165,8 @@ SHEET = {"learning_rate": (0, 1), "kind": fwax.Choice(["relu", True]), "w": fwax
     "text",
     [
         "learning_rate,kind,w[0],w[1],value\n0.5,relu,1,2,\n0.25,True,3,4.5,-1.5\n",
-        "My runs\n\nValue;Notes;W2;W1;KIND;Learning Rate (1/s)\r\nN/A;a;2;1;ReLU;0,5\r\n;;;;;\r\n-1,5;b;4,5;3;TRUE;0,25\r\n",
+        "My runs\n\nValue;Notes;W2;W1;KIND;Learning Rate (1/s)\r\n"
+        "N/A;a;2;1;ReLU;0,5\r\n;;;;;\r\n-1,5;b;4,5;3;TRUE;0,25\r\n",
     ],
     ids=["log", "sheet"],
 )

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import PLANE, QUICK, assert_same_result, jax_sphere, numpy_sphere
+from helpers import PLANE, QUICK, assert_same_result, jax_sphere
 from scipy import optimize
 
 import fwax

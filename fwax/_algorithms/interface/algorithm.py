@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fwax._algorithms.interface import noise
 from fwax._algorithms.interface.arena import Arena, Source, on_the_spot, progress_of
 from fwax._algorithms.interface.progress import Progress, no_progress
 from fwax._algorithms.interface.settings import Settings, option
@@ -18,9 +19,11 @@ from fwax._base.programs import bounded_jit
 from fwax._base.pytrees import choose
 from fwax._base.stream import fast_key, typed_key
 from fwax._base.types import Array, Point, PyTree, Scalar
+from fwax._problems.domain import Domain
 from fwax._problems.problem import Problem, task_of
 from fwax._problems.space import Space
 from fwax._problems.task import Task
+from fwax._problems.variables import coordinate_of
 
 # A batch is held a few times over: as drawn, as decoded, and inside the objective.
 _COPIES_OF_A_BATCH = 4
@@ -44,6 +47,7 @@ class Answer(NamedTuple):
     position: Array
     fun: Array
     violation: Array
+    fun_error: Array | None = None
 
 
 class Algorithm(Settings):
@@ -67,6 +71,7 @@ class Algorithm(Settings):
     _several_objectives: ClassVar[bool] = False
     _models_constraints: ClassVar[bool] = False
     _learns_from_any_point: ClassVar[bool] = False
+    _needs_box: ClassVar[bool] = True
     _revision: ClassVar[int] = 1
 
     rng: str = option("fast", ("fast", "jax"))
@@ -96,6 +101,10 @@ class Algorithm(Settings):
     def _answer(self, swarm: PyTree, progress: Progress) -> Answer:
         return Answer(progress.position, progress.fun, progress.violation)
 
+    def _centre(self, swarm: PyTree, domain: Domain) -> jax.Array | None:
+        """Where the algorithm believes the optimum to be, if it has a better guess under noise than its best sparks."""
+        return None
+
     def _numbers_held(self, dim: int) -> int:
         """Roughly the size of the largest array in a generation."""
         settings = (getattr(self, field.name) for field in dataclasses.fields(self))  # type: ignore[arg-type]
@@ -109,12 +118,14 @@ class Traits(NamedTuple):
         several_objectives: It takes a row of values per point, and answers with a front.
         models_constraints: It reads each constraint's own value, not only the violation.
         learns_from_any_point: Any row of any batch may come back as another point, such as a late result.
+        needs_box: Its steps are shares of the box's width, so it takes neither open sides nor a `scale`.
         revision: Raised when its rules or its swarm change, so that stored runs of the old one are told apart.
     """
 
     several_objectives: bool
     models_constraints: bool
     learns_from_any_point: bool
+    needs_box: bool
     revision: int
 
 
@@ -123,6 +134,7 @@ def traits(algorithm: Algorithm) -> Traits:
         algorithm._several_objectives,
         algorithm._models_constraints,
         algorithm._learns_from_any_point,
+        algorithm._needs_box,
         algorithm._revision,
     )
 
@@ -132,6 +144,8 @@ def revision(algorithm: Algorithm) -> int:
 
 
 def answer(algorithm: Algorithm, swarm: PyTree, progress: Progress) -> Answer:
+    if isinstance(swarm, noise.Averaging):
+        return Answer(progress.position, progress.fun, progress.violation, swarm.fun_error)
     return algorithm._answer(swarm, progress)
 
 
@@ -140,12 +154,25 @@ def run_bytes(algorithm: Algorithm, space: Space) -> int:
     return _COPIES_OF_A_BATCH * algorithm._numbers_held(space.dim) * space.dtype.itemsize
 
 
-def fitting(algorithm: Algorithm, task: Task) -> Task:
+def fitting(algorithm: Algorithm, task: Task, needs_x0: bool = True) -> Task:
     """The task, if this algorithm can take it on."""
     what = f"a batch of {algorithm!r} on {task.space.dim:,} variables"
     require_memory(run_bytes(algorithm, task.space), what, "use fewer sparks or fewer variables")
     if isinstance(task.maximize, tuple) and not algorithm._several_objectives:
         raise ValueError(f"maximize must be True or False for one objective, not {list(task.maximize)}")
+    name = type(algorithm).__name__
+    if task.space.is_open and task.x0 is None and needs_x0:
+        _, place = coordinate_of(np.asarray(task.space.open_sides().any(axis=0)))
+        raise ValueError(f"bounds{place} are not finite, so the search needs x0 to start from; give it, or limits")
+    if task.has_own_lengths and algorithm._needs_box:
+        others = (
+            "; give finite bounds"
+            if algorithm._several_objectives
+            else '; the default, "shaped", and GuidedDescent do not'
+        )
+        raise ValueError(f"{name} needs a box: finite bounds, with no scale{others}")
+    if task.noisy and algorithm._several_objectives:
+        raise ValueError("noisy=True is for one objective; for several, average some calls inside the objective")
     return task
 
 
@@ -166,7 +193,8 @@ def run_start(
     algorithm: Algorithm, key: jax.Array, task: Task, source: Source, progress: Progress
 ) -> tuple[PyTree, Progress]:
     arena = Arena(task, source, progress, key, opens_run=True)
-    swarm = _in_precision(algorithm, task).start(key, arena)
+    start = functools.partial(_in_precision(algorithm, task).start, key)
+    swarm = noise.start(start, arena) if task.noisy else start(arena)
     # Weakly typed leaves would make the second step compile again.
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), swarm), progress_of(arena)
 
@@ -183,7 +211,9 @@ def run_turn(
     """Run one stage once. `turn` counts such runs within the generation, and `key` is the generation's."""
     key, (swarm, progress) = jax.random.fold_in(key, turn), carry
     arena = Arena(task, source, progress, key, opens_run=False)
-    swarm, info = _in_precision(algorithm, task).stages()[stage].function(key, swarm, arena)
+    algorithm = _in_precision(algorithm, task)
+    function = functools.partial(algorithm.stages()[stage].function, key)
+    swarm, info = noise.turn(function, swarm, arena, algorithm._centre) if task.noisy else function(swarm, arena)
     return (swarm, progress_of(arena)), info
 
 

@@ -1,6 +1,7 @@
 """An algorithm's only view of the outside: the box, the budget, and a way to evaluate points."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -100,7 +101,7 @@ def measure(arena: Arena, x: Array, live: Array | None = None) -> tuple[Points, 
         keys = jax.random.split(standard_key(key), len(x))
     live = admit(arena._progress, np.ones(len(x), bool) if live is None else live)
     batch = arena._source.evaluate(Batch(x, live, keys))
-    arena._progress = record(arena._progress, batch, task)
+    arena._progress = record(arena._progress, batch, task, keys)
     arena._batches += 1
     none, outcome = jnp.zeros((len(x), 0), x.dtype), batch.outcome
     outcome = outcome._replace(
@@ -121,6 +122,15 @@ def task_of(arena: Arena) -> Task:
 
 def progress_of(arena: Arena) -> Progress:
     return arena._progress
+
+
+def set_progress(arena: Arena, progress: Progress) -> None:
+    arena._progress = progress
+
+
+def inner_arena(arena: Arena, evaluate: Callable[[Batch], Evaluated], progress: Progress) -> Arena:
+    """An arena for an algorithm whose batches pass through other code on their way to this one."""
+    return Arena(replace(arena._task, stochastic=False), Source(evaluate), progress, arena._key, opens_run=False)
 
 
 def gradient_of(arena: Arena) -> Callable[[jax.Array], jax.Array] | None:

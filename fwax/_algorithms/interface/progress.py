@@ -21,6 +21,7 @@ class Progress(NamedTuple):
 
     Attributes:
         goal: The score to reach, which matters only if `has_goal`.
+        key_words: Those of the key that a stochastic objective had at the best point.
         skipped: Points that were ranked without a call of the objective.
     """
 
@@ -34,6 +35,7 @@ class Progress(NamedTuple):
     score: Numbers
     fun: Numbers
     violation: Numbers
+    key_words: Numbers = None
 
     @property
     def on_target(self) -> jax.Array:
@@ -86,6 +88,7 @@ def no_progress(task: Task) -> Progress:
         score=jnp.full((), worst_score(dtype), dtype),
         fun=jnp.full((), sign * np.inf, dtype),
         violation=jnp.zeros((), dtype),
+        key_words=jnp.zeros(2, np.uint32) if task.stochastic else None,
     )
 
 
@@ -97,8 +100,11 @@ def admit(progress: Progress, wanted: Array) -> Array:
     return wanted & (running_sum(wanted.astype(np.int32)) <= room)
 
 
-def record(progress: Progress, batch: Evaluated, task: Task) -> Progress:
+def record(progress: Progress, batch: Evaluated, task: Task, keys: jax.Array | None = None) -> Progress:
     """Count a batch, and keep its best point if that is the best so far. Of several objectives, the first stands in."""
+    counted = progress._replace(nfev=progress.nfev + batch.nfev, skipped=progress.skipped + batch.skipped)
+    if task.noisy:  # one value proves nothing there
+        return counted
     scores, values = (table.reshape(len(batch.live), -1)[:, 0] for table in (batch.scores, batch.outcome.fun))
     best, least = lowest(scores), jnp.min(scores)
     better = (least < progress.score) | ((progress.nfev == 0) & (progress.skipped == 0))
@@ -109,9 +115,11 @@ def record(progress: Progress, batch: Evaluated, task: Task) -> Progress:
         return jnp.where(better, found, otherwise)
 
     violations = batch.outcome.violation
-    return progress._replace(
-        nfev=progress.nfev + batch.nfev,
-        skipped=progress.skipped + batch.skipped,
+    words = (
+        progress.key_words if keys is None else jnp.where(better, jax.random.key_data(keys)[best], progress.key_words)
+    )
+    return counted._replace(
+        key_words=words,
         position=if_better(batch.x, progress.position),
         score=jnp.where(better, least, progress.score),
         fun=if_better(values, progress.fun, task.sign.flat[0] * np.inf),

@@ -1,0 +1,88 @@
+"""`noisy=True`: the answer is chosen by repeats, and its value and error are honest."""
+
+import concurrent.futures
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import KEY, PLANE, QUICK, Recorded, assert_same_result, jax_sphere, numpy_sphere
+
+import fwax
+
+NOISY = QUICK | {"noisy": True}
+
+
+def noisy_sphere(seed=0):
+    rng = np.random.default_rng(seed)
+    return Recorded(lambda x: numpy_sphere(x) + rng.normal())
+
+
+@pytest.mark.parametrize("algorithm", [fwax.GFWA(sparks=10), fwax.GuidedDescent(sparks=8)], ids=["gfwa", "descent"])
+def test_the_true_mean_is_within_two_errors_19_times_in_20(algorithm):
+    def fun(x, key):
+        return 5 - jax_sphere(x) + jax.random.normal(key)
+
+    problem = fwax.Problem(fun, PLANE, stochastic=True, noisy=True, maximize=True)
+    found = fwax.run_many(KEY, problem, algorithm, 1_000, runs=600)
+    scores = (found.fun - (5 - jax.vmap(jax_sphere)(found.x))) / found.fun_error
+    assert 0.91 < jnp.mean(jnp.abs(scores) < 2) < 0.98 and abs(scores.mean()) < 0.15
+    assert (found.nfev == 1_000).all() and found.success.all()
+
+
+def test_from_python_and_by_ask_and_tell_across_saves(tmp_path):
+    fun = noisy_sphere()
+    result = fwax.minimize(fun, PLANE, **NOISY)
+    last = np.array(fun.values[-25:])
+    assert len(fun.values) == result.nfev == 600 and (np.array(fun.points[-25:]) == result.x).all()
+    assert (result.fun, result.fun_error) == pytest.approx((last.mean(), last.std(ddof=1) / 5))
+
+    search, fun = fwax.AskTell(PLANE, **NOISY), noisy_sphere()
+    while not search.done:
+        search.tell(list(map(fun, search.ask())))
+        if len(fun.values) > 540:
+            search.save(tmp_path / "search")
+            search = fwax.AskTell.load(tmp_path / "search")
+    assert_same_result(search.result, result)
+
+
+def test_a_lucky_value_does_not_meet_the_target():
+    fun = noisy_sphere()
+    assert fwax.minimize(fun, PLANE, target=-1, **NOISY).status == fwax.Status.BUDGET and min(fun.values) < -1
+    met = fwax.minimize(noisy_sphere(), PLANE, target=2, **NOISY)
+    assert met.status == fwax.Status.TARGET and numpy_sphere(met.x) < 2 and met.nfev < 300
+
+
+def test_without_noise_it_costs_little():
+    plain, careful = (fwax.minimize(numpy_sphere, PLANE, target=1e-6, noisy=noisy, **QUICK) for noisy in (False, True))
+    assert careful.status == fwax.Status.TARGET and careful.nfev <= 1.3 * plain.nfev
+    assert (careful.fun, careful.fun_error, plain.fun_error) == (numpy_sphere(careful.x), 0, None)
+
+
+@pytest.mark.parametrize("budget", [1, 2, 5, 30])
+def test_tiny_budgets(budget):
+    fun = noisy_sphere()
+    result = fwax.minimize(fun, PLANE, **NOISY | {"budget": budget})
+    assert len(fun.values) == result.nfev == budget and result.success and np.isfinite(result.fun_error) == (budget > 5)
+
+
+def test_with_constraints_workers_known_points_and_a_larger_budget(tmp_path):
+    options = NOISY | {"constraints": lambda x: x[0], "known": ([[0, 0]], [-99]), "checkpoint": tmp_path / "run"}
+    fun = noisy_sphere()
+    with concurrent.futures.ThreadPoolExecutor(2) as pool:
+        for budget in (200, 600):
+            result = fwax.minimize(fun, PLANE, workers=pool, **options | {"budget": budget})
+            assert result.nfev == len(fun.values) == budget and result.x[0] <= 0
+            assert abs(result.fun - numpy_sphere(result.x)) < 5 * result.fun_error < 3
+
+
+def test_a_time_limit_leaves_time_to_measure_the_answer():
+    fwax.minimize(noisy_sphere(), PLANE, **NOISY)
+    result = fwax.minimize(noisy_sphere(), PLANE, max_time=1, **NOISY | {"budget": np.inf})
+    assert result.status == fwax.Status.TIME and np.isfinite(result.fun_error)
+
+
+def test_only_nan_and_several_objectives():
+    assert fwax.minimize(lambda x: np.nan, PLANE, **NOISY).status == fwax.Status.ONLY_NAN
+    with pytest.raises(ValueError, match="noisy=True is for one objective"):
+        fwax.pareto(lambda x: x, PLANE, noisy=True)
