@@ -15,7 +15,8 @@ from fwax._problems.constraints import constrained, told_outcome
 from fwax._problems.outcomes import Outcome
 from fwax._problems.problem import Problem, parts_of
 from fwax._problems.task import Task
-from fwax._search.campaign import LOOSE, Campaign
+from fwax._search.campaign import Campaign
+from fwax._search.outstanding import loose_job
 from fwax._search.points import inside, numbers_of, positions_of
 from fwax._storage.checkpoint import Checkpoint
 from fwax._storage.evaluations import Evaluations, read_evaluations, read_frame
@@ -109,6 +110,7 @@ def _job_for(
 
     if pending is not None and len(rows := rows_among(pending.x)):
         return pending.take(rows), pending.take(np.arange(len(pending.x)) != rows[0])
+    campaign.settle_unless_queued()
     x = campaign.queued[rows_among(campaign.queued)]
     if not len(x):
         if campaign.settle():
@@ -117,7 +119,7 @@ def _job_for(
         if len(rows := rows_among(campaign.search.batch.x[fresh])):
             return campaign.hand_out(fresh[rows]), pending
         x = positions_of(space, numbers[None])[: int(any_point)]
-    return campaign.leaving(Job(x, None, np.array([LOOSE]))) if len(x) else None, pending
+    return campaign.outstanding.add(loose_job(x)) if len(x) else None, pending
 
 
 def _outcome_of(table: Evaluations, task: Task, several: bool, source: str) -> Outcome:

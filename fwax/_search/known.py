@@ -1,8 +1,11 @@
 """Points whose values are known without a call."""
 
+import math
+
 import numpy as np
 
 from fwax._problems.outcomes import Outcome, OutcomeShape, fitted
+from fwax._problems.space import Space
 from fwax._problems.task import Task
 
 # Of many known points, an algorithm is shown the best so many, and a front keeps at most so many.
@@ -14,6 +17,7 @@ class Known:
 
     Attributes:
         unshown: The rows that the algorithm is still to see, best first.
+        remembers: The space is discrete and values are exact, so every evaluation is kept.
         was_given: Whether any came from outside the run.
         has_unjudged: Whether some points came without constraints.
     """
@@ -22,6 +26,8 @@ class Known:
         self._task, self._count = task, 0
         self._x, self._outcome = np.zeros((0, task.space.dim), task.space.dtype), Outcome(np.zeros(0))
         self._rows: dict[bytes, int] = {}
+        self._size = task.space.size
+        self.remembers = self._size < math.inf and not (task.noisy or task.stochastic)
         self.unshown = np.zeros(0, int)
         self.was_given = self.has_unjudged = False
 
@@ -32,9 +38,19 @@ class Known:
     def distinct(self) -> int:
         return len(self._rows)
 
-    def names(self, x: np.ndarray) -> list[bytes]:
-        """Positions that stand for the same point have the same name."""
-        return [row.tobytes() for row in self._task.space.numbers(x) + 0.0]  # adding 0 turns -0 into 0
+    @property
+    def is_whole_space(self) -> bool:
+        return self.remembers and len(self._rows) >= self._size
+
+    @property
+    def is_needed(self) -> bool:
+        """Whether points must be looked up here even if the objective is compiled, and so cheap to call."""
+        return self.was_given or (self.remembers and self._size <= self._task.budget)
+
+    def remember(self, x: np.ndarray, outcome: Outcome) -> None:
+        """Take in a run's own evaluations, if they are likely to come up again."""
+        if self.remembers and (new := self.find(x) < 0).any():
+            self.add(x[new], outcome.take(new), show=False)
 
     def add(self, x: np.ndarray, outcome: Outcome, show: bool = True) -> None:
         rows = self._count + np.arange(len(x))
@@ -46,18 +62,20 @@ class Known:
             if mine is not None:
                 mine[rows] = theirs
         self._count += len(x)
-        self._rows.update(zip(self.names(x), rows.tolist(), strict=True))
+        self._rows.update(zip(names_of(self._task.space, x), rows.tolist(), strict=True))
         if show:
             self.was_given = True
             self.has_unjudged |= outcome.violation is None
             rows = np.append(self.unshown, rows)
             self.unshown = rows[best_rows(self._outcome.take(rows), self._task.sign)]
             # Of a point that was measured twice, the better value is the one to look up.
-            self._rows.update(zip(self.names(self._x[self.unshown[::-1]]), self.unshown[::-1].tolist(), strict=True))
+            self._rows.update(
+                zip(names_of(self._task.space, self._x[self.unshown[::-1]]), self.unshown[::-1].tolist(), strict=True)
+            )
 
     def find(self, x: np.ndarray) -> np.ndarray:
         """Each position's row, or -1."""
-        return np.array([self._rows.get(name, -1) for name in self.names(x)], int)
+        return np.array([self._rows.get(name, -1) for name in names_of(self._task.space, x)], int)
 
     def take(self, rows: np.ndarray | slice = slice(None)) -> tuple[np.ndarray, Outcome]:
         """The positions in these rows, and their values, marked as costing nothing."""
@@ -74,6 +92,11 @@ class Known:
             )
             self._x, *parts = tables  # type: ignore[assignment]
             self._outcome = Outcome(*parts)
+
+
+def names_of(space: Space, x: np.ndarray) -> list[bytes]:
+    """Positions that stand for the same point have the same name."""
+    return [row.tobytes() for row in space.numbers(x) + 0.0]  # adding 0 turns -0 into 0
 
 
 def best_rows(outcome: Outcome, sign: np.ndarray) -> np.ndarray:

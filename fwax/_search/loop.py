@@ -31,7 +31,7 @@ def ask_and_tell(campaign: Campaign, evaluator: Evaluator, watch: Watch, at_once
                     break
             for finished in evaluator.collect(watch.due) if evaluator.busy else ():
                 campaign.tell(finished)
-            if campaign.nfailed >= gives_up_at and campaign.nfailed == campaign.nfev and not len(campaign.known):
+            if campaign.nfailed >= gives_up_at and campaign.nfailed == campaign.nfev and not campaign.known.was_given:
                 watch.stop = Status.FAILED
             done = campaign.settle_unless_queued() | watch.check() | (evaluator.error is not None)
     except BaseException as error:

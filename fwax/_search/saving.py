@@ -22,8 +22,9 @@ from fwax._problems.task import Task
 from fwax._runs import pausing
 from fwax._runs.generations import History, RunState
 from fwax._runs.pausing import START
-from fwax._search.campaign import LOOSE, Campaign
+from fwax._search.campaign import Campaign
 from fwax._search.open_batch import OpenBatch
+from fwax._search.outstanding import LOOSE, rows_in
 from fwax._search.search import Search
 from fwax._storage.checkpoint import Checkpoint
 from fwax._storage.descriptions import describe, same_algorithm, unordered
@@ -90,11 +91,13 @@ def checkpoint_of(campaign: Campaign, identity: dict[str, Json], pending: Job | 
     if (first := campaign.first) is not None:
         arrays |= _inside("first", {"x": first.job.x, "keys": first.job.keys, **_outcome_members(first.outcome)})
     if pending is not None and len(pending.x):
-        arrays |= _inside("pending", {"x": pending.x, "row": campaign.rows_of(pending), "keys": pending.keys})
+        arrays |= _inside(
+            "pending", {"x": pending.x, "row": rows_in(campaign.search.batch_if_open, pending), "keys": pending.keys}
+        )
     header = {
         "run": identity | {"budget": campaign.task.budget, "target": campaign.task.target},
         "searches": searches,
-        "spares": campaign.spares,
+        "spares": campaign.spares.made,
         "known given": campaign.known.was_given,
         "idle": campaign.idle,
         "failed": campaign.nfailed,
@@ -127,7 +130,7 @@ def campaign_from(saved: Checkpoint, algorithm: Algorithm, task: Task) -> Campai
             _take_over_points(saved, campaign)
     except KeyError as member:
         raise saved.refusal(f"is damaged: it lacks {member}") from None
-    campaign.spares, campaign.nfailed = header.get("spares", 0), header.get("failed", 0)
+    campaign.spares.made, campaign.nfailed = header.get("spares", 0), header.get("failed", 0)
     campaign.first_error, campaign.idle = header.get("first failure", ""), header.get("idle", 0)
     return campaign
 
@@ -142,7 +145,7 @@ def pending_from(saved: Checkpoint, campaign: Campaign) -> Job | None:
     if (rows >= 0).any():
         tickets[rows >= 0] = campaign.hand_out(rows[rows >= 0]).tickets
     job = Job(members["x"], members.get("keys"), tickets)
-    campaign.leaving(job.take(rows < 0))
+    campaign.outstanding.add(job.take(rows < 0))
     return job
 
 

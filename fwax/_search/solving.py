@@ -112,7 +112,7 @@ class Solver:
         else:
             campaign = Campaign(self.algorithm, self.task, self.key, self.polish, [])
         if any(constraint.guards for constraint in parts_of(self.problem).constraints):
-            campaign.guard = functools.partial(constraints_at, self.problem, only_guards=True)
+            campaign.filler.guard = functools.partial(constraints_at, self.problem, only_guards=True)
         if self.known is not None and not (saved and self.known.is_file(self.log)):
             bring_in(self.known, campaign, self.problem)
         if self.log is not None:
@@ -176,9 +176,8 @@ class Solver:
         if self._file is not None:
             self._file.compiled = watch.compiled
         evaluator: Evaluator
-        if program is not None and campaign.task.space.size > campaign.task.budget:
-            campaign.remembers = False  # a compiled call costs less than looking it up
         if program is not None and campaign.needs_no_host:
+            campaign.known.remembers = False
             loop.compiled_chunks(campaign, self.problem, program, watch)
         else:
             if program is None:

@@ -1,5 +1,7 @@
 """Turns a search's device arrays into a Result of NumPy arrays and Python numbers."""
 
+from typing import NamedTuple
+
 import jax
 import numpy as np
 
@@ -11,19 +13,23 @@ from fwax._search.known import Known, front_rows
 from fwax._search.search import Search
 
 
-def summarize(
-    search: Search, known: Known, unfinished: Status, more_to_come: bool
-) -> tuple[Result, tuple[np.ndarray, np.ndarray] | None]:
-    """The result, and its positions and values with a row per point.
+class Summary(NamedTuple):
+    """A result, and its answer as positions and values with a row per point."""
 
-    `unfinished` is the status if the search is cut short, or if it has ended and there is `more_to_come`.
-    """
+    result: Result
+    x: np.ndarray
+    fun: np.ndarray
+
+
+def summarize(search: Search, known: Known, unfinished: Status, more_to_come: bool) -> Summary:
+    """`unfinished` is the status if the search is cut short, or if it has ended and there is `more_to_come`."""
     run, task = search.snapshot(), search.task
     progress, history = jax.device_get((run.progress, run.history))
     if (progress.nfev == 0 and progress.skipped == 0) or (
         task.noisy and search.counts.turn == START and run.swarm is None
     ):
-        return Result(None, float(progress.fun), 0.0, 0, 0, unfinished, np.zeros(0), np.zeros(0, int), False), None
+        nothing = Result(None, float(progress.fun), 0.0, 0, 0, unfinished, np.zeros(0), np.zeros(0, int), False)
+        return Summary(nothing, np.zeros((0, task.space.dim)), np.zeros(0))
 
     status = Status(int(status_of(progress, task, unfinished, np)))
     if (status == Status.BUDGET and more_to_come) or (status == Status.ONLY_NAN and unfinished == Status.FAILED):
@@ -43,9 +49,8 @@ def summarize(
         table = np.asarray(best.position)[None], np.asarray(best.fun)[None]
         x, fun, violation = task.space.decode_each(table[0])[0], float(best.fun), float(best.violation)  # type: ignore[assignment]
     error = None if best.fun_error is None else float(best.fun_error)
-    return Result(
-        x, fun, violation, int(progress.nfev), int(progress.nit), status, values, moments, False, error
-    ), table
+    counts = int(progress.nfev), int(progress.nit)
+    return Summary(Result(x, fun, violation, *counts, status, values, moments, False, error), *table)
 
 
 def _with_known(front: Answer | None, known: Known, sign: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -80,19 +80,16 @@ def confirmed(result: Result, campaign: Campaign, problem: Problem, program: Pro
 
 def with_aux(result: Result, campaign: Campaign, problem: Problem) -> Result:
     """Call the objective at the answer if its `aux` was not kept, as after a compiled run or from a file."""
-    several = traits(campaign.algorithm).several_objectives
-    aux = (result.aux or [None] * len(result.fun)) if several else [result.aux]
-    if (best := campaign.summary()[1]) is None:
-        return result
+    several, (_, x, fun) = traits(campaign.algorithm).several_objectives, campaign.summary()
     caller, words = Caller(problem, several), campaign.search.snapshot().progress.key_words
-    for row, name in enumerate(campaign.aux_names(*best)):
-        if name not in campaign.aux and np.isfinite(best[1][row]).all():
-            if problem.stochastic and (several or problem.batched):
-                warn("aux of a stochastic batch or front is kept only in one call from Python; pass jit=False")
-                break
-            (call,) = calls_for(problem, best[0][row : row + 1], None if words is None else np.asarray(words)[None])
-            aux[row] = jax.device_get(caller.aux([caller(*call)])[0])
-    return replace(result, aux=aux if several else aux[0])
+    found = campaign.auxes.find(x, fun)
+    for row in [row for row in range(len(x)) if row not in found and np.isfinite(fun[row]).all()]:
+        if problem.stochastic and (several or problem.batched):
+            warn("aux of a stochastic batch or front is kept only in one call from Python; pass jit=False")
+            break
+        (call,) = calls_for(problem, x[row : row + 1], None if words is None else np.asarray(words)[None])
+        found[row] = jax.device_get(caller.aux([caller(*call)])[0])
+    return replace(result, aux=[found.get(row) for row in range(len(x))] if several else found.get(0))
 
 
 def gives_saved_values(campaign: Campaign, problem: Problem, caller: Caller, jit: bool, may_be_noisy: bool) -> bool:

@@ -82,7 +82,7 @@ class Watch:
     def _leave_time_for_the_last_trial(self) -> None:
         """Under noise the answer must still be measured, so the time that is left becomes a budget."""
         campaign, self._last_trial = self._campaign, math.inf
-        budget = campaign.nfev + campaign.outstanding
+        budget = campaign.nfev + campaign.outstanding.count
         budget += int(noise.reserve(budget))
         if budget < campaign.task.budget:
             campaign.extend(budget, campaign.task.target)

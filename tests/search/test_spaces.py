@@ -78,7 +78,7 @@ def test_no_bounds_for_any_pytree():
 
 
 def test_half_open_bounds_and_scale():
-    fun = Recorded(lambda x: numpy_sphere(x + [9, -20]))
+    fun = Recorded(lambda x: numpy_sphere(np.add(x, [9, -20])))
     result = fwax.minimize(fun, [(0, None), (-np.inf, np.inf)], x0=[1, 1], scale=[0.5, 2], **DESCENT)
     reach = np.abs(np.array(fun.points[1:9]) - 1).max(axis=0)
     assert np.min(fun.points, axis=0)[0] == 0 and (reach > [0.2, 0.8]).all() and (reach <= [0.5, 2]).all()
@@ -113,7 +113,7 @@ def test_aux_of_a_compiled_stochastic_objective():
         fwax.minimize(fun, PLANE, **kinds, **QUICK),
         fwax.run(KEY, fwax.Problem(fun, PLANE, **kinds), **QUICK),
     ):
-        assert result.compiled and result.fun == pytest.approx(numpy_sphere(result.x) + result.aux["noise"], rel=1e-4)
+        assert result.compiled and abs(result.fun - numpy_sphere(result.x) - result.aux["noise"]) < 1e-6
 
 
 def test_a_pair_and_has_aux_go_together():
