@@ -1,9 +1,11 @@
 """Pictures of single runs. This needs the extra `plot`.
 
-Each function draws on `axes` if it is given, or else on a new pyplot figure, and returns the axes.
+A function that takes `axes` draws there, or else on a new pyplot figure, and returns the axes.
 """
 
-from typing import Any
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -12,20 +14,30 @@ from fwax._algorithms.interface.algorithm import Algorithm
 from fwax._algorithms.interface.state import Info
 from fwax._algorithms.registry import resolve
 from fwax._base.checks import MAX_BUDGET, import_extra, whole_number
+from fwax._base.types import FilePath, Numbers
 from fwax._problems.problem import Problem, task_of
 from fwax._problems.tracing import traced_outcome
 from fwax._runs.diagnose import Diagnostics
 from fwax._runs.result import Result
+from fwax._storage.files import checked_path
+from fwax._storage.log import read_log
 
-__all__ = ["amplitude", "animate", "convergence", "front"]
+if TYPE_CHECKING:
+    from matplotlib.animation import FuncAnimation
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+__all__ = ["amplitude", "animate", "convergence", "front", "log"]
+
+_MOST_PANELS = 24
 
 
-def _axes(axes: Any, **options: Any) -> Any:
+def _axes(axes: "Axes | None", **options: str) -> "Axes":
     pyplot = import_extra("matplotlib.pyplot", "plot")
     return pyplot.figure(figsize=(6, 4), layout="constrained").add_subplot(**options) if axes is None else axes
 
 
-def _curves(axes: Any, counts: Any, values: Any, name: str, label: str | None) -> Any:
+def _curves(axes: "Axes | None", counts: Numbers, values: Numbers, name: str, label: str | None) -> "Axes":
     """One line per run, all in one colour, on a log scale if no value is negative."""
     axes, colour = _axes(axes), None
     counts, values = (np.asarray(table).reshape(-1, np.shape(table)[-1]) for table in (counts, values))
@@ -39,7 +51,7 @@ def _curves(axes: Any, counts: Any, values: Any, name: str, label: str | None) -
     return axes
 
 
-def convergence(result: Result, axes: Any = None, *, label: str | None = None) -> Any:
+def convergence(result: Result, axes: "Axes | None" = None, *, label: str | None = None) -> "Axes":
     """The best value so far against evaluations, for one run or a batch.
 
     Example:
@@ -50,14 +62,16 @@ def convergence(result: Result, axes: Any = None, *, label: str | None = None) -
     return _curves(axes, result.history_nfev, result.history, "best value", label)
 
 
-def amplitude(diagnostics: Diagnostics, axes: Any = None, *, label: str | None = None) -> Any:
+def amplitude(diagnostics: Diagnostics, axes: "Axes | None" = None, *, label: str | None = None) -> "Axes":
     """The core firework's amplitude against evaluations, from what `fwax.diagnose` returns."""
     if not isinstance(diagnostics, Diagnostics):
         raise ValueError("amplitude plots what fwax.diagnose returns; a Result does not keep amplitudes")
     return _curves(axes, diagnostics.history_nfev, diagnostics.amplitude, "amplitude / width of the box", label)
 
 
-def front(result: Result, axes: Any = None, *, names: Any = None, label: str | None = None) -> Any:
+def front(
+    result: Result, axes: "Axes | None" = None, *, names: Sequence[str] | None = None, label: str | None = None
+) -> "Axes":
     """The front from `fwax.pareto`: points for two or three objectives, and parallel coordinates for more.
 
     Args:
@@ -85,9 +99,62 @@ def front(result: Result, axes: Any = None, *, names: Any = None, label: str | N
     return axes
 
 
+def log(path: FilePath, *, maximize: bool = False, objective: int = 0, tolerance: float = 1e-6) -> "Figure":
+    """A figure of the file that `log=` writes: the progress, and the value against each variable (the first 24).
+
+    Later evaluations are darker. Infeasible ones are hollow, and those with no value are crosses along the top.
+
+    Args:
+        objective: Which to draw, if there are several.
+        tolerance: The run's, for its equalities.
+    """
+    variables, values, feasible = read_log(checked_path("log", path), objective, tolerance)
+    variables, order = dict(list(variables.items())[:_MOST_PANELS]), np.arange(1, len(values) + 1)
+    across = min(len(variables), 4)
+    down = math.ceil(len(variables) / across)
+    figure = import_extra("matplotlib.pyplot", "plot").figure(
+        figsize=(max(6, 2.6 * across), 2.6 + 2.2 * down), layout="constrained"
+    )
+    grid, failed = figure.add_gridspec(1 + down, across), ~np.isfinite(values)
+    shades = import_extra("matplotlib", "plot").colormaps["Blues"](0.35 + 0.65 * order / len(order))
+
+    def draw(axes: "Axes", x: np.ndarray, name: str) -> "Axes":
+        axes.scatter(
+            x, values, s=12, facecolors=np.where(feasible[:, None], shades, 0), edgecolors=shades, linewidths=0.6
+        )
+        axes.plot(
+            x[failed], np.full(failed.sum(), 0.97), "x", color="C3", markersize=4, transform=axes.get_xaxis_transform()
+        )
+        axes.set_xlabel(name, parse_math=False)
+        return axes
+
+    progress = draw(figure.add_subplot(grid[0, :]), order, "evaluations")
+    best = (np.fmax if maximize else np.fmin).accumulate(np.where(feasible & ~failed, values, np.nan))
+    progress.step(order, best, where="post", color="C1", label="best so far")
+    progress.set(ylabel="value", yscale=_fitting_scale(values[~failed]))
+    progress.legend()
+    for number, (name, column) in enumerate(variables.items()):
+        axes = figure.add_subplot(grid[1 + number // across, number % across], sharey=progress)
+        if column.dtype.kind == "U":
+            options, places = np.unique(column, return_inverse=True)
+            draw(axes, places, name).set_xticks(
+                range(len(options)), options, parse_math=False, rotation=30 * (len(options) > 3)
+            )
+        else:
+            draw(axes, column, name).set_xscale(_fitting_scale(column))
+        axes.set_ylabel("" if number % across else "value")
+    return figure
+
+
+def _fitting_scale(numbers: np.ndarray) -> str:
+    """Logarithmic for positive numbers that crowd near 0 on a linear scale."""
+    is_crowded = len(numbers) and numbers.min() > 0 and np.quantile(numbers, 0.1) < 0.005 * numbers.max()
+    return "log" if is_crowded else "linear"
+
+
 def animate(
-    key: jax.Array, problem: Problem, algorithm: Algorithm | str, generations: int = 40, *, budget: Any = None
-) -> Any:
+    key: jax.Array, problem: Problem, algorithm: Algorithm | str, generations: int = 40, *, budget: float | None = None
+) -> "FuncAnimation":
     """A matplotlib animation of the sparks on a function of two variables. Keep it with `.save("sparks.gif")`.
 
     Args:

@@ -39,7 +39,7 @@ class EliteFWA(FWA):
         worst = ops.lowest(jnp.where(pool.live, -pool.value, jnp.inf))
         dropped = jnp.where(elite.value[0] < pool.value[worst], worst, pool.size)
         pool = pool.join(elite)
-        pool = pool._replace(live=pool.live & (jnp.arange(pool.size) != dropped))
+        pool = pool._replace(live=pool.live & (jnp.arange(pool.size, dtype=jnp.int32) != dropped))
 
         selected = ops.elite_random_selection(selection_key, pool, self.fireworks)
         return swarm._replace(fireworks=pool.take(selected)), info._replace(guides=elite, selected=selected)

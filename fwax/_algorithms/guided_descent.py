@@ -71,8 +71,9 @@ class GuidedDescent(Algorithm):
 
         slots = ops.even_slots(1, sparks.size)
         gradient = -ops.guiding_vector(sparks, slots, 1, self.sigma)[0]
-        updates, state = self.optimizer.update(unravel(gradient), swarm.optimizer_state, unravel(centre[0]))
-        firework = arena.evaluate(domain.clip(centre + ravel_pytree(updates)[0].astype(domain.dtype)))
+        with jax.numpy_dtype_promotion("standard"):  # optax raises floats to the power of its step count
+            updates, state = self.optimizer.update(unravel(gradient), swarm.optimizer_state, unravel(centre[0]))
+        firework = arena.evaluate(domain.clip(centre + ravel_pytree(updates)[0][None].astype(domain.dtype)))
         return Learner(firework, state, swarm.unit), Info(
             swarm.firework, amplitude[None], sparks, slots.owner, firework
         )

@@ -32,7 +32,7 @@ def share_sparks(shares: jax.Array, sparks: int, least: int, most: int) -> ops.S
     if len(shares) == 1:
         return ops.even_slots(1, max(least, min(sparks, most)))
     # The best firework always throws, or a run with min_sparks=0 could stall.
-    counts = jnp.maximum(ops.spark_counts(shares, sparks, least, most), shares == jnp.max(shares))
+    counts = jnp.maximum(ops.spark_counts(shares, sparks, least, most), (shares == jnp.max(shares)).astype(jnp.int32))
     # Multiples of four let the explosion lay sparks side by side.
     return ops.counted_slots(counts, -(-(sparks + len(shares) * max(least, 1)) // 4) * 4)
 

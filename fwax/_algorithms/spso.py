@@ -25,7 +25,7 @@ class Flock(NamedTuple):
 
 
 def _report(flock: Flock, moved: ops.Points, domain: ops.Domain) -> Info:
-    speeds = jnp.max(jnp.abs(flock.velocity) / domain.unit, axis=1)
+    speeds = jnp.max(jnp.abs(flock.velocity) / domain.unit[None], axis=1)
     return Info(flock.memory, speeds, moved, ops.even_slots(moved.size, 1).owner)
 
 
@@ -86,14 +86,16 @@ class SPSO2011(Algorithm):
         direction_key, radius_key, link_key = jax.random.split(key, 3)
         (x, velocity, memory, links), domain = swarm, arena.domain
         informant = ops.lowest(jnp.where(jnp.asarray(links), memory.value[None], jnp.inf))
-        alone = (informant == jnp.arange(self.particles))[:, None]
+        alone = (informant == jnp.arange(self.particles, dtype=np.int32))[:, None]
         own, social = memory.x - x, memory.x[informant] - x
         to_centre = self.pull * jnp.where(alone, own / 2, (own + social) / 3)
 
         direction = normal(direction_key, x.shape, x.dtype)
-        radius = jnp.linalg.norm(to_centre / domain.unit, axis=1) * jax.random.uniform(radius_key, (len(x),), x.dtype)
+        radius = jnp.linalg.norm(to_centre / domain.unit[None], axis=1) * jax.random.uniform(
+            radius_key, (len(x),), x.dtype
+        )
         length = jnp.maximum(jnp.linalg.norm(direction, axis=1), 1e-30)
-        velocity = self.inertia * velocity + to_centre + (radius / length)[:, None] * direction * domain.width
+        velocity = self.inertia * velocity + to_centre + (radius / length)[:, None] * direction * domain.width[None]
         moved = arena.evaluate(domain.clip(x + velocity))
         velocity = jnp.where(domain.contains(x + velocity), velocity, -0.5 * velocity)
 

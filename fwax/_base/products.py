@@ -1,13 +1,13 @@
 """Matrix products at full precision, which is not every device's default."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fwax._base.types import Array
 
-def dot(a: Any, b: Any) -> jax.Array:
+
+def dot(a: Array, b: Array) -> jax.Array:
     return jnp.matmul(a, b, precision="highest")
 
 

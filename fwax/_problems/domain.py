@@ -37,14 +37,15 @@ class Domain(NamedTuple):
 
     def contains(self, x: jax.Array) -> jax.Array:
         """Which coordinates lie within their limits."""
-        lower, upper = self._like(x)
+        lower, upper = self.like(x)
         return (x >= lower) & (x <= upper)
 
     def clip(self, x: jax.Array) -> jax.Array:
         """Move each coordinate to the nearest value in the box, and NaN to the lower limit."""
-        lower, upper = self._like(x)
+        lower, upper = self.like(x)
         x = jnp.where(x > lower, x, lower)
         return jnp.where(x < upper, x, upper)
 
-    def _like(self, x: jax.Array) -> "Domain":
+    def like(self, x: jax.Array) -> "Domain":
+        """The same limits with as many axes as `x`, so that they broadcast without implicit rank promotion."""
         return Domain(*(jnp.expand_dims(limit, tuple(range(jnp.ndim(x) - jnp.ndim(limit)))) for limit in self))

@@ -68,7 +68,9 @@ def diagnose(key: jax.Array, problem: Problem, algorithm: Algorithm | str, budge
         True
     """
     algorithm = resolve(algorithm)
-    return _diagnose(typed_key(key), problem, algorithm, fitting(algorithm, task_of(problem).for_run(budget)))
+    task = fitting(algorithm, task_of(problem).for_run(budget))
+    with jax.debug_nans(False):  # a share with no events is NaN on purpose
+        return _diagnose(typed_key(key), problem, algorithm, task)
 
 
 def count_events(info: Info, general: jax.Array, late: jax.Array) -> tuple[Events, jax.Array]:
@@ -86,14 +88,14 @@ def count_events(info: Info, general: jax.Array, late: jax.Array) -> tuple[Event
     events = Events(
         credit,
         credit & late,
-        jnp.sum(origins & offspring.live, axis=1),
+        jnp.sum(origins & offspring.live[None], axis=1),
         improved & (best >= info.sparks.size),
     )
     if info.selected is None:
         return events, general
 
     source = jnp.where(improved, parent[best], core)
-    stay = jnp.where(improved, jnp.arange(fireworks.size) == source, general)
+    stay = jnp.where(improved, jnp.arange(fireworks.size, dtype=np.int32) == source, general)
     return events, jnp.concatenate([stay, parent == source])[info.selected]
 
 

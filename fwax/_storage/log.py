@@ -12,7 +12,7 @@ from fwax._problems.outcomes import Outcome
 from fwax._problems.space import Space
 from fwax._storage.columns import CONSTRAINT, EQUALITY, SECONDS, VALUE, loosely, numbered, variable_columns
 from fwax._storage.files import patiently, write_atomically
-from fwax._storage.spreadsheets import as_text, csv_text
+from fwax._storage.spreadsheets import as_text, csv_text, decode, from_text, number_reader, read_table
 
 _SYNC_SECONDS = 1.0
 _KINDS = (VALUE, CONSTRAINT, EQUALITY)
@@ -113,3 +113,32 @@ class Log:
 
 def _rows(content: bytes) -> list[list[str]]:
     return list(csv.reader(io.StringIO(content.decode("utf-8-sig"), newline="")))
+
+
+def read_log(path: Path, objective: int, tolerance: float) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
+    """Without its problem: each variable's numbers or texts, one objective's values, and which rows are feasible."""
+
+    def kind(name: str) -> str:
+        return next((each for each in (*_KINDS, SECONDS) if loosely(name)[:1] == (each,)), "")
+
+    separator, rows = read_table(path, decode(path)[0], lambda names: VALUE in map(kind, names))
+    header = rows[0][1] if rows else []
+    rows = [row for _, row in rows[1:] if len(row) >= len(header) - 1]  # the last line may be being written
+    if not rows or not 0 <= objective < list(map(kind, header)).count(VALUE) or all(map(kind, header)):
+        raise ValueError(f"{path} is not a log with evaluations of objective {objective} in it")
+    columns = dict(zip(header, zip(*rows, strict=False), strict=False))
+    read = number_reader((cell for name in columns if kind(name) for cell in columns[name]), separator)
+
+    def numbers(wanted: str) -> np.ndarray:
+        cells = (cell for name in columns if kind(name) == wanted for cell in columns[name])
+        return np.array([np.nan if cell in ("", "nan") else read(cell) for cell in cells]).reshape(-1, len(rows))
+
+    def variable(cells: tuple[str, ...]) -> np.ndarray:
+        try:
+            return np.array(list(map(read, cells)))
+        except ValueError:
+            return np.array(list(map(from_text, cells)))
+
+    feasible = (numbers(CONSTRAINT) <= 0).all(axis=0) & (np.abs(numbers(EQUALITY)) <= tolerance).all(axis=0)
+    variables = {from_text(name): variable(cells) for name, cells in columns.items() if not kind(name)}
+    return variables, numbers(VALUE)[objective], np.asarray(feasible)

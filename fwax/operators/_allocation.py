@@ -1,17 +1,16 @@
 """How sparks and amplitudes are shared among fireworks."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
+from fwax._base.types import Scalar
 from fwax.operators._ranking import ranks
 
 # An exact scaling that keeps sums of differences finite for values near the dtype's limit.
 SHRINK = 2.0**-40
 
 
-def shrunk_gap(worse: Any, better: Any) -> jax.Array:
+def shrunk_gap(worse: Scalar, better: Scalar) -> jax.Array:
     return worse * SHRINK - better * SHRINK
 
 
@@ -40,7 +39,7 @@ def amplitude_shares(values: jax.Array) -> jax.Array:
     return _shares(values, jnp.min(values))
 
 
-def transfer_shares(values: jax.Array, flatness: Any) -> tuple[jax.Array, jax.Array]:
+def transfer_shares(values: jax.Array, flatness: Scalar) -> tuple[jax.Array, jax.Array]:
     """Shares of sparks and of amplitude by rank alone (IFWA: Liu, Zheng and Tan 2013).
 
     Rank i, from 0, gets sparks in proportion to 1 / (1 + exp(i / flatness)); amplitudes go in reverse order.

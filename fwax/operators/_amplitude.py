@@ -1,11 +1,10 @@
 """Rules that set an explosion's amplitude, as a fraction of each variable's width."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import optax
 
+from fwax._base.types import Scalar
 from fwax._problems.domain import Domain
 from fwax.operators._points import Points
 
@@ -13,7 +12,9 @@ from fwax.operators._points import Points
 _HUGE_AMPLITUDE = 1e12
 
 
-def dynamic_amplitude(amplitude: jax.Array, improved: jax.Array, growth: Any = 1.2, shrinkage: Any = 0.9) -> jax.Array:
+def dynamic_amplitude(
+    amplitude: jax.Array, improved: jax.Array, growth: Scalar = 1.2, shrinkage: Scalar = 0.9
+) -> jax.Array:
     """Grow after an improvement, and shrink otherwise (dynFWA: Zheng, Janecek, Li and Tan 2014).
 
     Example:
@@ -25,7 +26,7 @@ def dynamic_amplitude(amplitude: jax.Array, improved: jax.Array, growth: Any = 1
 
 
 def adaptive_amplitude(
-    amplitude: jax.Array, pool: Points, core_value: jax.Array, domain: Domain, stretch: Any = 1.3
+    amplitude: jax.Array, pool: Points, core_value: jax.Array, domain: Domain, stretch: Scalar = 1.3
 ) -> jax.Array:
     """Average the amplitude with `stretch` times a distance (AFWA: Li, Zheng and Tan 2014).
 
@@ -44,10 +45,10 @@ def adaptive_amplitude(
 
 def box_distances(x: jax.Array, centre: jax.Array, domain: Domain) -> jax.Array:
     """Infinity-norm distances, in fractions of each variable's width."""
-    return jnp.max(jnp.abs(x - centre) / domain.unit, axis=-1)
+    return jnp.max(jnp.abs(x - centre) / domain.like(x).unit, axis=-1)
 
 
-def linear_floor(initial: Any = 0.02, final: Any = 0.001) -> optax.Schedule:
+def linear_floor(initial: Scalar = 0.02, final: Scalar = 0.001) -> optax.Schedule:
     """EFWA's linear least amplitude, as an optax schedule over the share of budget spent.
 
     Example:
@@ -57,7 +58,7 @@ def linear_floor(initial: Any = 0.02, final: Any = 0.001) -> optax.Schedule:
     return optax.linear_schedule(initial, final, transition_steps=1)
 
 
-def nonlinear_floor(initial: Any = 0.02, final: Any = 0.001) -> optax.Schedule:
+def nonlinear_floor(initial: Scalar = 0.02, final: Scalar = 0.001) -> optax.Schedule:
     """EFWA's default least amplitude, initial - (initial - final) sqrt((2 - t) t) (Zheng, Janecek and Tan 2013).
 
     Example:

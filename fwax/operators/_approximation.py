@@ -24,7 +24,7 @@ def elite_sample(key: jax.Array, pool: Points, count: int, sampling: str, domain
     if one_of("sampling", sampling, SAMPLINGS) == "BST":
         order = pool.value
     elif sampling == "DIS":
-        order = jnp.sum(((pool.x - pool.best().x) / domain.unit) ** 2, axis=1)
+        order = jnp.sum(((pool.x - pool.best().x) / domain.unit[None]) ** 2, axis=1)
     else:
         order = jax.random.uniform(key, (pool.size,), domain.dtype)
     return pool.take(first_places(jnp.where(pool.live, order, jnp.inf), count))

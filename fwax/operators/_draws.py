@@ -1,13 +1,12 @@
 """Random points, indices and dimension masks."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from fwax._base.checks import one_of
+from fwax._base.types import DType
 from fwax._problems.domain import Domain
 from fwax.operators._ranking import running_sum
 
@@ -30,12 +29,12 @@ def uniform_in(key: jax.Array, shape: tuple[int, ...], domain: Domain) -> jax.Ar
     return jnp.where(x < upper, x, upper)
 
 
-def normal(key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:
+def normal(key: jax.Array, shape: tuple[int, ...], dtype: DType) -> jax.Array:
     """Standard normal steps. float32 is fine enough for a step that is then scaled, and much cheaper."""
     return jax.random.normal(key, shape, np.float32).astype(dtype)
 
 
-def pick(key: jax.Array, count: int, among: Any) -> jax.Array:
+def pick(key: jax.Array, count: int, among: int | jax.Array) -> jax.Array:
     """`count` indices below `among`, uniformly and with replacement.
 
     Example:
@@ -58,7 +57,7 @@ def roulette(key: jax.Array, count: int, weights: jax.Array) -> jax.Array:
     # Asking for a positive weight too keeps rounding in the sums from choosing a zero.
     index = jnp.arange(len(weights), dtype=np.float32)
     last = jnp.max(jnp.where(weights > 0, index, 0))
-    return jnp.min(jnp.where((weights > 0) & (ends > spins), index, last), axis=1).astype(np.int32)
+    return jnp.min(jnp.where((weights > 0)[None] & (ends[None] > spins), index[None], last), axis=1).astype(np.int32)
 
 
 def dimension_mask(key: jax.Array, shape: tuple[int, ...], kind: str) -> jax.Array:

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable
 
+import chex
 import jax
 import jax.numpy as jnp
 
@@ -41,8 +42,9 @@ def explode(
         >>> sparks.shape, bool(jnp.abs(sparks).max() <= 4)
         ((200, 2), True)
     """
+    chex.assert_shape(centres, (None, domain.dim))
     fireworks, dim = centres.shape
-    reach = jnp.broadcast_to(amplitudes, (fireworks,))[:, None] * domain.width
+    reach = jnp.broadcast_to(amplitudes, (fireworks,))[:, None] * domain.width[None]
     each = even_share(slots, fireworks)
     merged = 1 if shared_offset or mask == "count" else rows_to_merge(each or slots.size, dim)
     if each:

@@ -2,6 +2,7 @@
 
 import math
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +21,7 @@ def dominance(values: jax.Array) -> jax.Array:
         >>> ops.dominance(jnp.array([[0, 0], [0, 1], [-1, 2]])).tolist()
         [[False, True, False], [False, False, False], [False, False, False]]
     """
+    chex.assert_rank(values, 2)
     no_worse = jnp.ones((len(values),) * 2, bool)
     for column in values.T:
         no_worse &= column[:, None] <= column[None, :]
@@ -38,7 +40,7 @@ def strength_fitness(values: jax.Array) -> jax.Array:
     """
     raw = _raw_fitness(values)
     nearest, _ = jax.lax.top_k(-_distances(values, raw == 0), math.isqrt(len(values)))
-    return raw + 1 / (2 + jnp.sqrt(-jnp.min(nearest, axis=1)))
+    return raw + (1 / (2 + jnp.sqrt(-jnp.min(nearest, axis=1)))).astype(raw.dtype)
 
 
 def archive_selection(values: jax.Array, count: int) -> jax.Array:
@@ -55,7 +57,7 @@ def archive_selection(values: jax.Array, count: int) -> jax.Array:
     raw = _raw_fitness(values)
     front, rows = raw == 0, jnp.arange(len(values), dtype=np.int32)
     distances = _distances(values, front)
-    extreme = jnp.any(rows == lowest(jnp.where(front, values.T, jnp.inf))[:, None], axis=0)
+    extreme = jnp.any(rows[None] == lowest(jnp.where(front, values.T, jnp.inf))[:, None], axis=0)
 
     def thin(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         # `gaps` go stale as neighbours leave, so the least one is measured again before it is trusted.

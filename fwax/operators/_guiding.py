@@ -1,16 +1,16 @@
 """What a firework learns from its own sparks."""
 
-from typing import Any
-
+import chex
 import jax
 import jax.numpy as jnp
 
 from fwax._base.products import dot
+from fwax._base.types import Scalar
 from fwax.operators._points import Points, Slots, even_share, ownership
 from fwax.operators._ranking import ranks
 
 
-def guiding_vector(sparks: Points, slots: Slots, fireworks: int, share: Any = 0.2) -> jax.Array:
+def guiding_vector(sparks: Points, slots: Slots, fireworks: int, share: Scalar = 0.2) -> jax.Array:
     """Per firework, the mean of its best sparks less the mean of its worst (GFWA: Li, Zheng and Tan 2017).
 
     Each mean takes ceil(share * n) of the firework's n sparks.
@@ -23,7 +23,7 @@ def guiding_vector(sparks: Points, slots: Slots, fireworks: int, share: Any = 0.
     return _mean_of_tails(sparks, slots, fireworks, share, worst_weight=-1)
 
 
-def elite_centroid(sparks: Points, slots: Slots, fireworks: int, share: Any = 0.2) -> jax.Array:
+def elite_centroid(sparks: Points, slots: Slots, fireworks: int, share: Scalar = 0.2) -> jax.Array:
     """Per firework, the mean of the best ceil(share * n) of its n sparks (MGFWA: Meng and Tan 2024).
 
     Example:
@@ -34,10 +34,11 @@ def elite_centroid(sparks: Points, slots: Slots, fireworks: int, share: Any = 0.
     return _mean_of_tails(sparks, slots, fireworks, share, worst_weight=0)
 
 
-def _mean_of_tails(sparks: Points, slots: Slots, fireworks: int, share: Any, worst_weight: int) -> jax.Array:
+def _mean_of_tails(sparks: Points, slots: Slots, fireworks: int, share: Scalar, worst_weight: int) -> jax.Array:
+    chex.assert_equal_shape_prefix([sparks.x, sparks.value, slots.owner], 1)
     dtype = sparks.x.dtype
 
-    def weights(place: jax.Array, count: Any) -> jax.Array:
+    def weights(place: jax.Array, count: Scalar) -> jax.Array:
         # The factor keeps 0.2 * 200 from rounding up to 41.
         tail = jnp.maximum(1, jnp.ceil(share * jnp.asarray(count, dtype) * (1 - 1e-6)))
         place = place.astype(dtype)

@@ -1,11 +1,12 @@
 """Ways to lay out elementwise work so that XLA's CPU backend vectorises it. None of them changes a result."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+
+from fwax._base.types import PyTree
 
 _LANES, _LONG_ROW = 8, 128
 
@@ -21,11 +22,11 @@ def rows_of(table: jax.Array, indices: jax.Array) -> jax.Array:
     return table.at[indices].get(mode="clip")
 
 
-def stored(function: Callable[..., jax.Array], *operands: Any) -> jax.Array:
+def stored(function: Callable[..., jax.Array], *operands: PyTree) -> jax.Array:
     """`function(*operands)`, computed once and in its own layout, not again inside each consumer."""
     function = jax.jit(function)  # traced once for all the uses below
 
-    def fenced(*operands: Any) -> jax.Array:
+    def fenced(*operands: PyTree) -> jax.Array:
         # JAX 0.10 drops optimization barriers before it fuses, but never fuses across a conditional.
         result = jax.eval_shape(function, *operands)
         always = lax.optimization_barrier(jnp.bool_(True))

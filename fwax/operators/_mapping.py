@@ -1,5 +1,6 @@
 """Rules that bring stray coordinates back into the box. Each leaves the others alone."""
 
+import chex
 import jax
 import jax.numpy as jnp
 
@@ -25,6 +26,8 @@ def local_mapping(key: jax.Array, x: jax.Array, centres: jax.Array, amplitudes: 
         >>> bool(15 <= x[0, 0] <= 20)
         True
     """
+    chex.assert_equal_shape_prefix([x, centres, amplitudes], 1)
+    domain = domain.like(x)
     reach = amplitudes[:, None] * domain.width
     nearby = Domain(jnp.maximum(domain.lower, centres - reach), jnp.minimum(domain.upper, centres + reach))
     return jnp.where(domain.contains(x), x, uniform_in(key, x.shape, nearby))
@@ -47,9 +50,10 @@ def wrap_mapping(key: jax.Array, x: jax.Array, domain: Domain) -> jax.Array:
         >>> ops.wrap_mapping(key, jnp.array([[-21.0, 23.0]]), domain).tolist()
         [[-19.0, -17.0]]
     """
-    return _fold(x, jnp.abs(x - domain.lower), domain)
+    return _fold(x, jnp.abs(x - domain.like(x).lower), domain)
 
 
 def _fold(x: jax.Array, distance: jax.Array, domain: Domain) -> jax.Array:
+    domain = domain.like(x)
     remainder = distance - domain.unit * jnp.floor(distance / domain.unit)
     return jnp.where(domain.contains(x), x, domain.clip(domain.lower + remainder))

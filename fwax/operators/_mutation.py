@@ -1,11 +1,12 @@
 """Sparks that are not explosions. Each takes one parent per spark, (n, D), and returns sparks inside the box."""
 
 import functools
-from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 
+from fwax._base.types import Scalar
 from fwax._problems.domain import Domain
 from fwax.operators._draws import dimension_mask, normal, pick, scatter
 from fwax.operators._layout import stored
@@ -67,10 +68,10 @@ def cultural_sparks(key: jax.Array, parents: jax.Array, best: jax.Array, reach: 
     step_key, mapping_key = jax.random.split(key)
     z = normal(step_key, parents.shape, domain.dtype)
     steps = jnp.where(parents == best, z, jnp.abs(z) * jnp.sign(best - parents))
-    return random_mapping(mapping_key, parents + reach * steps, domain)
+    return random_mapping(mapping_key, parents + jnp.broadcast_to(reach, steps.shape) * steps, domain)
 
 
-def elite_span(pool: Points, share: Any) -> jax.Array:
+def elite_span(pool: Points, share: Scalar) -> jax.Array:
     """Per coordinate, the range that the best `share` of the pool covers; at least two points count.
 
     Example:
@@ -83,7 +84,7 @@ def elite_span(pool: Points, share: Any) -> jax.Array:
     return jnp.max(jnp.where(elite, pool.x, -jnp.inf), axis=0) - jnp.min(jnp.where(elite, pool.x, jnp.inf), axis=0)
 
 
-def attract_repulse(key: jax.Array, parents: jax.Array, best: jax.Array, spread: Any, domain: Domain) -> jax.Array:
+def attract_repulse(key: jax.Array, parents: jax.Array, best: jax.Array, spread: Scalar, domain: Domain) -> jax.Array:
     """On half the coordinates, x <- best + s (x - best), with one s ~ U(1 - spread, 1 + spread) per point.
 
     From GPU-FWA (Ding, Zheng and Tan 2013). The survey prints x + s (x - best), which can only repel.
@@ -98,7 +99,7 @@ def attract_repulse(key: jax.Array, parents: jax.Array, best: jax.Array, spread:
     return wrap_mapping(key, _on_some_coordinates(mask_key, best + factor * (parents - best), parents, "half"), domain)
 
 
-def binomial_crossover(key: jax.Array, parents: jax.Array, mutants: jax.Array, rate: Any) -> jax.Array:
+def binomial_crossover(key: jax.Array, parents: jax.Array, mutants: jax.Array, rate: Scalar) -> jax.Array:
     """Take one random coordinate from the mutant, and each other with chance `rate` (Storn and Price 1997).
 
     `rate` is one number, or a column of one per parent.
@@ -107,13 +108,16 @@ def binomial_crossover(key: jax.Array, parents: jax.Array, mutants: jax.Array, r
         >>> ops.binomial_crossover(key, jnp.zeros((3, 9)), jnp.ones((3, 9)), rate=0.0).sum(axis=1).tolist()
         [1.0, 1.0, 1.0]
     """
+    chex.assert_equal_shape([parents, mutants])
     chance_key, axis_key = jax.random.split(key)
-    certain = pick(axis_key, len(parents), parents.shape[1])[:, None] == jnp.arange(parents.shape[1], dtype=jnp.int32)
+    certain = (
+        pick(axis_key, len(parents), parents.shape[1])[:, None] == jnp.arange(parents.shape[1], dtype=jnp.int32)[None]
+    )
     chances = jax.random.uniform(chance_key, parents.shape, jnp.float32)
     return jnp.where(certain | (chances < jnp.asarray(rate, jnp.float32)), mutants, parents)
 
 
-def differential_mutants(key: jax.Array, points: jax.Array, count: int, scale: Any) -> jax.Array:
+def differential_mutants(key: jax.Array, points: jax.Array, count: int, scale: Scalar) -> jax.Array:
     """`count` mutants a + scale (b - c), each from three distinct rows of `points` (Storn and Price 1997).
 
     They may lie outside the box.
@@ -123,7 +127,7 @@ def differential_mutants(key: jax.Array, points: jax.Array, count: int, scale: A
         True
     """
     a, b, c = (pick(k, count, len(points) - taken) for taken, k in enumerate(jax.random.split(key, 3)))
-    b = b + (b >= a)
-    c = c + (c >= jnp.minimum(a, b))
-    c = c + (c >= jnp.maximum(a, b))
+    b = jnp.where(b >= a, b + 1, b)
+    c = jnp.where(c >= jnp.minimum(a, b), c + 1, c)
+    c = jnp.where(c >= jnp.maximum(a, b), c + 1, c)
     return points[a] + scale * (points[b] - points[c])

@@ -1,12 +1,13 @@
 """Batches of points, and the slots that give a fixed shape to a varying number of sparks."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from fwax._base.pytrees import choose
+from fwax._base.types import Numbers
 from fwax.operators._ranking import lowest
 
 
@@ -30,7 +31,7 @@ class Points(NamedTuple):
     def size(self) -> int:
         return len(self.live)
 
-    def take(self, indices: Any) -> "Points":
+    def take(self, indices: Numbers) -> "Points":
         """The points at `indices`."""
         return Points(*(jnp.asarray(field).at[indices].get(mode="clip") for field in self))
 
@@ -55,8 +56,8 @@ class Slots(NamedTuple):
         3
     """
 
-    owner: Any
-    live: Any
+    owner: Numbers
+    live: Numbers
 
     @property
     def size(self) -> int:

@@ -1,11 +1,12 @@
 """Ranks and minima without sorting, which is slow on a CPU."""
 
-from typing import Any
-
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+
+from fwax._base.products import dot
 
 # Counting is quadratic. Past this many values a sort is cheaper, even on a CPU.
 _MOST_TO_COUNT = 1024
@@ -37,6 +38,7 @@ def ranks(values: jax.Array, groups: jax.Array | None = None) -> jax.Array:
         >>> ops.ranks(jnp.array([3.0, 1.0, 3.0, 2.0])).tolist()
         [2, 0, 3, 1]
     """
+    chex.assert_rank(values, 1)
     if len(values) > _MOST_TO_COUNT:
         return ranks_by_sorting(values, groups)
     return lax.platform_dependent(values, groups, cpu=ranks_by_counting, default=ranks_by_sorting)
@@ -59,7 +61,7 @@ def ranks_by_counting(values: jax.Array, groups: jax.Array | None) -> jax.Array:
     return fewer + earlier
 
 
-def row_sums(first: jax.Array, second: jax.Array) -> Any:
+def row_sums(first: jax.Array, second: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The sums of two tables' rows. XLA fuses a paired reduction with its inputs, but stores a lone sum's."""
     zeros = (np.zeros((), first.dtype), np.zeros((), second.dtype))
     return lax.reduce((first, second), zeros, lambda a, b: (a[0] + b[0], a[1] + b[1]), (1,))
@@ -73,7 +75,7 @@ def running_sum(values: jax.Array) -> jax.Array:
 
     def by_triangle(values: jax.Array) -> jax.Array:
         dtype = np.float64 if values.dtype == np.float64 else np.float32
-        return (values.astype(dtype) @ np.tri(len(values), dtype=dtype).T).astype(values.dtype)
+        return dot(values.astype(dtype), np.tri(len(values), dtype=dtype).T).astype(values.dtype)
 
     if len(values) > _LARGEST_TRIANGLE:
         return plain(values)

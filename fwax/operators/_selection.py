@@ -1,11 +1,11 @@
 """Who becomes a firework. The pool selections return indices into the pool, with its best point first."""
 
-from typing import Any
-
+import chex
 import jax
 import jax.numpy as jnp
 
 from fwax._base.products import dot
+from fwax._base.types import Scalar
 from fwax._problems.domain import Domain
 from fwax.operators._allocation import shrunk_gap
 from fwax.operators._amplitude import box_distances
@@ -43,10 +43,10 @@ def distance_selection(key: jax.Array, pool: Points, count: int, domain: Domain)
         [1]
     """
     # Centring keeps the one matrix product that gives all distances from cancelling.
-    x = (pool.x - pool.x[:1]) / domain.unit
+    x = (pool.x - pool.x[:1]) / domain.unit[None]
     squares = jnp.sum(x * x, axis=1)
     between = squares[:, None] + squares[None, :] - 2 * dot(x, x.T)
-    return _best_and_drawn(key, pool, count, jnp.sqrt(jnp.maximum(between, 0)) @ pool.live.astype(x.dtype))
+    return _best_and_drawn(key, pool, count, dot(jnp.sqrt(jnp.maximum(between, 0)), pool.live.astype(x.dtype)))
 
 
 def fitness_selection(key: jax.Array, pool: Points, count: int) -> jax.Array:
@@ -80,9 +80,12 @@ def independent_selection(fireworks: Points, sparks: Points, slots: Slots) -> Po
         >>> ops.independent_selection(fireworks, sparks, ops.even_slots(2, 2)).value.tolist()
         [2.0, 1.0]
     """
+    chex.assert_equal_shape([sparks.value, slots.owner])
     if each := even_share(slots, fireworks.size):
         table = sparks.value.reshape(fireworks.size, each)
-        champions = sparks if each == 1 else sparks.take(lowest(table) + each * jnp.arange(fireworks.size))
+        champions = (
+            sparks if each == 1 else sparks.take(lowest(table) + each * jnp.arange(fireworks.size, dtype=jnp.int32))
+        )
     else:
         table = jnp.where(ownership(slots, fireworks.size), sparks.value[None], jnp.inf)
         champions = sparks.take(lowest(table))
@@ -99,7 +102,7 @@ def is_core(fireworks: Points) -> jax.Array:
     return jnp.arange(fireworks.size, dtype=jnp.int32) == lowest(fireworks.value)
 
 
-def crowded(fireworks: Points, radius: Any, domain: Domain) -> jax.Array:
+def crowded(fireworks: Points, radius: Scalar, domain: Domain) -> jax.Array:
     """Marks the other fireworks within `radius` of the core, in the infinity norm (CoFFWA: Zheng et al. 2017).
 
     Example:
@@ -110,11 +113,12 @@ def crowded(fireworks: Points, radius: Any, domain: Domain) -> jax.Array:
     return (box_distances(fireworks.x, fireworks.best().x, domain) < radius) & ~is_core(fireworks)
 
 
-def losers(values: jax.Array, gains: jax.Array, generations_left: Any, least_gain: Any = 1e-8) -> jax.Array:
+def losers(values: jax.Array, gains: jax.Array, generations_left: Scalar, least_gain: Scalar = 1e-8) -> jax.Array:
     """Marks fireworks that improved, but too slowly to catch the best in time (LoTFWA: Li and Tan 2018).
 
     Example:
         >>> ops.losers(jnp.array([0.0, 5, 5, 5]), jnp.array([0.1, 0.1, 1, 0]), generations_left=10).tolist()
         [False, True, False, False]
     """
+    chex.assert_equal_shape([values, gains])
     return (gains > least_gain) & (gains * generations_left < values - jnp.min(values))

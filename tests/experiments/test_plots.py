@@ -35,3 +35,12 @@ def test_animation_has_a_frame_per_generation(tmp_path):
         assert picture.n_frames == 3
     with pytest.raises(ValueError, match="two variables"):
         fwax.plots.animate(KEY, fwax.suites.classic(1), "bbfwa")
+
+
+def test_a_log_shows_progress_and_each_variable(tmp_path):
+    rows = ["$a^$,rate,value,constraint,seconds", "'=x,1e-5,3,-1,1", "b,0.1,1,2,1", "b,1e-5,,,1", "b,1,2,0,1", "b,0."]
+    (tmp_path / "log").write_text("\n".join(rows))
+    progress, kind, rate = (figure := fwax.plots.log(tmp_path / "log")).axes
+    figure.canvas.draw()
+    assert progress.lines[-1].get_ydata().tolist() == [3, 3, 3, 2] and rate.get_xscale() == "log"
+    assert [label.get_text() for label in kind.get_xticklabels()] == ["=x", "b"] and kind.get_xlabel() == "$a^$"
