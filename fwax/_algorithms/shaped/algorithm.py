@@ -1,32 +1,35 @@
-import math
-from typing import NamedTuple
+import dataclasses
+import functools
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from fwax import operators as ops
 from fwax._algorithms.interface.algorithm import Algorithm
-from fwax._algorithms.interface.arena import Arena, task_of
+from fwax._algorithms.interface.arena import Arena, measure, task_of
 from fwax._algorithms.interface.settings import size
 from fwax._algorithms.interface.state import Info
-from fwax._algorithms.shaped import axial, differential, gaussian, programme
+from fwax._algorithms.shaped import axial, differential, gaussian, programme, sites
 from fwax._algorithms.shaped.burn import Burn, follow, new_burn
-from fwax._algorithms.shaped.programme import AXIAL, QUICK, SWARM, Accounts, Order, Rules
-from fwax._base.pytrees import choose
+from fwax._algorithms.shaped.kind import Kind, Landing, Order, Report, Scene, Site, Volley
+from fwax._algorithms.shaped.programme import QUICK, Accounts, Rules
+from fwax._algorithms.shaped.readings import Readings
+from fwax._base.branches import when
+from fwax._base.types import Array, PyTree
 
-_LEAST_AMPLITUDE, _MOST_STALLS = 1e-13, 4
+_KINDS: dict[str, Kind] = {"axial": axial, "differential": differential, "gaussian": gaussian}
 
 
 class Display(NamedTuple):
-    """One firework burns at a time, and `order.kind` says which of the last three fields it is."""
+    """`fireworks` has one of each kind that the problem can use. The one that plays `order.role` is burning."""
 
     record: ops.Points
     accounts: Accounts
     order: Order
     burn: Burn
-    gaussian: gaussian.Gaussian
-    differential: differential.Differential
-    axial: axial.Axial
+    fireworks: dict[str, PyTree]
 
 
 class ShapedFWA(Algorithm):
@@ -35,11 +38,11 @@ class ShapedFWA(Algorithm):
     Gaussian fireworks adapt a covariance, as CMA-ES does (Hansen 2016). Swarms follow differences between
     good points, as L-SHADE does (Tanabe and Fukunaga 2014). Axial fireworks move one variable at a time and
     join the gains in a guiding spark. Whichever kind is paying off gets more of the budget, and a loser-out
-    tournament (Li and Tan 2018) ends the hopeless early. docs/shaped.md has the exact rules.
+    tournament (Li and Tan 2018) ends the hopeless early. docs/shaped.md has the rules.
 
     Args:
-        batch_size: Points per generation. Raise it to fill your workers or device, at some cost in
-            evaluations. By default it grows with the number of variables, from 6 to about 32.
+        batch_size: Points in every generation. Set it to fill your workers or device, at some cost in
+            evaluations. By default a generation has 6 to 32 points.
 
     Example:
         >>> valley = lambda x: (x[0] + x[1] - 2) ** 2 + 1e6 * (x[0] - x[1]) ** 2
@@ -47,81 +50,105 @@ class ShapedFWA(Algorithm):
         [1.0, 1.0]
     """
 
+    _learns_from_any_point: ClassVar[bool] = True
+    _revision: ClassVar[int] = 2
+
     batch_size: int | None = size(None, least=4)
 
     def start(self, key: jax.Array, arena: Arena) -> Display:
-        domain = arena.domain
-        first = arena.evaluate(ops.scatter(key, self._batch(domain.dim), domain))
-        record = first.best()
-        # The user's x0, or else halfway from the best of the first points to the middle of the box.
-        centre = (record.x[0] + domain.lower + domain.width / 2) / 2 if task_of(arena).x0 is None else first.x[0]
-        order = Order(jnp.int32(QUICK), arena.budget, jnp.ones((), domain.dtype))
-        fireworks = gaussian.light(centre, programme.WIDE, domain), differential.unlit(domain), axial.light(centre)
-        return Display(record, programme.new_accounts(domain.dtype), order, new_burn(record, False), *fireworks)
+        domain, task, count = arena.domain, task_of(arena), self._batch(arena.domain.dim)
+        middle = domain.lower + domain.width / 2
+        site = Site(middle if task.x0 is None else jnp.asarray(task.x0), jnp.full_like(middle, sites.WIDE))
+        sparks, readings, _ = _evaluate(arena, ops.scatter(key, count, domain), None)
+        order = programme.first_order(QUICK, domain.dim, arena.budget)
+        display = Display(sparks.best(), programme.new_accounts(domain.dtype), order, new_burn(domain.dtype), {})
+        scene = self._scene(display, arena)
+        fireworks = {name: kind.unlit(scene, readings) for name, kind in _KINDS.items()}
+        site = site._replace(x=(display.record.x[0] + middle) / 2) if task.x0 is None else site
+        return display._replace(fireworks=fireworks | {"gaussian": gaussian.light(fireworks["gaussian"], site, scene)})
 
     def generation(self, key: jax.Array, swarm: Display, arena: Arena) -> tuple[Display, Info]:
-        burn_key, relight_key = jax.random.split(key)
-        display, sparks, ended = self._burn(burn_key, swarm, arena)
-        info = Info(swarm.record, swarm.gaussian.amplitude[None], sparks, ops.even_slots(1, sparks.size).owner)
-        return self._relight(relight_key, display, ended, arena), info
+        scene, (throw_key, other_key) = self._scene(swarm, arena), jax.random.split(key)
+        volley = _throw(throw_key, swarm, scene)
+        x = volley.x
+        sparks, readings, foreign = _evaluate(arena, x, np.arange(scene.count, dtype=np.int32) < volley.wanted)
+        rules = self._rules(scene.domain.dim, "guided" in swarm.fireworks, readings)
+        display, report = _learn(swarm, volley, sparks, readings, foreign, scene)
+        display = _relight(other_key, display, report, rules, arena.remaining, scene)
+        spread = jnp.max(jnp.abs(x - x[:1]) / scene.box.unit)
+        return display, Info(swarm.record, spread[None], sparks, ops.even_slots(1, sparks.size).owner)
 
-    def _burn(self, key: jax.Array, display: Display, arena: Arena) -> tuple[Display, ops.Points, jax.Array]:
-        """One batch of the burning firework, and whether that was its last."""
-        (record, accounts, order, burn, *_), rules, domain = display, self._rules(), arena.domain
-        count, dim, dtype = self._batch(domain.dim), domain.dim, domain.dtype
-        is_swarm, is_axial = order.kind == SWARM, order.kind == AXIAL
+    def _scene(self, display: Display, arena: Arena) -> Scene:
+        domain, fills = arena.domain, self.batch_size is not None
+        terms = arena.budget, jnp.asarray(task_of(arena).tolerance, domain.dtype)
+        return Scene(domain, self._batch(domain.dim), fills, *terms, display.record, display.order, display.burn)
 
-        shaped, draws = gaussian.throw(key, display.gaussian, count, domain)
-        crossed, trial = differential.throw(key, display.differential, count, domain)
-        aligned, moves = axial.throw(key, display.axial, count, domain)
-        sparks = arena.evaluate(jnp.where(is_swarm, crossed, jnp.where(is_axial, aligned, shaped)))
-        champion, places = sparks.best(), ops.ranks(sparks.value)
-        is_record = champion.value < record.value
-        record = record.replaced(is_record, champion)
-
-        burnt = (burn.used + count).astype(dtype) / order.allowance
-        patience = programme.patience_now(order, burnt, display.gaussian.amplitude)
-        walled_places = ops.ranks(places.astype(dtype) / count + rules.wall * draws.overshoot)
-        hasty = burn.used.astype(dtype) <= rules.haste * dim * (count / _usual_batch(dim))
-        learnt = gaussian.learn(display.gaussian, draws.z, walled_places, patience, hasty, domain)
-        learnt = choose(is_swarm | is_axial, display.gaussian, learnt)
-        swarm = differential.learn(display.differential, trial, sparks, burnt, is_swarm)
-        axes, leapt = axial.learn(display.axial, moves, sparks, burn.best)
-
-        window = 30 * dim + jnp.where(is_swarm, 40 * swarm.size.astype(dtype), 10 * patience * count)
-        burn, signs = follow(burn, sparks, places, window, record.value[0], rules.horizon)
-        burn = burn._replace(last_leap=jnp.where(leapt, burn.used, burn.last_leap))
-        converged = signs.flat | (learnt.amplitude < _LEAST_AMPLITUDE) | (burn.stalls >= _MOST_STALLS)
-        gaussian_ends = signs.hopeless | converged
-        swarm_ends = signs.hopeless | (signs.flat & signs.due) | (burnt >= 1)
-        axial_ends = (burn.used - burn.last_leap > 50 * dim + burn.last_leap) | (burnt >= 1)
-        ended = jnp.where(is_swarm, swarm_ends, jnp.where(is_axial, axial_ends, gaussian_ends))
-
-        accounts = programme.charge(accounts, order.kind, count, burn.best.value[0], is_record[0], burn.last_leap > 0)
-        return Display(record, accounts, order, burn, learnt, swarm, axes), sparks, ended
-
-    def _relight(self, key: jax.Array, display: Display, now: jax.Array, arena: Arena) -> Display:
-        """If `now`, light the next firework."""
-        (record, accounts, *_), domain = display, arena.domain
-        order = programme.next_order(accounts, self._rules(), self._batch(domain.dim), arena)
-        site = programme.launch_site(key, order, record, domain)
-        return display._replace(
-            order=choose(now, order, display.order),
-            burn=choose(now, new_burn(record, order.kind == AXIAL), display.burn),
-            gaussian=choose(now, gaussian.light(site[0], site[1], domain), display.gaussian),
-            differential=differential.light(display.differential, now, order.allowance / (100 * domain.dim**0.5)),
-            axial=choose(now, axial.light(record.x[0]), display.axial),
-        )
-
-    def _rules(self) -> Rules:
-        return Rules()
+    def _rules(self, dim: int, models: bool, readings: Readings) -> Rules:
+        return programme.usual_rules(dim, models, readings.limits > 0, readings.equalities.shape[-1] > 0)
 
     def _batch(self, dim: int) -> int:
-        return self.batch_size or _usual_batch(dim)
+        return self.batch_size or gaussian.usual_batch(dim)
 
     def _numbers_held(self, dim: int) -> int:
         return dim * max(self._batch(dim), differential.capacity(dim))
 
 
-def _usual_batch(dim: int) -> int:
-    return 2 * max(3, 2 + int(1.5 * math.log(dim)), min(dim // 2, 16))
+def _evaluate(arena: Arena, x: jax.Array, live: Array | None) -> tuple[ops.Points, Readings, jax.Array | None]:
+    sparks, outcome, foreign = measure(arena, x, live)
+    readings = Readings(outcome.fun * task_of(arena).sign, outcome.constraints, outcome.equalities)
+    return sparks, readings, foreign if isinstance(foreign, jax.Array) else None
+
+
+def _burning(display: Display) -> jax.Array:
+    """The place of the burning firework among the sorted kinds."""
+    names = sorted(display.fireworks)
+    return jnp.array([names.index(name) if name in names else 0 for name in programme.CAST], np.int32)[
+        display.order.role
+    ]
+
+
+# These are jitted so that each is traced once, although a generation is traced for every place where it can pause.
+
+
+@jax.jit
+def _throw(key: jax.Array, display: Display, scene: Scene) -> Volley:
+    throws = [functools.partial(_KINDS[name].throw, key, own, scene) for name, own in sorted(display.fireworks.items())]
+    return jax.lax.switch(_burning(display), throws)
+
+
+@jax.jit
+def _learn(
+    display: Display, volley: Volley, sparks: ops.Points, readings: Readings, foreign: jax.Array | None, scene: Scene
+) -> tuple[Display, Report]:
+    champion = sparks.best()
+    record = display.record.replaced(champion.value < display.record.value, champion)
+    places = ops.ranks(sparks.value)
+    burn, signs = follow(display.burn, sparks, places, record.value[0], display.order.horizon)
+    landing = Landing(sparks, places, readings, foreign, signs)
+
+    fireworks, report = {}, Report(jnp.bool_(False), burn.window)
+    for place, (name, firework) in enumerate(sorted(display.fireworks.items())):
+
+        def learn(pair: tuple[PyTree, Report], kind: Kind = _KINDS[name]) -> tuple[PyTree, Report]:
+            return kind.learn(pair[0], volley, landing, scene)
+
+        fireworks[name], report = when(_burning(display) == place, learn, (firework, report))
+    return Display(record, display.accounts, display.order, burn._replace(window=report.window), fireworks), report
+
+
+@jax.jit
+def _relight(
+    key: jax.Array, display: Display, report: Report, rules: Rules, remaining: jax.Array, scene: Scene
+) -> Display:
+    """If the firework has ended, book it and light the next."""
+
+    def relight(display: Display) -> Display:
+        accounts = programme.settle(display.accounts, display.order.role, display.burn, report)
+        order, burn = programme.next_order(accounts, rules, remaining, scene), new_burn(scene.domain.dtype)
+        after = dataclasses.replace(scene, record=display.record, order=order, burn=burn)
+        site = sites.launch_site(key, accounts, after)
+        # Only one will burn, but lighting them all takes less code than choosing.
+        fireworks = {name: _KINDS[name].light(old, site, after) for name, old in display.fireworks.items()}
+        return Display(display.record, accounts, order, burn, fireworks)
+
+    return when(report.ended, relight, display)

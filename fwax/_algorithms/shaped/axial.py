@@ -7,63 +7,88 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwax import operators as ops
+from fwax._algorithms.shaped.kind import Landing, Report, Scene, Site, Volley, volley_of
+from fwax._algorithms.shaped.readings import Readings
+from fwax._base.products import dot
 
 _FIRST_AMPLITUDE, _SHORTEST_LEAP, _LEAP_SHARE = 1e-3, 0.01, 0.7
 
 
 class Axial(NamedTuple):
-    """`guide` is where the next sparks start, and `amplitudes` are those of each variable's short moves."""
+    """`guide` is where the next sparks start, and `amplitudes` are those of each variable's short moves.
+
+    Attributes:
+        best, best_value: The best point so far, which takes over from a worse guide.
+        last_leap: The evaluations spent when a leap last helped.
+    """
 
     guide: jax.Array
     amplitudes: jax.Array
+    best: jax.Array
+    best_value: jax.Array
     cursor: jax.Array
+    last_leap: jax.Array
 
 
-class Moves(NamedTuple):
-    """Per spark but the first: its variable, and whether it is a leap."""
-
-    axis: jax.Array
-    leaps: jax.Array
+def unlit(scene: Scene, readings: Readings | None = None) -> Axial:
+    x, zero = scene.record.x[0], jnp.int32(0)
+    return Axial(x, jnp.full_like(x, _FIRST_AMPLITUDE), x, scene.record.value[0], zero, zero)
 
 
-def light(x: jax.Array) -> Axial:
-    return Axial(x, jnp.full_like(x, _FIRST_AMPLITUDE), jnp.int32(0))
+def light(firework: Axial, site: Site, scene: Scene) -> Axial:
+    """It always starts at the record."""
+    return unlit(scene)
 
 
-def throw(key: jax.Array, firework: Axial, count: int, domain: ops.Domain) -> tuple[jax.Array, Moves]:
+def throw(key: jax.Array, firework: Axial, scene: Scene) -> Volley:
     """The guide itself, and then sparks along the axes in turn: short moves, and leaps of any length."""
-    kind, length, side = jax.random.uniform(key, (3, count - 1), domain.dtype)
-    axis = (firework.cursor + jnp.arange(count - 1, dtype=np.int32)) % domain.dim
+    domain, axis = scene.domain, _axes(firework, scene.count)
+    kind, length, side, place = jax.random.uniform(key, (4, scene.count), domain.dtype)
     leaps, along = kind < _LEAP_SHARE, ops.Domain(domain.lower[axis], domain.upper[axis])
     reach = jnp.where(leaps, _SHORTEST_LEAP**length, firework.amplitudes[axis] * (0.5 + length))
     moved = firework.guide[axis] + jnp.where(side < 0.5, reach, -reach) * along.width
-    moved = jnp.where(leaps, ops.random_mapping(jax.random.fold_in(key, 1), moved, along), along.clip(moved))
-    sparks = jnp.where(_on_axis(axis, domain.dim), moved[:, None], firework.guide)
-    return jnp.concatenate([firework.guide[None], sparks]), Moves(axis, leaps)
+    moved = along.clip(jnp.where(leaps & ~along.contains(moved), along.lower + place * along.width, moved))
+    return volley_of(jnp.where(_on_axis(axis, domain.dim), moved[:, None], firework.guide[None]), leaps)
 
 
-def learn(firework: Axial, moves: Moves, sparks: ops.Points, best: ops.Points) -> tuple[Axial, jax.Array]:
-    """Also says whether a leap helped. `best` is the firework's best point before this batch."""
-    dim, values, guide_value = len(firework.guide), sparks.value[1:], sparks.value[0]
-    on_axis, helped = _on_axis(moves.axis, dim), values < guide_value
-    champion = helped & (ops.ranks(values, moves.axis) == 0)
-    taken = on_axis & champion[:, None]
+def learn(firework: Axial, volley: Volley, landing: Landing, scene: Scene) -> tuple[Axial, Report]:
+    """It ends once leaps have not helped for longer than they did."""
+    sparks, dim, dtype = landing.sparks, scene.domain.dim, scene.domain.dtype
+    axis, leaps, guide_value = _axes(firework, scene.count), volley.marks[0] > 0, sparks.value[0]
+    on_axis = _on_axis(axis, dim)
+    if landing.foreign is not None:  # a late spark counts as a move of whichever one variable sets it apart
+        apart = sparks.x != firework.guide[None]
+        on_axis = apart & (jnp.sum(apart, axis=1, keepdims=True) == 1) & sparks.live[:, None]
+        guide_value = jnp.where(landing.foreign[0] | ~sparks.live[0], firework.best_value, guide_value)
+        far = jnp.abs(sparks.x - firework.guide[None]) > (2 * firework.amplitudes * scene.domain.width)[None]
+        leaps = jnp.where(landing.foreign, far.any(axis=1), leaps)
+
+    helped = sparks.value < guide_value
+    offers = jnp.where(on_axis & helped[:, None], landing.places[:, None], scene.count)
+    taken = landing.places[:, None] == jnp.min(offers, axis=0, keepdims=True)
+    joined = jnp.where(taken.any(axis=0), jnp.sum(jnp.where(taken, sparks.x, 0), axis=0), firework.guide)
+    champion = sparks.best()
+    best = jnp.where(champion.value[0] < firework.best_value, champion.x[0], firework.best)
     # Moves that help one by one may harm together; then the best point takes over.
-    sound = guide_value <= best.value[0]
-    guide = jnp.where(sound, _joined(sparks, taken), best.join(sparks).best().x[0])
+    guide = jnp.where((guide_value <= firework.best_value) & taken.any(), joined, best)
 
-    votes = jnp.where(moves.leaps | (values == guide_value), 0, jnp.where(helped, 0.7, -0.35))
-    change = jnp.clip(votes.astype(guide.dtype) @ on_axis.astype(guide.dtype), -1.5, 1.5)
-    amplitudes = jnp.clip(firework.amplitudes * jnp.exp(change), 1e-16, 0.1)
-    amplitudes = jnp.where((taken & moves.leaps[:, None]).any(axis=0), _FIRST_AMPLITUDE, amplitudes)
-    leapt = jnp.any(moves.leaps & helped & (values < best.value[0]))
-    return Axial(guide, amplitudes, (firework.cursor + len(values)) % dim), leapt
+    votes = jnp.where(leaps | (sparks.value == guide_value), 0, jnp.where(helped, 0.7, -0.35))
+    change = jnp.clip(dot(votes.astype(dtype), on_axis.astype(dtype)), -1.5, 1.5)
+    amplitudes = jnp.clip(firework.amplitudes * jnp.exp(change), 1e-30, 0.1)
+    amplitudes = jnp.where((taken & leaps[:, None]).any(axis=0), _FIRST_AMPLITUDE, amplitudes)
+
+    used = scene.burn.used + scene.count
+    last_leap = jnp.where(jnp.any(leaps & helped & (sparks.value < firework.best_value)), used, firework.last_leap)
+    ended = (used - last_leap > 50 * dim + last_leap) | (scene.burnt >= 1)
+    best_value, cursor = jnp.minimum(firework.best_value, champion.value[0]), (firework.cursor + scene.count - 1) % dim
+    report = Report(ended, scene.order.allowance, pays=last_leap > 0)
+    return Axial(guide, amplitudes, best, best_value, cursor, last_leap), report
 
 
-def _joined(sparks: ops.Points, taken: jax.Array) -> jax.Array:
-    """The first spark, with the `taken` coordinates of the others."""
-    return jnp.where(taken.any(axis=0), jnp.sum(jnp.where(taken, sparks.x[1:], 0), axis=0), sparks.x[0])
+def _axes(firework: Axial, count: int) -> jax.Array:
+    return (firework.cursor + jnp.arange(-1, count - 1, dtype=np.int32)) % len(firework.guide)
 
 
 def _on_axis(axis: jax.Array, dim: int) -> jax.Array:
-    return axis[:, None] == jnp.arange(dim, dtype=np.int32)
+    """Which variable each spark moves. The first spark moves none."""
+    return (axis[:, None] == np.arange(dim, dtype=np.int32)[None]) & (np.arange(len(axis)) > 0)[:, None]

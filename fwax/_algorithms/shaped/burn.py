@@ -1,29 +1,33 @@
 """Follows the one firework that is burning, and tells when it has stalled or is too slow to catch the record."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from fwax import operators as ops
+from fwax._base.types import DType
 from fwax._problems.outcomes import worst_score
 from fwax.operators._allocation import SHRINK, shrunk_gap
+
+_MOST_STALLS = 4
 
 
 class Burn(NamedTuple):
     """Progress is judged in windows of evaluations.
 
     Attributes:
-        used, last_leap, window: Evaluations in all, at the last helpful leap, and in the current window.
-        typical: The least median of a batch in the current window.
-        earlier: The least `typical`, and the best value, before that window.
+        used, opened: Evaluations in all, and when the current window opened.
+        window: That window's length.
+        typical: The least median of a batch in it.
+        earlier: The least `typical`, and the best value, before it.
         stalls: Windows in a row that improved neither.
     """
 
-    best: ops.Points
+    best: jax.Array
     used: jax.Array
-    last_leap: jax.Array
+    opened: jax.Array
     window: jax.Array
     typical: jax.Array
     earlier: jax.Array
@@ -35,36 +39,34 @@ class Signs(NamedTuple):
 
     due: jax.Array
     flat: jax.Array
+    stalled: jax.Array
     hopeless: jax.Array
 
 
-def new_burn(start: ops.Points, counts: Any) -> Burn:
-    """If `counts`, the firework begins with `start` as its best."""
-    zero, worst = jnp.int32(0), jnp.full(2, worst_score(start.x.dtype))
-    return Burn(
-        start._replace(value=jnp.where(counts, start.value, worst[:1])), zero, zero, zero, worst[0], worst, zero
-    )
+def new_burn(dtype: DType) -> Burn:
+    zero, worst = jnp.int32(0), jnp.full(2, worst_score(dtype))
+    return Burn(worst[0], zero, zero, worst[0], worst[0], worst, zero)
 
 
 def follow(
-    burn: Burn, sparks: ops.Points, places: jax.Array, window: Any, record: Any, horizon: Any
+    burn: Burn, sparks: ops.Points, places: jax.Array, record: jax.Array, horizon: jax.Array
 ) -> tuple[Burn, Signs]:
     """A firework is hopeless if `horizon` times its last gain and its spread would not bring it to the record."""
-    champion, dtype = sparks.best(), sparks.x.dtype
-    best = burn.best.replaced(champion.value < burn.best.value, champion)
-    least, value = champion.value[0], best.value[0]
-    typical = jnp.minimum(burn.typical, jnp.max(jnp.where(places <= sparks.size // 2, sparks.value, least)))
-    now, due = jnp.stack([typical, value]), (burn.window + sparks.size).astype(dtype) >= window
+    dtype, count, least = sparks.x.dtype, jnp.sum(sparks.live, dtype=np.int32), jnp.min(sparks.value)
+    best, used = jnp.minimum(burn.best, least), burn.used + count
+    typical = jnp.minimum(burn.typical, jnp.max(jnp.where(places <= count // 2, sparks.value, least)))
+    now, due = jnp.stack([typical, best]), (used - burn.opened).astype(dtype) >= burn.window
 
     gain = jnp.maximum(jnp.max(shrunk_gap(burn.earlier, now)), 0)
-    hopeless = due & ((gain + shrunk_gap(typical, value)) * horizon < shrunk_gap(value, record))
+    hopeless = due & ((gain + shrunk_gap(typical, best)) < shrunk_gap(best, record) / horizon)
     flat = shrunk_gap(jnp.max(sparks.value), least) <= 8 * np.finfo(dtype).eps * jnp.abs(least * SHRINK)
-    burn = burn._replace(
+    burn = Burn(
         best=best,
-        used=burn.used + sparks.size,
-        window=jnp.where(due, 0, burn.window + sparks.size),
+        used=used,
+        opened=jnp.where(due, used, burn.opened),
+        window=burn.window,
         typical=jnp.where(due, worst_score(dtype), typical),
         earlier=jnp.where(due, jnp.minimum(now, burn.earlier), burn.earlier),
         stalls=jnp.where(due, jnp.where(gain > 0, 0, burn.stalls + 1), burn.stalls),
     )
-    return burn, Signs(due, flat, hopeless)
+    return burn, Signs(due, flat, burn.stalls >= _MOST_STALLS, hopeless)

@@ -1,27 +1,27 @@
 """A shrinking swarm of fireworks whose sparks follow differences between them, after L-SHADE."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from fwax import operators as ops
-from fwax._base.pytrees import choose
+from fwax._algorithms.shaped.kind import Landing, Report, Scene, Site, Volley, volley_of
+from fwax._algorithms.shaped.readings import Readings
+from fwax._base.products import dot, total
 from fwax._problems.outcomes import worst_score
 from fwax.operators._allocation import shrunk_gap
-from fwax.operators._draws import normal
 from fwax.operators._layout import rows_of, stored
 
-_MEMORIES, _ENTRANTS, _FEWEST = 5, 8, 4
-_FIRST_SETTINGS = (0.5, 0.8)
+_MEMORIES, _ENTRANTS, _FEWEST = 5, 4, 4
+_FIRST_SETTINGS, _BOLD, _BOLD_SHARE = (0.4, 0.8), 0.9, 0.2
 
 
 class Differential(NamedTuple):
     """The first `size` rows of `x` are the fireworks; `former` holds where each one last was.
 
     Attributes:
-        unborn: How many have no position yet.
         cursor: The next one to throw.
         memory: Recent successful (scale, crossover) pairs, newest first.
         successes: This sweep's gain-weighted sums of those two, and of their squares.
@@ -31,89 +31,114 @@ class Differential(NamedTuple):
     former: jax.Array
     value: jax.Array
     size: jax.Array
-    first_size: jax.Array
-    unborn: jax.Array
     cursor: jax.Array
     memory: jax.Array
     successes: jax.Array
 
 
-class Trial(NamedTuple):
-    """Per spark: its firework, and its (scale, crossover)."""
-
-    parent: jax.Array
-    settings: jax.Array
-
-
 def capacity(dim: int) -> int:
-    return min(40 + 8 * dim, 200)
+    return min(40 + 14 * dim, 200)
 
 
-def unlit(domain: ops.Domain) -> Differential:
-    rows, dtype = capacity(domain.dim), domain.dtype
-    x, size = jnp.tile(domain.lower, (rows, 1)), jnp.int32(rows)
+def unlit(scene: Scene, readings: Readings) -> Differential:
+    rows, dtype = capacity(scene.domain.dim), scene.domain.dtype
+    x = jnp.tile(scene.domain.lower[None], (rows, 1))
     memory, successes = jnp.zeros((_MEMORIES, 2), dtype), jnp.zeros((2, 2), dtype)
-    return Differential(x, x, jnp.zeros(rows, dtype), size, size, size, jnp.int32(0), memory, successes)
+    return Differential(x, x, jnp.zeros(rows, dtype), jnp.int32(rows), jnp.int32(0), memory, successes)
 
 
-def light(swarm: Differential, now: jax.Array, size: jax.Array) -> Differential:
-    """If `now`, begin again with about `size` fireworks. The old positions are overwritten as the new are born."""
-    size = jnp.clip(size, 2 * _FEWEST, len(swarm.x)).astype(np.int32)
-    value = jnp.full_like(swarm.value, worst_score(swarm.value.dtype))
-    memory = jnp.zeros_like(swarm.memory) + jnp.array(_FIRST_SETTINGS, swarm.x.dtype)
-    fresh = value, size, size, size, jnp.int32(0), memory, jnp.zeros_like(swarm.successes)
-    return Differential(swarm.x, swarm.former, *choose(now, fresh, tuple(swarm[2:])))
+def light(swarm: Differential, site: Site, scene: Scene) -> Differential:
+    """It fills the box, whatever the site. The old positions are overwritten as the new are born."""
+    return swarm._replace(
+        value=jnp.full_like(swarm.value, worst_score(swarm.value.dtype)),
+        size=_first_size(scene).astype(np.int32),
+        cursor=jnp.int32(0),
+        memory=jnp.tile(jnp.array([_FIRST_SETTINGS], swarm.x.dtype), (_MEMORIES, 1)),
+        successes=jnp.zeros_like(swarm.successes),
+    )
 
 
-def throw(key: jax.Array, swarm: Differential, count: int, domain: ops.Domain) -> tuple[jax.Array, Trial]:
+def throw(key: jax.Array, swarm: Differential, scene: Scene) -> Volley:
     """Fireworks take turns: spark = x + scale (a leader - x + one firework - another), on some coordinates."""
-    keys, dtype = jax.random.split(key, 7), domain.dtype
-    parent = (swarm.cursor + jnp.arange(count, dtype=np.int32)) % swarm.size
-    entrants = ops.pick(keys[0], count * _ENTRANTS, swarm.size).reshape(count, -1)
+    count, box, dim, dtype = scene.count, scene.box, scene.domain.dim, scene.domain.dtype
+    # One block of draws compiles much faster than a key for each use.
+    draws = stored(lambda key: jax.random.uniform(key, (_ENTRANTS + 8, count), np.float32).astype(dtype), key)
+    slot, bold, quantile, age, level, certain, one, another = draws[_ENTRANTS:]
+
+    def among(draw: jax.Array, size: jax.Array | int) -> jax.Array:
+        return jnp.minimum((draw * jnp.asarray(size, dtype)).astype(np.int32), size - 1)
+
+    entrants, first = among(draws[:_ENTRANTS].T, swarm.size), among(one, swarm.size)
     leader = jnp.take_along_axis(entrants, ops.lowest(swarm.value[entrants])[:, None], axis=1)[:, 0]
-    first = ops.pick(keys[1], count, swarm.size)
-    second = (first + 1 + ops.pick(keys[4], count, swarm.size - 1)) % swarm.size
+    second = (first + 1 + among(another, swarm.size - 1)) % swarm.size
 
-    slot, quantile, age = jax.random.uniform(keys[5], (3, count), np.float32)
-    remembered = swarm.memory[(slot * _MEMORIES).astype(np.int32)]
-    # A Cauchy draw, conditioned on being positive.
+    # As in jSO, some sparks keep to bold settings whatever has been learnt.
+    remembered = jnp.where((bold < _BOLD_SHARE)[:, None], _BOLD, swarm.memory[among(slot, _MEMORIES)])
+    # A Cauchy draw that is conditioned on being positive, and a logistic one.
     least = jnp.arctan(-remembered[:, 0] / 0.1)
-    scale = remembered[:, 0] + 0.1 * jnp.tan(least + (np.pi / 2 - least) * quantile.astype(dtype))
-    crossover = remembered[:, 1] + 0.1 * normal(keys[6], (count,), dtype)
-    settings = jnp.clip(jnp.stack([jnp.abs(scale), crossover], axis=1), 0, 1)
+    scale = jnp.minimum(jnp.abs(remembered[:, 0] + 0.1 * jnp.tan(least + (np.pi / 2 - least) * quantile)), 1)
+    crossover = jnp.clip(remembered[:, 1] + 0.055 * jnp.log((level + 1e-7) / (1 - level)), 0, 1)
 
-    x, leading, one, another = stored(rows_of, swarm.x, jnp.stack([parent, leader, first, second]))
+    x, leading, one, another = stored(rows_of, swarm.x, jnp.stack([_parents(swarm, count), leader, first, second]))
     another = jnp.where(age[:, None] < 0.5, stored(rows_of, swarm.former, second), another)
-    mutant = x + settings[:, :1] * (leading - x + one - another)
-    mutant = jnp.where(domain.contains(mutant), mutant, x + (domain.clip(mutant) - x) / 2)
-    sparks = ops.binomial_crossover(keys[2], x, mutant, settings[:, 1:])
-    sparks = jax.lax.cond(swarm.unborn > 0, lambda: ops.scatter(keys[3], count, domain), lambda: sparks)
-    return stored(lambda sparks: sparks, sparks), Trial(parent, settings)
+    mutant = x + scale[:, None] * (leading - x + one - another)
+    mutant = jnp.where(box.contains(mutant), mutant, x + (box.clip(mutant) - x) / 2)
+    chance = jax.random.uniform(jax.random.fold_in(key, 1), x.shape, np.float32).astype(dtype)
+    is_certain = among(certain, dim)[:, None] == np.arange(dim, dtype=np.int32)[None]
+    sparks = jnp.where((chance < crossover[:, None]) | is_certain, mutant, x)
+    sparks = jnp.where(_newborn(scene), box.clip(box.lower + chance * box.width), sparks)
+    return volley_of(sparks, scale, crossover)
 
 
-def learn(swarm: Differential, trial: Trial, sparks: ops.Points, burnt: jax.Array, active: Any) -> Differential:
-    """Each firework moves to its best spark unless that is worse. The swarm shrinks as its allowance is `burnt`."""
-    parent, count, rows = trial.parent, sparks.size, len(swarm.x)
-    before, newborn = swarm.value[parent], swarm.unborn > 0
-    moves = active & (sparks.value <= before) & (ops.ranks(sparks.value, parent) == 0)
-    place = jnp.where(moves, parent, rows)
+def learn(swarm: Differential, volley: Volley, landing: Landing, scene: Scene) -> tuple[Differential, Report]:
+    """Each firework moves to its best spark unless that is worse. The swarm shrinks as its allowance is burnt."""
+    sparks, rows, dtype = landing.sparks, len(swarm.x), scene.domain.dtype
+    parent, newborn = _parents(swarm, scene.count), _newborn(scene)
+    member, taught = jnp.arange(rows, dtype=np.int32) < swarm.size, ~newborn
+    if landing.foreign is not None:
+        parent = jnp.where(landing.foreign & ~newborn, _nearest(swarm, member, landing, scene), parent)
+        taught &= ~landing.foreign
+
+    before, moves = swarm.value[parent], sparks.live & (sparks.value <= swarm.value[parent])
+    place = jnp.where(moves & (ops.ranks(sparks.value, parent) == 0), parent, rows)
     former = swarm.former.at[place].set(jnp.where(newborn, sparks.x, swarm.x[parent]), mode="drop")
     x, value = swarm.x.at[place].set(sparks.x, mode="drop"), swarm.value.at[place].set(sparks.value, mode="drop")
 
-    gains = jnp.where(newborn, 0, jnp.maximum(shrunk_gap(before, sparks.value), 0))
-    successes = swarm.successes + jnp.stack([gains @ trial.settings, gains @ trial.settings**2])
-    swept = swarm.cursor + count >= swarm.size
-    lehmer_means = jnp.where(successes[0] > 0, successes[1] / jnp.where(successes[0] > 0, successes[0], 1), 0)
-    remembered = jnp.concatenate([jnp.minimum(lehmer_means, 1)[None], swarm.memory[:-1]])
+    gains = jnp.where(taught, jnp.sqrt(jnp.maximum(shrunk_gap(before, sparks.value), 0)), 0)
+    successes = swarm.successes + dot(jnp.stack([volley.marks, volley.marks**2]), gains)
+    swept = swarm.cursor + scene.count >= swarm.size
+    lehmer_means = jnp.minimum(successes[1] / jnp.where(successes[0] > 0, successes[0], 1), 1)
+    remembered = jnp.concatenate([lehmer_means[None], swarm.memory[:-1]])
     memory = jnp.where(swept & (successes[0, 0] > 0), remembered, swarm.memory)
 
-    wanted = _FEWEST + (swarm.first_size - _FEWEST).astype(burnt.dtype) * (1 - burnt)
-    shrinks = active & ~newborn & (swarm.size > jnp.maximum(wanted + 1, _FEWEST).astype(np.int32))
-    worst = ops.lowest(jnp.where(jnp.arange(rows, dtype=np.int32) < swarm.size, -value, jnp.inf))
-    place = jnp.where(shrinks, worst, rows)
-    x, value = (table.at[place].set(table[swarm.size - 1], mode="drop") for table in (x, value))
+    wanted = _FEWEST + (_first_size(scene) - _FEWEST) * jnp.maximum(1 - scene.burnt, 0) ** 1.6
+    shrinks = ~newborn & (swarm.size > jnp.maximum(wanted + 1, _FEWEST).astype(np.int32))
+    place = jnp.where(shrinks, ops.lowest(jnp.where(member, -value, jnp.inf)), swarm.size - 1)
+    x, value = (table.at[place].set(table[swarm.size - 1]) for table in (x, value))
     size = swarm.size - shrinks.astype(np.int32)
 
-    counters = size, swarm.first_size, jnp.maximum(swarm.unborn - count, 0), (swarm.cursor + count) % swarm.size % size
-    rest = choose(active, (*counters, memory, jnp.where(swept, 0, successes)), tuple(swarm[3:]))
-    return Differential(x, former, value, *rest)
+    cursor, signs = (swarm.cursor + scene.count) % swarm.size % size, landing.signs
+    ended = signs.hopeless | (signs.flat & signs.due) | (scene.burnt >= 1)
+    report = Report(ended, (30 * scene.domain.dim + 40 * size).astype(dtype), signs.flat)
+    return Differential(x, former, value, size, cursor, memory, jnp.where(swept, 0, successes)), report
+
+
+def _first_size(scene: Scene) -> jax.Array:
+    dim = scene.domain.dim
+    return jnp.floor(jnp.clip(scene.order.allowance / (150 * dim**0.5), 2 * _FEWEST, capacity(dim)))
+
+
+def _newborn(scene: Scene) -> jax.Array:
+    """Whether some firework has no position yet."""
+    return scene.burn.used < _first_size(scene).astype(np.int32)
+
+
+def _parents(swarm: Differential, count: int) -> jax.Array:
+    return (swarm.cursor + jnp.arange(count, dtype=np.int32)) % swarm.size
+
+
+def _nearest(swarm: Differential, member: jax.Array, landing: Landing, scene: Scene) -> jax.Array:
+    """The firework nearest to each spark, which a spark of unknown origin competes with."""
+    origin, unit = swarm.x[:1], scene.domain.unit[None]
+    fireworks, sparks = (swarm.x - origin) / unit, (landing.sparks.x - origin) / unit
+    return ops.lowest(jnp.where(member[None], total(fireworks**2)[None] - 2 * dot(sparks, fireworks.T), jnp.inf))

@@ -1,19 +1,35 @@
 """A firework whose explosion learns its shape: CMA-ES with active updates, in the matrix form of MA-ES."""
 
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from fwax import operators as ops
+from fwax._algorithms.shaped.kind import Landing, Report, Scene, Site, Volley, resolution, volley_of
+from fwax._algorithms.shaped.readings import Readings
+from fwax._algorithms.shaped.walls import MARGIN, fold, from_lower_mirror, unfold
+from fwax._base.branches import when
 from fwax._base.products import dot, total
 from fwax._base.pytrees import choose
+from fwax._base.types import Scalar
+from fwax._problems.outcomes import worst_score
 from fwax.operators._draws import normal
 from fwax.operators._layout import stored
 
 LARGEST_FULL_SHAPE = 200
-_MARGIN, _LARGEST_AMPLITUDE = 0.05, 0.5
+_LARGEST_AMPLITUDE, _WALL, _HASTE = 0.5, 60, 300
+
+
+class Glow(NamedTuple):
+    """What it takes to resume a Gaussian firework."""
+
+    centre: jax.Array
+    amplitude: jax.Array
+    shape: jax.Array
+    best: jax.Array
 
 
 class Gaussian(NamedTuple):
@@ -21,62 +37,123 @@ class Gaussian(NamedTuple):
 
     `shape` is a matrix, or its diagonal when there are many variables; its longest row has length 1.
     `pull`, `stretch` and `batches` add up the evidence since the last update. The paths are in z's coordinates.
+    `best` is its best value, and `kept` is the last Gaussian firework that set the record.
     """
 
     centre: jax.Array
     amplitude: jax.Array
     shape: jax.Array
+    best: jax.Array
     step_path: jax.Array
     shape_path: jax.Array
     pull: jax.Array
     stretch: jax.Array
     batches: jax.Array
+    kept: Glow
 
 
-class Draws(NamedTuple):
-    """Per spark: its normal draw, and its squared distance beyond the mirrors, in widths of the box."""
-
-    z: jax.Array
-    overshoot: jax.Array
+def usual_batch(dim: int) -> int:
+    return 2 * max(3, 2 + int(1.5 * math.log(dim)), min(dim // 2, 16))
 
 
-def light(x: jax.Array, amplitude: Any, domain: ops.Domain) -> Gaussian:
-    free = (domain.width > 0).astype(x.dtype)
-    shape, zeros = jnp.diag(free) if domain.dim <= LARGEST_FULL_SHAPE else free, jnp.zeros_like(x)
-    amplitude = jnp.asarray(amplitude, x.dtype)
-    return Gaussian(unfold(x, domain), amplitude, shape, zeros, zeros, zeros, jnp.zeros_like(shape), zeros[0])
+def unlit(scene: Scene, readings: Readings) -> Gaussian:
+    return _fresh(Site(scene.record.x[0], jnp.ones_like(scene.domain.lower)), scene.domain)
 
 
-def throw(key: jax.Array, firework: Gaussian, count: int, domain: ops.Domain) -> tuple[jax.Array, Draws]:
-    z, steps = _mirrored_pairs(key, firework.shape, count)
-    raw = firework.centre + firework.amplitude * domain.width * steps
-    beyond = jnp.maximum(jnp.maximum(domain.lower - raw, raw - domain.upper) / domain.unit - _MARGIN, 0)
-    return stored(fold, raw, domain), Draws(z, total(beyond**2))
+def light(firework: Gaussian, site: Site, scene: Scene) -> Gaussian:
+    """The firework that set the record is kept, and one that is lit at the record goes on where it stopped."""
+    record = scene.record
+    kept = choose(firework.best <= record.value[0], _glow(firework), firework.kept)
+    fresh = _fresh(site, scene.domain)
+    resumes = (kept.best <= record.value[0]) & jnp.all(site.x == record.x[0]) & (scene.order.patience == 1)
+    return fresh._replace(kept=kept, **choose(resumes, kept, _glow(fresh))._asdict())
 
 
-def learn(
-    firework: Gaussian, z: jax.Array, places: jax.Array, patience: jax.Array, hasty: Any, domain: ops.Domain
-) -> Gaussian:
+def _fresh(site: Site, domain: ops.Domain) -> Gaussian:
+    amplitude, zeros = jnp.max(site.amplitudes), jnp.zeros_like(site.x)
+    lengths = jnp.where(domain.width > 0, site.amplitudes / amplitude, 0)
+    shape = jnp.diag(lengths) if domain.dim <= LARGEST_FULL_SHAPE else lengths
+    glow = Glow(unfold(site.x, domain), amplitude, shape, jnp.asarray(worst_score(domain.dtype)))
+    return Gaussian(*glow, zeros, zeros, zeros, jnp.zeros_like(shape), zeros[0], glow)
+
+
+def _glow(firework: Gaussian) -> Glow:
+    return Glow(firework.centre, firework.amplitude, firework.shape, firework.best)
+
+
+def throw(key: jax.Array, firework: Gaussian, scene: Scene) -> Volley:
+    """Each spark is marked with its squared distance beyond the mirrors, in widths of the box."""
+    box, (z, steps) = scene.box, _mirrored_pairs(key, firework.shape, scene.count)
+    raw = firework.centre[None] + firework.amplitude * box.width * steps
+    beyond = jnp.maximum(jnp.maximum(box.lower - raw, raw - box.upper) / box.unit - MARGIN, 0)
+    return volley_of(stored(fold, raw, box), total(beyond**2), draws=z)
+
+
+def learn(firework: Gaussian, volley: Volley, landing: Landing, scene: Scene) -> tuple[Gaussian, Report]:
     """Add a batch's evidence, and update once `patience` batches are in, as a population that much larger would."""
-    count, dim = z.shape
+    domain, (count, dim), (z, overshoot) = (
+        scene.domain,
+        volley.draws.shape,
+        _as_landed(firework, volley, landing, scene),
+    )
+    places = ops.ranks(landing.places.astype(z.dtype) / count + _WALL * overshoot)
+
+    patience, full = _patience(firework, scene), firework.shape.ndim == 2
     weights = np.log((count + 1) / 2) - np.log(np.arange(1, count + 1))
     gains, losses = (np.maximum(side, 0) / np.maximum(side, 0).sum() for side in (weights, -weights))
     mass, loss_mass = (patience / float(np.sum(side**2)) for side in (gains, losses))
-    rates = _rates(mass, dim, firework.shape.ndim == 2)
-    active = _active_weight(rates, mass, loss_mass, dim / loss_mass if firework.shape.ndim == 2 else 1)
+    rates = _rates(mass, dim, full)
+    active = _active_weight(rates, mass, loss_mass, dim / loss_mass if full else 1)
 
-    gain, loss = (jnp.asarray(table, z.dtype)[places] for table in (gains, losses))
+    gain, loss = (jnp.where(landing.sparks.live, jnp.asarray(table, z.dtype)[places], 0) for table in (gains, losses))
     weight = gain - active * loss * dim / jnp.maximum(total(z * z), 1e-30)
     gathered = firework._replace(
         pull=firework.pull + dot(gain, z),
-        stretch=firework.stretch + _second_moment(z, weight, 1 - active, firework.shape),
+        stretch=firework.stretch + _second_moment(z, weight, total(gain - active * loss), firework.shape),
         batches=firework.batches + 1,
     )
     # Mirrored sparks partly cancel, so even random ranks shorten the step path and shrink the amplitude. That speeds
     # the first descent but strands a long one in a narrow valley, so later the path is scaled back up.
     cancelled = (1 / float(np.sum(gains**2)) - 1) / (count - 1)
+    hasty = scene.burn.used.astype(z.dtype) <= _HASTE * min(dim, 900 / dim) * (count / usual_batch(dim))
     path_scale = jnp.where(hasty | (patience > 1), 1, jnp.asarray((1 - cancelled) ** -0.5, z.dtype))
-    return choose(gathered.batches >= patience, _update(gathered, mass, rates, path_scale, domain), gathered)
+    firework = when(gathered.batches >= patience, lambda fw: _update(fw, mass, rates, path_scale, domain), gathered)
+
+    tiny = firework.amplitude < jnp.min(jnp.where(domain.width > 0, resolution(firework.centre, domain), 1))
+    settled = landing.signs.flat | landing.signs.stalled | tiny
+    ended = settled | landing.signs.hopeless | (scene.burnt >= 1 + 0.2 * (scene.order.patience > 1).astype(z.dtype))
+    firework = firework._replace(best=jnp.minimum(firework.best, jnp.min(landing.sparks.value)))
+    return firework, Report(ended, 30 * dim + 10 * patience * count, settled)
+
+
+def _as_landed(firework: Gaussian, volley: Volley, landing: Landing, scene: Scene) -> tuple[jax.Array, jax.Array]:
+    """The sparks' draws and overshoots, also for those that were repaired or that came from elsewhere."""
+    z, overshoot, foreign = volley.draws, volley.marks[0], landing.foreign
+    if landing.readings.equalities.shape[1]:
+        # Half of a repair counts, so that the firework flattens onto the surface but does not collapse.
+        moved = _draws_of(landing.sparks.x, firework, scene)
+        return (z + moved) / 2 if foreign is None else choose(foreign, moved, (z + moved) / 2), 0 * overshoot
+    if foreign is None:
+        return z, overshoot
+    z = when(foreign.any(), lambda z: choose(foreign, _draws_of(landing.sparks.x, firework, scene), z), z)
+    return z, jnp.where(foreign, 0, overshoot)
+
+
+def _patience(firework: Gaussian, scene: Scene) -> jax.Array:
+    """Patience runs out with the allowance, and once the firework has settled on one basin."""
+    fading = jnp.clip((1 - scene.burnt) / 0.3, 0, 1) * jnp.sqrt(jnp.minimum(1, firework.amplitude / 1e-3))
+    return jnp.maximum(1, jnp.round(scene.order.patience * fading))
+
+
+def _draws_of(x: jax.Array, firework: Gaussian, scene: Scene) -> jax.Array:
+    """The draws that would have given the points `x`, cut to a likely length (Hansen 2011)."""
+    box, shape, dim = scene.box, firework.shape, scene.domain.dim
+    steps = (unfold(x, box) - firework.centre[None]) / box.unit / firework.amplitude
+    fixed = (scene.domain.width == 0).astype(x.dtype)
+    z = jnp.linalg.solve(shape + jnp.diag(fixed), steps.T).T if shape.ndim == 2 else steps / (shape + fixed)[None]
+    z = jnp.clip(jnp.nan_to_num(z), -1e9, 1e9)
+    longest = dim**0.5 + 2 * dim / (dim + 2)
+    return z * (longest / jnp.maximum(jnp.sqrt(total(z * z)), longest))[:, None]
 
 
 def _mirrored_pairs(key: jax.Array, shape: jax.Array, count: int) -> tuple[jax.Array, ...]:
@@ -104,7 +181,7 @@ def _rates(mass: jax.Array, dim: int, full: bool) -> _Rates:
     return _Rates(step_memory, damping, path_memory, path, jnp.minimum(1 - path, shape))
 
 
-def _active_weight(rates: _Rates, mass: jax.Array, loss_mass: jax.Array, concentration: Any) -> jax.Array:
+def _active_weight(rates: _Rates, mass: jax.Array, loss_mass: jax.Array, concentration: Scalar) -> jax.Array:
     """How much the worse sparks count against their directions. None may lose over half its variance at once."""
     usual = jnp.minimum(1 + rates.path / rates.shape, 1 + 2 * loss_mass / (mass + 2))
     return jnp.minimum(usual, 0.5 / rates.shape / jnp.maximum(1, concentration))
@@ -134,44 +211,21 @@ def _update(firework: Gaussian, mass: jax.Array, rates: _Rates, path_scale: jax.
     growth = jnp.exp(jnp.minimum(1, rates.step_memory / rates.damping * (length - 1)))
     amplitude = jnp.minimum(firework.amplitude * growth * longest, _LARGEST_AMPLITUDE)
     # Beyond a mirror the overshoot would fight the descent, so the firework goes on as its own mirror image.
-    start, distance, _ = _from_lower_mirror(centre, domain)
+    start, distance, _ = from_lower_mirror(centre, domain)
     turned = distance < 0
     centre = jnp.where(turned | (jnp.abs(centre - start - distance) > domain.unit), start + jnp.abs(distance), centre)
     shape = choose(turned, -shape, shape)
-    cleared = jax.tree.map(jnp.zeros_like, (firework.pull, firework.stretch, firework.batches))
-    return Gaussian(centre, amplitude, shape / longest, step_path, shape_path, *cleared)
+    pull, stretch, batches = jax.tree.map(jnp.zeros_like, (firework.pull, firework.stretch, firework.batches))
+    glow = Glow(centre, amplitude, shape / longest, firework.best)
+    return Gaussian(*glow, step_path, shape_path, pull, stretch, batches, firework.kept)
 
 
 def _shaped(z: jax.Array, shape: jax.Array) -> jax.Array:
-    return dot(z, shape.T) if shape.ndim == 2 else z * shape
+    return dot(z, shape.T) if shape.ndim == 2 else z * jnp.broadcast_to(shape, z.shape)
 
 
-def _second_moment(z: jax.Array, weights: jax.Array, expected: Any, shape: jax.Array) -> jax.Array:
+def _second_moment(z: jax.Array, weights: jax.Array, expected: Scalar, shape: jax.Array) -> jax.Array:
     """The weighted sum of z z^T less `expected` times the identity; only its diagonal for a diagonal shape."""
     if shape.ndim == 1:
         return dot(weights, z * z) - expected
-    return dot(z.T * weights, z) - expected * jnp.eye(len(shape), dtype=z.dtype)
-
-
-def _from_lower_mirror(x: jax.Array, domain: ops.Domain) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The lower mirror, the signed distance to `x` from its nearest image, and the gap between the mirrors."""
-    start, span = domain.lower - _MARGIN * domain.unit, (1 + 2 * _MARGIN) * domain.unit
-    return start, x - start - 2 * span * jnp.round((x - start) / (2 * span)), span
-
-
-def fold(x: jax.Array, domain: ops.Domain) -> jax.Array:
-    """Map all space smoothly onto the box: mirrored beyond a margin, a parabola near each wall, else unchanged."""
-    start, distance, span = _from_lower_mirror(x, domain)
-    margin, near_lower = _MARGIN * domain.unit, jnp.abs(distance)
-    near_upper = span - near_lower
-    folded = jnp.where(domain.contains(x), x, start + near_lower)
-    folded = jnp.where(near_lower < 2 * margin, domain.lower + near_lower * (near_lower / (4 * margin)), folded)
-    folded = jnp.where(near_upper < 2 * margin, domain.upper - near_upper * (near_upper / (4 * margin)), folded)
-    return domain.clip(folded)
-
-
-def unfold(x: jax.Array, domain: ops.Domain) -> jax.Array:
-    """The nearest point that `fold` maps to `x`."""
-    margin, above, below = _MARGIN * domain.width, x - domain.lower, domain.upper - x
-    x = jnp.where(above < margin, domain.lower - margin + 2 * jnp.sqrt(margin) * jnp.sqrt(above), x)
-    return jnp.where(below < margin, domain.upper + margin - 2 * jnp.sqrt(margin) * jnp.sqrt(below), x)
+    return dot(z.T * weights[None], z) - expected * jnp.eye(len(shape), dtype=z.dtype)

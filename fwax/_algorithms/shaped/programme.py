@@ -1,111 +1,119 @@
-"""Which kind of firework is lit next, where, and with how much of the budget."""
+"""Which firework is lit next, and with how much of the budget."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwax import operators as ops
-from fwax._algorithms.interface.arena import Arena
+from fwax._algorithms.shaped.burn import Burn
+from fwax._algorithms.shaped.kind import Order, Report, Scene
+from fwax._base.types import DType, Scalar
 from fwax._problems.outcomes import worst_score
 
-# The first three are Gaussian fireworks.
-QUICK, REFINING, PATIENT, SWARM, AXIAL = KINDS = range(5)
-_EXPLORES = np.array([True, False, True, True, False])
-# Evaluations per variable that each kind counts as owing at the start, which sets the opening order.
-_HANDICAPS = (0, 0, 100, 200, 50)
-_ALLOWANCES = (0.3, 0.3, 0.3, 0.3, 0.15)
-_SPREADS = (0.9, 0, 0.8, 0, 0)
-WIDE, _NARROW = 0.2, 1e-3
+QUICK, REFINING, PATIENT, SWARM, AXIAL, GUIDED = ROLES = range(6)
+# The kind of firework that plays each role.
+CAST = ("gaussian", "gaussian", "gaussian", "differential", "axial", "guided")
+_EXPLORES = np.array([True, False, True, True, False, True])
 
 
 class Rules(NamedTuple):
-    """The constants that benchmarks/quality.py switches off one at a time.
+    """The programme's constants, with an entry per role. benchmarks/quality.py switches them off one at a time.
 
     Attributes:
-        shares: Each kind's claim on the budget.
-        refines: A record set by a swarm or an axial firework calls for a refining one, which has no share.
-        reward: The factor on the share of a kind that is paying off.
+        shares: Claims on the budget. The refining role has its share only while the record is unrefined.
+        rewards: The factor on the share of a role that is paying off.
+        handicaps: Evaluations per variable that a role counts as owing at the start, which sets the opening order.
+        long_life: The share of the budget left that a swarm gets when the programme bets on it; half on weak signs.
         horizon: The loser-out tournament's, in windows.
-        haste: The evaluations per variable in which a Gaussian firework's amplitude leans towards shrinking, at
-            the usual batch size. Another size gets as many generations.
-        wall: The weight of a Gaussian spark's overshoot against its rank.
     """
 
-    shares: Any = (0.25, 0.0, 0.4, 0.35, 0.05)
-    refines: Any = True
-    reward: Any = 3.0
-    horizon: Any = 30.0
-    haste: Any = 300.0
-    wall: Any = 45.0
+    shares: tuple[Scalar, ...]
+    rewards: tuple[Scalar, ...]
+    handicaps: tuple[Scalar, ...]
+    long_life: Scalar = 0.94
+    horizon: Scalar = 20.0
+
+
+def usual_rules(dim: int, guided: bool, constrained: bool, equalities: bool) -> Rules:
+    """Models pay most under constraints, and cost most with many variables. Equalities forbid moves along an axis."""
+    if constrained:
+        shares = 0.25, 0.1, 0.4, 0.35, 0.05 * (not equalities), 0.3 * guided
+        return Rules(shares, (3, 1, 3, 3, 3, 3), (0, 150, 300, 200, 50, -100))
+    shares = 0.25, 0.1, 0.4, 0.35, 0.05, 0.1 * min(1, 8 / dim) ** 2 * guided
+    return Rules(shares, (3, 1, 3, 3, 3, 10), (0, 150, 100, 200, 50, 0))
 
 
 class Accounts(NamedTuple):
-    """Per kind, the evaluations spent and the best value found.
+    """Per role: the evaluations spent, the fireworks that have ended, the best value, and the last report's `pays`.
 
     Attributes:
-        leaps_pay: A leap helped in the last axial firework.
-        unrefined: The record was set by a swarm or an axial firework, and no refining firework has followed.
+        unrefined: The firework that set the record had not settled.
     """
 
     spent: jax.Array
+    lives: jax.Array
     bests: jax.Array
-    leaps_pay: jax.Array
+    pays: jax.Array
     unrefined: jax.Array
 
 
-class Order(NamedTuple):
-    """A firework's kind, the evaluations it should need, and for a Gaussian one its batches per update."""
-
-    kind: jax.Array
-    allowance: jax.Array
-    patience: jax.Array
+def new_accounts(dtype: DType) -> Accounts:
+    none, worst = jnp.zeros(len(ROLES), np.int32), jnp.full(len(ROLES), worst_score(dtype))
+    return Accounts(none, none, worst, jnp.zeros(len(ROLES), bool), jnp.bool_(False))
 
 
-def new_accounts(dtype: Any) -> Accounts:
-    no = jnp.bool_(False)
-    return Accounts(jnp.zeros(len(KINDS), np.int32), jnp.full(len(KINDS), worst_score(dtype)), no, no)
-
-
-def charge(accounts: Accounts, kind: jax.Array, count: int, value: jax.Array, is_record: Any, leapt: Any) -> Accounts:
-    mine = jnp.arange(len(KINDS), dtype=np.int32) == kind
+def settle(accounts: Accounts, role: jax.Array, burn: Burn, report: Report) -> Accounts:
+    """Book a firework that has ended."""
+    mine = np.arange(len(ROLES), dtype=np.int32) == role
+    decides = (burn.best < jnp.min(accounts.bests)) | (role == REFINING)
     return Accounts(
-        jnp.where(mine, accounts.spent + count, accounts.spent),
-        jnp.where(mine, jnp.minimum(accounts.bests, value), accounts.bests),
-        jnp.where(kind == AXIAL, leapt, accounts.leaps_pay),
-        jnp.where(is_record, kind >= SWARM, accounts.unrefined & (kind != REFINING)),
+        spent=jnp.where(mine, accounts.spent + burn.used, accounts.spent),
+        lives=accounts.lives + mine.astype(np.int32),
+        bests=jnp.where(mine, jnp.minimum(accounts.bests, burn.best), accounts.bests),
+        pays=jnp.where(mine, report.pays, accounts.pays),
+        unrefined=jnp.where(decides, ~report.settled, accounts.unrefined),
     )
 
 
-def next_order(accounts: Accounts, rules: Rules, count: int, arena: Arena) -> Order:
-    """Sparks go where progress is: the kind furthest behind its share goes next, and success raises a share."""
-    dim, dtype = arena.domain.dim, arena.domain.dtype
-    leading = _EXPLORES & (accounts.bests <= jnp.min(jnp.where(_EXPLORES, accounts.bests, jnp.inf)))
-    paying = leading.at[AXIAL].set(accounts.leaps_pay)
-    shares = jnp.asarray(rules.shares, dtype) * jnp.where(paying, rules.reward, 1)
-    debts = accounts.spent.astype(dtype) / shares + jnp.asarray(_HANDICAPS, dtype) * dim
-    kind = ops.lowest(jnp.where(shares > 0, debts, jnp.inf))
-    kind = jnp.where(accounts.unrefined & rules.refines, REFINING, kind)
+def first_order(role: int, dim: int, budget: jax.Array) -> Order:
+    one = jnp.ones_like(budget)
+    return Order(jnp.int32(role), _first_allowances(dim, budget)[role], one, one)
+
+
+def next_order(accounts: Accounts, rules: Rules, remaining: jax.Array, scene: Scene) -> Order:
+    """Sparks go where progress is: the role furthest behind its share goes next, and success raises a share."""
+    dim, dtype, budget = scene.domain.dim, scene.domain.dtype, scene.budget
+    spent, roles = accounts.spent.astype(dtype), np.arange(len(ROLES))
+    top = jnp.min(jnp.where(_EXPLORES, accounts.bests, worst_score(dtype)))
+    slack = 1e3 * np.finfo(dtype).eps * jnp.abs(top)
+    leading = _EXPLORES & (accounts.bests - slack <= top)
+    shares = jnp.where((roles != REFINING) | accounts.unrefined, jnp.array(rules.shares, dtype), 0)
+    shares = jnp.where(leading | accounts.pays, shares * jnp.array(rules.rewards, dtype), shares)
+    debts = spent / jnp.where(shares > 0, shares, 1) + jnp.array(rules.handicaps, dtype) * dim
+    # The last evaluations go to refining the record, or else to the one kind that needs so few.
+    debts = jnp.where((roles == GUIDED) & (remaining < 40 * dim), -1e30, debts)
+    debts = jnp.where((roles == REFINING) & (remaining < jnp.maximum(0.1 * budget, 150 * dim)), -2e30, debts)
+    role = jax.lax.argmin(jnp.where(shares > 0, debts, jnp.inf), 0, np.int32)
 
     # Allowances start small and double, so short fireworks come first and a huge budget is taken in stages.
-    doubling = 50.0 * dim**2 + accounts.spent[kind].astype(dtype)
-    ceiling = jnp.minimum(arena.budget * jnp.asarray(_ALLOWANCES, dtype)[kind], 0.9 * arena.remaining)
-    allowance = jnp.maximum(count, jnp.minimum(doubling, ceiling))
-    return Order(kind, allowance, jnp.where(kind == PATIENT, jnp.maximum(1, allowance / (45 * dim**0.5 * count)), 1))
+    of_budget, of_rest = np.array([[1, 1, 0.3, 0.3, 0.25, 1], [0.9, 2, 0.9, 0.9, 0.9, 2]], dtype)
+    allowances = jnp.minimum(
+        _first_allowances(dim, budget) + spent, jnp.minimum(of_budget * budget, of_rest * remaining)
+    )
+    # A swarm needs one long life. It gets it unless a patient or a guided firework has shown itself the better bet.
+    rivalled = (leading[PATIENT] | leading[GUIDED]) & (top - slack <= accounts.bests[AXIAL])
+    bet = (role == SWARM) & ~rivalled & (accounts.lives[SWARM] <= 1) & (budget >= 1500 * dim)
+    long = jnp.where(leading[SWARM] | accounts.pays[AXIAL], remaining, remaining / 2) * rules.long_life
+    allowance = jnp.maximum(allowances[role], jnp.where(bet, jnp.minimum(long, 20 * jnp.sum(spent)), scene.count))
+
+    patience = jnp.where(role == PATIENT, jnp.maximum(1, allowance / (45 * dim**0.5 * scene.count)), 1)
+    # The first quick firework is the run's first look at the whole box, and a model's record must not cut it short.
+    horizon = jnp.where((role == QUICK) & (accounts.lives[QUICK] == 0), 1e4, jnp.asarray(rules.horizon, dtype))
+    return Order(role, allowance, patience, horizon)
 
 
-def launch_site(key: jax.Array, order: Order, record: ops.Points, domain: ops.Domain) -> Any:
-    """A Gaussian firework's first centre and amplitude."""
-    place_key, amplitude_key = jax.random.split(key)
-    middle = domain.lower + domain.width / 2
-    x = middle + (ops.scatter(place_key, 1, domain)[0] - middle) * jnp.asarray(_SPREADS, domain.dtype)[order.kind]
-    narrowed = WIDE * 0.03 ** jax.random.uniform(amplitude_key, (), domain.dtype)
-    amplitude = jnp.where(order.kind == PATIENT, WIDE, jnp.where(order.kind == REFINING, _NARROW, narrowed))
-    return jnp.where(order.kind == REFINING, record.x[0], x), amplitude
-
-
-def patience_now(order: Order, burnt: jax.Array, amplitude: jax.Array) -> jax.Array:
-    """Patience runs out with the allowance, and once the firework has settled on one basin."""
-    fading = jnp.clip((1 - burnt) / 0.3, 0, 1) * jnp.sqrt(jnp.minimum(1, amplitude / 1e-3))
-    return jnp.maximum(1, jnp.round(order.patience * fading))
+def _first_allowances(dim: int, budget: jax.Array) -> jax.Array:
+    allowances = (np.array([50, 20, 50, 50, 50, 1.0]) * dim + [200, 50, 0, 0, 0, 30]) * dim
+    most = jnp.where(np.arange(len(ROLES)) == QUICK, jnp.maximum(0.2 * budget, 1000 * dim), jnp.inf)
+    return jnp.minimum(allowances.astype(budget.dtype), most)

@@ -1,0 +1,134 @@
+"""What a kind of firework must offer, and what it is told."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fwax import operators as ops
+from fwax._algorithms.shaped.burn import Burn, Signs
+from fwax._algorithms.shaped.readings import Readings
+from fwax._base.types import PyTree, Scalar
+
+
+class Order(NamedTuple):
+    """The programme's word to a firework.
+
+    Attributes:
+        allowance: The evaluations that it should need.
+        patience: For a Gaussian firework, its batches per update.
+        horizon: The loser-out tournament's, in windows.
+    """
+
+    role: jax.Array
+    allowance: jax.Array
+    patience: jax.Array
+    horizon: jax.Array
+
+
+class Site(NamedTuple):
+    """Where a firework is lit, and its first amplitude along each variable."""
+
+    x: jax.Array
+    amplitudes: jax.Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Scene:
+    """The run as a firework sees it, before the present batch.
+
+    Attributes:
+        count: The rows of a batch.
+        fills: Every row must be evaluated, because the user chose the batch size.
+        tolerance: How closely equalities must hold.
+    """
+
+    domain: ops.Domain
+    count: int = field(metadata={"static": True})
+    fills: bool = field(metadata={"static": True})
+    budget: jax.Array
+    tolerance: jax.Array
+    record: ops.Points
+    order: Order
+    burn: Burn
+
+    @property
+    def box(self) -> ops.Domain:
+        """The domain as one row, to go with a batch of points."""
+        return ops.Domain(self.domain.lower[None], self.domain.upper[None])
+
+    @property
+    def burnt(self) -> jax.Array:
+        """The share of the allowance that is spent once the present batch is."""
+        return (self.burn.used + self.count).astype(self.domain.dtype) / self.order.allowance
+
+
+class Volley(NamedTuple):
+    """A batch as it was thrown: the first `wanted` rows of `x`. `draws` and `marks` are the thrower's own notes."""
+
+    x: jax.Array
+    wanted: jax.Array
+    draws: jax.Array
+    marks: jax.Array
+
+
+class Landing(NamedTuple):
+    """A batch as it came back.
+
+    Attributes:
+        places: The sparks' ranks.
+        foreign: The rows that hold another point than was thrown, or None where that cannot happen.
+    """
+
+    sparks: ops.Points
+    places: jax.Array
+    readings: Readings
+    foreign: jax.Array | None
+    signs: Signs
+
+
+class Report(NamedTuple):
+    """A firework's word to the programme.
+
+    Attributes:
+        window: The evaluations over which its progress should be judged.
+        settled: It has reached the bottom of its basin, so its best point needs no refining.
+        pays: It has seen a sign, other than a record, that its kind suits the problem.
+    """
+
+    ended: jax.Array
+    window: jax.Array
+    settled: jax.Array | np.bool_ = np.False_
+    pays: jax.Array | np.bool_ = np.False_
+
+
+class Kind(Protocol):
+    """A module with these functions. A firework is a named tuple of arrays that only its own kind reads."""
+
+    def unlit(self, scene: Scene, readings: Readings) -> PyTree:
+        """A firework of the right shapes."""
+
+    def light(self, firework: PyTree, site: Site, scene: Scene) -> PyTree:
+        """A new firework in place of the last one."""
+
+    def throw(self, key: jax.Array, firework: PyTree, scene: Scene) -> Volley:
+        """The next sparks, the most valuable first."""
+
+    def learn(self, firework: PyTree, volley: Volley, landing: Landing, scene: Scene) -> tuple[PyTree, Report]:
+        """The firework after its sparks' values, and whether it has ended."""
+
+
+def volley_of(x: jax.Array, *marks: jax.Array, draws: jax.Array | None = None, wanted: Scalar | None = None) -> Volley:
+    """Every kind's volley has the same shapes, with room for two marks per spark."""
+    rows = [mark.astype(x.dtype) for mark in marks] + [jnp.zeros(len(x), x.dtype)] * (2 - len(marks))
+    wanted = jnp.asarray(len(x) if wanted is None else wanted, np.int32)
+    return Volley(x, wanted, jnp.zeros_like(x) if draws is None else draws, jnp.stack(rows))
+
+
+def resolution(x: jax.Array, domain: ops.Domain) -> jax.Array:
+    """The shortest step from `x` that is worth taking, as an amplitude: about one float, however wide the box is."""
+    floor = 1e-3 * jnp.minimum(domain.unit, 1)
+    return np.finfo(x.dtype).eps * jnp.maximum(jnp.abs(x), floor) / domain.unit

@@ -1,0 +1,53 @@
+"""Work that is skipped when it is not needed, also under `vmap`, where `lax.cond` would do it anyway."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from fwax._base.types import PyTree
+
+T = TypeVar("T")
+Leaves = list[jax.Array]
+
+
+def when(condition: jax.Array, change: Callable[[T], T], value: T) -> T:
+    """`change(value)` if `condition`, else `value`. Under `vmap` it is skipped unless some run needs it."""
+    return lax.while_loop(lambda pair: pair[0], lambda pair: (jnp.bool_(False), change(pair[1])), (condition, value))[1]
+
+
+def rarely(condition: jax.Array, change: Callable[[T], T], value: T) -> T:
+    """`when`, for costly work that few runs need at once. Under `vmap`, a CPU does it for those runs alone."""
+    traced = jax.make_jaxpr(change)(value)
+
+    def alone(condition: jax.Array, constants: Leaves, leaves: Leaves) -> Leaves:
+        return when(condition, lambda leaves: jax.core.eval_jaxpr(traced.jaxpr, constants, *leaves), leaves)
+
+    batchable = jax.custom_batching.custom_vmap(alone)
+
+    @batchable.def_vmap
+    def together(size: int, batched: list[PyTree], *given: PyTree) -> tuple[Leaves, list[bool]]:
+        def stacked(is_batched: bool, leaf: jax.Array) -> jax.Array:
+            return jnp.asarray(leaf) if is_batched else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf)))
+
+        conditions, constants, leaves = jax.tree.map(stacked, tuple(batched), given)
+
+        def in_turn(leaves: Leaves) -> Leaves:
+            def serve(pair: tuple[jax.Array, Leaves]) -> tuple[jax.Array, Leaves]:
+                waiting, leaves = pair
+                run = jnp.argmax(waiting)
+                own_constants, own = jax.tree.map(lambda rows: rows[run], (constants, leaves))
+                changed = jax.core.eval_jaxpr(traced.jaxpr, own_constants, *own)
+                return waiting.at[run].set(False), jax.tree.map(lambda a, b: a.at[run].set(b), leaves, changed)
+
+            return lax.while_loop(lambda pair: pair[0].any(), serve, (conditions, leaves))[1]
+
+        def at_once(leaves: Leaves) -> Leaves:
+            return jax.vmap(alone)(conditions, constants, leaves)
+
+        return lax.platform_dependent(leaves, cpu=in_turn, default=at_once), [True] * len(leaves)
+
+    changed = batchable(condition, list(traced.consts), jax.tree.leaves(value))
+    return jax.tree.unflatten(jax.tree.structure(value), changed)
