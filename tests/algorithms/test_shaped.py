@@ -1,5 +1,4 @@
-"""Each part of the default algorithm, on a problem that needs it."""
-
+"""The default algorithm, on problems that need each of its parts. Problems of one size share a compilation."""
 
 import jax
 import jax.numpy as jnp
@@ -11,40 +10,106 @@ from scipy import stats
 import fwax
 
 pytestmark = pytest.mark.usefixtures("float64")
-ROTATION = stats.ortho_group.rvs(10, random_state=0)
+ROTATION = stats.ortho_group.rvs(8, random_state=0)
+OPTIMUM, DIRECTION, WEIGHTS = np.linspace(-3, 2.5, 8), ROTATION[0], np.array([0, 0, 1, 2, 3, 4, 4, 6]) / 20
 
 
-def rastrigin(z):
-    return jnp.sum(z**2 + 10 - 10 * jnp.cos(2 * np.pi * z))
+def rastrigin(z, depth=10):
+    return jnp.sum(z**2 + depth * (1 - jnp.cos(2 * np.pi * z)))
 
 
-def landscapes(x, kind, units):
-    z = x / units - np.linspace(-3, 3, 10)
-    ellipsoid = np.logspace(0, 6, 10) @ (ROTATION @ z) ** 2
-    return jnp.stack([ellipsoid, rastrigin(z), rastrigin(ROTATION @ z), jnp.sum(x / units + 5)])[kind]
+LANDSCAPES = {
+    "sphere": lambda z: z @ z,
+    "valley": lambda z: np.logspace(0, 6, 8) @ (ROTATION @ z) ** 2,
+    "bent valley": lambda z: jnp.sum(100 * (z[1:] + 1 - (z[:-1] + 1) ** 2) ** 2 + z[:-1] ** 2),
+    "kinks": lambda z: jnp.sum(jnp.abs(ROTATION @ z)),
+    "ripples": rastrigin,
+    "rotated ripples": lambda z: rastrigin(ROTATION @ z),
+    "corner": lambda z: jnp.sum(z + OPTIMUM + 5),
+    "cliffs": lambda z: jnp.where(z[0] > 3.5, 1e30, jnp.where(z[1] > 3, jnp.nan, z @ z)),
+}
 
 
-def errors(kind, budget, units=1.0):
-    units = np.broadcast_to(units, 10)
-    problem = fwax.Problem(landscapes, fwax.Box(-5 * units, 5 * units), args=(kind, units))
-    return np.asarray(fwax.run_many(KEY, problem, "shaped", budget, runs=5, target=1e-9).fun)
+def landscape(x, which, units, factor, offset):
+    return factor * jax.lax.switch(which, list(LANDSCAPES.values()), x / units - OPTIMUM) + offset
 
 
-@pytest.mark.parametrize("units", [1.0, np.logspace(-9, 9, 10)], ids=["plain", "mixed units"])
-def test_learns_a_rotated_valley(units):
-    assert errors(0, 7_000, units).max() < 1e-8
+def solved(name, budget, units=1.0, reach=5.0, factor=1.0, offset=0.0, target=1e-9):
+    units = np.broadcast_to(units, 8)
+    arguments = list(LANDSCAPES).index(name), units, factor, offset
+    problem = fwax.Problem(landscape, fwax.Box(-reach * units, reach * units), args=arguments)
+    return [fwax.run(key, problem, "shaped", budget, target=target) for key in jax.random.split(KEY, 5)]
 
 
-def test_solves_separable_ripples():
-    assert errors(1, 40_000).max() < 1e-8
+def errors(*arguments, **keywords):
+    return np.array([result.fun for result in solved(*arguments, **keywords)])
+
+
+@pytest.mark.parametrize(
+    ("name", "budget"),
+    [("sphere", 60), ("corner", 60), ("cliffs", 400), ("valley", 600), ("kinks", 20_000), ("ripples", 40_000)],
+)
+def test_solves(name, budget):
+    assert errors(name, budget).max() < 1e-8
+
+
+def test_follows_a_bent_valley_in_few_evaluations():
+    assert np.median(errors("bent valley", 1_500)) < 1e-8
 
 
 def test_sees_through_rotated_ripples():
-    assert np.median(errors(2, 100_000)) < 1
+    assert np.median(errors("rotated ripples", 80_000)) < 1
 
 
-def test_reaches_a_corner():
-    assert errors(3, 4_000).max() < 1e-8
+def test_units_do_not_matter():
+    assert errors("valley", 600, units=np.logspace(-9, 9, 8)).max() < 1e-8
+
+
+@pytest.mark.parametrize(("factor", "offset"), [(1e-12, 0.0), (1e12, 0.0), (1.0, -166.0)])
+def test_the_models_ignore_scale_and_offset(factor, offset):
+    for result in solved("valley", 600, factor=factor, offset=offset, target=-1e3):
+        np.testing.assert_allclose(result.x, OPTIMUM, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["sphere", "kinks"])
+def test_the_width_of_the_box_does_not_limit_precision(name):
+    assert errors(name, 30_000, reach=1e12).max() < 1e-6
+
+
+ON_A_SURFACE = {
+    "linear on a sphere": (lambda x: 1 - x @ DIRECTION, lambda x: x @ x - 1, (-2, 2), 300),
+    "kinked on a sphere": (lambda x: jnp.abs(x - DIRECTION).sum(), lambda x: x @ x - 1, (-2, 2), 10_000),
+    "quadratic weights": (lambda x: jnp.sum((x - WEIGHTS) ** 2) + x[0], lambda x: x.sum() - 1, (0, 1), 300),
+    "rugged weights": (lambda x: rastrigin(20 * (x - WEIGHTS), 1), lambda x: x.sum() - 1, (0, 1), 40_000),
+}
+
+
+def objective(x, which):
+    return jax.lax.switch(which, [case[0] for case in ON_A_SURFACE.values()], x)
+
+
+def equality(x, which):
+    return jax.lax.switch(which, [case[1] for case in ON_A_SURFACE.values()], x)
+
+
+def slack(x):
+    """More inequalities than a step takes into account at once. None is active at an optimum."""
+    return jnp.tile(x, 8) - np.linspace(1.5, 3, 64)
+
+
+@pytest.mark.parametrize("name", ON_A_SURFACE)
+def test_follows_an_equality(name):
+    *_, ends, budget = ON_A_SURFACE[name]
+    which = list(ON_A_SURFACE).index(name)
+    problem = fwax.Problem(objective, [ends] * 8, args=(which,), constraints=slack, equalities=equality)
+    for key in jax.random.split(KEY, 3):
+        result = fwax.run(key, problem, "shaped", budget, target=1e-5)
+        assert result.violation == 0 and result.fun < 1e-4
+
+
+def test_a_valley_that_runs_into_a_corner_is_no_trap():
+    problem = fwax.Problem(lambda x: jnp.abs(x[0] + x[1] - 2) + 1e3 * jnp.abs(x[0] - x[1]), [(-5, 5)] * 2)
+    assert fwax.run_many(KEY, problem, "shaped", 6_000, runs=20, x0=[5, 5]).fun.max() < 1e-6
 
 
 def test_memory_is_linear_in_many_variables():

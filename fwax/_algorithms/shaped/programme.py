@@ -38,8 +38,8 @@ class Rules(NamedTuple):
 def usual_rules(dim: int, guided: bool, constrained: bool, equalities: bool) -> Rules:
     """Models pay most under constraints, and cost most with many variables. Equalities forbid moves along an axis."""
     if constrained:
-        shares = 0.25, 0.1, 0.4, 0.35, 0.05 * (not equalities), 0.3 * guided
-        return Rules(shares, (3, 1, 3, 3, 3, 3), (0, 150, 300, 200, 50, -100))
+        shares = 0.25, 0.1, 0.4, 0.35, 0.05 * (not equalities), 0.15 * guided
+        return Rules(shares, (3, 1, 3, 3, 3, 6), (0, 150, 300, 200, 50, -100))
     shares = 0.25, 0.1, 0.4, 0.35, 0.05, 0.1 * min(1, 8 / dim) ** 2 * guided
     return Rules(shares, (3, 1, 3, 3, 3, 10), (0, 150, 100, 200, 50, 0))
 

@@ -1,0 +1,45 @@
+"""The nearest point of a polyhedron, by Lawson and Hanson's active-set method on the dual problem."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fwax._base.products import dot, total
+
+
+def project(
+    point: jax.Array, rows: jax.Array, low: jax.Array, high: jax.Array, give: np.ndarray, guess: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The y nearest to `point` with low <= rows @ y <= high, and the multipliers: y = point - multipliers @ rows.
+
+    Limits that contradict each other yield in proportion to their `give`. `guess` is a guess of the multipliers.
+    """
+    eps, index = float(np.finfo(point.dtype).eps), jnp.arange(len(rows), dtype=np.int32)
+    squares = total(rows * rows)
+    usable, lengths = squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1))
+    rows = rows / lengths[:, None]
+    gram, start = dot(rows, rows.T) + np.diag(give), dot(rows, point)
+    over, under = jnp.where(usable, start - high / lengths, -1), jnp.where(usable, low / lengths - start, -1)
+
+    def improve(state: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array, jax.Array]:
+        turns, multipliers, side = state
+        active = side != 0
+        system = jnp.where(active[:, None] & active[None], gram, jnp.eye(len(rows), dtype=rows.dtype))
+        excess = jnp.where(side > 0, over, jnp.where(active, -under, 0))
+        aim = jax.scipy.linalg.cho_solve((jax.lax.linalg.cholesky(system, symmetrize_input=False), True), excess)
+        # Go towards the aim until a multiplier would change sign, and free that limit; or else add the worst missed.
+        wrong = aim * side < 0
+        room = jnp.where(wrong, multipliers / jnp.where(wrong, multipliers - aim, 1), 1)
+        length = jnp.min(room)
+        multipliers = multipliers + length * (aim - multipliers)
+        moved = dot(gram, multipliers)
+        missed = jnp.where(active, 0, jnp.maximum(over - moved, under + moved) - 8 * eps * jnp.abs(moved))
+        urgency = jnp.where(length < 1, 1 - room, missed)
+        chosen = (index == jax.lax.argmax(urgency, 0, np.int32)) & (urgency > 0)
+        side = jnp.where(chosen, jnp.where(active, 0, jnp.sign(over - moved - (under + moved))), side)
+        return jnp.where(chosen.any(), turns - 1, 0), jnp.where(side != 0, multipliers, 0), side
+
+    guess = jnp.where(usable, guess * lengths, 0)
+    first = jnp.int32(4 * len(point) + 10), guess, jnp.sign(guess)
+    multipliers = jax.lax.while_loop(lambda state: state[0] > 0, improve, first)[1]
+    return point - dot(multipliers, rows), multipliers / lengths

@@ -1,0 +1,100 @@
+"""The optimum of a quadratic model near the unit ball, within walls and modelled constraints."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fwax._algorithms.shaped.projection import project
+from fwax._algorithms.shaped.quadratic import Quadratics
+from fwax._base.products import dot, total
+
+_LONGEST_SQUARED, _LONGEST_REPAIR, _MARGIN = 1.15, 0.7, 1e-4
+
+
+class Walls(NamedTuple):
+    """A step s must keep low <= slope @ s <= high."""
+
+    low: jax.Array
+    high: jax.Array
+    slope: jax.Array
+
+
+class Limits(NamedTuple):
+    """A step s must keep low <= slope @ s + s @ curvature @ s / 2 <= high, for each row."""
+
+    low: jax.Array
+    high: jax.Array
+    slope: jax.Array
+    curvature: jax.Array
+
+
+class Step(NamedTuple):
+    """`axes` are the curvature's, and `stiffness` is how firmly the step was held along each."""
+
+    s: jax.Array
+    multipliers: jax.Array
+    axes: jax.Array
+    stiffness: jax.Array
+
+
+def within_reach(models: Quadratics, low: jax.Array, high: jax.Array, rounding: jax.Array) -> Limits:
+    """The limits that keep `models` between `low` and `high`, or that go part of the way there from far outside.
+
+    They lie a little inside, so that the step is feasible in spite of `rounding` and the models' error.
+    """
+    steepness = jnp.sqrt(total(models.slope**2))
+    margin = _MARGIN * steepness + 4 * rounding
+    low, high = jnp.minimum(low + margin, 0), jnp.where(high > 0, jnp.maximum(high - margin, 0), -margin)
+    outside = models.level - jnp.clip(models.level, low, high)
+    farthest = jnp.max(jnp.abs(outside) / jnp.where(steepness > 0, steepness, jnp.inf))
+    level = models.level - outside * (1 - _LONGEST_REPAIR / jnp.maximum(farthest, _LONGEST_REPAIR))
+    return Limits(low - level, high - level, models.slope, models.curvature)
+
+
+def best_step(slope: jax.Array, curvature: jax.Array, size: jax.Array, walls: Walls, limits: Limits | None) -> Step:
+    """Damp the curvature until the step along the active limits fits the ball. `size` is the models' scale.
+
+    The limits are linear in each pass, and corrected for their bend along the last pass's step.
+    """
+    dim, dtype, eps = len(slope), slope.dtype, float(np.finfo(slope.dtype).eps)
+    axes, bends = jax.lax.linalg.eigh(curvature / size, symmetrize_input=False)
+    bends, slope = jnp.maximum(bends, -bends / 2), dot(slope / size, axes)
+    near, chosen = (None, None) if limits is None else _nearest(limits, 3 * dim + 30)
+    rows = dot(walls.slope if near is None else jnp.concatenate([walls.slope, near.slope / size]), axes)
+    give = np.where(np.arange(len(rows)) < dim, 30 * eps, eps**0.6).astype(dtype)
+    shares = np.geomspace(1, 1e-7 if dtype == np.float64 else 1e-4, 64, dtype=dtype)
+
+    def improve(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        passes, s, forces, _ = state
+        free = slope + dot(forces, rows)
+        dampings = shares * (jnp.sqrt(dot(free, free)) + 1e-3 * (1 + bends[-1]))
+        fits = total((free[None] / (bends[None] + dampings[:, None])) ** 2) <= 1.2
+        damping = jnp.min(jnp.where(fits, dampings, dampings[0]))
+        soft, low, high = jax.lax.rsqrt(bends + damping), walls.low, walls.high
+        if near is not None:
+            bend = dot(dot(near.curvature, s), s) / 2
+            low, high = jnp.append(low, (near.low - bend) / size), jnp.append(high, (near.high - bend) / size)
+        y, forces = project(-slope * soft, rows * soft[None], low, high, give, forces)
+        s = dot(axes, y * soft)
+        s *= jax.lax.rsqrt(jnp.maximum(dot(s, s) / _LONGEST_SQUARED, 1))
+        return jnp.where(jnp.any(forces != 0), passes - 1, 0), s, forces, damping
+
+    passes = jnp.int32(2 if near is None else 4)
+    first: tuple[jax.Array, ...] = passes, jnp.zeros(dim, dtype), jnp.zeros(len(rows), dtype), size
+    _, s, forces, damping = jax.lax.while_loop(lambda state: state[0] > 0, improve, first)
+    multipliers = forces[dim:]
+    if limits is not None and chosen is not None:
+        multipliers = jnp.zeros_like(limits.low).at[chosen].set(multipliers)
+    return Step(s, multipliers, axes, bends + 0.4 * damping)
+
+
+def _nearest(limits: Limits, most: int) -> tuple[Limits, jax.Array | None]:
+    """Of very many limits, those that a step would meet first, and their indices."""
+    if len(limits.low) <= most:
+        return limits, None
+    steepness = jnp.sqrt(total(limits.slope**2))
+    nearness = jnp.maximum(limits.low, -limits.high) / jnp.where(steepness > 0, steepness, 1)
+    chosen = jax.lax.top_k(jnp.where(steepness > 0, nearness, -jnp.inf), most)[1]
+    return jax.tree.map(lambda part: part[chosen], limits), chosen
