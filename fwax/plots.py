@@ -42,8 +42,8 @@ def _curves(axes: "Axes | None", counts: Numbers, values: Numbers, name: str, la
     axes, colour = _axes(axes), None
     counts, values = (np.asarray(table).reshape(-1, np.shape(table)[-1]) for table in (counts, values))
     for run, curve in enumerate(zip(counts, values, strict=True)):
-        style = {"label": None if run else label, "alpha": 1 if len(counts) == 1 else 0.4}
-        colour = axes.step(*curve, where="post", color=colour, **style)[0].get_color()
+        alpha = 1 if len(counts) == 1 else 0.4
+        colour = axes.step(*curve, where="post", color=colour, label=None if run else label, alpha=alpha)[0].get_color()
     drawn = np.concatenate([line.get_ydata() for line in axes.lines])
     axes.set(xlabel="evaluations", ylabel=name, yscale="log" if np.all(drawn >= 0) and np.any(drawn > 0) else "linear")
     if label is not None:
@@ -86,7 +86,7 @@ def front(
         raise ValueError(f"names must have one entry for each of the {count} objectives")
     axes = _axes(axes, **({"projection": "3d"} if count == 3 else {}))
     if count <= 3:
-        axes.scatter(*values.T, s=12, label=label)
+        axes.scatter(*values.T, s=12, label=label)  # type: ignore[misc]
         axes.set(**dict(zip(("xlabel", "ylabel", "zlabel"), names, strict=False)))
     else:
         span = np.ptp(values, axis=0)

@@ -10,6 +10,7 @@ from typing import TypeVar
 
 import jax
 
+from fwax._base.meshes import in_users_mesh
 from fwax._base.types import PyTree
 
 T = TypeVar("T")
@@ -38,6 +39,8 @@ def bounded_jit(function: Callable[..., T]) -> Callable[..., T]:
 
     @functools.wraps(function)
     def call(*arguments: PyTree, **keywords: Hashable) -> T:
-        return jitted(with_keywords, jax.tree.structure(arguments), tuple(keywords.items()))(*arguments)
+        program = jitted(with_keywords, jax.tree.structure(arguments), tuple(keywords.items()))
+        with jax.transfer_guard_host_to_device("allow"):  # bounds and settings live on the host by design
+            return in_users_mesh(program, *arguments)
 
     return call

@@ -11,15 +11,15 @@ import jax
 import numpy as np
 
 from fwax._base.checks import warn
-from fwax._base.programs import bounded_jit
+from fwax._base.meshes import on_devices
 from fwax._base.pytrees import Static
 from fwax._base.stream import as_numpy, threefry_key
 from fwax._base.surroundings import ITERATOR, in_library, surroundings
-from fwax._base.types import Array
+from fwax._base.types import Array, PyTree
 from fwax._evaluators.evaluator import Finished
 from fwax._problems.outcomes import Outcome, OutcomeShape
 from fwax._problems.problem import Problem, parts_of
-from fwax._problems.tracing import traced_outcome
+from fwax._problems.tracing import problem_jit, traced_outcome
 
 # Rounding grows with the terms that cancel, which are taken to be about as large as a typical value.
 _ROUNDINGS = 64
@@ -46,7 +46,7 @@ def _outcome(problem: Problem, x: Array, key_words: Array | None, several: Stati
     return traced_outcome(problem, jax.numpy.asarray(x), keys, several.value)
 
 
-_compiled_outcome = bounded_jit(_outcome)
+_compiled_outcome = problem_jit(_outcome)
 
 
 def outcome_of(
@@ -62,8 +62,13 @@ def trace(problem: Problem, several: bool) -> Program:
     if problem.stochastic:
         key_words = np.zeros((_ROWS_TO_TRACE, 2), np.uint32)
     # A new function each time, or JAX would hand back its cached trace.
-    traced = jax.jit(lambda *inputs: _outcome(*inputs)).trace(problem, x, key_words, Static(several), Static(None))
-    text = traced.lower().as_text()
+    fresh = jax.jit(lambda *inputs: _outcome(*inputs, Static(several), Static(None)))
+
+    def lowered(*inputs: PyTree) -> tuple[jax.stages.Traced, str]:
+        traced = fresh.trace(*inputs)
+        return traced, traced.lower().as_text()
+
+    traced, text = on_devices(parts_of(problem).devices, lowered, problem, x, key_words)
     digest = hashlib.sha256(text.encode())
     for constant in traced.jaxpr.consts:
         digest.update(as_numpy(constant).tobytes())

@@ -1,16 +1,34 @@
 """Calls a problem's functions in JAX, on a batch of positions."""
 
 import functools
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import PartitionSpec
 
+from fwax._base.meshes import mesh_over, on_devices, past_the_border
+from fwax._base.programs import bounded_jit
 from fwax._base.types import Numbers, PyTree
 from fwax._problems.constraints import Constraint, constraint_values, has_booleans, judged, warn_of_booleans
 from fwax._problems.outcomes import Outcome, objective_values, value_and_aux
 from fwax._problems.problem import Problem, parts_of
+
+T = TypeVar("T")
+
+
+def problem_jit(function: Callable[..., T]) -> Callable[..., T]:
+    """`bounded_jit` for a function that takes a Problem. It runs on that problem's devices, if it names any."""
+    program = bounded_jit(function)
+
+    @functools.wraps(function)
+    def call(*arguments: PyTree) -> T:
+        problem = next(argument for argument in arguments if isinstance(argument, Problem))
+        return on_devices(parts_of(problem).devices, program, *arguments)
+
+    return call
 
 
 def traced_outcome(problem: Problem, x: jax.Array, keys: jax.Array | None, several: bool = False) -> Outcome:
@@ -18,9 +36,9 @@ def traced_outcome(problem: Problem, x: jax.Array, keys: jax.Array | None, sever
     devices = parts_of(problem).devices
     if len(devices) < 2:
         return _on_this_device(problem, x, keys, several)
-    mesh = Mesh(np.array(devices), ("points",))
+    mesh = mesh_over(devices)
     padded = np.arange(-(-len(x) // mesh.size) * mesh.size) % len(x)
-    split = PartitionSpec("points")
+    split = PartitionSpec(mesh.axis_names)
     outcome = jax.shard_map(
         functools.partial(_on_this_device, several=several),
         mesh=mesh,
@@ -48,7 +66,7 @@ def _on_this_device(problem: Problem, x: jax.Array, keys: jax.Array | None, seve
     float64 `minimize`, the user's own float32 call of the same function would fail.
     """
     traced, layout = jax.make_jaxpr(functools.partial(_call, problem, several), return_shape=True)(x, keys)
-    constants = [value if isinstance(value, jax.Array) else np.array(value) for value in traced.consts]
+    constants = [past_the_border(value) if isinstance(value, jax.Array) else np.array(value) for value in traced.consts]
     return jax.tree.unflatten(
         jax.tree.structure(layout), jax.core.eval_jaxpr(traced.jaxpr, constants, *jax.tree.leaves((x, keys)))
     )

@@ -11,11 +11,11 @@ from fwax import operators as ops
 from fwax._algorithms.interface.algorithm import Algorithm, fitting, source_for
 from fwax._algorithms.interface.state import Info
 from fwax._algorithms.registry import resolve
-from fwax._base.programs import bounded_jit
 from fwax._base.stream import typed_key
 from fwax._base.types import Scalar
 from fwax._problems.problem import Problem, task_of
 from fwax._problems.task import Task
+from fwax._problems.tracing import problem_jit
 from fwax._runs.generations import RunState, before_start, generation, open_marks, start
 
 _EARLY_SHARE = 1 / 30
@@ -99,7 +99,7 @@ def count_events(info: Info, general: jax.Array, late: jax.Array) -> tuple[Event
     return events, jnp.concatenate([stay, parent == source])[info.selected]
 
 
-@bounded_jit
+@problem_jit
 def _diagnose(key: jax.Array, problem: Problem, algorithm: Algorithm, task: Task) -> Diagnostics:
     source = source_for(algorithm, problem)
     one_generation = functools.partial(generation, algorithm, key, task, source)

@@ -8,12 +8,11 @@ import jax.numpy as jnp
 
 from fwax._algorithms.interface.algorithm import Algorithm, answer, fitting, source_for
 from fwax._algorithms.registry import resolve
-from fwax._base.programs import bounded_jit
 from fwax._base.stream import threefry_key, typed_key
 from fwax._base.types import Point, PyTree, Scalar
 from fwax._problems.problem import Problem, task_of
 from fwax._problems.task import Task
-from fwax._problems.tracing import traced_aux
+from fwax._problems.tracing import problem_jit, traced_aux
 from fwax._runs.generations import RunState, advance, before_start, start
 from fwax._runs.result import Result, in_users_order, result_of
 
@@ -43,7 +42,7 @@ def run(
     return in_users_order(run_to_end(typed_key(key), problem, algorithm, task), task)
 
 
-@bounded_jit
+@problem_jit
 def run_to_end(key: jax.Array, problem: Problem, algorithm: Algorithm, task: Task) -> Result:
     source = source_for(algorithm, problem)
     started = start(algorithm, key, task, source, before_start(task))

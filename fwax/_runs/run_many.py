@@ -1,16 +1,18 @@
 """Many independent runs, over every device and host."""
 
+import functools
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import PartitionSpec
 
 from fwax._algorithms.interface.algorithm import Algorithm, fitting, run_bytes
 from fwax._algorithms.registry import resolve
 from fwax._base.checks import whole_number
 from fwax._base.memory import device_memory
+from fwax._base.meshes import mesh_over, on_devices
 from fwax._base.programs import bounded_jit
 from fwax._base.stream import typed_key
 from fwax._base.types import Point, PyTree, Scalar
@@ -53,7 +55,7 @@ def run_many(
     task = fitting(algorithm, task_of(problem).for_run(budget, target, x0))
     if len(parts_of(problem).devices) > 1:
         raise ValueError("run_many gives each device whole runs; make the Problem without devices=")
-    devices = tuple(jax.devices() if devices is None else devices)
+    devices = tuple((parts_of(problem).devices or jax.devices()) if devices is None else devices)
     if not devices:
         raise ValueError("devices is empty; leave it out to use all")
     if runs_at_once is None:
@@ -64,12 +66,11 @@ def run_many(
     layout = (len(devices), slices, -(-each // slices))
 
     key = typed_key(key)
-    inputs = (jax.random.key_data(key), problem, algorithm, task)
-    spans_hosts = len({device.process_index for device in devices}) > 1
-    if spans_hosts:  # NumPy inputs count as the same on every host
-        inputs = jax.device_get(inputs)
-    result = _run_sharded(*inputs, runs=runs, layout=layout, devices=devices, impl=jax.random.key_impl(key))
-    return in_users_order(jax.tree.map(lambda leaf: leaf.addressable_data(0), result) if spans_hosts else result, task)
+    program = functools.partial(_run_sharded, runs=runs, layout=layout, devices=devices, impl=jax.random.key_impl(key))
+    result = on_devices(devices, program, jax.random.key_data(key), problem, algorithm, task)
+    if len({device.process_index for device in devices}) > 1:
+        result = jax.tree.map(lambda leaf: leaf.addressable_data(0), result)
+    return in_users_order(result, task)
 
 
 @bounded_jit
@@ -88,15 +89,17 @@ def _run_sharded(
     keys = jax.random.split(jax.random.wrap_key_data(key_data, impl=impl), runs)
     keys = keys[jnp.minimum(jnp.arange(np.prod(layout)), runs - 1)].reshape(-1, layout[2])
 
+    mesh = mesh_over(devices)
+
     def on_one_device(keys: jax.Array, *shared: PyTree) -> Result:
         result = jax.lax.map(jax.vmap(lambda key: run_to_end(key, *shared)), keys)
-        return jax.lax.all_gather(result, "runs", tiled=True)
+        return jax.lax.all_gather(result, mesh.axis_names, tiled=True)
 
     whole = PartitionSpec()
     result = jax.shard_map(
         on_one_device,
-        mesh=Mesh(np.array(devices), ("runs",)),
-        in_specs=(PartitionSpec("runs"), whole, whole, whole),
+        mesh=mesh,
+        in_specs=(PartitionSpec(mesh.axis_names), whole, whole, whole),
         out_specs=whole,
         check_vma=False,
     )(keys, problem, algorithm, task)

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import secrets
+from collections.abc import Iterator
 
 import jax
 import numpy as np
@@ -15,10 +16,12 @@ from fwax._base.types import Numbers, Point, Seed
 from fwax._problems.task import Task
 
 
-def precision_scope(task: Task) -> contextlib.AbstractContextManager[object]:
-    """Switch float64 on for this thread alone, if the space asks for it and the device has it."""
+@contextlib.contextmanager
+def precision_scope(task: Task) -> Iterator[None]:
+    """For this thread alone: float64, if the space asks for it and the device has it, and free traffic to the host."""
     wanted = task.space.precision == "float64" and jax.default_backend() != "tpu"
-    return jax.enable_x64(True) if wanted else contextlib.nullcontext()
+    with jax.enable_x64(True) if wanted else contextlib.nullcontext(), jax.transfer_guard("allow"):
+        yield
 
 
 def checked_task(task: Task, algorithm: Algorithm, budget: Numbers, target: Numbers, x0: Point, can_stop: bool) -> Task:

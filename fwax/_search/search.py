@@ -15,6 +15,7 @@ from fwax._base.types import PyTree
 from fwax._problems.outcomes import Outcome, OutcomeShape, fitted
 from fwax._problems.problem import Problem
 from fwax._problems.task import Task
+from fwax._problems.tracing import problem_jit
 from fwax._runs import pausing
 from fwax._runs.generations import RunState, advance, after_generation, start, with_budget
 from fwax._runs.pausing import START, OptimizerState
@@ -230,7 +231,7 @@ def _with_told(task: Task, state: OptimizerState) -> RunState:
     return state.run._replace(progress=pausing.progress_now(task, state))
 
 
-@bounded_jit
+@problem_jit
 def _generations(
     algorithm: Algorithm,
     task: Task,

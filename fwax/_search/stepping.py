@@ -102,6 +102,8 @@ class Stepper:
             program = self._programs[number, following] = jitted(_step, self._constants_packing, self._packing, *pauses)
         if (arrays := held.packed_as(self._packing)) is None:
             arrays = self._packing.pack(pausing.laid_out(self._algorithm, self._task, held.state, self.shape), np)
+        if jax.config.jax_debug_nans:  # type: ignore[attr-defined]
+            program = jax.debug_nans(False)(program)  # NaN stands for a missing value here
         changed, report, inside, keys = program(self._constants, arrays, marks, outcome[:4], *foreign)
         arrays = [old if new is None else new for old, new in zip(arrays, changed, strict=True)]
         report, size = np.asarray(report), len(Counts._fields)

@@ -121,9 +121,9 @@ def read_log(path: Path, objective: int, tolerance: float) -> tuple[dict[str, np
     def kind(name: str) -> str:
         return next((each for each in (*_KINDS, SECONDS) if loosely(name)[:1] == (each,)), "")
 
-    separator, rows = read_table(path, decode(path)[0], lambda names: VALUE in map(kind, names))
-    header = rows[0][1] if rows else []
-    rows = [row for _, row in rows[1:] if len(row) >= len(header) - 1]  # the last line may be being written
+    separator, table = read_table(path, decode(path)[0], lambda names: VALUE in map(kind, names))
+    header = table[0][1] if table else []
+    rows = [row for _, row in table[1:] if len(row) >= len(header) - 1]  # the last line may be being written
     if not rows or not 0 <= objective < list(map(kind, header)).count(VALUE) or all(map(kind, header)):
         raise ValueError(f"{path} is not a log with evaluations of objective {objective} in it")
     columns = dict(zip(header, zip(*rows, strict=False), strict=False))
@@ -135,7 +135,7 @@ def read_log(path: Path, objective: int, tolerance: float) -> tuple[dict[str, np
 
     def variable(cells: tuple[str, ...]) -> np.ndarray:
         try:
-            return np.array(list(map(read, cells)))
+            return np.array([read(cell) for cell in cells])
         except ValueError:
             return np.array(list(map(from_text, cells)))
 

@@ -10,7 +10,7 @@ from fwax.operators._ranking import ranks
 SHRINK = 2.0**-40
 
 
-def shrunk_gap(worse: Scalar, better: Scalar) -> jax.Array:
+def shrunk_gap(worse: jax.Array, better: jax.Array) -> jax.Array:
     return worse * SHRINK - better * SHRINK
 
 

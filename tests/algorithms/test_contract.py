@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import KEY, Recorded, assert_same_result, compilations
+from scipy.optimize import LinearConstraint
 
 import fwax
 
@@ -43,8 +44,14 @@ def algorithm(request):
     return ALL[request.param]()
 
 
+@pytest.fixture(autouse=True)
+def _strict_promotion():
+    """A silent change of type or rank fails."""
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        yield
+
+
 def test_hard_landscapes_under_jit_vmap_and_scan(algorithm):
-    """In float32, with strict promotion so that a silent change of type fails."""
     budgets = np.array([1, 5, 101, 1003, 40_000], np.int32)
 
     def whole_run(kind, budget):
@@ -74,7 +81,8 @@ def test_hard_landscapes_under_jit_vmap_and_scan(algorithm):
     assert np.all(state.best_fun[limits == 40_000][:3] < 0.1)
 
 
-def test_run_in_float64_compiles_once_and_repeats(algorithm, float64):
+@pytest.fixture(scope="module")
+def run(algorithm):
     chex.clear_trace_counter()
 
     @jax.jit
@@ -82,6 +90,10 @@ def test_run_in_float64_compiles_once_and_repeats(algorithm, float64):
     def run(key, kind, algorithm, budget):
         return fwax.run(key, problem_of(kind), algorithm, budget)
 
+    return run
+
+
+def test_run_in_float64_compiles_once_and_repeats(algorithm, run, float64):
     result = run(KEY, 0, algorithm, 30_000)
     assert result.x.dtype == np.float64 and result.nfev == 30_000 and result.success and result.fun < 0.01
     assert_same_result(result, run(KEY, 0, algorithm, 30_000))
@@ -91,6 +103,24 @@ def test_run_in_float64_compiles_once_and_repeats(algorithm, float64):
     assert not compiled
     assert not np.array_equal(other.history, result.history)
     assert not hopeless.success and "NaN" in hopeless.message
+
+
+def test_the_pure_ask_and_tell_gives_what_run_gives(algorithm, run, float64):
+    optimizer = fwax.optimizer(fwax.Box(LOW, HIGH), algorithm, budget=500, constraints=0, equalities=0)
+
+    def step(state, _):
+        points, live = optimizer.ask(state)
+        return optimizer.tell(state, jax.vmap(landscape, (0, None))(points, 1)), live
+
+    def whole_run(key):
+        state, live = jax.lax.scan(step, optimizer.init(key), length=500)
+        chex.assert_type(live, bool)
+        return optimizer.result(state), live.sum()
+
+    result, asked = jax.jit(whole_run)(KEY)
+    assert int(asked) == result.nfev == 500
+    chex.assert_trees_all_close(result, run(KEY, 1, algorithm, 500), rtol=1e-4, atol=1e-9)
+    jax.eval_shape(jax.vmap(whole_run), KEY[None])
 
 
 def test_python_objective_sees_exactly_what_counts(algorithm):
@@ -110,8 +140,13 @@ def test_python_objective_sees_exactly_what_counts(algorithm):
 
 @pytest.mark.parametrize("make", [*ALL.values(), fwax.MOFOA], ids=[*ALL, "mofoa"])
 def test_lowers_for_accelerators_without_callbacks_or_float64(make):
-    problem = fwax.Problem((lambda x: x[:2]) if make is fwax.MOFOA else jnp.sum, [(-5, 5)] * 3)
+    problem = fwax.Problem(
+        (lambda x: x[:2]) if make is fwax.MOFOA else jnp.sum,
+        [(-5, 5)] * 3,
+        constraints=LinearConstraint(np.eye(3), ub=1),
+    )
     run = jax.jit(jax.vmap(lambda key: fwax.run(key, problem, make(), 1_000).fun))
     program = jax.export.export(run, platforms=["cuda", "tpu"])(jax.random.split(KEY, 2)).mlir_module()
     assert "stablehlo.while" in program
+    assert all("[HIGHEST, HIGHEST]" in line for line in program.splitlines() if "stablehlo.dot_general" in line)
     assert "custom_call @xla" not in program and "xf64>" not in program and "<f64>" not in program

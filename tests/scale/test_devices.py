@@ -1,10 +1,11 @@
 """The same results however the work is divided. The device count is fixed at start-up, so these use processes."""
 
 import socket
+from pathlib import Path
 
 import jax
 import numpy as np
-from helpers import BOX, KEY, assert_same_result, jax_sphere, run_python, start_python
+from helpers import BOX, KEY, PLANE, QUICK, assert_same_result, jax_sphere, run_python, start_python
 
 import fwax
 
@@ -48,6 +49,23 @@ print(together)
 
 def test_one_two_and_eight_devices_agree():
     run_python("-c", ON_EIGHT_DEVICES)
+
+
+def test_inside_a_users_mesh():
+    run_python(Path(__file__).with_name("inside_meshes.py"))
+
+
+def test_under_jaxs_guards():
+    problem, algorithm = fwax.Problem(jax_sphere, PLANE), QUICK["algorithm"]
+    with jax.transfer_guard("disallow"):
+        assert fwax.minimize(jax_sphere, PLANE, **QUICK).compiled
+        guarded = fwax.run(KEY, problem, **QUICK)
+    with jax.debug_nans(True):
+        assert_same_result(fwax.run(KEY, problem, **QUICK), guarded)
+        assert np.isnan(fwax.diagnose(KEY, problem, algorithm, 600).alpha_general)
+        assert fwax.minimize(np.sum, PLANE, algorithm=fwax.GFWA(sparks=10), budget=25).success
+    with jax.default_prng_impl("rbg"):
+        assert fwax.run(jax.random.PRNGKey(0), problem, **QUICK).fun < 1e-6
 
 
 def test_two_processes_agree_with_one():

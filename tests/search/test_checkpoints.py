@@ -1,13 +1,11 @@
 import io
 import json
 import random
-import shutil
 import time
-import zipfile
 
 import numpy as np
 import pytest
-from helpers import BOX, DATA, Recorded, assert_same_result, jax_sphere, numpy_sphere, run_python, start_python
+from helpers import BOX, Recorded, assert_same_result, jax_sphere, numpy_sphere, run_python, start_python
 
 import fwax
 
@@ -119,27 +117,3 @@ def test_a_newer_format_asks_for_an_upgrade(saved):
     with saved.open("wb") as file:
         np.savez(file, header=np.frombuffer(header, np.uint8))
     assert_refused(saved, "upgrade fwax")
-
-
-def stored_runs():
-    with zipfile.ZipFile(DATA / "checkpoints_v1.zip") as archive:
-        return archive.namelist()
-
-
-@pytest.mark.parametrize("name", stored_runs())
-def test_format_1_opens_whole_and_goes_on(name, tmp_path):
-    """Each file is a search of `numpy_sphere` in two variables, saved between an ask and its tell."""
-    with zipfile.ZipFile(DATA / "checkpoints_v1.zip") as archive:
-        path = archive.extract(name, tmp_path)
-    search = fwax.AskTell.load(path, algorithm=fwax.GuidedDescent() if name == "guided-descent" else None)
-    with np.load(path) as arrays:
-        np.testing.assert_array_equal(search.ask(), arrays["0/pause/inside"][arrays["0/pause/live"]])
-        assert search.result.nfev >= arrays["0/course/tally/nfev"] > 0
-        assert search.result.history[-1] <= arrays["0/course/tally/fun"]
-
-
-def test_format_1_of_minimize_resumes_in_the_middle_of_its_polish(tmp_path):
-    path = shutil.copy(DATA / "polishing_v1.npz", tmp_path)
-    fun = Recorded()
-    result = fwax.minimize(fun, BOX, checkpoint=path, polish=True, **OPTIONS)
-    assert result.fun < 1e-12 and len(fun.values) < 100 and result.nfev > 900

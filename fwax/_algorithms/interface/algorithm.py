@@ -15,7 +15,6 @@ from fwax._algorithms.interface.progress import Progress, no_progress
 from fwax._algorithms.interface.settings import Settings, option
 from fwax._algorithms.interface.state import State, progress_in
 from fwax._base.memory import require_memory
-from fwax._base.programs import bounded_jit
 from fwax._base.pytrees import choose
 from fwax._base.stream import fast_key, typed_key
 from fwax._base.types import Array, Point, PyTree, Scalar
@@ -23,6 +22,7 @@ from fwax._problems.domain import Domain
 from fwax._problems.problem import Problem, task_of
 from fwax._problems.space import Space
 from fwax._problems.task import Task
+from fwax._problems.tracing import problem_jit
 from fwax._problems.variables import coordinate_of
 
 # A batch is held a few times over: as drawn, as decoded, and inside the objective.
@@ -232,14 +232,14 @@ def run_generation(
     return swarm, progress._replace(nit=progress.nit + 1), info
 
 
-@bounded_jit
+@problem_jit
 def _init(algorithm: Algorithm, key: jax.Array, problem: Problem, task: Task) -> State:
     key, source = stream_key(algorithm, key), source_for(algorithm, problem)
     swarm, progress = run_start(algorithm, key, task, source, no_progress(task))
     return State(swarm, task.space.decode(progress.position), progress)
 
 
-@bounded_jit
+@problem_jit
 def _step(algorithm: Algorithm, key: jax.Array, state: State, problem: Problem) -> tuple[State, PyTree]:
     key, task, source = stream_key(algorithm, key), task_of(problem), source_for(algorithm, problem)
     swarm, progress, info = run_generation(algorithm, key, task, source, state.swarm, progress_in(state))

@@ -1,0 +1,113 @@
+"""What a release stored opens whole. tests/data holds samples that each format's own release wrote."""
+
+import json
+import re
+import shutil
+import zipfile
+
+import numpy as np
+import pytest
+from data.make_samples import sample_algorithms, values_for
+from helpers import BOX, DATA, PLANE, ROOT, Recorded, jax_sphere, numpy_sphere, run_python
+
+import fwax
+
+GFWA = {"algorithm": fwax.GFWA(sparks=10), "budget": 300}
+
+
+def sample(archive_name, name, folder):
+    with zipfile.ZipFile(DATA / archive_name) as archive:
+        path = archive.extract(name, folder)
+    with np.load(path) as arrays:
+        return path, dict(arrays)
+
+
+@pytest.mark.parametrize("name", sample_algorithms())
+def test_version_1_opens_whole(name, tmp_path):
+    """Each file is a search of `numpy_sphere` in two variables, saved between an ask and its tell."""
+    path, old = sample("checkpoints_v1.zip", name, tmp_path)
+    search = fwax.AskTell.load(path, algorithm=fwax.GuidedDescent() if name == "guided-descent" else None)
+    np.testing.assert_array_equal(search.ask(), old["0/pause/inside"][old["0/pause/live"]])
+    search.save(path)
+    with np.load(path) as new:
+        assert new["search0/best/value"] == old["0/course/tally/fun"] and new["search0/history/nfev"].any()
+        assert json.loads(new["header"].tobytes())["searches"][0]["nfev"] == old["0/course/tally/nfev"]
+        for member in [member for member in old if member.startswith("0/course/swarm/") and name != "shaped"]:
+            np.testing.assert_array_equal(new[member.replace("0/course", "search0")], old[member])
+
+
+@pytest.mark.parametrize(
+    ("name", "fun", "options", "calls"),
+    [
+        ("finished", numpy_sphere, {}, 0),
+        ("compiled", jax_sphere, {}, None),
+        ("crashed", numpy_sphere, {"constraints": lambda x: x[0] - 1, "x0": [0, 0]}, 300 - 59),
+        ("crashed at once", numpy_sphere, {}, 300),
+    ],
+)
+def test_version_1_ends_as_an_unbroken_run_does(name, fun, options, calls, tmp_path):
+    path, counted = sample("minimize_v1.zip", name, tmp_path)[0], fun if calls is None else Recorded()
+    resumed, whole = (
+        fwax.minimize(counted, PLANE, checkpoint=path, **GFWA | options),
+        fwax.minimize(fun, PLANE, **GFWA | options),
+    )
+    assert (resumed.nfev, resumed.nit, resumed.compiled) == (whole.nfev, whole.nit, whole.compiled)
+    np.testing.assert_allclose(resumed.history, whole.history, rtol=1e-6)
+    assert calls is None or len(counted.values) == calls + (calls < 300), "one call checks the saved best"
+    assert fwax.minimize(fun, PLANE, checkpoint=path, **GFWA | options | {"budget": 2_000}).fun < resumed.fun
+
+
+@pytest.mark.parametrize("name", ["default crashed", "default finished"])
+def test_version_1_of_the_default_goes_on_from_its_best_point(name, tmp_path):
+    (path, old), fun = sample("minimize_v1.zip", name, tmp_path), Recorded()
+    done = int(old["0/course/tally/nfev"] + old.get("0/answered", np.zeros(1)).sum())
+    assert fwax.AskTell.load(path).result.nfev == done and fwax.AskTell.load(path).done == (name == "default finished")
+    result = fwax.minimize(fun, PLANE, checkpoint=path, budget=600, trust_checkpoint=True)
+    assert result.nfev == 600 == done + len(fun.values) and result.fun < 1e-9 and result.nit > old["0/course/tally/nit"]
+    assert result.history[0] == old["0/course/history"][0]
+    if "0/pause/x" in old:
+        waiting = old["0/pause/inside"][old["0/pause/live"] & ~old["0/answered"]]
+        np.testing.assert_array_equal(fun.points[: len(waiting)], waiting)
+
+
+def test_version_1_resumes_in_the_middle_of_its_polish(tmp_path):
+    path, fun = shutil.copy(DATA / "polishing_v1.npz", tmp_path), Recorded()
+    result = fwax.minimize(fun, BOX, checkpoint=path, polish=True, algorithm="gfwa", budget=1_000)
+    assert result.fun < 1e-12 and len(fun.values) < 100 and result.nfev > 900
+
+
+@pytest.mark.parametrize(("name", "algorithm"), sample_algorithms().items(), ids=sample_algorithms())
+def test_version_2_keeps_its_members(name, algorithm, tmp_path):
+    """A refactor that renames a member, or a field of a swarm, fails here."""
+    path, stored = sample("checkpoints_v2.zip", name, tmp_path)
+    search = fwax.AskTell.load(path, algorithm=algorithm)
+    search.save(path)
+    with np.load(path) as again:
+        assert set(again) == set(stored)
+        for member in set(stored) - {"header"}:
+            np.testing.assert_array_equal(again[member], stored[member], member)
+        headers = [json.loads(arrays["header"].tobytes()) | {"fwax": None} for arrays in (again, stored)]
+    assert headers[0] == headers[1]
+
+    page = (ROOT / "docs" / "formats.md").read_text("utf-8")
+    words = {re.sub(r"\d+$", "", part) for member in stored for part in member.partition("/swarm/")[0].split("/")}
+    names = [*words, *headers[0], *headers[0]["searches"][0]]
+    assert not [word for word in names if not re.search(rf"[`/]{word}\d?\b", page)]
+    if name in ("gfwa", "mofoa") and len(search.pending):
+        before = search.result.nfev + len(search.pending)
+        search.tell(values_for(name, search.pending))
+        assert search.result.nfev == before
+
+
+def test_a_releases_pickles_load_in_a_process_that_has_not_imported_fwax():
+    check = f"""
+import pickle, pathlib
+found = pickle.loads(pathlib.Path({str(DATA / "objects_0.1.0.pickle")!r}).read_bytes())
+import fwax
+result = found["result"]
+assert result.success and result.status is fwax.Status.BUDGET and result.nfailed == 0 and "budget" in result.message
+assert "nfev=300" in repr(result) and result.aux is None and fwax.Problem(sum, found["bounds"]).dim == 2
+assert found["algorithms"].pop("mofoa") == fwax.MOFOA(archive=7)
+assert found["algorithms"] == {{name: make() for name, make in fwax.ALGORITHMS.items()}}
+"""
+    run_python("-c", check)

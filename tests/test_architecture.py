@@ -1,0 +1,66 @@
+"""The rules of docs/architecture.md."""
+
+import ast
+import re
+
+import pytest
+from helpers import ROOT
+
+# A module may import from its own layer and from those before it.
+LAYERS = ["_base", "_problems", "suites", "operators", "_algorithms.interface", "_algorithms", "_runs"]
+LAYERS += ["_storage", "_evaluators", "_search", "plots", "experiments", "_cli", "__main__"]
+MODULES = {
+    ".".join(path.relative_to(ROOT / "fwax").with_suffix("").parts): ast.parse(path.read_text("utf-8"))
+    for path in sorted((ROOT / "fwax").rglob("*.py"))
+    if path != ROOT / "fwax" / "__init__.py"
+}
+STANDARD = {"_replace", "_fields", "_asdict", "_make", "_exit"}
+
+
+def layer_of(module):
+    return LAYERS.index(max((layer for layer in LAYERS if f"{module}.".startswith(f"{layer}.")), key=len))
+
+
+def imports(tree):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{name.name}" for name in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (name.name for name in node.names)
+
+
+def own_imports(tree):
+    return [name.removeprefix("fwax.") for name in imports(tree) if name.partition(".")[0] == "fwax"]
+
+
+def test_imports_point_one_way():
+    upward = [
+        (name, other)
+        for name, tree in MODULES.items()
+        for other in own_imports(tree)
+        if layer_of(other) > layer_of(name)
+    ]
+    assert not upward
+
+
+def test_evaluators_know_nothing_of_algorithms():
+    used = {other for name, tree in MODULES.items() if name.startswith("_evaluators") for other in own_imports(tree)}
+    assert used and all(other.startswith(("_base", "_problems", "_evaluators")) for other in used)
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_no_module_reaches_into_anothers_private_names(name):
+    nodes = list(ast.walk(MODULES[name]))
+    defined = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+    defined |= {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
+    private = [node for node in nodes if isinstance(node, ast.Attribute) and re.match("_[^_]", node.attr)]
+    own = [node for node in private if ast.unparse(node.value) in ("self", "cls", "super()")]
+    allowed = defined | STANDARD | {node.attr for node in own}
+    assert not {ast.unparse(node) for node in private if node.attr not in allowed}
+    leaves = [other for other in own_imports(MODULES[name]) if re.match("_[^_]", other.rpartition(".")[2])]
+    assert all(other in MODULES or f"{other}.__init__" in MODULES for other in leaves)
+
+
+def test_the_page_names_every_layer():
+    page = (ROOT / "docs" / "architecture.md").read_text("utf-8")
+    assert all(f"`{layer.replace('.', '/')}" in page for layer in LAYERS[:-1])
