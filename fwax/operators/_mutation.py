@@ -16,7 +16,9 @@ from fwax.operators._ranking import ranks
 
 
 def _on_some_coordinates(key: jax.Array, moved: jax.Array, parents: jax.Array, mask: str) -> jax.Array:
-    return jnp.where(dimension_mask(key, parents.shape, mask), moved, parents)
+    draw = functools.partial(dimension_mask, shape=parents.shape, kind=mask)
+    # Fused with its consumers, the "count" mask can take JAX 0.10's CPU backend many minutes to compile.
+    return jnp.where(stored(draw, key) if mask == "count" else draw(key), moved, parents)
 
 
 def scaling_sparks(key: jax.Array, parents: jax.Array, domain: Domain) -> jax.Array:
@@ -51,9 +53,7 @@ def random_sparks(key: jax.Array, parents: jax.Array, domain: Domain) -> jax.Arr
         True
     """
     draw_key, mask_key = jax.random.split(key)
-    # Fused with its consumers, the mask can take JAX 0.10's CPU backend many minutes to compile.
-    redraw = functools.partial(_on_some_coordinates, mask="count")
-    return stored(redraw, mask_key, scatter(draw_key, len(parents), domain), parents)
+    return _on_some_coordinates(mask_key, scatter(draw_key, len(parents), domain), parents, "count")
 
 
 def cultural_sparks(key: jax.Array, parents: jax.Array, best: jax.Array, reach: jax.Array, domain: Domain) -> jax.Array:

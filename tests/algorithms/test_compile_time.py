@@ -6,11 +6,12 @@ ONE_RUN = """
 import os
 os.environ["XLA_FLAGS"] = ""
 import jax, fwax
-fwax.run(jax.random.key(0), fwax.suites.classic(1, 6), "ifwa-fs", 100).fun.block_until_ready()
+for name in ("ifwa-fs", "elite-fwa"):
+    fwax.run(jax.random.key(0), fwax.suites.classic(1, 6), name, 100).fun.block_until_ready()
 """
 
 
-def test_one_run_of_ifwa_in_30_dimensions_compiles():
+def test_one_run_with_counted_masks_in_30_dimensions_compiles():
     process = start_python("-c", ONE_RUN)
     try:
         assert process.wait(timeout=90) == 0
