@@ -101,6 +101,19 @@ def test_baselines_solve_repeat_and_let_errors_through(tmp_path, name):
         bench({"broken": fwax.Problem(lambda x: 1 / 0, BOX)}, [name], tmp_path / "c")
 
 
+@pytest.mark.parametrize("algorithm", [*BASELINES, greedy])
+def test_outsiders_get_the_start_and_no_credit_for_noise(tmp_path, algorithm):
+    rng = np.random.default_rng(0)
+    problems = {
+        "start": fwax.Problem(lambda x: (float(np.abs(x - 1.5).max()), "aux"), BOX * 10, x0=[1.5] * 20, has_aux=True),
+        "noise": fwax.Problem(lambda x: rng.normal(size=len(x)), BOX, noisy=True, batched=True),
+    }
+    options = {"sigma0": 0.001} if algorithm == "cma-es" else {}
+    entrant = experiments.Baseline(algorithm, **options) if algorithm in BASELINES else algorithm
+    start, noise = bench(problems, [entrant], tmp_path, budget=400).cells.values()
+    assert start.mean < 0.02 and abs(noise.mean) < 0.7 and noise.curves[0][0][-1] == 400
+
+
 def test_from_the_command_line(tmp_path, monkeypatch, capsys):
     (tmp_path / "my_paper.py").write_text(MODULE)
     monkeypatch.chdir(tmp_path)
@@ -130,6 +143,7 @@ def test_from_the_command_line(tmp_path, monkeypatch, capsys):
         ({"p": (fwax.Problem(np.sum, BOX), "low")}, {}, "optimal value of 'p'"),
         ({"beam": fwax.Problem(np.sum, BOX)}, {"functions": ["bean"]}, "Did you mean 'beam'"),
         ({"p": fwax.Problem(np.sum, BOX)}, {"dim": 3}, "their own bounds"),
+        ({"p": fwax.Problem(np.sum, x0=[1.0])}, {}, "de needs finite bounds"),
         ("mine.py", {}, "mine.py:problems"),
         ("fwax:nothing", {}, "does not define nothing"),
     ],

@@ -24,8 +24,12 @@ def _cma_es(fun: BatchFunction, bounds: np.ndarray, budget: int, seed: int, sett
     dim = max(2, len(low))  # pycma needs two variables, so one may be idle
     options = {"bounds": [0, 1], "verbose": -9, "seed": np.nan, "randn": lambda *shape: rng.standard_normal(shape)}
     options |= {"signals_filename": "", **settings}
-    for _ in itertools.count() if restarts is None else range(1 + whole_number("restarts", restarts, least=0)):
-        search = cma.CMAEvolutionStrategy(rng.uniform(0, 1, dim), sigma, options)
+    start = options.pop("x0")
+    for restart in itertools.count() if restarts is None else range(1 + whole_number("restarts", restarts, least=0)):
+        mean = rng.uniform(0, 1, dim)
+        if start is not None and not restart:
+            mean[: len(low)] = (start - low) / width
+        search = cma.CMAEvolutionStrategy(mean, sigma, options)
         while True:
             points = search.ask()
             values = fun(low + np.array(points)[:, : len(low)] * width)
@@ -64,10 +68,11 @@ def _minion(
             raised.append(error)
             raise
 
-    pairs = list(map(tuple, bounds.tolist()))
+    pairs, start = list(map(tuple, bounds.tolist())), settings.pop("x0")
+    starts = None if start is None else [start.tolist()]
     minionpy = import_extra("minionpy", "baselines")
     try:
-        minionpy.Minimizer(on_lists, pairs, algo=name, maxevals=budget, seed=seed, options=settings).optimize()
+        minionpy.Minimizer(on_lists, pairs, starts, algo=name, maxevals=budget, seed=seed, options=settings).optimize()
     except Exception:
         if not raised:
             raise
@@ -147,9 +152,12 @@ def library_of(baseline: Baseline) -> str:
     return f"{package} {version(package)}"
 
 
-def solve_with(baseline: Baseline, fun: BatchFunction, bounds: np.ndarray, budget: int, seed: int) -> None:
+def solve_with(
+    baseline: Baseline, fun: BatchFunction, bounds: np.ndarray, budget: int, seed: int, start: np.ndarray | None
+) -> None:
     """The libraries get only the variables that are free, since some refuse a fixed one."""
     free = bounds[:, 0] < bounds[:, 1]
+    settings = {**baseline.settings, "x0": None if start is None else np.clip(start, *bounds.T)[free]}
 
     def of_free(points: np.ndarray) -> np.ndarray:
         whole = np.tile(bounds[:, 0], (len(points), 1))
@@ -157,8 +165,6 @@ def solve_with(baseline: Baseline, fun: BatchFunction, bounds: np.ndarray, budge
         return fun(whole)
 
     if free.any():
-        BASELINES[baseline.name].solve(
-            fun if free.all() else of_free, bounds[free], budget, seed, {**baseline.settings}
-        )
+        BASELINES[baseline.name].solve(fun if free.all() else of_free, bounds[free], budget, seed, settings)
     else:
         fun(bounds.T[:1])

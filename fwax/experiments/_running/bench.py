@@ -9,13 +9,15 @@ from pathlib import Path
 
 import jax
 
+from fwax._algorithms.interface.algorithm import Algorithm
 from fwax._base.checks import whole_number
 from fwax._base.processes import process_pool, usable_cores
 from fwax._base.progress_bar import progress_bar
+from fwax._problems.problem import task_of
 from fwax.experiments._results import Results
-from fwax.experiments._running.benchmarks import OwnProblems, digests_of, read_benchmark
+from fwax.experiments._running.benchmarks import Benchmark, OwnProblems, digests_of, read_benchmark
 from fwax.experiments._running.cell import IdleSolver, run_cell
-from fwax.experiments._running.entrants import Entrants, identity, labelled
+from fwax.experiments._running.entrants import Entrant, Entrants, identity, labelled
 from fwax.experiments._store import Runs, Store
 
 # One thread each, or the processes' thread pools would fight over the cores.
@@ -64,6 +66,7 @@ def bench(
         7.0
     """
     benchmark, entrants = read_benchmark(suite, functions, dim, shift_index, budget), labelled(algorithms)
+    _require_boxes(benchmark, entrants)
     runs, seed = whole_number("runs", runs), whole_number("seed", seed, least=0, most=2**32 - 1)
     workers = None if workers is None else whole_number("workers", workers)
     float64 = jax.default_backend() != "tpu"
@@ -90,6 +93,13 @@ def bench(
         store.forget_changes({name: digests_of(benchmark.cases[name].problem(0)) for name in benchmark.own})
     store.write_summary()
     return store.results()
+
+
+def _require_boxes(benchmark: Benchmark, entrants: dict[str, Entrant]) -> None:
+    outsiders = [label for label, entrant in entrants.items() if not isinstance(entrant, Algorithm)]
+    for name in benchmark.own if outsiders else ():
+        if task_of(benchmark.cases[name].problem(0)).space.is_open:
+            raise ValueError(f"{outsiders[0]} needs finite bounds, and {name} has an open side; give it limits")
 
 
 def _finished(jobs: Jobs, workers: int | None) -> Iterator[tuple[tuple[str, str], Runs]]:

@@ -176,4 +176,6 @@ def _chosen_names(names: list[str], chosen: list[int | str]) -> list[str]:
 def digests_of(problem: Problem) -> dict[str, str]:
     task = parts_of(problem).task
     terms = {"bounds": (repr(problem.bounds), np.asarray(task.space.limits)), "tolerance": float(task.tolerance)}
-    return functions_state(problem) | surroundings(**terms, maximize=problem.maximize)
+    return functions_state(problem) | surroundings(
+        **terms, maximize=problem.maximize, noisy=task.noisy, x0=task.x0, scale=task.scale
+    )

@@ -18,6 +18,8 @@ from fwax.experiments._running.meter import BudgetSpent, Meter, Trace, thinned, 
 from fwax.experiments._running.objective import Objective
 from fwax.experiments._store import Runs
 
+_MOST_REPEATS = 100
+
 
 class IdleSolver(Exception):
     """A solver returned without a call of its objective."""
@@ -94,13 +96,25 @@ def _by_minimize(algorithm: Algorithm, problem: Problem, key: jax.Array, budget:
 
 def _by_outsider(solver: Baseline | Solver, problem: Problem, key: jax.Array, case: Case) -> Trace:
     seed = int(jax.random.randint(key, (), 1, 2**31 - 1, np.int32))  # not 0, which some libraries take for the clock
-    objective = Objective(problem, seed, case.is_jax)
-    meter = Meter(objective, objective.bounds, case.budget, -1 if problem.maximize else 1)
+    task, objective = parts_of(problem).task, Objective(problem, seed, case.is_jax)
+    start = None if task.x0 is None else np.asarray(task.x0, float)
+    repeats = min(_MOST_REPEATS, case.budget // 2, 1 + case.budget // 20) if task.noisy else 0
+    budget = case.budget - repeats
+    meter = Meter(objective, objective.bounds, budget, -1 if problem.maximize else 1)
     with contextlib.suppress(BudgetSpent):
         if isinstance(solver, Baseline):
-            solve_with(solver, meter.at_rows, objective.bounds, case.budget, seed)
+            solve_with(solver, meter.at_rows, objective.bounds, budget, seed, start)
         else:
-            solver(meter, objective.bounds.copy(), case.budget, seed)  # type: ignore[arg-type]
+            if start is not None:
+                meter(start)
+            solver(meter, objective.bounds.copy(), budget - meter.count, seed)  # type: ignore[arg-type]
     if not meter.count:
         raise IdleSolver
-    return thinned(meter.trace(), case.budget)
+    trace = thinned(meter.trace(), case.budget)
+    if repeats and meter.best_point is not None:  # the lowest of many noisy values is mostly luck
+        fresh = objective(np.tile(meter.best_point, (repeats, 1)))
+        mean = np.nan_to_num(
+            np.mean(fresh.fun), nan=-np.inf if problem.maximize else np.inf, posinf=np.inf, neginf=-np.inf
+        )
+        trace = np.vstack([trace, (meter.count + repeats, mean, trace[-1, 2])])
+    return trace

@@ -26,6 +26,7 @@ class Meter:
         self._best = (np.inf, np.inf)
         self._rows = [(1.0, sign * np.inf, np.inf)]
         self.count = 0
+        self.best_point: np.ndarray | None = None
 
     def __call__(self, x: ArrayLike) -> np.ndarray | float:
         """The value at a point, or at each row. A stray point is evaluated at the nearest place in the box."""
@@ -51,16 +52,16 @@ class Meter:
             violations = np.where(np.isnan(outcome.violation), np.inf, np.asarray(outcome.violation, float))
             penalties = np.clip(_PENALTY_PER_VIOLATION * np.minimum(violations, 1e100), _LEAST_PENALTY, _MOST_PENALTY)
             shown = np.where(violations > 0, penalties, np.where(values < np.inf, np.minimum(shown, 1e39), shown))
-        self._record(values, violations)
+        self._record(allowed, values, violations)
         if len(allowed) < len(points):
             raise BudgetSpent
         return shown
 
-    def _record(self, values: np.ndarray, violations: np.ndarray) -> None:
+    def _record(self, points: np.ndarray, values: np.ndarray, violations: np.ndarray) -> None:
         violation, value = self._best
         for place in np.flatnonzero((violations < violation) | ((violations == violation) & (values < value))):
             if (point := (violations[place], values[place])) < self._best:
-                self._best = point
+                self._best, self.best_point = point, points[place]
                 self._rows.append((self.count + int(place) + 1, self._sign * point[1], point[0]))
         self.count += len(values)
 
