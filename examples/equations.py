@@ -2,7 +2,8 @@
 
     python examples/equations.py
 
-The survey (Tan, Yu, Zheng and Ding 2013, section 9.4) misprints systems 3 and 4; these are the standard forms.
+The survey (Tan, Yu, Zheng and Ding 2013, section 9.4) solves them with the original FWA, which runs here beside
+fwax's default. It misprints systems 3 and 4; these are the standard forms.
 """
 
 import jax.numpy as jnp
@@ -38,13 +39,15 @@ def squared_residuals(x, equations):
     return jnp.sum(jnp.stack(equations(*x)) ** 2)
 
 
-def solve(equations, bounds):
-    return fwax.minimize(squared_residuals, bounds, args=(equations,), target=1e-20, budget=100_000)
+def solve(equations, bounds, algorithm="shaped"):
+    return fwax.minimize(
+        squared_residuals, bounds, algorithm=algorithm, args=(equations,), target=1e-20, budget=100_000
+    )
 
 
 if __name__ == "__main__":
     for number, system in enumerate(SYSTEMS, 1):
-        result = solve(*system)
-        print(
-            f"system {number}: root {result.x.round(8)}, residual {np.sqrt(result.fun):.1e}, {result.nfev} evaluations"
-        )
+        for label, algorithm in (("FWA", "fwa"), ("the default", "shaped")):
+            result = solve(*system, algorithm)
+            found = f"root {result.x.round(8)}, residual {np.sqrt(result.fun):.1e}, {result.nfev} evaluations"
+            print(f"system {number}, {label}: {found}")

@@ -2,8 +2,9 @@
 
     python examples/knapsack.py
 
-The survey names this application but gives no method, so the encoding is fwax's. Dynamic programming is exact
-and far faster here; search earns its place only when the value is not a plain sum.
+The survey (Tan, Yu, Zheng and Ding 2013) names this as an application of the original FWA, which runs here beside
+fwax's default. It gives no encoding, so that is fwax's. Dynamic programming is exact and far faster here; search
+earns its place only when the value is not a plain sum.
 """
 
 import jax
@@ -42,11 +43,12 @@ def packed_value(x, values, weights, capacity):
     return jnp.sum(values * repaired(x > 0.5, weights, capacity))
 
 
-def by_fireworks(values, weights, capacity):
+def by_fireworks(values, weights, capacity, algorithm="shaped"):
     """The indices of the items to take."""
     order = np.argsort(-values / weights)
     items = values[order], weights[order], capacity
-    result = fwax.minimize(packed_value, [(0, 1)] * len(values), args=items, maximize=True, budget=3_000 * len(values))
+    bounds, budget = [(0, 1)] * len(values), 3_000 * len(values)
+    result = fwax.minimize(packed_value, bounds, algorithm=algorithm, args=items, maximize=True, budget=budget)
     return np.sort(order[np.asarray(repaired(result.x > 0.5, *items[1:]))])
 
 
@@ -60,7 +62,8 @@ def by_dynamic_programming(values, weights, capacity):
 
 if __name__ == "__main__":
     for values, weights, capacity in (TEN_ITEMS, random_items(100)):
-        taken, exact = by_fireworks(values, weights, capacity), by_dynamic_programming(values, weights, capacity)
-        print(
-            f"{len(values)} items: value {values[taken].sum()}, exact {exact}, load {weights[taken].sum()}/{capacity}"
-        )
+        exact = by_dynamic_programming(values, weights, capacity)
+        for label, algorithm in (("FWA", "fwa"), ("the default", "shaped")):
+            taken = by_fireworks(values, weights, capacity, algorithm)
+            found = f"value {values[taken].sum()}, exact {exact}, load {weights[taken].sum()}/{capacity}"
+            print(f"{len(values)} items, {label}: {found}")

@@ -27,6 +27,14 @@ def test_equations(index, root):
     assert np.sqrt(result.fun) < 1e-8 and result.x == pytest.approx(root, abs=1e-7)
 
 
+def test_fwa_comes_as_near_a_root_as_the_survey_prints():
+    assert equations.solve(*equations.SYSTEMS[1], "fwa").x == pytest.approx([1], abs=1 - 0.98973242)
+
+
+def test_fwa_fills_the_small_knapsack():
+    assert knapsack.TEN_ITEMS[0][knapsack.by_fireworks(*knapsack.TEN_ITEMS, "fwa")].sum() == 295
+
+
 @pytest.mark.parametrize("items", [knapsack.TEN_ITEMS, knapsack.random_items(100)], ids=["10", "100"])
 def test_knapsack(items):
     values, weights, capacity = items
