@@ -7,8 +7,10 @@ python benchmarks/reproduce.py --run all  # first run whatever benchmarks/result
 import argparse
 
 import jax
-from support.reproduction_runs import EXPERIMENTS
-from support.reproduction_tables import TABLES
+from support import reproduction_runs, reproduction_survey, reproduction_survey_tables, reproduction_tables
+
+EXPERIMENTS = reproduction_runs.EXPERIMENTS | reproduction_survey.EXPERIMENTS
+TABLES = reproduction_tables.TABLES | reproduction_survey_tables.TABLES
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)

@@ -1,17 +1,17 @@
-"""The papers' experiments. Each skips what its ledger holds, and yields a label as each cell is saved."""
+"""The AFWA, CoFFWA and GFWA papers' experiments.
+
+Each skips what its ledger holds, and yields a label as each cell is saved.
+"""
 
 import functools
+import tempfile
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import fwax
-from fwax.suites import _formulas as formulas
-from fwax.suites._classic import _SHIFTS
 from support.ledger import Ledger
 from support.one_program import cec2013_problem
-from support.plain_gfwa import BOUNDARY_RULES, plain_gfwa
 
 BUDGET = 300_000
 EFWA_200 = {"sparks": 200, "min_sparks": 2, "max_sparks": 100, "amplitude": 0.5}
@@ -32,14 +32,29 @@ VARIANTS = {
     "dynFWA-G": fwax.DynFWA(gaussian_sparks=5),
     "CoFFWA-G": fwax.CoFFWA(gaussian_sparks=5),
 }
+UNMAPPED = fwax.GFWA(guide_from="unmapped")
+SWARMS = {"SPSO2007": fwax.SPSO2007(), "SPSO2011": fwax.SPSO2011()}
+# The GFWA paper ran CMA-ES without restarts. They are made late, so that the tables need no other library.
+BASELINES = {
+    "ABC": functools.partial(fwax.experiments.Baseline, "abc"),
+    "DE": functools.partial(fwax.experiments.Baseline, "de"),
+    "CMA-ES": functools.partial(fwax.experiments.Baseline, "cma-es", restarts=0),
+}
+# The paper's twelve settings were in a figure that is lost. These span what its text mentions.
+SIGMAS, SPARKS, GRID_RUNS = (0.02, 0.1, 0.2, 0.5), (50, 200, 1000), 5
+
+
+def grid_name(sigma, sparks):
+    return "GFWA" if (sigma, sparks) == (0.2, 200) else f"GFWA-{sigma}-{sparks}"
+
+
+GRID = {grid_name(sigma, sparks): fwax.GFWA(sigma=sigma, sparks=sparks) for sparks in SPARKS for sigma in SIGMAS}
 SHARES = ("alpha_core", "beta_core", "theta_core", "alpha_general", "beta_general", "theta_general")
 
 CEC2013 = Ledger("reproduction/cec2013", ["algorithm", "function"])
 CEC2010 = Ledger("reproduction/cec2010", ["algorithm", "function"])
-BOUNDARY = Ledger("reproduction/boundary", ["rule", "function"])
-SHIFT = Ledger("reproduction/shift", ["algorithm", "function", "shift_index"])
+AMPLITUDE = Ledger("reproduction/amplitude", ["algorithm", "outcome", "quantity"])
 DIAGNOSTICS = Ledger("reproduction/diagnostics", ["algorithm", "function", "quantity"])
-GPU_FWA = Ledger("reproduction/gpu_fwa", ["algorithm", "function"])
 
 
 def cec2013(algorithms, runs):
@@ -50,6 +65,15 @@ def cec2013(algorithms, runs):
                 yield CEC2013.add(name, number, values=np.asarray(errors))
 
 
+def baselines(runs=3):
+    for name, baseline in BASELINES.items():
+        for number in range(1, 29):
+            if not CEC2013.has(name, number):
+                with tempfile.TemporaryDirectory() as folder:
+                    results = fwax.experiments.bench("cec2013", [baseline()], folder, functions=[number], runs=runs)
+                yield CEC2013.add(name, number, values=next(iter(results.cells.values())).errors)
+
+
 def cec2010(runs=3):
     for number in range(1, 21):
         if not CEC2010.has("GFWA", number):
@@ -58,47 +82,46 @@ def cec2010(runs=3):
 
 
 def boundary():
-    """How far the rule for stray sparks, which the GFWA paper leaves open, moves its errors on Rastrigin."""
-    beds = {"CEC 2013 f11": (fwax.suites.cec2013(11), 51), "CEC 2010 f2": (fwax.suites.cec2010(2), 3)}
-    for name, (problem, runs) in beds.items():
-        batch_fun, bound = jax.jit(jax.vmap(problem.fun)), float(problem.bounds.high[0])
-        for rule in BOUNDARY_RULES:
-            if not BOUNDARY.has(rule, name):
-                rngs = map(np.random.default_rng, range(runs))
-                yield BOUNDARY.add(
-                    rule, name, values=[plain_gfwa(rng, batch_fun, problem.dim, bound, rule) for rng in rngs]
-                )
+    """CEC 2010's Rastrigin functions, with the guide from unmapped sparks."""
+    for number in (2, 5, 10, 15):
+        if not CEC2010.has("GFWA-unmapped", number):
+            errors = fwax.run_many(jax.random.key(number), fwax.suites.cec2010(number), UNMAPPED, 3_000_000, 3).fun
+            yield CEC2010.add("GFWA-unmapped", number, values=np.asarray(errors))
 
 
-def survey_algorithms(width):
-    """The survey's amplitude is 40 whatever the box."""
-    amplitude = 40 / width
-    return {
-        "FWA": fwax.FWA(amplitude=amplitude),
-        "EFWA": fwax.EFWA(amplitude=amplitude, mask="count"),
-        "IFWA-FS": fwax.IFWA(amplitude=amplitude, selection="fitness"),
-        "IFWA-BS": fwax.IFWA(amplitude=amplitude, selection="best"),
-        "LS2-BST10": fwax.EliteFWA(amplitude=amplitude),
-        "SPSO2007": fwax.SPSO2007(),
-    }
+class CreepingAFWA(fwax.AFWA):
+    """Starts with an amplitude far shorter than the way to the optimum: the AFWA paper's stage of local search."""
+
+    def start(self, key, arena):
+        swarm = super().start(key, arena)
+        return swarm._replace(amplitude=1e-9 * swarm.amplitude)
 
 
-def shift(runs=10):
-    """All seven shifts of a function go in one vmap, to compile once."""
-    for number in range(1, 14):
-        plain = fwax.suites.classic(number)
-        width = float(plain.bounds.high[0] - plain.bounds.low[0])
+def amplitude_ratios(key, algorithm, generations):
+    """On the sphere, each generation's factor on the core's amplitude, whether it improved, and its error."""
+    problem = fwax.suites.cec2013(1)
 
-        def one_run(key, offset, algorithm, plain=plain):
-            problem = fwax.Problem(lambda x, offset: plain.fun(x - offset), plain.bounds, args=(offset,))
-            return fwax.run(key, problem, algorithm, BUDGET).fun
+    def one_generation(state, key):
+        after, _ = algorithm.step(key, state, problem)
+        return after, (after.swarm.amplitude / state.swarm.amplitude, after.best_fun < state.best_fun, state.best_fun)
 
-        keys, offsets = jax.random.split(jax.random.key(number), 7 * runs), np.repeat(_SHIFTS, runs) * width
-        for name, algorithm in survey_algorithms(width).items():
-            if not SHIFT.has(name, number, 6):
-                errors = jax.vmap(functools.partial(one_run, algorithm=algorithm))(keys, offsets)
-                for index, row in enumerate(np.reshape(errors, (7, runs))):
-                    yield SHIFT.add(name, number, index, values=row)
+    keys = jax.random.split(key, generations + 1)
+    return jax.lax.scan(one_generation, algorithm.init(keys[0], problem, BUDGET), keys[1:])[1]
+
+
+def amplitude(runs=51):
+    """Per run, the geometric mean of the ratios until the sphere is solved, and the share of them above 1."""
+    plan = {"AFWA": (fwax.AFWA(), 1400), "creeping": (CreepingAFWA(fireworks=1, gaussian_sparks=0), 30)}
+    for name, (algorithm, generations) in plan.items():
+        if AMPLITUDE.has(name, "success", "share above 1"):
+            continue
+        one_run = functools.partial(amplitude_ratios, algorithm=algorithm, generations=generations)
+        ratios, improved, errors = map(np.asarray, jax.vmap(one_run)(jax.random.split(jax.random.key(1), runs)))
+        outcomes = {"failure": ~improved, "success": improved} if name == "AFWA" else {"success": improved}
+        for outcome, chosen in outcomes.items():
+            kept = [row[keep] for row, keep in zip(ratios, chosen & (errors > 1e-8), strict=True)]
+            yield AMPLITUDE.add(name, outcome, "geometric mean", values=[np.exp(np.log(row).mean()) for row in kept])
+            yield AMPLITUDE.add(name, outcome, "share above 1", values=[np.mean(row > 1) for row in kept])
 
 
 def diagnostics(runs=5):
@@ -118,37 +141,15 @@ def diagnostics(runs=5):
                     yield DIAGNOSTICS.add(name, number, quantity, values=np.asarray(getattr(found, quantity)))
 
 
-def gpu_fwa_problems():
-    """The survey does not name its eight functions; this list is the usual one, and is unconfirmed."""
-    functions = (
-        (formulas.sphere, 5.12),
-        (fwax.suites.classic(11).fun, 5.12),
-        (formulas.schwefel_1_2, 65.536),
-        (fwax.suites.classic(3).fun, 2.048),
-        (fwax.suites.classic(13).fun, 5.12),
-        (lambda x: -jnp.sum(x * jnp.sin(jnp.sqrt(jnp.abs(x)))), 500),
-        (fwax.suites.classic(5).fun, 600),
-        (fwax.suites.classic(4).fun, 32.768),
-    )
-    return [fwax.Problem(fun, [(-bound, bound)] * 30) for fun, bound in functions]
-
-
-def gpu_fwa(runs=15):
-    for number, problem in enumerate(gpu_fwa_problems(), 1):
-        width = float(problem.bounds.high[0] - problem.bounds.low[0])
-        rivals = {"GPU-FWA": fwax.GPUFWA(), "FWA": fwax.FWA(amplitude=40 / width), "PSO": fwax.SPSO2007()}
-        for name, algorithm in rivals.items():
-            if not GPU_FWA.has(name, number):
-                values = fwax.run_many(jax.random.key(number), problem, algorithm, 760_000, runs).fun
-                yield GPU_FWA.add(name, number, values=np.asarray(values))
-
-
 EXPERIMENTS = {
     "cec2013": functools.partial(cec2013, MAIN, 51),
     "variants": functools.partial(cec2013, VARIANTS, 15),
+    "unmapped": functools.partial(cec2013, {"GFWA-unmapped": UNMAPPED}, 51),
+    "swarms": functools.partial(cec2013, SWARMS, 10),
+    "grid": functools.partial(cec2013, {name: gfwa for name, gfwa in GRID.items() if name != "GFWA"}, GRID_RUNS),
+    "baselines": baselines,
     "cec2010": cec2010,
     "boundary": boundary,
-    "shift": shift,
+    "amplitude": amplitude,
     "diagnostics": diagnostics,
-    "gpu-fwa": gpu_fwa,
 }

@@ -1,12 +1,24 @@
-"""Our saved errors beside the papers' figures and claims."""
+"""Our saved errors beside the AFWA, CoFFWA and GFWA papers' figures and claims."""
 
 import numpy as np
 from scipy import stats
 
 from fwax import experiments
-from fwax.experiments._results import cell_of_runs
-from fwax.experiments._statistics import duels
-from support.reproduction_runs import BOUNDARY, CEC2010, CEC2013, DIAGNOSTICS, GPU_FWA, MAIN, SHARES, SHIFT, VARIANTS
+from fwax.experiments._results import cell_of_runs, zeroed
+from support.reproduction_runs import (
+    AMPLITUDE,
+    CEC2010,
+    CEC2013,
+    DIAGNOSTICS,
+    GRID,
+    GRID_RUNS,
+    MAIN,
+    SHARES,
+    SIGMAS,
+    SPARKS,
+    VARIANTS,
+    grid_name,
+)
 from support.tables import print_table
 
 # Our name: the table, and the column in it.
@@ -14,6 +26,20 @@ PRINTED = {
     **{name: ("coffwa-2", name) for name in ("EFWA", "AFWA", "dynFWA", "CoFFWA")},
     **{name: ("gfwa-2", name) for name in ("GFWA", "GFWA-ds")},
     **{f"GFWA-mu{count}": ("gfwa-3", f"GFWA-mu{count}") for count in (3, 5, 7)},
+    "GFWA-unmapped": ("gfwa-2", "GFWA"),
+    **{name: ("coffwa-2", name) for name in ("SPSO2007", "SPSO2011", "ABC", "DE")},
+    "CMA-ES": ("gfwa-4", "CMA-ES"),
+}
+OTHERS = ("SPSO2007", "SPSO2011", "ABC", "DE", "CMA-ES")
+# Counted from the papers' p-values.
+PRINTED_COUNTS = {
+    ("CoFFWA", "dynFWA"): ("coffwa 3", "7 / 19 / 2"),
+    ("GFWA", "GFWA-ds"): ("gfwa II", "8 / 16 / 4"),
+    ("EFWA", "EFWA-NG"): ("coffwa 1", "4 / 23 / 1"),
+    ("dynFWA-G", "dynFWA"): ("coffwa 1", "0 / 27 / 1"),
+    ("AFWA", "AFWA-NG"): ("coffwa 1", "0 / 24 / 4"),
+    ("CoFFWA-G", "CoFFWA"): ("-", "-"),
+    **{("GFWA", rival): ("gfwa Fig. 8", "more wins") for rival in ("EFWA", "AFWA", "dynFWA", "SPSO2011")},
 }
 
 
@@ -25,7 +51,8 @@ def results_of(ledger, names=None):
 
 
 def agrees(ours, theirs):
-    noise = 3 * ours.std * np.sqrt(1 / ours.runs + 1 / theirs.runs)
+    deviation = theirs.std if ours.runs <= 3 and np.isfinite(theirs.std) else ours.std  # three runs give a poor one
+    noise = 3 * deviation * np.sqrt(1 / ours.runs + 1 / theirs.runs)
     return abs(ours.mean - theirs.mean) <= max(0.15 * theirs.mean, noise, 1e-8 * (theirs.mean < 1e-8))
 
 
@@ -54,64 +81,90 @@ def against_print():
     rows = [verdict(name, PRINTED[name][0], cells) for name, cells in columns.items()]
     rows += [verdict("GFWA, CEC 2010", "gfwa-6", large)] if large else []
     print_table(["Algorithm", "Table", "Runs", "Agree", "Geometric mean", "Reproduced", "Differ"], rows)
-    print_table(
-        ["CEC 2013", *MAIN], ([f"f{f}", *(side_by_side(columns[name][f]) for name in MAIN)] for f in ours.functions)
-    )
+    for names in (MAIN, [name for name in OTHERS if name in columns]):
+        rows = ([f"f{f}", *(side_by_side(columns[name][f]) for name in names)] for f in ours.functions)
+        print_table(["CEC 2013", *names], rows)
     print_table(["CEC 2010", "GFWA"], ([f"f{function}", side_by_side(pair)] for function, pair in large.items()))
 
 
 def variants():
     results = results_of(CEC2013, [*MAIN, *VARIANTS])
     print_table(["Algorithm", "Average rank"], sorted(results.average_ranks(digits=3).items(), key=lambda row: row[1]))
-    rows = []
-    for with_them, without in (
-        ("EFWA", "EFWA-NG"),
-        ("AFWA", "AFWA-NG"),
-        ("dynFWA-G", "dynFWA"),
-        ("CoFFWA-G", "CoFFWA"),
-    ):
-        ranks = results_of(CEC2013, [with_them, without])
-        found = duels(ranks, with_them, without, digits=None).values()
-        rows.append(
-            [with_them.removesuffix("-G"), *(sum(duel.verdict == side for duel in found) for side in (1, 0, -1))]
-        )
-    print_table(["Gaussian sparks in", "Help", "No difference", "Harm"], rows)
 
 
 def boundary():
-    saved = BOUNDARY.read()
-    rules, functions = (list(dict.fromkeys(key[part] for key in saved)) for part in (0, 1))
-    rows = ([rule, *(np.mean(saved[rule, function]) for function in functions)] for rule in rules)
-    print_table(["Sparks outside the box", *functions], rows)
+    rows = []
+    for suite, ledger, table, numbers in (
+        ("2013", CEC2013, "gfwa-2", (11, 12, 13)),
+        ("2010", CEC2010, "gfwa-6", (2, 5, 10, 15)),
+    ):
+        ours, printed = results_of(ledger).cells, experiments.published(table).cells
+        for function in map(str, numbers):
+            cells = printed["GFWA", function], ours["GFWA", function], ours["GFWA-unmapped", function]
+            rows.append(
+                [f"CEC {suite} f{function}", f"{cells[0].mean:.3g} ± {cells[0].std:.2g}", *(c.mean for c in cells[1:])]
+            )
+    print_table(["Rastrigin function", "Printed", "Mapped", "Unmapped"], rows)
 
 
-def shift():
-    saved = {key: cell_of_runs(errors).mean for key, errors in SHIFT.read().items()}
-    if len(saved) < 6 * 13 * 7:
-        print("The shift experiment is not complete; run it with --run shift.")
-        return
-    names, functions = (list(dict.fromkeys(key[part] for key in saved)) for part in (0, 1))
-    means = np.array([[[saved[name, f, str(index)] for index in range(7)] for f in functions] for name in names])
-    ranks, of = stats.rankdata(means, axis=0).mean(axis=1), dict(zip(names, means, strict=True))
-    rows = [
+def verdicts(saved, first, second, runs=None):
+    """Per function, 1, 0 or -1 for the first. As in the papers, each test stands alone, at the 5% level."""
+    found = []
+    for number in range(1, 29):
+        ours, theirs = (zeroed(saved[name, str(number)][:runs]) for name in (first, second))
+        test = stats.mannwhitneyu(ours, theirs)
+        found.append(int(np.sign(len(ours) * len(theirs) / 2 - test.statistic)) if test.pvalue < 0.05 else 0)
+    return found
+
+
+def scores(saved, names, runs):
+    """A point for each function and rival that an algorithm beats."""
+    return {
+        name: sum(verdicts(saved, name, rival, runs).count(1) for rival in names if rival != name) for name in names
+    }
+
+
+def significance():
+    saved, rows = CEC2013.read(), []
+    for (first, second), (table, printed) in PRINTED_COUNTS.items():
+        counts = " / ".join(str(verdicts(saved, first, second).count(side)) for side in (1, 0, -1))
+        rows.append(
+            [
+                f"{first} against {second}",
+                table,
+                f"{len(saved[first, '1'])}, {len(saved[second, '1'])}",
+                counts,
+                printed,
+            ]
+        )
+    print_table(["Better / level / worse", "Table", "Runs", "Ours", "Printed"], rows)
+    ours = scores(saved, ["GFWA", "GFWA-mu3", "GFWA-mu5", "GFWA-mu7"], runs=15)
+    print_table(["Fireworks", *"1357"], [["Ours", *ours.values()], ["Printed", 40, 22, 10, 1]])
+
+
+def grid():
+    points = scores(CEC2013.read(), list(GRID), GRID_RUNS)
+    rows = ([f"σ = {sigma}", *(points[grid_name(sigma, sparks)] for sparks in SPARKS)] for sigma in SIGMAS)
+    print_table(["Score", *(f"{sparks:,} sparks" for sparks in SPARKS)], rows)
+
+
+def amplitude():
+    saved = AMPLITUDE.read()
+    cases = {
+        "After a success": ("AFWA", "success", 1.017),
+        "After a failure": ("AFWA", "failure", 0.976),
+        "While far too short": ("creeping", "success", "-"),
+    }
+    rows = (
         [
-            name,
-            *(f"{rank:.1f}" for rank in ranks[row]),
-            *(int(np.sum(of[name][:, 6] < of[rival][:, 6])) for rival in ("FWA", "SPSO2007")),
-            f"{of[name][0, 0]:.2g}",
-            f"{of[name][0, 6]:.2g}",
+            label,
+            f"{stats.gmean(saved[name, outcome, 'geometric mean']):.3f}",
+            str(printed),
+            f"{np.mean(saved[name, outcome, 'share above 1']):.0%}",
         ]
-        for row, name in enumerate(names)
-    ]
-    header = [
-        "Algorithm",
-        *(f"Rank at {index}" for index in range(7)),
-        "Beats FWA at 6",
-        "Beats SPSO at 6",
-        "Sphere at 0",
-        "Sphere at 6",
-    ]
-    print_table(header, rows)
+        for label, (name, outcome, printed) in cases.items()
+    )
+    print_table(["Ratio of amplitudes", "Geometric mean", "Printed", "Above 1"], rows)
 
 
 def diagnostics():
@@ -133,18 +186,12 @@ def diagnostics():
     print_table(["Contribution ratio", "f1 to f5", "f6 to f28", "Functions above 10/201"], [row])
 
 
-def gpu_fwa():
-    saved, names = GPU_FWA.read(), ("GPU-FWA", "FWA", "PSO")
-    print_table(
-        ["Function", *names], ([f"F{n}", *(np.mean(saved[name, str(n)]) for name in names)] for n in range(1, 9))
-    )
-
-
 TABLES = {
     "cec2013": against_print,
-    "variants": variants,
     "boundary": boundary,
-    "shift": shift,
+    "significance": significance,
+    "variants": variants,
+    "grid": grid,
+    "amplitude": amplitude,
     "diagnostics": diagnostics,
-    "gpu-fwa": gpu_fwa,
 }
