@@ -49,7 +49,7 @@ def results(request):
 @pytest.mark.parametrize("file", ["report", "paper"])
 def test_latex_compiles_and_fits_alone_and_in_a_paper(results, file, tmp_path):
     command = [program("pdflatex"), "-interaction=nonstopmode", "-halt-on-error", "-no-shell-escape", file]
-    source = experiments.report(results, "latex")
+    source = experiments.report(results, "latex", baseline=results.algorithms[2 if file == "paper" else -1])
     (tmp_path / "report.tex").write_text(source, "utf-8")
     (tmp_path / "paper.tex").write_text(PAPER)
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")

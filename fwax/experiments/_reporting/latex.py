@@ -19,7 +19,7 @@ _OPENING = r"""% Compile this file, or \input it in a paper that has \usepackage
   \documentclass{article}\usepackage{booktabs}\def\fwaxend{\end{document}}\begin{document}
 \fi"""
 _LETTER = r"""% A letter that the fonts lack is shown by its code. For Chinese, use XeLaTeX and the package ctex.
-\providecommand\fwaxletter[2]{{\def\shown{[U+#1]}%
+\DeclareRobustCommand\fwaxletter[2]{{\def\shown{[U+#1]}%
   \ifdefined\Umathchar \iffontchar\font"#1 \def\shown{#2}\fi
     \ifnum"#1>"2E7F \ifdefined\CJKfamily \def\shown{#2}\fi\fi
   \else\ifnum"#1>"24F \ifcsname u8:\detokenize{#2}\endcsname \def\shown{#2}\fi\fi\fi
