@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY, box, points
+from helpers import KEY, points
 from scipy import optimize
 
 from fwax import operators as ops
@@ -12,13 +12,18 @@ from fwax._algorithms.shaped import axial, burn, differential, gaussian, program
 from fwax._algorithms.shaped.kind import Landing, Order, Scene, Site, volley_of
 from fwax._algorithms.shaped.projection import project
 from fwax._algorithms.shaped.readings import Readings
+from fwax._algorithms.shaped.terrain import Terrain
 from fwax._base.branches import rarely, when
 
 pytestmark = pytest.mark.usefixtures("float64")
 
 
+def box(low, high, dim):
+    return Terrain(*(jnp.full(dim, float(value)) for value in (low, high, high - low)), False, (), ())
+
+
 def scene_of(domain, count, record, used=0, allowance=1e9):
-    order = Order(jnp.int32(0), *jnp.array([allowance, 1, 20]))
+    order = Order(jnp.int32(0), *jnp.array([allowance, 1, 20, 0]))
     return Scene(
         domain, count, False, *jnp.array([1e5, 0]), record, order, burn.new_burn(float)._replace(used=jnp.int32(used))
     )
@@ -33,7 +38,7 @@ def test_fold_covers_the_box_and_leaves_its_middle_alone():
     domain, x = box(-1, 3, 101), jnp.linspace(-1, 3, 101)
     np.testing.assert_allclose(walls.fold(walls.unfold(x, domain), domain), x, atol=1e-12)
     np.testing.assert_array_equal(walls.fold(x, domain)[6:-6], x[6:-6])
-    everywhere = walls.fold(jnp.linspace(-30, 30, 6_001), box(-1, 3, 1))
+    everywhere = walls.fold(jnp.linspace(-5, 7, 1_201), box(-1, 3, 1))
     assert box(-1, 3, 1).contains(everywhere).all() and np.abs(np.diff(everywhere)).max() < 0.0101
 
 

@@ -11,21 +11,36 @@ from fwax._algorithms.interface.algorithm import Algorithm
 from fwax._algorithms.interface.arena import Arena, measure, task_of
 from fwax._algorithms.interface.settings import size
 from fwax._algorithms.interface.state import Info
-from fwax._algorithms.shaped import axial, differential, gaussian, guided, programme, sites, surface
+from fwax._algorithms.shaped import (
+    axial,
+    categorical,
+    differential,
+    gaussian,
+    guided,
+    programme,
+    sites,
+    steady,
+    surface,
+)
 from fwax._algorithms.shaped.burn import Burn, follow, new_burn
 from fwax._algorithms.shaped.kind import Kind, Landing, Order, Report, Scene, Site, Volley
 from fwax._algorithms.shaped.programme import GUIDED, QUICK, Accounts, Rules
 from fwax._algorithms.shaped.readings import Readings
 from fwax._algorithms.shaped.surface import Surface
+from fwax._algorithms.shaped.terrain import terrain_of
 from fwax._base.branches import rarely, when
 from fwax._base.pytrees import choose
 from fwax._base.types import Array, PyTree
 
-_KINDS: dict[str, Kind] = {"axial": axial, "differential": differential, "gaussian": gaussian, "guided": guided}
+_KINDS: dict[str, Kind] = {"axial": axial, "differential": differential, "guided": guided, "steady": steady}
 
 
 class Display(NamedTuple):
-    """`fireworks` has one of each kind that the problem can use. The one that plays `order.role` is burning."""
+    """`fireworks` has one of each kind that the problem can use. The one that plays `order.role` is burning.
+
+    `width` is the unit of length, where a side is open. Where the user expects noise, `noise` says whether any
+    has been seen. From then on the steady firework burns.
+    """
 
     record: ops.Points
     accounts: Accounts
@@ -33,6 +48,8 @@ class Display(NamedTuple):
     burn: Burn
     fireworks: dict[str, PyTree]
     surface: Surface
+    width: jax.Array | None
+    noise: jax.Array | None
 
 
 class ShapedFWA(Algorithm):
@@ -56,48 +73,70 @@ class ShapedFWA(Algorithm):
 
     _models_constraints: ClassVar[bool] = True
     _learns_from_any_point: ClassVar[bool] = True
+    _needs_box: ClassVar[bool] = False
     _revision: ClassVar[int] = 2
 
     batch_size: int | None = size(None, least=4)
 
     def start(self, key: jax.Array, arena: Arena) -> Display:
-        domain, task, count = arena.domain, task_of(arena), self._batch(arena.domain.dim)
-        middle = domain.lower + domain.width / 2
-        site = Site(middle if task.x0 is None else jnp.asarray(task.x0), jnp.full_like(middle, sites.WIDE))
-        models = domain.dim <= guided.MOST_VARIABLES and not np.any(task.space.flags("integer"))
-        if models:
-            x = guided.star(jax.random.uniform(key, (count, domain.dim), domain.dtype), site, 0, domain)
-            sparks, readings, _ = _evaluate(arena, x, None if self.batch_size else np.arange(count) <= 2 * domain.dim)
+        task, dim, dtype = task_of(arena), arena.domain.dim, arena.domain.dtype
+        home, count, models = task.home(sites.WIDE), self._batch(dim), self._can_model(arena)
+        is_open = task.space.open_sides().any(axis=0)
+        width = jnp.where(is_open, home.width, arena.domain.width) if is_open.any() else None
+        terrain, middle = terrain_of(task.space, width), home.lower + home.width / 2
+        shares = (
+            jnp.where(home.width > 0, home.width / terrain.unit, 1) if task.has_own_lengths else jnp.ones(dim, dtype)
+        )
+        site = Site(middle if task.x0 is None else jnp.asarray(task.x0), sites.WIDE * shares)
+        opens = models and guided.remembers(count, dim)
+        if opens:
+            x = guided.star(jax.random.uniform(key, (count, dim), dtype), site, 0, terrain)
+            sparks, readings, _ = _evaluate(arena, x, None if self.batch_size else np.arange(count) <= 2 * dim)
         else:
-            sparks, readings, _ = _evaluate(arena, ops.scatter(key, count, domain), None)
+            sparks, readings, _ = _evaluate(arena, ops.scatter(key, count, home), None)
 
-        order = programme.first_order(GUIDED if models else QUICK, domain.dim, arena.budget)
-        accounts, ground = programme.new_accounts(domain.dtype), surface.blank(domain, readings)
-        display = Display(sparks.best(), accounts, order, new_burn(domain.dtype), {}, ground)
+        order = programme.first_order(GUIDED if opens else QUICK, dim, count, arena.budget)
+        accounts, ground = programme.new_accounts(dtype), surface.blank(terrain, readings)
+        noise = jnp.bool_(False) if task.noisy else None
+        display = Display(sparks.best(), accounts, order, new_burn(dtype), {}, ground, width, noise)
         scene = self._scene(display, arena)
-        fireworks = {name: kind.unlit(scene, readings) for name, kind in _KINDS.items() if models or name != "guided"}
-        if models:
-            fireworks["guided"] = guided.holding(guided.light(fireworks["guided"], site, scene), sparks, readings)
-            burn = display.burn._replace(used=jnp.sum(sparks.live, dtype=np.int32), best=display.record.value[0])
-            return display._replace(burn=burn, fireworks=fireworks)
-        site = site._replace(x=(display.record.x[0] + middle) / 2) if task.x0 is None else site
-        return display._replace(fireworks=fireworks | {"gaussian": gaussian.light(fireworks["gaussian"], site, scene)})
+        names = ["axial", "differential", "gaussian", *["guided"] * models, *["steady"] * task.noisy]
+        fireworks = {name: _kind(name, scene).unlit(scene, readings) for name in names}
+        if task.x0 is None and not opens:
+            site = site._replace(x=(display.record.x[0] + middle) / 2)
+        for name in ["guided" if opens else "gaussian", *["steady"] * task.noisy]:
+            fireworks[name] = _kind(name, scene).light(fireworks[name], site, scene)
+        if not opens:
+            return display._replace(fireworks=fireworks)
+        burn = display.burn._replace(used=jnp.sum(sparks.live, dtype=np.int32), best=display.record.value[0])
+        fireworks["guided"] = guided.holding(fireworks["guided"], sparks, readings)
+        return display._replace(burn=burn, fireworks=fireworks)
 
     def generation(self, key: jax.Array, swarm: Display, arena: Arena) -> tuple[Display, Info]:
-        scene, space, (throw_key, other_key) = self._scene(swarm, arena), task_of(arena).space, jax.random.split(key)
-        whole = tuple(np.flatnonzero(space.flags("integer") & ~np.asarray(space.flags("log"))).tolist())
-        volley, x = _throw(throw_key, swarm, scene, whole)
-        sparks, readings, foreign = _evaluate(arena, x, np.arange(scene.count, dtype=np.int32) < volley.wanted)
-        rules = self._rules(scene.domain.dim, "guided" in swarm.fireworks, readings)
+        scene, (throw_key, other_key) = self._scene(swarm, arena), jax.random.split(key)
+        volley, x = _throw(throw_key, swarm, scene)
+        x, wanted, repeat = (x, volley.wanted, None) if swarm.noise is None else _with_repeat(x, volley.wanted, swarm)
+        sparks, readings, foreign = _evaluate(arena, x, np.arange(scene.count, dtype=np.int32) < wanted)
+        if repeat is not None:
+            foreign = repeat if foreign is None else foreign | repeat
+        rules = self._rules(scene.terrain.dim, "guided" in _usable(swarm, scene), readings)
         display, report = _learn(swarm, volley, sparks, readings, foreign, scene)
         display = _relight(other_key, display, report, rules, arena.remaining, scene)
         spread = jnp.max(jnp.abs(x - x[:1]) / scene.box.unit)
         return display, Info(swarm.record, spread[None], sparks, ops.even_slots(1, sparks.size).owner)
 
+    def _centre(self, swarm: Display, domain: ops.Domain) -> jax.Array:
+        if swarm.noise is None:
+            return swarm.record.x[0]
+        return jnp.where(swarm.noise, swarm.fireworks["steady"].average, swarm.record.x[0])
+
     def _scene(self, display: Display, arena: Arena) -> Scene:
-        domain, fills = arena.domain, self.batch_size is not None
-        terms = arena.budget, jnp.asarray(task_of(arena).tolerance, domain.dtype)
-        return Scene(domain, self._batch(domain.dim), fills, *terms, display.record, display.order, display.burn)
+        terrain, fills = terrain_of(task_of(arena).space, display.width), self.batch_size is not None
+        terms = arena.budget, jnp.asarray(task_of(arena).tolerance, terrain.dtype)
+        return Scene(terrain, self._batch(terrain.dim), fills, *terms, display.record, display.order, display.burn)
+
+    def _can_model(self, arena: Arena) -> bool:
+        return arena.domain.dim <= guided.MOST_VARIABLES and not np.any(task_of(arena).space.flags("integer"))
 
     def _rules(self, dim: int, models: bool, readings: Readings) -> Rules:
         return programme.usual_rules(dim, models, readings.limits > 0, readings.equalities.shape[-1] > 0)
@@ -115,30 +154,57 @@ def _evaluate(arena: Arena, x: jax.Array, live: Array | None) -> tuple[ops.Point
     return sparks, readings, foreign if isinstance(foreign, jax.Array) else None
 
 
-def _burning(display: Display) -> jax.Array:
-    """The place of the burning firework among the sorted kinds."""
+def _kind(name: str, scene: Scene) -> Kind:
+    if name == "gaussian":
+        return categorical if scene.terrain.options else gaussian
+    return _KINDS[name]
+
+
+def _usable(display: Display, scene: Scene) -> list[str]:
+    """The kinds that may burn. Only constraints make it worth modelling a batch that is too large to remember."""
     names = sorted(display.fireworks)
-    return jnp.array([names.index(name) if name in names else 0 for name in programme.CAST], np.int32)[
-        display.order.role
-    ]
+    if "guided" in names and not guided.remembers(scene.count, scene.terrain.dim):
+        return names if display.fireworks["guided"].readings.limits else [name for name in names if name != "guided"]
+    return names
+
+
+def _burning(display: Display, names: list[str]) -> jax.Array:
+    """The place of the burning firework's kind among `names`."""
+    places = [names.index(name) if name in names else 0 for name in programme.CAST]
+    place = jnp.array(places, np.int32)[display.order.role]
+    return place if display.noise is None else jnp.where(display.noise, names.index("steady"), place)
 
 
 def _is_repaired(display: Display) -> jax.Array:
     """Under equalities, whether sparks are moved onto their surface. A guided firework models them itself."""
-    return display.order.role != GUIDED
+    unguided = display.order.role != GUIDED
+    return unguided if display.noise is None else unguided | display.noise
+
+
+def _with_repeat(x: jax.Array, wanted: jax.Array, display: Display) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Until noise is seen, the record is evaluated again early in each firework's life, and then ever more rarely.
+
+    Returns the points, how many of them are wanted, and which row is the repeat.
+    """
+    assert display.noise is not None
+    count, used = len(x), display.burn.used
+    due = ~display.noise & (jax.lax.clz(used // count) != jax.lax.clz((used + wanted) // count))
+    repeat = due & (np.arange(count, dtype=np.int32) == jnp.minimum(wanted, count - 1))
+    return jnp.where(repeat[:, None], display.record.x, x), wanted + due.astype(np.int32), repeat
 
 
 # These are jitted so that each is traced once, although a generation is traced for every place where it can pause.
 
 
-@functools.partial(jax.jit, static_argnames="whole")
-def _throw(key: jax.Array, display: Display, scene: Scene, whole: tuple[int, ...]) -> tuple[Volley, jax.Array]:
-    """The burning firework's volley, and the points to evaluate. `whole` lists the variables that are integers."""
-    throws = [functools.partial(_KINDS[name].throw, key, own, scene) for name, own in sorted(display.fireworks.items())]
-    volley = jax.lax.switch(_burning(display), throws)
+@jax.jit
+def _throw(key: jax.Array, display: Display, scene: Scene) -> tuple[Volley, jax.Array]:
+    """The burning firework's volley, and the points to evaluate."""
+    names = _usable(display, scene)
+    throws = [functools.partial(_kind(name, scene).throw, key, display.fireworks[name], scene) for name in names]
+    volley = jax.lax.switch(_burning(display, names), throws)
     if not display.surface.level.size:
         return volley, volley.x
-    repair = functools.partial(surface.repair, jax.random.fold_in(key, 2), display.surface, whole, scene)
+    repair = functools.partial(surface.repair, jax.random.fold_in(key, 2), display.surface, scene)
     return volley, when(_is_repaired(display), repair, volley.x)
 
 
@@ -146,7 +212,11 @@ def _throw(key: jax.Array, display: Display, scene: Scene, whole: tuple[int, ...
 def _learn(
     display: Display, volley: Volley, sparks: ops.Points, readings: Readings, foreign: jax.Array | None, scene: Scene
 ) -> tuple[Display, Report]:
-    champion, ground = sparks.best(), display.surface
+    champion, ground, noise = sparks.best(), display.surface, display.noise
+    if noise is not None:
+        again = sparks.live & jnp.all(sparks.x == display.record.x, axis=1)
+        rounding = 16 * np.finfo(sparks.x.dtype).eps * jnp.abs(display.record.value)
+        noise |= jnp.any(again & (jnp.abs(sparks.value - display.record.value) > rounding))
     record = display.record.replaced(champion.value < display.record.value, champion)
     if ground.level.size:
         ground = when(_is_repaired(display), lambda ground: surface.learn(ground, sparks, readings, scene), ground)
@@ -155,17 +225,16 @@ def _learn(
     burn, signs = follow(display.burn, sparks, places, record.value[0], display.order.horizon)
     landing = Landing(sparks, places, readings, foreign, signs)
 
-    fireworks, report = {}, Report(jnp.bool_(False), burn.window)
-    for place, (name, firework) in enumerate(sorted(display.fireworks.items())):
+    names, fireworks, report = _usable(display, scene), dict(display.fireworks), Report(jnp.bool_(False), burn.window)
+    for place, name in enumerate(names):
 
-        def learn(pair: tuple[PyTree, Report], kind: Kind = _KINDS[name]) -> tuple[PyTree, Report]:
-            return kind.learn(pair[0], volley, landing, scene)
+        def learn(pair: tuple[PyTree, Report], name: str = name) -> tuple[PyTree, Report]:
+            return _kind(name, scene).learn(pair[0], volley, landing, scene)
 
         branch = rarely if name == "guided" else when
-        fireworks[name], report = branch(_burning(display) == place, learn, (firework, report))
-    return Display(
-        record, display.accounts, display.order, burn._replace(window=report.window), fireworks, ground
-    ), report
+        fireworks[name], report = branch(_burning(display, names) == place, learn, (fireworks[name], report))
+    burn = burn._replace(window=report.window)
+    return Display(record, display.accounts, display.order, burn, fireworks, ground, display.width, noise), report
 
 
 @jax.jit
@@ -176,11 +245,18 @@ def _relight(
 
     def relight(display: Display) -> Display:
         accounts = programme.settle(display.accounts, display.order.role, display.burn, report)
-        order, burn = programme.next_order(accounts, rules, remaining, scene), new_burn(scene.domain.dtype)
-        after = dataclasses.replace(scene, record=display.record, order=order, burn=burn)
+        order, burn = programme.next_order(accounts, rules, remaining, scene), new_burn(scene.terrain.dtype)
+        terrain = scene.terrain.grown_for(display.record.x[0])
+        after = dataclasses.replace(scene, terrain=terrain, record=display.record, order=order, burn=burn)
         site = sites.launch_site(key, accounts, after)
         # Only one will burn, but lighting them all takes less code than choosing.
-        fireworks = {name: _KINDS[name].light(old, site, after) for name, old in display.fireworks.items()}
-        return Display(display.record, accounts, order, burn, fireworks, surface.forget(display.surface))
+        lit = {
+            name: _kind(name, scene).light(old, site, after)
+            for name, old in display.fireworks.items()
+            if name != "steady"
+        }
+        fireworks, ground = display.fireworks | lit, surface.forget(display.surface)
+        width = terrain.width if terrain.is_open else None
+        return Display(display.record, accounts, order, burn, fireworks, ground, width, display.noise)
 
     return when(report.ended, relight, display)

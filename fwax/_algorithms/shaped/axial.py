@@ -42,25 +42,30 @@ def light(firework: Axial, site: Site, scene: Scene) -> Axial:
 
 def throw(key: jax.Array, firework: Axial, scene: Scene) -> Volley:
     """The guide itself, and then sparks along the axes in turn: short moves, and leaps of any length."""
-    domain, axis = scene.domain, _axes(firework, scene.count)
-    kind, length, side, place = jax.random.uniform(key, (4, scene.count), domain.dtype)
-    leaps, along = kind < _LEAP_SHARE, ops.Domain(domain.lower[axis], domain.upper[axis])
+    terrain, axis = scene.terrain, _axes(firework, scene.count)
+    kind, length, side, place = jax.random.uniform(key, (4, scene.count), terrain.dtype)
+    leaps, along = kind < _LEAP_SHARE, ops.Domain(terrain.lower[axis], terrain.upper[axis])
     reach = jnp.where(leaps, _SHORTEST_LEAP**length, firework.amplitudes[axis] * (0.5 + length))
-    moved = firework.guide[axis] + jnp.where(side < 0.5, reach, -reach) * along.width
-    moved = along.clip(jnp.where(leaps & ~along.contains(moved), along.lower + place * along.width, moved))
-    return volley_of(jnp.where(_on_axis(axis, domain.dim), moved[:, None], firework.guide[None]), leaps)
+    moved = firework.guide[axis] + jnp.where(side < 0.5, reach, -reach) * terrain.width[axis]
+    redrawn = leaps & ~along.contains(moved)
+    if terrain.options:
+        redrawn |= jnp.asarray(terrain.is_option)[axis]
+        leaps |= redrawn
+    anywhere = terrain.around(firework.guide).lower[axis] + place * terrain.width[axis]
+    moved = along.clip(jnp.where(redrawn, anywhere, moved))
+    return volley_of(jnp.where(_on_axis(axis, terrain.dim), moved[:, None], firework.guide[None]), leaps)
 
 
 def learn(firework: Axial, volley: Volley, landing: Landing, scene: Scene) -> tuple[Axial, Report]:
     """It ends once leaps have not helped for longer than they did."""
-    sparks, dim, dtype = landing.sparks, scene.domain.dim, scene.domain.dtype
+    sparks, dim, dtype = landing.sparks, scene.terrain.dim, scene.terrain.dtype
     axis, leaps, guide_value = _axes(firework, scene.count), volley.marks[0] > 0, sparks.value[0]
     on_axis = _on_axis(axis, dim)
     if landing.foreign is not None:  # a late spark counts as a move of whichever one variable sets it apart
         apart = sparks.x != firework.guide[None]
         on_axis = apart & (jnp.sum(apart, axis=1, keepdims=True) == 1) & sparks.live[:, None]
         guide_value = jnp.where(landing.foreign[0] | ~sparks.live[0], firework.best_value, guide_value)
-        far = jnp.abs(sparks.x - firework.guide[None]) > (2 * firework.amplitudes * scene.domain.width)[None]
+        far = jnp.abs(sparks.x - firework.guide[None]) > (2 * firework.amplitudes * scene.terrain.width)[None]
         leaps = jnp.where(landing.foreign, far.any(axis=1), leaps)
 
     helped = sparks.value < guide_value

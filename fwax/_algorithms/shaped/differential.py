@@ -14,8 +14,8 @@ from fwax._problems.outcomes import worst_score
 from fwax.operators._allocation import shrunk_gap
 from fwax.operators._layout import rows_of, stored
 
-_MEMORIES, _ENTRANTS, _FEWEST = 5, 4, 4
-_FIRST_SETTINGS, _BOLD, _BOLD_SHARE = (0.4, 0.8), 0.9, 0.2
+_MEMORIES, _ENTRANTS, _FEWEST = 5, 6, 4
+_FIRST_SETTINGS, _BOLD, _BOLD_SHARE = (0.5, 0.5), 0.9, 0.15
 
 
 class Differential(NamedTuple):
@@ -41,8 +41,8 @@ def capacity(dim: int) -> int:
 
 
 def unlit(scene: Scene, readings: Readings) -> Differential:
-    rows, dtype = capacity(scene.domain.dim), scene.domain.dtype
-    x = jnp.tile(scene.domain.lower[None], (rows, 1))
+    rows, dtype = capacity(scene.terrain.dim), scene.terrain.dtype
+    x = jnp.tile(scene.record.x, (rows, 1))
     memory, successes = jnp.zeros((_MEMORIES, 2), dtype), jnp.zeros((2, 2), dtype)
     return Differential(x, x, jnp.zeros(rows, dtype), jnp.int32(rows), jnp.int32(0), memory, successes)
 
@@ -60,7 +60,7 @@ def light(swarm: Differential, site: Site, scene: Scene) -> Differential:
 
 def throw(key: jax.Array, swarm: Differential, scene: Scene) -> Volley:
     """Fireworks take turns: spark = x + scale (a leader - x + one firework - another), on some coordinates."""
-    count, box, dim, dtype = scene.count, scene.box, scene.domain.dim, scene.domain.dtype
+    count, box, dim, dtype = scene.count, scene.box, scene.terrain.dim, scene.terrain.dtype
     # One block of draws compiles much faster than a key for each use.
     draws = stored(lambda key: jax.random.uniform(key, (_ENTRANTS + 8, count), np.float32).astype(dtype), key)
     slot, bold, quantile, age, level, certain, one, another = draws[_ENTRANTS:]
@@ -72,7 +72,7 @@ def throw(key: jax.Array, swarm: Differential, scene: Scene) -> Volley:
     leader = jnp.take_along_axis(entrants, ops.lowest(swarm.value[entrants])[:, None], axis=1)[:, 0]
     second = (first + 1 + among(another, swarm.size - 1)) % swarm.size
 
-    # As in jSO, some sparks keep to bold settings whatever has been learnt.
+    # As in jSO, some sparks keep to bold settings whatever has been learnt. They teach nothing.
     remembered = jnp.where((bold < _BOLD_SHARE)[:, None], _BOLD, swarm.memory[among(slot, _MEMORIES)])
     # A Cauchy draw that is conditioned on being positive, and a logistic one.
     least = jnp.arctan(-remembered[:, 0] / 0.1)
@@ -84,15 +84,21 @@ def throw(key: jax.Array, swarm: Differential, scene: Scene) -> Volley:
     mutant = x + scale[:, None] * (leading - x + one - another)
     mutant = jnp.where(box.contains(mutant), mutant, x + (box.clip(mutant) - x) / 2)
     chance = jax.random.uniform(jax.random.fold_in(key, 1), x.shape, np.float32).astype(dtype)
+    corner = scene.terrain.around(scene.record.x[0]).lower[None]
+    anywhere = corner + chance * box.width
+    if box.options:  # they have no differences, so each is taken from another firework, or drawn anew
+        source, fresh = jax.random.uniform(jax.random.fold_in(key, 3), (2, *x.shape), dtype)
+        taken = jnp.where(source < 0.4, leading, jnp.where(source < 0.9, one, corner + fresh * box.width))
+        mutant = jnp.where(box.is_option[None], taken, mutant)
     is_certain = among(certain, dim)[:, None] == np.arange(dim, dtype=np.int32)[None]
     sparks = jnp.where((chance < crossover[:, None]) | is_certain, mutant, x)
-    sparks = jnp.where(_newborn(scene), box.clip(box.lower + chance * box.width), sparks)
-    return volley_of(sparks, scale, crossover)
+    sparks = jnp.where(_newborn(scene), box.clip(anywhere), sparks)
+    return volley_of(sparks, *(jnp.where(bold < _BOLD_SHARE, 0, setting) for setting in (scale, crossover)))
 
 
 def learn(swarm: Differential, volley: Volley, landing: Landing, scene: Scene) -> tuple[Differential, Report]:
     """Each firework moves to its best spark unless that is worse. The swarm shrinks as its allowance is burnt."""
-    sparks, rows, dtype = landing.sparks, len(swarm.x), scene.domain.dtype
+    sparks, rows, dtype = landing.sparks, len(swarm.x), scene.terrain.dtype
     parent, newborn = _parents(swarm, scene.count), _newborn(scene)
     member, taught = jnp.arange(rows, dtype=np.int32) < swarm.size, ~newborn
     if landing.foreign is not None:
@@ -119,13 +125,13 @@ def learn(swarm: Differential, volley: Volley, landing: Landing, scene: Scene) -
 
     cursor, signs = (swarm.cursor + scene.count) % swarm.size % size, landing.signs
     ended = signs.hopeless | (signs.flat & signs.due) | (scene.burnt >= 1)
-    report = Report(ended, (30 * scene.domain.dim + 40 * size).astype(dtype), signs.flat)
+    report = Report(ended, (30 * scene.terrain.dim + 40 * size).astype(dtype), signs.flat)
     return Differential(x, former, value, size, cursor, memory, jnp.where(swept, 0, successes)), report
 
 
 def _first_size(scene: Scene) -> jax.Array:
-    dim = scene.domain.dim
-    return jnp.floor(jnp.clip(scene.order.allowance / (150 * dim**0.5), 2 * _FEWEST, capacity(dim)))
+    dim = scene.terrain.dim
+    return jnp.floor(jnp.clip(3.5 * (scene.order.allowance / (100 * dim**0.5)) ** 0.7, 2 * _FEWEST, capacity(dim)))
 
 
 def _newborn(scene: Scene) -> jax.Array:
@@ -139,6 +145,6 @@ def _parents(swarm: Differential, count: int) -> jax.Array:
 
 def _nearest(swarm: Differential, member: jax.Array, landing: Landing, scene: Scene) -> jax.Array:
     """The firework nearest to each spark, which a spark of unknown origin competes with."""
-    origin, unit = swarm.x[:1], scene.domain.unit[None]
+    origin, unit = swarm.x[:1], scene.terrain.unit[None]
     fireworks, sparks = (swarm.x - origin) / unit, (landing.sparks.x - origin) / unit
     return ops.lowest(jnp.where(member[None], total(fireworks**2)[None] - 2 * dot(sparks, fireworks.T), jnp.inf))

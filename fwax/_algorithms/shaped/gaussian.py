@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwax import operators as ops
-from fwax._algorithms.shaped.kind import Landing, Report, Scene, Site, Volley, resolution, volley_of
+from fwax._algorithms.shaped.kind import Landing, Report, Scene, Site, Volley, volley_of
 from fwax._algorithms.shaped.readings import Readings
-from fwax._algorithms.shaped.walls import MARGIN, fold, from_lower_mirror, unfold
+from fwax._algorithms.shaped.terrain import Terrain
+from fwax._algorithms.shaped.walls import fold, mirrored, overshoot, unfold
 from fwax._base.branches import when
 from fwax._base.products import dot, total
 from fwax._base.pytrees import choose
@@ -21,6 +22,7 @@ from fwax.operators._layout import stored
 
 LARGEST_FULL_SHAPE = 200
 _LARGEST_AMPLITUDE, _WALL, _HASTE = 0.5, 60, 300
+_LEAST_WHOLE_DEVIATION = 0.25
 
 
 class Glow(NamedTuple):
@@ -57,23 +59,23 @@ def usual_batch(dim: int) -> int:
 
 
 def unlit(scene: Scene, readings: Readings) -> Gaussian:
-    return _fresh(Site(scene.record.x[0], jnp.ones_like(scene.domain.lower)), scene.domain)
+    return _fresh(Site(scene.record.x[0], jnp.ones_like(scene.terrain.lower)), scene.terrain)
 
 
 def light(firework: Gaussian, site: Site, scene: Scene) -> Gaussian:
     """The firework that set the record is kept, and one that is lit at the record goes on where it stopped."""
     record = scene.record
     kept = choose(firework.best <= record.value[0], _glow(firework), firework.kept)
-    fresh = _fresh(site, scene.domain)
+    fresh = _fresh(site, scene.terrain)
     resumes = (kept.best <= record.value[0]) & jnp.all(site.x == record.x[0]) & (scene.order.patience == 1)
     return fresh._replace(kept=kept, **choose(resumes, kept, _glow(fresh))._asdict())
 
 
-def _fresh(site: Site, domain: ops.Domain) -> Gaussian:
+def _fresh(site: Site, terrain: Terrain) -> Gaussian:
     amplitude, zeros = jnp.max(site.amplitudes), jnp.zeros_like(site.x)
-    lengths = jnp.where(domain.width > 0, site.amplitudes / amplitude, 0)
-    shape = jnp.diag(lengths) if domain.dim <= LARGEST_FULL_SHAPE else lengths
-    glow = Glow(unfold(site.x, domain), amplitude, shape, jnp.asarray(worst_score(domain.dtype)))
+    lengths = jnp.where(terrain.width > 0, site.amplitudes / amplitude, 0)
+    shape = jnp.diag(lengths) if terrain.dim <= LARGEST_FULL_SHAPE else lengths
+    glow = Glow(unfold(site.x, terrain), amplitude, shape, jnp.asarray(worst_score(terrain.dtype)))
     return Gaussian(*glow, zeros, zeros, zeros, jnp.zeros_like(shape), zeros[0], glow)
 
 
@@ -85,20 +87,16 @@ def throw(key: jax.Array, firework: Gaussian, scene: Scene) -> Volley:
     """Each spark is marked with its squared distance beyond the mirrors, in widths of the box."""
     box, (z, steps) = scene.box, _mirrored_pairs(key, firework.shape, scene.count)
     raw = firework.centre[None] + firework.amplitude * box.width * steps
-    beyond = jnp.maximum(jnp.maximum(box.lower - raw, raw - box.upper) / box.unit - MARGIN, 0)
-    return volley_of(stored(fold, raw, box), total(beyond**2), draws=z)
+    return volley_of(stored(fold, raw, box), total(overshoot(raw, box) ** 2), draws=z)
 
 
 def learn(firework: Gaussian, volley: Volley, landing: Landing, scene: Scene) -> tuple[Gaussian, Report]:
     """Add a batch's evidence, and update once `patience` batches are in, as a population that much larger would."""
-    domain, (count, dim), (z, overshoot) = (
-        scene.domain,
-        volley.draws.shape,
-        _as_landed(firework, volley, landing, scene),
-    )
-    places = ops.ranks(landing.places.astype(z.dtype) / count + _WALL * overshoot)
+    terrain, count, dim = scene.terrain, scene.count, scene.terrain.dim
+    z, beyond = _as_landed(firework, volley, landing, scene)
+    places = ops.ranks(landing.places.astype(z.dtype) / count + _WALL * beyond)
 
-    patience, full = _patience(firework, scene), firework.shape.ndim == 2
+    patience, full = patience_of(firework, scene), firework.shape.ndim == 2
     weights = np.log((count + 1) / 2) - np.log(np.arange(1, count + 1))
     gains, losses = (np.maximum(side, 0) / np.maximum(side, 0).sum() for side in (weights, -weights))
     mass, loss_mass = (patience / float(np.sum(side**2)) for side in (gains, losses))
@@ -113,33 +111,47 @@ def learn(firework: Gaussian, volley: Volley, landing: Landing, scene: Scene) ->
         batches=firework.batches + 1,
     )
     # Mirrored sparks partly cancel, so even random ranks shorten the step path and shrink the amplitude. That speeds
-    # the first descent but strands a long one in a narrow valley, so later the path is scaled back up.
+    # the first descent but strands a long one in a narrow valley, so later the path is scaled back up: the sooner, the
+    # larger the matrix that is still being learnt.
     cancelled = (1 / float(np.sum(gains**2)) - 1) / (count - 1)
-    hasty = scene.burn.used.astype(z.dtype) <= _HASTE * min(dim, 900 / dim) * (count / usual_batch(dim))
-    path_scale = jnp.where(hasty | (patience > 1), 1, jnp.asarray((1 - cancelled) ** -0.5, z.dtype))
-    firework = when(gathered.batches >= patience, lambda fw: _update(fw, mass, rates, path_scale, domain), gathered)
+    hasty = scene.burn.used.astype(z.dtype) <= _HASTE * (min(dim, 900 / dim) if full else dim) * (
+        count / usual_batch(dim)
+    )
+    path_scale = jnp.where(
+        (hasty | (patience > 1)) & (not scene.noisy), 1, jnp.asarray((1 - cancelled) ** -0.5, z.dtype)
+    )
+    firework = when(gathered.batches >= patience, lambda fw: _update(fw, mass, rates, path_scale, terrain), gathered)
 
-    tiny = firework.amplitude < jnp.min(jnp.where(domain.width > 0, resolution(firework.centre, domain), 1))
+    tiny = firework.amplitude < jnp.min(jnp.where(terrain.width > 0, terrain.resolution(firework.centre), 1))
     settled = landing.signs.flat | landing.signs.stalled | tiny
-    ended = settled | landing.signs.hopeless | (scene.burnt >= 1 + 0.2 * (scene.order.patience > 1).astype(z.dtype))
+    overdue = scene.burnt >= 1 + 0.2 * (scene.order.patience > 1).astype(z.dtype)
+    ended = settled | landing.signs.hopeless | overdue | (firework.amplitude < scene.order.finest)
     firework = firework._replace(best=jnp.minimum(firework.best, jnp.min(landing.sparks.value)))
     return firework, Report(ended, 30 * dim + 10 * patience * count, settled)
 
 
+def centre(firework: Gaussian, scene: Scene) -> jax.Array:
+    return fold(firework.centre, scene.terrain)
+
+
+def widened(firework: Gaussian, factor: jax.Array) -> Gaussian:
+    return firework._replace(amplitude=firework.amplitude * factor)
+
+
 def _as_landed(firework: Gaussian, volley: Volley, landing: Landing, scene: Scene) -> tuple[jax.Array, jax.Array]:
     """The sparks' draws and overshoots, also for those that were repaired or that came from elsewhere."""
-    z, overshoot, foreign = volley.draws, volley.marks[0], landing.foreign
+    z, beyond, foreign = volley.draws, volley.marks[0], landing.foreign
     if landing.readings.equalities.shape[1]:
         # Half of a repair counts, so that the firework flattens onto the surface but does not collapse.
         moved = _draws_of(landing.sparks.x, firework, scene)
-        return (z + moved) / 2 if foreign is None else choose(foreign, moved, (z + moved) / 2), 0 * overshoot
+        return (z + moved) / 2 if foreign is None else choose(foreign, moved, (z + moved) / 2), 0 * beyond
     if foreign is None:
-        return z, overshoot
+        return z, beyond
     z = when(foreign.any(), lambda z: choose(foreign, _draws_of(landing.sparks.x, firework, scene), z), z)
-    return z, jnp.where(foreign, 0, overshoot)
+    return z, jnp.where(foreign, 0, beyond)
 
 
-def _patience(firework: Gaussian, scene: Scene) -> jax.Array:
+def patience_of(firework: Gaussian, scene: Scene) -> jax.Array:
     """Patience runs out with the allowance, and once the firework has settled on one basin."""
     fading = jnp.clip((1 - scene.burnt) / 0.3, 0, 1) * jnp.sqrt(jnp.minimum(1, firework.amplitude / 1e-3))
     return jnp.maximum(1, jnp.round(scene.order.patience * fading))
@@ -147,9 +159,9 @@ def _patience(firework: Gaussian, scene: Scene) -> jax.Array:
 
 def _draws_of(x: jax.Array, firework: Gaussian, scene: Scene) -> jax.Array:
     """The draws that would have given the points `x`, cut to a likely length (Hansen 2011)."""
-    box, shape, dim = scene.box, firework.shape, scene.domain.dim
+    box, shape, dim = scene.box, firework.shape, scene.terrain.dim
     steps = (unfold(x, box) - firework.centre[None]) / box.unit / firework.amplitude
-    fixed = (scene.domain.width == 0).astype(x.dtype)
+    fixed = (scene.terrain.width == 0).astype(x.dtype)
     z = jnp.linalg.solve(shape + jnp.diag(fixed), steps.T).T if shape.ndim == 2 else steps / (shape + fixed)[None]
     z = jnp.clip(jnp.nan_to_num(z), -1e9, 1e9)
     longest = dim**0.5 + 2 * dim / (dim + 2)
@@ -187,10 +199,10 @@ def _active_weight(rates: _Rates, mass: jax.Array, loss_mass: jax.Array, concent
     return jnp.minimum(usual, 0.5 / rates.shape / jnp.maximum(1, concentration))
 
 
-def _update(firework: Gaussian, mass: jax.Array, rates: _Rates, path_scale: jax.Array, domain: ops.Domain) -> Gaussian:
-    dim, shape = domain.dim, firework.shape
+def _update(firework: Gaussian, mass: jax.Array, rates: _Rates, path_scale: jax.Array, terrain: Terrain) -> Gaussian:
+    dim, shape = terrain.dim, firework.shape
     pull = firework.pull / firework.batches
-    centre = firework.centre + firework.amplitude * domain.width * _shaped(pull, shape)
+    centre = firework.centre + firework.amplitude * terrain.width * _shaped(pull, shape)
 
     def extended(path: jax.Array, memory: jax.Array, step: jax.Array) -> jax.Array:
         return (1 - memory) * path + jnp.sqrt(memory * (2 - memory) * mass) * step
@@ -206,15 +218,17 @@ def _update(firework: Gaussian, mass: jax.Array, rates: _Rates, path_scale: jax.
     else:  # a diagonal changes so fast that its path must be carried into the new coordinates
         shape, shape_path = shape * jnp.exp(change / 2), shape_path * jnp.exp(-change / 2)
 
-    longest = jnp.sqrt(jnp.max(jnp.sum(shape**2, axis=1) if shape.ndim == 2 else shape**2))
-    longest = jnp.where(longest > 0, longest, 1)
-    growth = jnp.exp(jnp.minimum(1, rates.step_memory / rates.damping * (length - 1)))
-    amplitude = jnp.minimum(firework.amplitude * growth * longest, _LARGEST_AMPLITUDE)
+    amplitude = firework.amplitude * jnp.exp(jnp.minimum(1, rates.step_memory / rates.damping * (length - 1)))
+    rows = jnp.sqrt(total(shape**2) if shape.ndim == 2 else shape**2)
+    if terrain.whole:  # an integer's deviation has a floor, or it would freeze at its first good value
+        floor = np.where(terrain.is_whole, _LEAST_WHOLE_DEVIATION, 0).astype(rows.dtype) / terrain.unit / amplitude
+        lift = jnp.where(rows > 0, jnp.maximum(floor / jnp.where(rows > 0, rows, 1), 1), 1)
+        shape, rows = (shape * lift[:, None] if shape.ndim == 2 else shape * lift), rows * lift
+    longest = jnp.where(jnp.max(rows) > 0, jnp.max(rows), 1)
+    widest = jnp.min(terrain.room / jnp.maximum(rows / longest, 1e-20)) if terrain.is_open else 1
+    amplitude = jnp.minimum(amplitude * longest, _LARGEST_AMPLITUDE * widest)
     # Beyond a mirror the overshoot would fight the descent, so the firework goes on as its own mirror image.
-    start, distance, _ = from_lower_mirror(centre, domain)
-    turned = distance < 0
-    centre = jnp.where(turned | (jnp.abs(centre - start - distance) > domain.unit), start + jnp.abs(distance), centre)
-    shape = choose(turned, -shape, shape)
+    shape, centre = choose(overshoot(centre, terrain) > 0, -shape, shape), mirrored(centre, terrain)
     pull, stretch, batches = jax.tree.map(jnp.zeros_like, (firework.pull, firework.stretch, firework.batches))
     glow = Glow(centre, amplitude, shape / longest, firework.best)
     return Gaussian(*glow, step_path, shape_path, pull, stretch, batches, firework.kept)

@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwax import operators as ops
-from fwax._algorithms.shaped.kind import Landing, Report, Scene, Site, Volley, resolution, volley_of
+from fwax._algorithms.shaped.kind import Landing, Report, Scene, Site, Volley, volley_of
 from fwax._algorithms.shaped.quadratic import Quadratics, fit
 from fwax._algorithms.shaped.readings import Readings, is_usable, missing
+from fwax._algorithms.shaped.terrain import Terrain
 from fwax._algorithms.shaped.trust_region import Walls, best_step, within_reach
 from fwax._base.branches import when
 from fwax._base.products import dot, total
@@ -64,15 +65,20 @@ class Guided(NamedTuple):
     spent: jax.Array
 
 
+def remembers(count: int, dim: int) -> bool:
+    """Whether its memory has room for so many sparks, given enough terms to fit."""
+    return count <= 5 * dim + 5
+
+
 def unlit(scene: Scene, readings: Readings) -> Guided:
-    dim, dtype = scene.domain.dim, scene.domain.dtype
+    dim, dtype = scene.terrain.dim, scene.terrain.dtype
     rows = min((dim + 1) * (dim + 2) // 2 + dim + 2, 5 * dim + 5)
 
     def zeros(*shape: int) -> Readings:
         return Readings(*(jnp.zeros(shape + part.shape[1:], dtype) for part in readings))
 
     square, zero, none = jnp.zeros((dim, dim), dtype), jnp.zeros((), dtype), jnp.int32(0)
-    plan = Plan(square, square, zeros(dim, dim), zeros(), zeros(), scene.domain.lower, zero, zero, square)
+    plan = Plan(square, square, zeros(dim, dim), zeros(), zeros(), scene.terrain.lower, zero, zero, square)
     return Guided(jnp.zeros((rows, dim), dtype), zeros(rows), plan, jnp.bool_(False), none, none)
 
 
@@ -91,9 +97,9 @@ def holding(firework: Guided, sparks: ops.Points, readings: Readings) -> Guided:
     return firework._replace(x=firework.x.at[:count].set(sparks.x[:count]), readings=readings.like(table))
 
 
-def star(draws: jax.Array, site: Site, first: Scalar, domain: ops.Domain) -> jax.Array:
+def star(draws: jax.Array, site: Site, first: Scalar, terrain: Terrain) -> jax.Array:
     """Rows from `first` on of a firework's opening: its site, a step each way along each axis, then random steps."""
-    box, (count, dim), x = ops.Domain(domain.lower[None], domain.upper[None]), draws.shape, site.x[None]
+    box, (count, dim), x = terrain.as_row(), draws.shape, site.x[None]
     row, axis = (first + jnp.arange(count, dtype=np.int32))[:, None], np.arange(dim, dtype=np.int32)[None]
     way = (row == axis + 1).astype(x.dtype) - (row == axis + 1 + dim).astype(x.dtype)
     step = jnp.where(row > 2 * dim, 2 * draws - 1, way * (0.9 + 0.2 * draws)) * site.amplitudes[None] * box.width
@@ -102,7 +108,7 @@ def star(draws: jax.Array, site: Site, first: Scalar, domain: ops.Domain) -> jax
 
 def throw(key: jax.Array, firework: Guided, scene: Scene) -> Volley:
     """The guide, and then sparks where the model is least sure. Those are evaluated only as they are needed."""
-    plan, box, count, dim, dtype = firework.plan, scene.box, scene.count, scene.domain.dim, scene.domain.dtype
+    plan, box, count, dim, dtype = firework.plan, scene.box, scene.count, scene.terrain.dim, scene.terrain.dtype
     draws, row = jax.random.uniform(key, (count, dim), np.float32).astype(dtype), np.arange(count)[:, None]
     s = dot(draws - 0.5, plan.doubt)
     s = s * jax.lax.rsqrt(total(s * s) + 1e-30)[:, None] + jnp.where(row > 1, 0.3 / dim**0.5 * (draws - 0.5), 0)
@@ -111,7 +117,7 @@ def throw(key: jax.Array, firework: Guided, scene: Scene) -> Volley:
     probes = box.clip(base + jnp.where((total(ahead - 0.99 * behind) >= 0)[:, None], steps, -steps))
     guides = plan.stride >= _SHORTEST_GUIDE
     sparks = jnp.where((row == 0) & guides, plan.guide[None], probes)
-    opening = star(draws, Site(plan.guide, jnp.diagonal(plan.shape)), scene.burn.used, scene.domain)
+    opening = star(draws, Site(plan.guide, jnp.diagonal(plan.shape)), scene.burn.used, scene.terrain)
 
     # One spark at a time makes the most of a small budget. But each batch costs a fit, so the batches grow.
     extra = jnp.minimum(firework.spent.astype(dtype) / (60 * dim) * (1 + scene.budget / (500 * dim)), 1 + dim // 2)
@@ -121,23 +127,23 @@ def throw(key: jax.Array, firework: Guided, scene: Scene) -> Volley:
 
 
 def learn(firework: Guided, volley: Volley, landing: Landing, scene: Scene) -> tuple[Guided, Report]:
-    domain, dtype, judged = scene.domain, scene.domain.dtype, firework.plan.stride >= 0
+    terrain, dtype, judged = scene.terrain, scene.terrain.dtype, firework.plan.stride >= 0
     firework, gains, merit = _remember(firework, landing, scene)
     gain = gains[0] if landing.foreign is None else jnp.where(landing.foreign[0], jnp.max(gains), gains[0])
     growth, failed = _growth(firework.plan, gain)
     count = jnp.sum(landing.sparks.live, dtype=np.int32)
     used, growth = (scene.burn.used + count).astype(dtype), jnp.where(judged, growth, 1)
-    plan = when(used > 2 * domain.dim, lambda plan: _next_plan(plan, growth, firework, scene), firework.plan)
+    plan = when(used > 2 * terrain.dim, lambda plan: _next_plan(plan, growth, firework, scene), firework.plan)
 
     record = scene.record.value[0]
     least = 4 * np.finfo(dtype).eps * jnp.abs(merit) + 1e-3 * jnp.maximum(merit - record, 0)
     quiet = jnp.where(judged & (jnp.maximum(jnp.abs(plan.promise), jnp.max(gains)) <= least), firework.quiet + 1, 0)
-    blur = jnp.max(total(jnp.abs(plan.inverse) * resolution(firework.x[0], domain)[None]))
+    blur = jnp.max(total(jnp.abs(plan.inverse) * terrain.resolution(firework.x[0])[None]))
     # A fit that overflowed ends here too, and the next lighting clears it away.
     settled = (quiet >= _MOST_QUIET) | ~(blur < 0.3) | ~jnp.isfinite(plan.promise + jnp.trace(plan.doubt))
     # While it holds the record it may overrun: to the end of a small budget, or for as long as fits stay cheap.
     longest = jnp.where(
-        scene.budget <= 200 * domain.dim, scene.budget, jnp.minimum(0.12 * scene.budget, 3e5 / domain.dim**2)
+        scene.budget <= 200 * terrain.dim, scene.budget, jnp.minimum(0.12 * scene.budget, 3e5 / terrain.dim**2)
     )
     spared = (scene.burn.best <= record) & (used < longest)
     report = Report(settled | ((used >= scene.order.allowance) & ~spared), scene.order.allowance, settled)
@@ -174,9 +180,9 @@ def _unsure(plan: Plan) -> jax.Array:
 
 def _next_plan(plan: Plan, growth: jax.Array, firework: Guided, scene: Scene) -> Plan:
     """Fit the models, find the next guide, and turn the region towards the curvature."""
-    domain, centre, like = scene.domain, firework.x[0], firework.readings.like
+    terrain, centre, like = scene.terrain, firework.x[0], firework.readings.like
     reach = jnp.sqrt(total(plan.shape**2))
-    walls, growth = plan.shape / reach[:, None], jnp.minimum(growth, _WIDEST / jnp.min(reach))
+    walls, growth = plan.shape / reach[:, None], jnp.minimum(growth, _WIDEST * jnp.max(terrain.room / reach))
     plan = plan._replace(shape=plan.shape * growth, inverse=plan.inverse / growth)
     models, doubt = _models(firework, plan, plan.curvature.table() * growth**2, scene)
 
@@ -185,10 +191,10 @@ def _next_plan(plan: Plan, growth: jax.Array, firework: Guided, scene: Scene) ->
         multipliers, constraints = plan.multipliers.table().at[0].set(1), jax.tree.map(lambda part: part[1:], models)
         curvature = dot(jnp.moveaxis(models.curvature, 0, -1), multipliers)
         steepness = dot(jnp.abs(multipliers), jnp.abs(models.slope))
-        rounding = dot(jnp.abs(dot(constraints.slope, plan.inverse)), resolution(centre, domain))
+        rounding = dot(jnp.abs(dot(constraints.slope, plan.inverse)), terrain.resolution(centre))
         limits = within_reach(constraints, *firework.readings.band(scene.tolerance), rounding)
     size = jnp.max(jnp.abs(curvature) + steepness[None])
-    room = [(wall - centre) / domain.unit / (reach * growth) for wall in domain]
+    room = [(wall - centre) / terrain.unit / (reach * growth) for wall in (terrain.lower, terrain.upper)]
     step = best_step(models.slope[0], curvature, jnp.where(size > 0, size, 1), Walls(room[0], room[1], walls), limits)
 
     if firework.readings.limits:
@@ -199,15 +205,15 @@ def _next_plan(plan: Plan, growth: jax.Array, firework: Guided, scene: Scene) ->
     before, after = _merits(jnp.stack([models.level, models.at(step.s)], axis=1), plan.penalties, scene)
 
     logs = jnp.log(step.stiffness + 1e-6 * step.stiffness[-1])
-    stretch = jnp.exp(-_TURN * jnp.clip(logs - total(logs) / domain.dim, -4, 4))
+    stretch = jnp.exp(-_TURN * jnp.clip(logs - total(logs) / terrain.dim, -4, 4))
     turned = dot(step.axes.T, plan.shape.T)
-    stretch = jnp.minimum(stretch, _WIDEST * jax.lax.rsqrt(total(turned**2)))
+    stretch = jnp.minimum(stretch, _WIDEST * jax.lax.rsqrt(total((turned / terrain.room[None]) ** 2)))
     turn = step.axes * stretch[None]
     return plan._replace(
         shape=turned.T * stretch[None],
         inverse=dot(step.axes.T, plan.inverse) / stretch[:, None],
         curvature=like(dot(turn.T[None], dot(models.curvature, turn[None]))),
-        guide=domain.clip(centre + domain.width * dot(plan.shape, step.s)),
+        guide=terrain.clip(centre + terrain.width * dot(plan.shape, step.s)),
         promise=before - after,
         stride=jnp.sqrt(dot(step.s, step.s)),
         doubt=dot(step.axes.T, dot(doubt, step.axes)),

@@ -10,6 +10,7 @@ import numpy as np
 from fwax import operators as ops
 from fwax._algorithms.shaped.burn import Burn, Signs
 from fwax._algorithms.shaped.readings import Readings
+from fwax._algorithms.shaped.terrain import Terrain
 from fwax._base.types import PyTree, Scalar
 
 
@@ -20,12 +21,14 @@ class Order(NamedTuple):
         allowance: The evaluations that it should need.
         patience: For a Gaussian firework, its batches per update.
         horizon: The loser-out tournament's, in windows.
+        finest: The amplitude at which a Gaussian firework makes way, leaving the last digits for later.
     """
 
     role: jax.Array
     allowance: jax.Array
     patience: jax.Array
     horizon: jax.Array
+    finest: jax.Array
 
 
 class Site(NamedTuple):
@@ -44,9 +47,10 @@ class Scene:
         count: The rows of a batch.
         fills: Every row must be evaluated, because the user chose the batch size.
         tolerance: How closely equalities must hold.
+        noisy: The values are known to be noisy.
     """
 
-    domain: ops.Domain
+    terrain: Terrain
     count: int = field(metadata={"static": True})
     fills: bool = field(metadata={"static": True})
     budget: jax.Array
@@ -54,16 +58,16 @@ class Scene:
     record: ops.Points
     order: Order
     burn: Burn
+    noisy: bool = field(default=False, metadata={"static": True})
 
     @property
-    def box(self) -> ops.Domain:
-        """The domain as one row, to go with a batch of points."""
-        return ops.Domain(self.domain.lower[None], self.domain.upper[None])
+    def box(self) -> Terrain:
+        return self.terrain.as_row()
 
     @property
     def burnt(self) -> jax.Array:
         """The share of the allowance that is spent once the present batch is."""
-        return (self.burn.used + self.count).astype(self.domain.dtype) / self.order.allowance
+        return (self.burn.used + self.count).astype(self.terrain.dtype) / self.order.allowance
 
 
 class Volley(NamedTuple):
@@ -126,9 +130,3 @@ def volley_of(x: jax.Array, *marks: jax.Array, draws: jax.Array | None = None, w
     rows = [mark.astype(x.dtype) for mark in marks] + [jnp.zeros(len(x), x.dtype)] * (2 - len(marks))
     wanted = jnp.asarray(len(x) if wanted is None else wanted, np.int32)
     return Volley(x, wanted, jnp.zeros_like(x) if draws is None else draws, jnp.stack(rows))
-
-
-def resolution(x: jax.Array, domain: ops.Domain) -> jax.Array:
-    """The shortest step from `x` that is worth taking, as an amplitude: about one float, however wide the box is."""
-    floor = 1e-3 * jnp.minimum(domain.unit, 1)
-    return np.finfo(x.dtype).eps * jnp.maximum(jnp.abs(x), floor) / domain.unit

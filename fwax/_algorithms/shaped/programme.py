@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwax._algorithms.shaped.burn import Burn
+from fwax._algorithms.shaped.gaussian import usual_batch
 from fwax._algorithms.shaped.kind import Order, Report, Scene
 from fwax._base.types import DType, Scalar
 from fwax._problems.outcomes import worst_score
@@ -15,6 +16,9 @@ QUICK, REFINING, PATIENT, SWARM, AXIAL, GUIDED = ROLES = range(6)
 # The kind of firework that plays each role.
 CAST = ("gaussian", "gaussian", "gaussian", "differential", "axial", "guided")
 _EXPLORES = np.array([True, False, True, True, False, True])
+_MANY = 60
+# A budget per variable from which a swarm can have a long life.
+_AMPLE = 1500
 
 
 class Rules(NamedTuple):
@@ -41,7 +45,7 @@ def usual_rules(dim: int, guided: bool, constrained: bool, equalities: bool) -> 
         shares = 0.25, 0.1, 0.4, 0.35, 0.05 * (not equalities), 0.15 * guided
         return Rules(shares, (3, 1, 3, 3, 3, 6), (0, 150, 300, 200, 50, -100))
     shares = 0.25, 0.1, 0.4, 0.35, 0.05, 0.1 * min(1, 8 / dim) ** 2 * guided
-    return Rules(shares, (3, 1, 3, 3, 3, 10), (0, 150, 100, 200, 50, 0))
+    return Rules(shares, (3, 1, 3, 3, 3, 10), (0, 75 if dim > _MANY else 250, 100, 200, 50, 0))
 
 
 class Accounts(NamedTuple):
@@ -76,14 +80,14 @@ def settle(accounts: Accounts, role: jax.Array, burn: Burn, report: Report) -> A
     )
 
 
-def first_order(role: int, dim: int, budget: jax.Array) -> Order:
+def first_order(role: int, dim: int, count: int, budget: jax.Array) -> Order:
     one = jnp.ones_like(budget)
-    return Order(jnp.int32(role), _first_allowances(dim, budget)[role], one, one)
+    return Order(jnp.int32(role), _first_allowances(dim, count, budget)[role], one, one, one * _finest(dim))
 
 
 def next_order(accounts: Accounts, rules: Rules, remaining: jax.Array, scene: Scene) -> Order:
     """Sparks go where progress is: the role furthest behind its share goes next, and success raises a share."""
-    dim, dtype, budget = scene.domain.dim, scene.domain.dtype, scene.budget
+    dim, dtype, budget = scene.terrain.dim, scene.terrain.dtype, scene.budget
     spent, roles = accounts.spent.astype(dtype), np.arange(len(ROLES))
     top = jnp.min(jnp.where(_EXPLORES, accounts.bests, worst_score(dtype)))
     slack = 1e3 * np.finfo(dtype).eps * jnp.abs(top)
@@ -93,27 +97,40 @@ def next_order(accounts: Accounts, rules: Rules, remaining: jax.Array, scene: Sc
     debts = spent / jnp.where(shares > 0, shares, 1) + jnp.array(rules.handicaps, dtype) * dim
     # The last evaluations go to refining the record, or else to the one kind that needs so few.
     debts = jnp.where((roles == GUIDED) & (remaining < 40 * dim), -1e30, debts)
-    debts = jnp.where((roles == REFINING) & (remaining < jnp.maximum(0.1 * budget, 150 * dim)), -2e30, debts)
+    debts = jnp.where(
+        (roles == REFINING) & (remaining < jnp.clip(150 * dim, 0.1 * budget, 0.25 * budget)), -2e30, debts
+    )
     role = jax.lax.argmin(jnp.where(shares > 0, debts, jnp.inf), 0, np.int32)
 
     # Allowances start small and double, so short fireworks come first and a huge budget is taken in stages.
     of_budget, of_rest = np.array([[1, 1, 0.3, 0.3, 0.25, 1], [0.9, 2, 0.9, 0.9, 0.9, 2]], dtype)
     allowances = jnp.minimum(
-        _first_allowances(dim, budget) + spent, jnp.minimum(of_budget * budget, of_rest * remaining)
+        _first_allowances(dim, scene.count, budget) + spent, jnp.minimum(of_budget * budget, of_rest * remaining)
     )
     # A swarm needs one long life. It gets it unless a patient or a guided firework has shown itself the better bet.
     rivalled = (leading[PATIENT] | leading[GUIDED]) & (top - slack <= accounts.bests[AXIAL])
-    bet = (role == SWARM) & ~rivalled & (accounts.lives[SWARM] <= 1) & (budget >= 1500 * dim)
+    bet = (role == SWARM) & ~rivalled & (accounts.lives[SWARM] <= 1) & (budget >= _AMPLE * dim)
     long = jnp.where(leading[SWARM] | accounts.pays[AXIAL], remaining, remaining / 2) * rules.long_life
     allowance = jnp.maximum(allowances[role], jnp.where(bet, jnp.minimum(long, 20 * jnp.sum(spent)), scene.count))
 
     patience = jnp.where(role == PATIENT, jnp.maximum(1, allowance / (45 * dim**0.5 * scene.count)), 1)
     # The first quick firework is the run's first look at the whole box, and a model's record must not cut it short.
     horizon = jnp.where((role == QUICK) & (accounts.lives[QUICK] == 0), 1e4, jnp.asarray(rules.horizon, dtype))
-    return Order(role, allowance, patience, horizon)
+    return Order(role, allowance, patience, horizon, jnp.where(role == REFINING, 0, jnp.asarray(_finest(dim), dtype)))
 
 
-def _first_allowances(dim: int, budget: jax.Array) -> jax.Array:
+def _finest(dim: int) -> float:
+    """With many variables the last digits take long, and an axial firework may yet find a better basin."""
+    return 1e-9 if dim > _MANY else 0
+
+
+def _first_allowances(dim: int, count: int, budget: jax.Array) -> jax.Array:
+    """A descent needs its generations whatever the batch size, so a large batch lengthens some of them."""
+    roles, slowness = np.arange(len(ROLES)), max(1, count / usual_batch(dim))
     allowances = (np.array([50, 20, 50, 50, 50, 1.0]) * dim + [200, 50, 0, 0, 0, 30]) * dim
-    most = jnp.where(np.arange(len(ROLES)) == QUICK, jnp.maximum(0.2 * budget, 1000 * dim), jnp.inf)
-    return jnp.minimum(allowances.astype(budget.dtype), most)
+    allowances[[QUICK, REFINING, PATIENT]] *= slowness
+    most = jnp.where(
+        (roles == QUICK) & (budget >= _AMPLE * dim), jnp.maximum(0.2 * budget, 400 * dim * slowness), jnp.inf
+    )
+    least = jnp.minimum(0.1 * budget, 12 * count)
+    return jnp.maximum(jnp.minimum(allowances.astype(budget.dtype), most), least)

@@ -12,6 +12,7 @@ import numpy as np
 from fwax import operators as ops
 from fwax._algorithms.shaped.kind import Scene
 from fwax._algorithms.shaped.readings import Readings, is_usable, missing
+from fwax._algorithms.shaped.terrain import Terrain
 from fwax._base.products import dot, total
 from fwax.operators._draws import normal
 
@@ -41,11 +42,11 @@ class Surface(NamedTuple):
     penalties: jax.Array
 
 
-def blank(domain: ops.Domain, readings: Readings) -> Surface:
-    dim, count = domain.dim, readings.equalities.shape[1]
+def blank(terrain: Terrain, readings: Readings) -> Surface:
+    dim, count = terrain.dim, readings.equalities.shape[1]
     rows = min((dim + 1) * (dim + 2) // 2 + 20, 100)
     shapes = (rows, dim), rows, (rows, count), rows, dim, (), (rows, count), count, (dim, count), count
-    return Surface(*(jnp.zeros(shape, domain.dtype) for shape in shapes))._replace(held=jnp.zeros(rows, bool))
+    return Surface(*(jnp.zeros(shape, terrain.dtype) for shape in shapes))._replace(held=jnp.zeros(rows, bool))
 
 
 def forget(surface: Surface) -> Surface:
@@ -55,19 +56,19 @@ def forget(surface: Surface) -> Surface:
     return surface._replace(held=jnp.zeros_like(surface.held), radius=jnp.zeros_like(surface.radius))
 
 
-def repair(key: jax.Array, surface: Surface, whole: tuple[int, ...], scene: Scene, x: jax.Array) -> jax.Array:
-    """The nearest points of the box on the modelled surface, reached without moving the variables that are `whole`.
+def repair(key: jax.Array, surface: Surface, scene: Scene, x: jax.Array) -> jax.Array:
+    """The nearest points of the box on the modelled surface, reached without moving the variables that are whole.
 
     The last spark is left a little off the surface, or the model would never see its slope.
     """
-    eps, box, domain = float(np.finfo(x.dtype).eps), scene.box, scene.domain
-    is_whole = np.isin(np.arange(domain.dim), whole)[None]
+    eps, box, terrain = float(np.finfo(x.dtype).eps), scene.box, scene.terrain
+    is_whole = terrain.is_whole[None]
     length = surface.radius * box.width
-    known = _local(surface.x, surface, domain)
+    known = _local(surface.x, surface, terrain)
 
     def improve(_: int, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         x, free = state
-        s = _local(x, surface, domain)
+        s = _local(x, surface, terrain)
         inner = dot(s, known.T)
         slope = surface.slope * surface.radius
         values = surface.level[None] + dot(s, slope) + dot(inner**2 * (1 + _CUBIC * inner), surface.weights)
@@ -83,13 +84,13 @@ def repair(key: jax.Array, surface: Surface, whole: tuple[int, ...], scene: Scen
 
     free = jnp.broadcast_to((box.width > 0) & ~is_whole, x.shape).astype(x.dtype)
     x = jax.lax.fori_loop(0, _PASSES, improve, (box.clip(jnp.where(is_whole, jnp.round(x), x)), free))[0]
-    aside = _PROBE / domain.dim**0.5 * length * free[:1] * normal(key, (1, domain.dim), x.dtype)
+    aside = _PROBE / terrain.dim**0.5 * length * free[:1] * normal(key, (1, terrain.dim), x.dtype)
     return jnp.concatenate([x[:-1], box.clip(x[-1:] + aside)])
 
 
 def learn(surface: Surface, sparks: ops.Points, readings: Readings, scene: Scene) -> Surface:
     """Fit the models to the latest sparks. The objective's model serves only to set the penalties."""
-    domain, dtype, rows = scene.domain, scene.domain.dtype, len(surface.x)
+    terrain, dtype, rows = scene.terrain, scene.terrain.dtype, len(surface.x)
     usable = sparks.live & is_usable(readings.equalities).all(axis=1)
     fun = jnp.where(is_usable(readings.fun), readings.fun, missing(readings.fun))
     new = sparks.x, fun, jnp.where(usable[:, None], readings.equalities, 0), usable
@@ -98,10 +99,10 @@ def learn(surface: Surface, sparks: ops.Points, readings: Readings, scene: Scene
     x, fun, equalities, held = (part[:rows] for part in joined)
     share = held.astype(dtype) / jnp.maximum(total(held.astype(dtype)), 1)
     middle = x[0] + dot(share, x - x[:1])
-    radius = jnp.sqrt(dot(share, total(((x - middle[None]) / domain.unit[None]) ** 2)))
+    radius = jnp.sqrt(dot(share, total(((x - middle[None]) / terrain.unit[None]) ** 2)))
     surface = surface._replace(x=x, fun=fun, equalities=equalities, held=held, middle=middle, radius=radius)
 
-    s = jnp.where(held[:, None], _local(x, surface, domain), 0)
+    s = jnp.where(held[:, None], _local(x, surface, terrain), 0)
     rises = equalities - dot(s, surface.slope * radius)
     level, valued = dot(share, rises), held & is_usable(fun)
     least = jnp.min(jnp.where(valued, fun, missing(fun)))
@@ -129,6 +130,6 @@ def relaxed(surface: Surface, sparks: ops.Points, readings: Readings, scene: Sce
     return sparks._replace(value=jnp.where(usable, merits, sparks.value))
 
 
-def _local(x: jax.Array, surface: Surface, domain: ops.Domain) -> jax.Array:
-    s = (x - surface.middle[None]) / domain.unit[None] / jnp.where(surface.radius > 0, surface.radius, 1)
+def _local(x: jax.Array, surface: Surface, terrain: Terrain) -> jax.Array:
+    s = (x - surface.middle[None]) / terrain.unit[None] / jnp.where(surface.radius > 0, surface.radius, 1)
     return jnp.clip(s, -1e3, 1e3)

@@ -1,0 +1,98 @@
+"""The walls, the unit of length and the sorts of variable, in the one place that every kind takes them from."""
+
+from dataclasses import dataclass, field, replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fwax import operators as ops
+from fwax._base.types import DType
+from fwax._problems.space import Space
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Terrain:
+    """A domain whose `width`, the unit of amplitudes, is not the distance between the walls where a side is open.
+
+    Attributes:
+        is_open: Whether any side is.
+        whole: The variables that are rounded to whole numbers as they stand, options among them.
+        options: For each variable with unordered options, its index and their number.
+    """
+
+    lower: jax.Array
+    upper: jax.Array
+    width: jax.Array
+    is_open: bool = field(metadata={"static": True})
+    whole: tuple[int, ...] = field(metadata={"static": True})
+    options: tuple[tuple[int, int], ...] = field(metadata={"static": True})
+
+    @property
+    def dim(self) -> int:
+        return self.lower.shape[-1]
+
+    @property
+    def dtype(self) -> DType:
+        return self.lower.dtype
+
+    @property
+    def unit(self) -> jax.Array:
+        """The width, but 1 for a fixed variable, so that one can divide by it."""
+        return jnp.where(self.width > 0, self.width, 1)
+
+    @property
+    def room(self) -> jax.Array:
+        """The distance between the walls, in widths."""
+        return jnp.maximum((self.upper - self.lower) / self.unit, 1) if self.is_open else jnp.ones_like(self.width)
+
+    @property
+    def is_whole(self) -> np.ndarray:
+        return np.isin(np.arange(self.dim), self.whole)
+
+    @property
+    def is_option(self) -> np.ndarray:
+        return np.isin(np.arange(self.dim), [index for index, _ in self.options])
+
+    def as_row(self) -> "Terrain":
+        """The same with a leading axis, to go with a batch of points."""
+        return replace(self, lower=self.lower[None], upper=self.upper[None], width=self.width[None])
+
+    def only(self, variables: np.ndarray) -> "Terrain":
+        """The terrain of some variables, taken as ordered."""
+        whole = tuple(np.flatnonzero(self.is_whole[variables]).tolist())
+        return Terrain(self.lower[variables], self.upper[variables], self.width[variables], self.is_open, whole, ())
+
+    def contains(self, x: jax.Array) -> jax.Array:
+        return ops.Domain(self.lower, self.upper).contains(x)
+
+    def clip(self, x: jax.Array) -> jax.Array:
+        return ops.Domain(self.lower, self.upper).clip(x)
+
+    def around(self, x: jax.Array) -> ops.Domain:
+        """Where to scatter: the whole box, but along an open variable one width about `x`."""
+        if not self.is_open:
+            return ops.Domain(self.lower, self.upper)
+        lower = jnp.maximum(self.lower, jnp.minimum(x - self.width / 2, self.upper - self.width))
+        return ops.Domain(lower, jnp.minimum(lower + self.width, self.upper))
+
+    def grown_for(self, x: jax.Array) -> "Terrain":
+        """Once a search has gone so far out that a width is lost in rounding, the distance is the new width."""
+        if not self.is_open:
+            return self
+        lost = (self.room > 1) & (self.resolution(x) > 1e-3)
+        return replace(self, width=jnp.where(lost, jnp.minimum(jnp.abs(x), self.upper - self.lower), self.width))
+
+    def resolution(self, x: jax.Array) -> jax.Array:
+        """The shortest step from `x` that is worth taking, as an amplitude: about one float, however wide the box."""
+        floor = 1e-3 * jnp.minimum(self.unit, 1)
+        return np.finfo(x.dtype).eps * jnp.maximum(jnp.abs(x), floor) / self.unit
+
+
+def terrain_of(space: Space, width: jax.Array | None) -> Terrain:
+    """`width` is needed only if a side is open."""
+    domain, counts = space.domain(), space.option_counts()
+    whole = tuple(np.flatnonzero(space.flags("integer") & ~np.asarray(space.flags("log"))).tolist())
+    options = tuple((index, int(counts[index])) for index in np.flatnonzero(counts > 2).tolist())
+    return Terrain(domain.lower, domain.upper, domain.width if width is None else width, space.is_open, whole, options)
