@@ -7,7 +7,7 @@ import itertools
 
 import numpy as np
 
-from fwax.experiments._results import SOLVED
+from support.beds import SOLVED
 
 
 class Finished(Exception):
@@ -75,7 +75,33 @@ def scipy_de(fun, lower, upper, budget, seed):
     )
 
 
+def cobyqa(fun, lower, upper, budget, seed):
+    """From the middle of the box and then from random points, with a first radius of a fifth of the box."""
+    from scipy.optimize import Bounds, minimize
+
+    rng, start, options = np.random.default_rng(seed), (lower + upper) / 2, {"scale": True, "initial_tr_radius": 0.4}
+    while True:
+        minimize(lambda x: fun(x[None])[0], start, method="COBYQA", bounds=Bounds(lower, upper), options=options)
+        start = rng.uniform(lower, upper)
+
+
+def lq_cma(fun, lower, upper, budget, seed):
+    import cma
+
+    rng = np.random.default_rng(seed)
+    while True:
+        cma.fmin_lq_surr2(
+            lambda x: fun((lower + x * (upper - lower))[None])[0],
+            lambda: rng.uniform(0.1, 0.9, len(lower)),
+            0.2,
+            {"bounds": [0, 1], "seed": int(rng.integers(1, 2**31)), "verbose": -9},
+            restarts=9,
+        )
+
+
 PEERS = {
+    "COBYQA": cobyqa,
+    "lq-CMA-ES": lq_cma,
     "L-SHADE": functools.partial(minion, "LSHADE"),
     "jSO": functools.partial(minion, "jSO"),
     "ARRDE": functools.partial(minion, "ARRDE"),

@@ -1,24 +1,23 @@
-"""The test beds of the quality benchmark. Each runs one solver on one function and gives errors by budget."""
+"""The beds of the quality benchmark: which solvers run on which cases, and how often."""
 
 import functools
-import sys
-from pathlib import Path
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 import fwax
+from support import beds
+from support.on_host import Case, error_of, result_of
 from support.one_program import cec2013_problem
-from support.peers import PEERS, SOLVED, run_peer
+from support.peers import PEERS, run_peer
+from support.special_peers import SPECIAL_PEERS
 
-sys.path.append(str(Path(__file__).parents[2] / "examples"))
-import nist_fit
-
-# The default algorithm was tuned on seeds below 1000 and on BBOB instances 1 to 5.
+# The default algorithm was tuned on seeds and instances below 100. The saved peers' BBOB cases are instance 7's.
 FIRST_SEED = 1000
-BBOB_INSTANCES = range(101, 106)
 BBOB_BUDGETS = (100, 1_000, 10_000)
-NIST_SOLVED = 1e-6
+SHAPED, PREVIOUS = "shaped", "revision 1"
 
 
 def padded(fun):
@@ -34,49 +33,95 @@ def padded(fun):
     return batch_fun
 
 
-def cec2013(solver, number, dim, runs=15):
-    problem, budget = fwax.suites.cec2013(number, dim), 10_000 * dim
-    if solver not in PEERS:
-        key = jax.random.key(FIRST_SEED + number)
-        problem = cec2013_problem(number, dim)
-        return {budget: np.asarray(fwax.run_many(key, problem, solver, budget, runs, target=SOLVED / 2).fun)}
-    fun, box = padded(problem.fun), problem.bounds
-    meters = (run_peer(solver, fun, box.low, box.high, budget, FIRST_SEED + run) for run in range(runs))
-    return {budget: [meter.best_within(budget) for meter in meters]}
+def on_host(solver, case, seed):
+    if solver in SPECIAL_PEERS:
+        return SPECIAL_PEERS[solver](case, seed)
+    if solver in PEERS:
+        return run_peer(solver, case.fun, case.lower, case.upper, case.budget, seed).best_within(case.budget)
+    return error_of(solver, case, seed)
 
 
-def bbob(solver, number, dim, instances=BBOB_INSTANCES):
-    import ioh
-
-    errors = {per_variable * dim: [] for per_variable in BBOB_BUDGETS}
-    for instance in instances:
-        problem = ioh.get_problem(number, instance, dim, ioh.ProblemClass.BBOB)
-        lower, upper, seed = problem.bounds.lb, problem.bounds.ub, 10 * instance + number
-
-        def fun(points, problem=problem):
-            return np.array(problem(points.tolist())) - problem.optimum.y
-
-        # These peers take no notice of the budget, so one long run holds the shorter ones.
-        meter = run_peer(solver, fun, lower, upper, max(errors), seed) if solver in PEERS else None
-        for budget, found in errors.items():
-            if meter:
-                found.append(meter.best_within(budget))
-            else:
-                options = {"budget": budget, "seed": seed, "target": SOLVED, "progress": False}
-                found.append(fwax.minimize(fun, fwax.Box(lower, upper), algorithm=solver, batched=True, **options).fun)
-    return errors
+def _compiled(problem_of, solver, case, seed):
+    """For a case whose `fun` is a JAX function of one point."""
+    if solver in PEERS:
+        return on_host(solver, case._replace(fun=padded(case.fun)), seed)
+    return float(fwax.run(jax.random.key(seed), problem_of(case), solver, case.budget, target=case.target).fun)
 
 
-def nist(solver, path, budget=50_000):
-    """The residual sum of squares over the certified one, less 1. The first three seeds make the score."""
-    data, seeds = nist_fit.read_dataset(path), range(FIRST_SEED, FIRST_SEED + (3 if solver in PEERS else 30))
-    if solver not in PEERS:
-        return {budget: [nist_fit.fit(data, seed, budget).fun / data.certified_rss - 1 for seed in seeds]}
-    residuals, box = (
-        padded(functools.partial(nist_fit.squared_residuals, name=data.name, x=data.x, y=data.y)),
-        data.box(),
-    )
-    meters = (
-        run_peer(solver, lambda b: residuals(b) / data.certified_rss - 1, box.low, box.high, budget, s) for s in seeds
-    )
-    return {budget: [meter.best_within(budget) for meter in meters]}
+class Bed(NamedTuple):
+    """`cases(run)` gives the cases of the run with that number. `peers` are run here; `saved` ones elsewhere."""
+
+    cases: Callable
+    runs: int
+    peers: tuple = ()
+    saved: str | None = None
+    solve: Callable = on_host
+
+
+def _fixed(cases, *arguments):
+    return functools.partial(lambda made, run: made(), functools.cache(lambda: list(cases(*arguments))))
+
+
+def cec2013(dim, runs, peers=()):
+    def cases():
+        for number in range(1, 29):
+            fun = fwax.suites.cec2013(number, dim).fun
+            yield Case(str(number), fun, [-100] * dim, [100] * dim, 10_000 * dim, beds.SOLVED / 2)
+
+    solve = functools.partial(_compiled, lambda case: cec2013_problem(int(case.name), dim))
+    return Bed(_fixed(cases), runs, peers, solve=solve)
+
+
+def bbob(dim, budgets, runs, peers=(), solve=on_host):
+    def cases(run):
+        for budget in budgets:
+            for number, case in enumerate(beds.bbob(dim, budget, 101 + run), 1):
+                yield case._replace(name=str(number))
+
+    return Bed(cases, runs, peers, solve=solve)
+
+
+def _in_large_batches(solver, case, seed):
+    return error_of(fwax.ShapedFWA(batch_size=1_024), case, seed)
+
+
+def _calls(solver, case, seed):
+    return on_host(solver, case, seed) if solver in SPECIAL_PEERS else int(result_of(solver, case, seed).nfev)
+
+
+def all_beds(nist_folder):
+    fitted = functools.partial(_compiled, lambda case: fwax.Problem(case.fun, fwax.Box(case.lower, case.upper)))
+    swarms, bipop, classics = ("L-SHADE", "jSO", "ARRDE"), "BIPOP-aCMA-ES", ("pycma", "SciPy DE")
+    return {
+        "costly": Bed(_fixed(beds.bbob, 5, 100, 7), 5, saved="costly"),
+        "costly_d10": Bed(_fixed(beds.bbob, 10, 200, 7), 5, ("COBYQA", "lq-CMA-ES")),
+        "hybrid": Bed(_fixed(beds.hybrid), 5, saved="hybrid"),
+        "real_world": Bed(_fixed(beds.real_world), 5, saved="real-world"),
+        "constrained": Bed(_fixed(beds.constrained), 6, saved="constrained"),
+        "surfaces": Bed(lambda run: beds.surfaces(FIRST_SEED + run), 10),
+        "nist": Bed(_fixed(beds.nist, nist_folder), 30, ("L-SHADE", "ARRDE", bipop, "SciPy DE"), solve=fitted),
+        "fits": Bed(lambda run: beds.own_fits(FIRST_SEED + run), 10),
+        "cec2013_d30": cec2013(30, 7, (*swarms, bipop)),
+        "cec2013_d10": cec2013(10, 10, ("L-SHADE", bipop)),
+        "bbob_d5": bbob(5, [5 * each for each in BBOB_BUDGETS], 5, classics),
+        "bbob_d20": bbob(20, [20 * each for each in BBOB_BUDGETS], 5, classics),
+        "large_batch": bbob(10, [50 * 1_024, 200 * 1_024], 3, solve=_in_large_batches),
+        "many_variables": Bed(lambda run: beds.many_variables(FIRST_SEED + run), 5),
+        "noisy": Bed(_fixed(beds.noisy, "unit", 7), 5, saved="noisy"),
+        "multiplicative_noise": Bed(_fixed(beds.noisy, "multiplicative", 7), 3, ("pycma wide",)),
+        "heavy_tailed_noise": Bed(_fixed(beds.noisy, "heavy-tailed", 7), 3, ("pycma wide",)),
+        "mixed": Bed(_fixed(beds.mixed, 3), 5, saved="mixed"),
+        "options_500": Bed(_fixed(beds.with_options, 101, 500), 5, ("CatCMA", "Optuna TPE")),
+        "options_2000": Bed(_fixed(beds.with_options, 101, 2_000), 5, ("CatCMA", "Optuna TPE")),
+        "no_bounds": Bed(lambda run: beds.far_away(101 + run), 3, ("pycma from x0",), solve=_calls),
+    }
+
+
+def measure(bed, solver, ledger, label):
+    """Add to the ledger, under `label`, each case that it lacks."""
+    for cases in zip(*(bed.cases(run) for run in range(bed.runs)), strict=True):
+        key = label, cases[0].name, cases[0].budget
+        if not ledger.has(*key):
+            cases = cases[:1] if solver == "Optuna TPE" else cases  # one of its runs takes as long as fifty others
+            errors = [bed.solve(solver, case, FIRST_SEED + run) for run, case in enumerate(cases)]
+            print(ledger.path.stem, ledger.add(*key, values=errors), flush=True)

@@ -1,0 +1,80 @@
+"""Runs fwax on NumPy functions from inside one compiled loop, so that problems of one shape share a compilation."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import fwax
+
+# CEC 2006's best known values use its whole tolerance of 1e-4.
+TOLERANCE = 0.999e-4
+_running = []
+
+
+class Case(NamedTuple):
+    """`fun` maps rows of points to errors, or to values where the optimum is unknown. A run stops at `target`.
+
+    `noise(values, rng)` disturbs what a solver sees. The first `options` variables are unordered. With `x0` there
+    are no bounds.
+    """
+
+    name: str
+    fun: Any
+    lower: Any
+    upper: Any
+    budget: int
+    target: float = -np.inf
+    constraints: Any = None
+    equalities: Any = None
+    integer: Any = False
+    options: int = 0
+    noise: Any = None
+    x0: Any = None
+
+    def as_seen(self, seed):
+        rng = np.random.default_rng(seed)
+        return self._replace(fun=lambda x: self.noise(np.asarray(self.fun(x)), rng)) if self.noise else self
+
+
+def _answer(field, x):
+    return np.asarray(getattr(_running[-1], field)(np.asarray(x, float)), float)
+
+
+@functools.cache
+def _called_back(field, entries):
+    def function(x):
+        x = jnp.column_stack([leaf.astype(float) for leaf in jax.tree.leaves(x)])
+        shape = jax.ShapeDtypeStruct((len(x), *entries), np.float64)
+        return jax.pure_callback(functools.partial(_answer, field), shape, x)
+
+    return function
+
+
+def _bounds(case):
+    if case.x0 is not None:
+        return [(None, None)] * len(case.x0)
+    lower, upper, first = np.asarray(case.lower, float), np.asarray(case.upper, float), case.options
+    box = fwax.Box(lower[first:], upper[first:], integer=np.asarray(case.integer)[first:] if first else case.integer)
+    return [*(fwax.Choice(range(int(last) + 1)) for last in upper[:first]), box] if first else box
+
+
+def result_of(algorithm, case, seed):
+    terms = {"noisy": True} if case.noise else {"tolerance": TOLERANCE} if case.equalities else {}
+    for field in ("constraints", "equalities"):
+        if function := getattr(case, field):
+            terms[field] = _called_back(field, np.shape(function(np.asarray([case.upper], float)))[1:])
+    _running[:] = [case.as_seen(seed)]
+    problem = fwax.Problem(_called_back("fun", ()), _bounds(case), batched=True, **terms)
+    target = None if case.noise else max(case.target, -1e300)
+    return jax.device_get(fwax.run(jax.random.key(seed), problem, algorithm, case.budget, x0=case.x0, target=target))
+
+
+def error_of(algorithm, case, seed):
+    """The best feasible value of one run; under noise, the true value at its answer."""
+    result = result_of(algorithm, case, seed)
+    if case.noise:
+        return float(case.fun(result.x[None])[0])
+    return float(result.fun) if result.violation == 0 else np.inf
