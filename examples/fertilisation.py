@@ -27,7 +27,7 @@ def objectives(doses):
 
 
 def by_mofoa(budget=25_000):
-    return fwax.pareto(objectives, fwax.Box(0, 1, shape=SOIL.shape), budget=budget)
+    return fwax.pareto(objectives, fwax.Box(0, 1, shape=SOIL.shape), algorithm=fwax.MOFOA(), budget=budget)
 
 
 def by_random_search(budget=25_000):

@@ -24,6 +24,7 @@ from fwax._algorithms.lotfwa import LoTFWA
 from fwax._algorithms.mfwa import MFWA
 from fwax._algorithms.mgfwa import MGFWA
 from fwax._algorithms.mofoa import MOFOA
+from fwax._algorithms.pareto_fwa import ParetoFWA
 from fwax._algorithms.registry import ALGORITHMS
 from fwax._algorithms.shaped import ShapedFWA
 from fwax._algorithms.spso import SPSO2007, SPSO2011
@@ -71,6 +72,7 @@ __all__ = [
     "GuidedDescent",
     "Info",
     "LoTFWA",
+    "ParetoFWA",
     "Problem",
     "Result",
     "ShapedFWA",

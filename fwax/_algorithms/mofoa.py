@@ -1,27 +1,19 @@
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from fwax import operators as ops
+from fwax._algorithms.archive import Archive, evaluated_archive, front_of, pooled
 from fwax._algorithms.interface.algorithm import Algorithm, Answer
-from fwax._algorithms.interface.arena import Arena, measure, task_of
+from fwax._algorithms.interface.arena import Arena
 from fwax._algorithms.interface.progress import Progress
 from fwax._algorithms.interface.settings import number, size
 from fwax._algorithms.interface.state import Info
 
 
-class Archive(NamedTuple):
-    """`points.value` has a score per objective; `fun` has the values as the objective gave them."""
-
-    points: ops.Points
-    fun: jax.Array
-    violation: jax.Array
-
-
 class MOFOA(Algorithm):
-    """The multi-objective fireworks algorithm (Zheng, Song and Chen 2013). `pareto` runs it.
+    """The multi-objective fireworks algorithm (Zheng, Song and Chen 2013).
 
     From the survey come SPEA2's fitness, differential mutation and crossover, and an archive of fixed size.
     It prints no loop, so the loop is fwax's. Fireworks are drawn from the archive by fitness. Each throws
@@ -33,6 +25,7 @@ class MOFOA(Algorithm):
 
     Args:
         archive: The most points on the front.
+        fireworks: How many are drawn from the archive in each generation.
         sparks, trials: Explosion sparks and differential trials per firework.
         amplitude, least_amplitude: A spark's amplitude is log-uniform between these.
         scale: F, the factor on a difference.
@@ -57,7 +50,7 @@ class MOFOA(Algorithm):
     crossover: float = number(0.9, least=0, most=1)
 
     def start(self, key: jax.Array, arena: Arena) -> Archive:
-        return _evaluate(ops.scatter(key, self.archive, arena.domain), arena)
+        return evaluated_archive(ops.scatter(key, self.archive, arena.domain), arena)
 
     def generation(self, key: jax.Array, swarm: Archive, arena: Arena) -> tuple[Archive, Info]:
         keys, domain = jax.random.split(key, 6), arena.domain
@@ -78,24 +71,15 @@ class MOFOA(Algorithm):
         owner = jnp.concatenate([owner, parent])
         x = ops.binomial_crossover(keys[4], fireworks.x[owner], jnp.concatenate([sparks, mutants]), rates[:, None])
 
-        offspring = _evaluate(domain.clip(x), arena)
-        pool = jax.tree.map(lambda *parts: jnp.concatenate(parts), swarm, offspring)
+        offspring = evaluated_archive(domain.clip(x), arena)
+        pool = pooled(swarm, offspring)
         kept = ops.archive_selection(pool.points.value, self.archive)
         info = Info(fireworks, amplitudes.reshape(self.fireworks, -1).max(axis=1), offspring.points, owner)
         return jax.tree.map(lambda rows: rows[kept], pool), info
 
     def _answer(self, swarm: Archive, progress: Progress) -> Answer:
-        on_front = swarm.points.live & ~jnp.any(ops.dominance(swarm.points.value), axis=0)
-        rows = jnp.where(on_front, jnp.arange(self.archive), jnp.argmax(on_front))
-        return Answer(swarm.points.x[rows], swarm.fun[rows], swarm.violation[rows])
+        return front_of(swarm)
 
     def _numbers_held(self, dim: int) -> int:
         pool = self.archive + self.fireworks * (self.sparks + self.trials)
         return pool * max(pool, dim)
-
-
-def _evaluate(x: jax.Array, arena: Arena) -> Archive:
-    points, (fun, violation, *_), _ = measure(arena, x)
-    fun = jnp.where(jnp.isnan(fun), task_of(arena).sign.reshape(1, -1) * np.inf, fun)
-    violation = jnp.zeros(points.size, x.dtype) if violation is None else violation
-    return Archive(points, fun, jnp.where(jnp.isnan(violation), jnp.inf, violation))

@@ -102,7 +102,7 @@ def optimizer(
     are `minimize`'s.
 
     Args:
-        objectives: How many values a point has, for an algorithm such as `MOFOA`. By default 2.
+        objectives: How many values a point has, for an algorithm such as `ParetoFWA`. By default 2.
         constraints, equalities: How many entries `tell` gets of each. The default algorithm stores them, and keeps
             room for 16 and 8 unless told. With 0 its state is smallest.
 
@@ -124,7 +124,7 @@ def optimizer(
     )
     several, models, *_ = traits(algorithm)
     if objectives not in (None, 1) and not several:
-        raise ValueError(f"{type(algorithm).__name__} is for one objective; use fwax.MOFOA for {objectives}")
+        raise ValueError(f"{type(algorithm).__name__} is for one objective; use fwax.ParetoFWA for {objectives}")
     room = OutcomeShape(
         (whole_number("objectives", objectives or max(2, task.sign.size), least=2),) if several else (),
         True,

@@ -7,6 +7,7 @@ import jax
 
 from fwax._algorithms.interface.algorithm import Algorithm, traits
 from fwax._algorithms.mofoa import MOFOA
+from fwax._algorithms.pareto_fwa import ParetoFWA
 from fwax._algorithms.registry import DEFAULT_ALGORITHM, resolve
 from fwax._base.types import Bounds, DType, FilePath, Numbers, Point, PyTree, Seed
 from fwax._evaluators.calls import Catch
@@ -17,6 +18,9 @@ from fwax._problems.task import DEFAULT_TOLERANCE
 from fwax._runs.result import Result
 from fwax._search.solving import solve
 from fwax._search.watch import Callback
+from fwax._storage.checkpoint import read_checkpoint
+from fwax._storage.descriptions import same_algorithm
+from fwax._storage.files import optional_path
 
 
 def minimize(
@@ -150,14 +154,21 @@ def pareto(
     objective. A point with any NaN counts as worst. `maximize` is one flag, or a flag for each objective.
 
     Args:
-        algorithm: `MOFOA()`, or one with other settings, such as `MOFOA(archive=200)` for a longer front.
+        algorithm: By default `ParetoFWA()`. `ParetoFWA(archive=200)` gives a longer front; `MOFOA()` is a paper's.
 
     Example:
         >>> front = fwax.pareto(lambda x: jnp.stack([x[0] ** 2, (x[0] - 2) ** 2]), [(-5, 5)], budget=5_000)
         >>> front.x.shape, abs(front.x[[0, -1], 0].round(1)).tolist()
         ((100, 1), [0.0, 2.0])
     """
-    algorithm = MOFOA() if algorithm is None else resolve(algorithm)
+    algorithm = _usual_for_fronts(checkpoint) if algorithm is None else resolve(algorithm)
     if not traits(algorithm).several_objectives:
-        raise ValueError(f"{type(algorithm).__name__} is for one objective; use fwax.MOFOA, or fwax.minimize")
+        raise ValueError(f"{type(algorithm).__name__} is for one objective; use fwax.ParetoFWA, or fwax.minimize")
     return solve(SimpleNamespace(**locals(), scale=None, target=None, polish=False))
+
+
+def _usual_for_fronts(checkpoint: FilePath | None) -> Algorithm:
+    """A run that began when MOFOA was the default goes on with it."""
+    path = optional_path("checkpoint", checkpoint)
+    saved = read_checkpoint(path.read_bytes(), str(path)) if path and path.exists() else None
+    return MOFOA() if saved and same_algorithm(saved.header["run"]["algorithm"], MOFOA()) else ParetoFWA()

@@ -9,7 +9,7 @@ from fwax.operators._amplitude import adaptive_amplitude, dynamic_amplitude, lin
 from fwax.operators._approximation import approximation_elite, elite_sample
 from fwax.operators._draws import dimension_mask, pick, roulette, scatter
 from fwax.operators._explosion import explode
-from fwax.operators._fronts import archive_selection, dominance, strength_fitness
+from fwax.operators._fronts import archive_selection, dominance, shifted_selection, strength_fitness
 from fwax.operators._guiding import elite_centroid, guiding_vector
 from fwax.operators._mapping import local_mapping, modulo_mapping, random_mapping, wrap_mapping
 from fwax.operators._mutation import (
@@ -78,6 +78,7 @@ __all__ = [
     "roulette",
     "scaling_sparks",
     "scatter",
+    "shifted_selection",
     "spark_counts",
     "spark_shares",
     "strength_fitness",

@@ -9,6 +9,7 @@ import numpy as np
 
 from fwax._base.products import dot, total
 from fwax.operators._allocation import SHRINK
+from fwax.operators._draws import pick
 from fwax.operators._ranking import first_places, lowest
 
 _FAR = 1e6
@@ -57,7 +58,7 @@ def archive_selection(values: jax.Array, count: int) -> jax.Array:
     raw = _raw_fitness(values)
     front, rows = raw == 0, jnp.arange(len(values), dtype=np.int32)
     distances = _distances(values, front)
-    extreme = jnp.any(rows[None] == lowest(jnp.where(front, values.T, jnp.inf))[:, None], axis=0)
+    extreme = _is_extreme(values, front)
 
     def thin(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         # `gaps` go stale as neighbours leave, so the least one is measured again before it is trusted.
@@ -82,11 +83,58 @@ def _raw_fitness(values: jax.Array) -> jax.Array:
     return dot(strength, dominates).astype(values.dtype)
 
 
-def _distances(values: jax.Array, front: jax.Array) -> jax.Array:
-    """Squared distances in units of the front's extent. A row is far from itself."""
+def _distances(values: jax.Array, front: jax.Array, shifted: bool = False) -> jax.Array:
+    """Squared distances, or each row's summed fourth powers of its leads over another, in units of the front's extent.
+
+    A row is far from itself.
+    """
     total = _FAR * jnp.eye(len(values), dtype=np.float32)
     for column in values.T * SHRINK:
         low, high = jnp.min(jnp.where(front, column, jnp.inf)), jnp.max(jnp.where(front, column, -jnp.inf))
         scaled = jnp.clip((column - low) / jnp.where(high > low, high - low, 1), -100, 100).astype(np.float32)
-        total += (scaled[:, None] - scaled[None, :]) ** 2
+        gaps = scaled[None, :] - scaled[:, None]
+        total += jnp.maximum(gaps, 0) ** 4 if shifted else gaps**2
     return jnp.minimum(total, _FAR)
+
+
+def shifted_selection(values: jax.Array, count: int) -> jax.Array:
+    """The indices of `count` rows: the non-dominated ones, and then the least dominated.
+
+    While too many are non-dominated, the one that is nearest to being dominated goes. Its distance to another row
+    is the 4-norm of its leads over that row (shift-based density, after Li, Yang and Liu 2014). So a point far behind
+    the front goes even if it stands alone, which plain distances miss with many objectives. With two objectives, the
+    ends of the front are spared.
+
+    Example:
+        >>> front = jnp.array([[0.0, 1, 1], [1, 0, 1], [1, 1, 0], [-0.01, 9, 9]])
+        >>> sorted(ops.shifted_selection(front, 3).tolist())
+        [0, 1, 2]
+    """
+    raw = _raw_fitness(values)
+    front, rows = raw == 0, jnp.arange(len(values), dtype=np.int32)
+    distances = _distances(values, front, shifted=True)
+    if values.shape[1] == 2:
+        distances = jnp.where(_is_extreme(values, front)[:, None], _FAR, distances)
+
+    def thin(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        kept, gaps = carry
+        first = lowest(jnp.where(kept, gaps, jnp.inf))
+        gap = jnp.min(jnp.where(kept, distances[first], _FAR))
+        return kept & ~((gap <= gaps[first]) & (rows == first)), jnp.where(rows == first, gap, gaps)
+
+    gaps = jnp.min(jnp.where(front[None], distances, _FAR), axis=1)
+    kept, _ = jax.lax.while_loop(lambda carry: jnp.sum(carry[0]) > count, thin, (front, gaps))
+    return first_places(jnp.where(kept, 0, raw + 1), count)
+
+
+def neighbours(key: jax.Array, values: jax.Array, rows: jax.Array, draws: int) -> jax.Array:
+    """For each of `rows`, the nearest in objective space of `draws` other rows that are drawn at random."""
+    drawn = (rows[:, None] + 1 + pick(key, len(rows) * draws, len(values) - 1).reshape(-1, draws)) % len(values)
+    distances = _distances(values, jnp.ones(len(values), bool))[rows[:, None], drawn]
+    return jnp.take_along_axis(drawn, lowest(distances)[:, None], axis=1)[:, 0]
+
+
+def _is_extreme(values: jax.Array, front: jax.Array) -> jax.Array:
+    """Marks the best row of the front in each objective."""
+    rows = jnp.arange(len(values), dtype=np.int32)
+    return jnp.any(rows[None] == lowest(jnp.where(front[None], values.T, jnp.inf))[:, None], axis=0)

@@ -13,6 +13,7 @@ from scipy.optimize import LinearConstraint
 import fwax
 
 ALL = {**fwax.ALGORITHMS, "guided-descent": functools.partial(fwax.GuidedDescent, sparks=8)}
+FRONTS = (fwax.MOFOA, fwax.ParetoFWA)
 LOW, HIGH = np.array([-5, 0.1, 2, -5]), np.array([5, 0.3, 2, 5])
 OPTIMUM = np.array([1.5, 0.25, 2, -2.5], np.float32)
 LANDSCAPES = ("sphere", "nan half", "infinite outside", "huge", "constant", "steps", "all nan", "all infinite")
@@ -138,10 +139,10 @@ def test_python_objective_sees_exactly_what_counts(algorithm):
     assert_same_result(search.result, result)
 
 
-@pytest.mark.parametrize("make", [*ALL.values(), fwax.MOFOA], ids=[*ALL, "mofoa"])
+@pytest.mark.parametrize("make", [*ALL.values(), *FRONTS], ids=[*ALL, "mofoa", "pareto"])
 def test_lowers_for_accelerators_without_callbacks_or_float64(make):
     problem = fwax.Problem(
-        (lambda x: x[:2]) if make is fwax.MOFOA else jnp.sum,
+        (lambda x: x[:2]) if make in FRONTS else jnp.sum,
         [(-5, 5)] * 3,
         constraints=LinearConstraint(np.eye(3), ub=1),
     )

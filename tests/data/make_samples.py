@@ -16,13 +16,13 @@ SMALL = {"sparks": 10, "particles": 6, "archive": 6, "greedy_steps": 2}
 
 
 def sample_algorithms():
-    makers = {**fwax.ALGORITHMS, "guided-descent": fwax.GuidedDescent, "mofoa": fwax.MOFOA}
+    makers = {**fwax.ALGORITHMS, "guided-descent": fwax.GuidedDescent, "mofoa": fwax.MOFOA, "pareto": fwax.ParetoFWA}
     return {name: make(**{k: v for k, v in SMALL.items() if hasattr(make(), k)}) for name, make in makers.items()}
 
 
 def values_for(name, points):
     values = np.sum((points - 1.5) ** 2, axis=1)
-    return np.stack([values, points[:, 0]], axis=1) if name == "mofoa" else values
+    return np.stack([values, points[:, 0]], axis=1) if name in ("mofoa", "pareto") else values
 
 
 def sample_search(name, algorithm):

@@ -71,3 +71,18 @@ def test_jit_true_never_calls_the_objective_on_numbers():
         return zdt1(x) + 1e-3 * jax.random.normal(key)
 
     assert fwax.pareto(traced_only, [(0, 1)] * 2, jit=True, stochastic=True, **SMALL).fun.shape[1] == 2
+
+
+def test_eight_objectives_reach_the_front():
+    def dtlz2(x):
+        cosines, sines = jnp.cos(x[:7] * np.pi / 2), jnp.sin(x[:7] * np.pi / 2)
+        return (1 + jnp.sum((x[7:] - 0.4) ** 2)) * jnp.append(1, jnp.cumprod(cosines)) * jnp.append(sines, 1)
+
+    front = fwax.pareto(dtlz2, [(0, 1)] * 17, budget=25_000)
+    assert np.median(np.linalg.norm(front.fun, axis=1)) < 1.02 and front.fun.max(axis=0).min() > 0.6
+
+
+def test_a_run_that_began_with_mofoa_as_the_default_goes_on_with_it(tmp_path):
+    options = {"budget": 300, "checkpoint": tmp_path / "front"}
+    first = fwax.pareto(two_wells, [(-5, 5)] * 2, algorithm=fwax.MOFOA(), **options)
+    assert_same_result(fwax.pareto(two_wells, [(-5, 5)] * 2, **options), first)
