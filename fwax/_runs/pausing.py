@@ -205,7 +205,7 @@ def resized(array: Numbers, shape: tuple[int, ...]) -> Numbers:
 
 
 def layout_of(algorithm: Algorithm, task: Task, state: OptimizerState, shape: OutcomeShape) -> Layout:
-    inputs = algorithm, replace(task, budget=0, target=None, x0=state.x0), state.key_words
+    inputs = algorithm, replace(task, budget=0, target=None, x0=None), state.key_words
     leaves, structure = jax.tree.flatten(inputs)
     leaf_shapes = tuple(np.shape(leaf) for leaf in leaves[:-1])
     return _layout(structure, leaf_shapes, state.key_words.shape, state.generator, shape, task.space.dtype)

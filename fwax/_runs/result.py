@@ -1,6 +1,8 @@
 """What every way of running an algorithm returns."""
 
+import collections
 import enum
+import html
 from dataclasses import dataclass, field, replace
 
 import jax
@@ -14,6 +16,7 @@ from fwax._problems.outcomes import worst_score
 from fwax._problems.space import Space
 from fwax._problems.task import Task
 from fwax._runs.generations import RunState
+from fwax._runs.showing import brief
 
 
 class Status(enum.IntEnum):
@@ -49,13 +52,13 @@ _MESSAGES = {
     Status.ONLY_NAN: "No finite value was seen: every point gave NaN. Check the objective and the bounds.",
     Status.NO_FINITE_VALUE: "No finite value was seen: every point gave inf or NaN. Check the objective.",
     Status.UNBOUNDED: "The objective has no finite optimum: it is infinitely good at x, or improves without end.",
-    Status.EXHAUSTED: "The space is exhausted: the search finds no more points that it has not tried and may try.",
+    Status.EXHAUSTED: "The space is exhausted: no more points are left to try.",
     Status.FAILED: "No finite value was seen: every call failed, so the run stopped.",
 }
 
 
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """The outcome of a run. From `run` its fields are JAX arrays; from `minimize`, NumPy arrays and numbers.
 
@@ -73,6 +76,15 @@ class Result:
         aux: With `has_aux=True`, the objective's second return at `x`.
         nfailed: Of `nfev`, the calls that timed out or raised an exception named in `catch`.
         first_error: What the first of those said.
+
+    Example:
+        >>> print(fwax.minimize(lambda n: abs(n - 3), fwax.Box(1, 8, integer=True), algorithm="spso2007", budget=50))
+          success: True
+          message: The space is exhausted: no more points are left to try.
+              fun: 0
+                x: 3
+             nfev: 8
+              nit: 0
     """
 
     x: Point
@@ -81,13 +93,13 @@ class Result:
     nfev: Numbers
     nit: Numbers
     status: Numbers
-    history: Numbers = field(repr=False)
-    history_nfev: Numbers = field(repr=False)
+    history: Numbers
+    history_nfev: Numbers
     compiled: bool = field(metadata={"static": True})
-    fun_error: Numbers = field(default=None, repr=False)
-    aux: PyTree = field(default=None, repr=False)
-    nfailed: Numbers = field(default=0, repr=False)
-    first_error: str = field(default="", repr=False, metadata={"static": True})
+    fun_error: Numbers = None
+    aux: PyTree = None
+    nfailed: Numbers = 0
+    first_error: str = field(default="", metadata={"static": True})
 
     @property
     def success(self) -> Numbers:
@@ -100,6 +112,40 @@ class Result:
         """The status in words; a list of them for a batch of runs."""
         messages = np.array([_MESSAGES[status] for status in Status])[np.asarray(self.status)].tolist()
         return f"{messages} The first failure was {self.first_error}" if self.first_error else messages
+
+    def __repr__(self) -> str:
+        rows = ((name * (not line), text) for name, lines in self._shown().items() for line, text in enumerate(lines))
+        return "\n".join(f"{name:>9}{': ' if name else '  '}{text}" for name, text in rows)
+
+    def _repr_html_(self) -> str:
+        cells = ((name, "<br>".join(map(html.escape, lines))) for name, lines in self._shown().items())
+        rows = (f'<tr><th>{name}</th><td style="text-align: left">{text}</td></tr>' for name, text in cells)
+        return f"<table>{''.join(rows)}</table>"
+
+    def _shown(self) -> dict[str, list[str]]:
+        if isinstance(self.status, jax.core.Tracer) or not isinstance(
+            self.status, int | np.integer | np.ndarray | jax.Array
+        ):
+            shown = {"status": brief(self.status)}
+        elif np.ndim(self.status):
+            counts = collections.Counter(np.ravel(self.message).tolist())
+            shown = {
+                "success": [f"{np.count_nonzero(self.success)} of {np.size(self.status)} runs"],
+                "message": [f"{message} ({count} runs)" for message, count in counts.most_common()],
+            }
+        else:
+            shown = {"success": [str(bool(self.success))], "message": [self.message[:300]]}
+        rare = {
+            "fun_error": self.fun_error is not None,
+            "violation": _is_any(self.violation),
+            "nfailed": _is_any(self.nfailed),
+        }
+        names = ("fun", "fun_error", "x", "violation", "nfev", "nfailed", "nit")
+        return shown | {name: brief(getattr(self, name)) for name in names if rare.get(name, True)}
+
+
+def _is_any(numbers: Numbers) -> bool:
+    return isinstance(numbers, jax.core.Tracer) or bool(np.any(numbers))
 
 
 def status_of(progress: Progress, task: Task, unfinished: Status, xp: NumPyOrJax) -> Numbers:
