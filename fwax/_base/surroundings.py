@@ -88,9 +88,7 @@ class _Walk:
         is_dict = isinstance(value, dict)
         if len(value) <= _MOST_NAMED_ITEMS and isinstance(value, dict | list | tuple):
             pairs = value.items() if isinstance(value, dict) else enumerate(value)
-            members = {
-                f"{name!r:.40}{'' if isinstance(name, int) else _digest(repr(name))[:6]}": m for name, m in pairs
-            }
+            members = {_label(name): member for name, member in pairs}
             return _digest(repr(list(members))), members
         items = list(value.items() if is_dict else value) if len(value) <= 100 * _MOST_PARTS else [...]
         if all(isinstance(item, _PLAIN) for item in items):
@@ -99,6 +97,11 @@ class _Walk:
             return f"{UNKNOWN}{len(value)}", {}
         digests = [digest for item in items for _, digest in self.parts("", item)]
         return (UNKNOWN if any(d.startswith(UNKNOWN) for d in digests) else "") + _digest("".join(digests)), {}
+
+
+def _label(key: object) -> str:
+    is_plain = isinstance(key, int) or (isinstance(key, str) and key.isidentifier())
+    return str(key) if is_plain else f"{key!r:.40}~{_digest(repr(key))[:6]}"
 
 
 def _instance(value: Any) -> tuple[str, dict[str, object]]:

@@ -49,6 +49,7 @@ class Caller:
         key = () if key_words is None else (threefry_key(key_words),)
         value = self._call(self.fun, _copy(point) if self.constraints else point, self.args + key)
         value, aux = value_and_aux(value) if self.has_aux else (value, None)
+        aux = aux if aux is None else _copy(aux)
         if rows or self.several or not isinstance(value, float):
             value = objective_values(value, np, rows, self.several)
         return (
@@ -80,11 +81,11 @@ class Caller:
         return judged(fun, tables, self.tolerance)
 
     def aux(self, calls: Sequence[Returned]) -> list[PyTree]:
-        """Each point's `aux`, with its own arrays. A batch's is cut up along the leading axis of its leaves."""
+        """Each point's `aux`. A batch's is cut up along the leading axis of its leaves."""
         if not self.has_aux:
             return []
         if not self.batched:
-            return [_copy(aux) for _, aux, *_ in calls]
+            return [aux for _, aux, *_ in calls]
         return [_copy(_row_of(aux, row, len(values))) for values, aux, *_ in calls for row in range(len(values))]
 
     def _quantity(self, constraint: Constraint, point: Point, rows: tuple[int, ...]) -> Numbers:
@@ -141,7 +142,7 @@ def _evened(constraint: Constraint, column: Sequence[np.ndarray]) -> Sequence[np
 
 
 def _copy(point: Point) -> Point:
-    """Each function gets its own arrays, in case one writes into its argument."""
+    """The same with arrays of its own, as a function may write into its argument, or again into what it returned."""
     if isinstance(point, np.ndarray):
         return point.copy()
     return map_in_order(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, point)

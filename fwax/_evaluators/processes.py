@@ -47,6 +47,10 @@ class Worker:
 
     def end(self) -> None:
         """Kill it, with any program that its objective has started."""
+        if self.job is not None and self.process.is_alive():
+            from loky.backend.utils import kill_process_tree
+
+            kill_process_tree(self.process)  # this also finds those that have left its group
         if os.name == "posix":
             with contextlib.suppress(ProcessLookupError, PermissionError):
                 os.killpg(self.process.pid, signal.SIGKILL)

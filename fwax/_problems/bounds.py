@@ -73,7 +73,9 @@ def _read_entry(path: jax.tree_util.KeyPath, entry: Bounds) -> Box | Choice:
         return entry
     try:
         if not _is_table(entry):
-            raise ValueError(f"bounds must be (low, high) pairs, fwax.Box or fwax.Choice, not {entry!r}")
+            raise ValueError(
+                f"bounds must be (low, high) pairs, fwax.Box or fwax.Choice, or a JAX pytree of these, not {entry!r}"
+            )
         if np.ndim(entry) != 0 and len(entry) == 2 and np.ndim(entry[0]) == 0:
             return Box(entry[0], entry[1])
         return _from_pairs(entry)

@@ -96,10 +96,9 @@ def real_array(returned: Numbers, xp: NumPyOrJax, source: str = "the objective")
         pass
     is_complex = isinstance(returned, complex) or getattr(getattr(returned, "dtype", None), "kind", "") == "c"
     what = "a complex number" if is_complex else f"{returned!r:.80} ({type(returned).__name__})"
+    what += "; NaN marks a failure" * ("None" in what)
     is_pair = source == "the objective" and isinstance(returned, tuple) and len(returned) == 2
-    raise TypeError(
-        f"{source} must return real numbers, but returned {what}" + "; for (value, aux) pass has_aux=True" * is_pair
-    )
+    raise TypeError(f"{source} must give real numbers, not {what}" + "; for (value, aux) pass has_aux=True" * is_pair)
 
 
 def _unmasked(value: Numbers) -> Numbers:

@@ -25,12 +25,14 @@ from fwax._storage.checkpoint import Checkpoint, read_checkpoint
 from fwax._storage.descriptions import NotDescribed, rebuild
 from fwax._storage.files import checked_path, optional_path, write_atomically
 
+_MOST_REMEMBERED = 10**6  # coordinates of told points, by which a second tell of one is known
+
 
 class AskTell:
     """A search for objectives that live elsewhere: `ask` for points, and `tell` their values.
 
     The arguments are `minimize`'s. With the same ones, and a whole batch at a time, it visits the same points as
-    `minimize` does with a Python objective. With `MOFOA` as the algorithm, tell a row of values per point.
+    `minimize` does with a Python objective. With `ParetoFWA` as the algorithm, tell a row of values per point.
 
     Example:
         >>> search = fwax.AskTell([(-5, 5)] * 2, budget=1_000)
@@ -104,6 +106,7 @@ class AskTell:
         if self.done and count is None:
             raise RuntimeError("ask: the search is done, so there are no more points; read search.result")
         first = 0 if count is None else len(self._pending.x)
+        self._campaign.search.expects_foreign |= count is not None
         with self._scope():
             while len(self._pending.x) < (1 if count is None else first + count):
                 if (job := self._campaign.ask(count and first + count - len(self._pending.x))) is None:
@@ -139,23 +142,22 @@ class AskTell:
             campaign, space = self._campaign, self._campaign.task.space
             values = list(values) if hasattr(values, "__next__") else values
             numbers = None if points is None else numbers_of(space, points, "points")
-            rows = (
-                self._untold(values) if numbers is None else recognised(space, numbers, space.numbers(self._pending.x))
-            )
-            if not len(rows) and not np.size(values):
+            count = len(self._untold(values)) if numbers is None else len(numbers)
+            if not count and not np.size(values):
                 return
             several = traits(campaign.algorithm).several_objectives
-            outcome = told_outcome(len(rows), values, constraints, equalities, several, campaign.task.tolerance)
+            outcome = told_outcome(count, values, constraints, equalities, several, campaign.task.tolerance)
+            self._mind_constraints(outcome)
             campaign.search.admit(outcome)
-            self._mind_unjudged(outcome)
+            rows = self._untold(values) if numbers is None else self._rows_of(numbers, outcome)
             if (asked := rows >= 0).any():
                 job, left = self._pending.take(rows[asked]), ~np.isin(np.arange(len(self._pending.x)), rows)
                 self._last_asked = int(left[len(left) - self._last_asked :].sum())
                 self._pending = self._pending.take(left)
                 campaign.tell(Finished(job, outcome.take(asked)))
-            if numbers is not None and not asked.all():
-                fits = np.flatnonzero(~asked)[inside(space, numbers[~asked], "tell")]
-                campaign.add_known(positions_of(space, numbers[fits]), outcome.take(fits))
+                self._remember(job.x, outcome.fun[asked])
+            if numbers is not None and (unasked := rows == -1).any():
+                self._take_unasked(numbers[unasked], outcome.take(unasked))
             campaign.settle_unless_queued()
 
     def extend(self, budget: float, *, target: float | None = None) -> None:
@@ -171,7 +173,11 @@ class AskTell:
 
     def save(self, path: FilePath) -> None:
         """Write the search to one file, atomically, with any points that are pending."""
-        write_atomically(checked_path("a saved search", path), self._checkpoint().to_bytes())
+        path, saved = checked_path("a saved search", path), self._checkpoint()
+        log, folder = self._campaign.log, path.absolute().parent
+        if log is not None and log.path.is_relative_to(folder):  # so that the two can be moved together
+            saved.header["log"]["path"] = str(log.path.relative_to(folder))
+        write_atomically(path, saved.to_bytes())
 
     @classmethod
     def load(
@@ -197,9 +203,17 @@ class AskTell:
     def __setstate__(self, state: tuple[bytes, Bounds, Algorithm]) -> None:
         self._open(read_checkpoint(state[0], "in a pickle"), *state[1:], None, is_checked=True)
 
+    def __deepcopy__(self, _memo: dict[int, object]) -> "AskTell":
+        """A copy is for trying things out, so it does not write to the log."""
+        saved, copy = self._checkpoint(), object.__new__(type(self))
+        saved.header["log"] = None
+        copy.__setstate__((saved.to_bytes(), self._campaign.task.space.bounds(), self._campaign.algorithm))
+        return copy
+
     def _take(self, campaign: Campaign, pending: Job | None) -> None:
         space = campaign.task.space
         self._campaign, self._last_asked = campaign, 0
+        self._told: dict[bytes, np.ndarray] = {}
         self._pending = pending or Job(np.zeros((0, space.dim), space.dtype), None, np.zeros(0, int))
 
     def _open(
@@ -225,7 +239,7 @@ class AskTell:
                 campaign.drop_polish()
             pending = saving.pending_from(saved, campaign)
             if log is None and saved.header.get("log") and not saved.header.get("objective"):
-                log = Path(saved.header["log"]["path"])
+                log = Path(saved.name).parent / saved.header["log"]["path"]
                 if not log.exists():
                     warn(f"the search's log, {log}, is not there, so it goes on without one; pass log= to load")
                     log = None
@@ -272,6 +286,49 @@ class AskTell:
             return False
         return len(numbers) > 0 and bool((recognised(space, numbers, space.numbers(self._pending.x)) >= 0).all())
 
-    def _mind_unjudged(self, outcome: Outcome) -> None:
-        if outcome.violation is not None and self._campaign.known.has_unjudged and not self._campaign.nfev:
+    def _rows_of(self, numbers: np.ndarray, outcome: Outcome) -> np.ndarray:
+        """Each point's place among the pending ones; -1 if it was never asked for, and -2 if it is told once more."""
+        campaign, space = self._campaign, self._campaign.task.space
+        rows = recognised(space, numbers, space.numbers(self._pending.x))
+        for row in np.flatnonzero(rows < 0):
+            if (before := self._told.get(numbers[row].tobytes())) is not None and not campaign.task.noisy:
+                if not np.array_equal(before, outcome.fun[row], equal_nan=True):
+                    raise ValueError(
+                        f"tell: point {row} has been told the value {before}, which cannot be taken back; to correct "
+                        "it, edit the log and begin a search with that as known="
+                    )
+                rows[row] = -2
+        if (rows == -1).any() and not campaign.done:  # they may have been asked for after the last save
+            fresh = campaign.search.batch.fresh()
+            found = recognised(space, numbers[rows == -1], space.numbers(campaign.search.batch.x[fresh]))
+            if (found >= 0).any():
+                rows[np.flatnonzero(rows == -1)[found >= 0]] = len(self._pending.x) + np.arange(np.sum(found >= 0))
+                self._pending, self._last_asked = self._pending.join(campaign.hand_out(fresh[found[found >= 0]])), 0
+        return rows
+
+    def _take_unasked(self, numbers: np.ndarray, outcome: Outcome) -> None:
+        campaign, space = self._campaign, self._campaign.task.space
+        if (recognised(space, numbers, space.numbers(self._pending.x), coarsest=0.1) >= 0).any():
+            warn(
+                "tell: a point is near a pending one, but too coarsely rounded to be taken for it. It becomes known, "
+                "and the other stays pending; give more digits, or give the variable a step"
+            )
+        if (fits := inside(space, numbers, "tell")).any():
+            x, outcome = positions_of(space, numbers[fits]), outcome.take(fits)
+            if campaign.log is not None:
+                campaign.log.write(x, outcome, np.nan, failed=False)
+                campaign.log.before += len(x)
+            campaign.add_known(x, outcome)
+            self._remember(x, outcome.fun)
+
+    def _remember(self, x: np.ndarray, values: np.ndarray) -> None:
+        if len(self._told) * x.shape[1] < _MOST_REMEMBERED:
+            numbers = self._campaign.task.space.numbers(x).astype(float)
+            self._told.update(zip((row.tobytes() for row in numbers), values, strict=True))
+
+    def _mind_constraints(self, outcome: Outcome) -> None:
+        campaign, shape = self._campaign, self._campaign.search.shape
+        if outcome.violation is not None and campaign.known.has_unjudged and not campaign.nfev:
             warn("known points came without constraints, so they count as feasible; give (points, values, constraints)")
+        if outcome.violation is None and shape is not None and shape.constrained and not np.isnan(outcome.fun).all():
+            warn("tell: earlier points came with constraints and these do not, so they count as feasible")

@@ -107,6 +107,7 @@ class Campaign:
             x, outcome = x[new], outcome.take(new)
             self.search.admit(outcome)
             self.known.add(x, outcome)
+            self.search.expects_foreign = True
             best = best_rows(outcome, self.task.sign)[:1]
             self.search.note(x[best], outcome.take(best)._replace(skipped=np.ones(1, bool)))
 
@@ -227,7 +228,7 @@ class Campaign:
     def _begin_at(self, x0: np.ndarray) -> None:
         old = self.search
         self.searches[0] = Search.begin(self.algorithm, replace(old.task, x0=x0), self.key, old.state.run)
-        self.search.shape = old.shape
+        self.search.shape, self.search.expects_foreign = old.shape, old.expects_foreign
 
     def _is_cut_short(self) -> bool:
         """Whether points from outside the open batch have spent the budget or met the target."""

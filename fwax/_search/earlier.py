@@ -10,12 +10,14 @@ from fwax._algorithms.interface.algorithm import traits
 from fwax._base.checks import warn
 from fwax._base.types import Numbers
 from fwax._evaluators.calls import constraints_at
+from fwax._evaluators.compilation import agree
 from fwax._evaluators.evaluator import Finished, Job
 from fwax._problems.constraints import constrained, told_outcome
 from fwax._problems.outcomes import Outcome
 from fwax._problems.problem import Problem, parts_of
 from fwax._problems.task import Task
 from fwax._search.campaign import Campaign
+from fwax._search.known import best_rows
 from fwax._search.outstanding import loose_job
 from fwax._search.points import inside, numbers_of, positions_of
 from fwax._storage.checkpoint import Checkpoint
@@ -48,14 +50,14 @@ def read_known(known: Numbers, task: Task, several: bool, log: Path | None) -> E
     elif hasattr(known, "columns"):
         table = read_frame(known.columns, list(known.itertuples(index=False)), space, needs_values=True)
         outcome = _outcome_of(table, task, several, "known")
-    elif isinstance(known, tuple | list) and 2 <= len(known) <= 4:
+    elif isinstance(known, tuple | list) and 2 <= len(known) <= 4 and not isinstance(known[0], str | os.PathLike):
         points, values, constraints, equalities = (*known, None, None)[:4]
         table = Evaluations(numbers_of(space, points, "known points"), None)
         if values is not None and len(table.numbers):
             count = len(table.numbers)
             outcome = told_outcome(count, values, constraints, equalities, several, task.tolerance, source="known")
     else:
-        raise ValueError(f"known must be a file's path, a DataFrame or (points, values), not {known!r:.200}")
+        raise ValueError(f"known must be one file's path, a DataFrame or (points, values), not {known!r:.200}")
     fits = inside(space, table.numbers, f"known ({path})" if path else "known", table.lines)
     return Earlier(positions_of(space, table.numbers[fits]), outcome and outcome.take(fits), path)
 
@@ -69,9 +71,18 @@ def bring_in(earlier: Earlier, campaign: Campaign, problem: Problem | None) -> N
         return
     if problem is not None and not parts_of(problem).constraints:
         outcome = Outcome(outcome.fun)
-    elif problem is not None and outcome.violation is None:
+    elif problem is not None and (outcome.violation is None or _has_other_constraints(problem, x, outcome)):
         outcome = constraints_at(problem, x)._replace(fun=outcome.fun, skipped=None)
     campaign.add_known(x, outcome)
+
+
+def _has_other_constraints(problem: Problem, x: np.ndarray, outcome: Outcome) -> bool:
+    """A limit may have been moved since a log was written. The constraints at the best point tell."""
+    best = best_rows(outcome, parts_of(problem).task.sign)[:1]
+    now, then = constraints_at(problem, x[best])._replace(fun=None), outcome.take(best)
+    if is_other := not agree(now, then, then, float(np.finfo(np.float32).eps)):
+        warn("known: the constraints do not give the values that came with these points, so they are called at each")
+    return is_other
 
 
 def keep_log(
@@ -88,15 +99,30 @@ def keep_log(
         table = read_evaluations(path, campaign.task.space)
         outcome = _outcome_of(table, campaign.task, several, str(path))
         assert table.blank is not None
+        own = {numbers.tobytes(): row for row, numbers in enumerate(table.numbers) if row >= entry["rows before"]}
         for row in range(entry["rows before"] + campaign.nfev, log.rows):
             job, pending = _job_for(campaign, table.numbers[row], pending, any_point)
-            if job is None:
-                warn(f"log {path} has lines from {table.lines[row]} on that are not this run's; they are left alone")
+            if job is None and (found := _next_in(campaign, own)) is not None:  # the lines have been sorted
+                row, (job, pending) = found, _job_for(campaign, table.numbers[found], pending, any_point)
+            if job is not None:
+                failure = "noted in the log" if table.blank[row] else ""
+                campaign.tell(Finished(job, outcome.take(slice(row, row + 1)), failure=failure))
+            elif any_point:
+                campaign.add_known(positions_of(campaign.task.space, table.numbers[[row]]), outcome.take([row]))
+            else:
+                warn(f"log {path} has been rounded or added to since its checkpoint, so its last lines cannot be used")
                 break
-            failure = "noted in the log" if table.blank[row] else ""
-            campaign.tell(Finished(job, outcome.take(slice(row, row + 1)), failure=failure))
     log.before, campaign.log = log.rows - campaign.nfev, log
     return pending
+
+
+def _next_in(campaign: Campaign, rows: dict[bytes, int]) -> int | None:
+    """The row of a log that holds one of the points that the campaign would ask for next."""
+    if campaign.done:
+        return None
+    batch = campaign.search.batch
+    wanted = campaign.task.space.numbers(batch.x[batch.fresh()]).astype(float)
+    return next((rows[numbers.tobytes()] for numbers in wanted if numbers.tobytes() in rows), None)
 
 
 def _job_for(
@@ -118,7 +144,7 @@ def _job_for(
         fresh = campaign.search.batch.fresh()
         if len(rows := rows_among(campaign.search.batch.x[fresh])):
             return campaign.hand_out(fresh[rows]), pending
-        x = positions_of(space, numbers[None])[: int(any_point)]
+        x = positions_of(space, numbers[None])[: int(any_point and traits(campaign.algorithm).learns_from_any_point)]
     return campaign.outstanding.add(loose_job(x)) if len(x) else None, pending
 
 

@@ -57,8 +57,8 @@ def inside(space: Space, numbers: np.ndarray, name: str, lines: object = ()) -> 
         first = int(np.argmin(fits))
         place = f"on line {lines[first]}" if lines else f"at index {first}"  # type: ignore[index]
         warn(
-            f"{name}: {np.sum(~fits):,} of {len(fits):,} points lie outside the bounds and are left out, "
-            f"the first {place}"
+            f"{name}: {np.sum(~fits):,} of {len(fits):,} points lie outside the bounds or between their steps. "
+            f"They are left out; the first is {place}"
         )
     return fits
 
@@ -68,7 +68,7 @@ def positions_of(space: Space, numbers: np.ndarray) -> np.ndarray:
     return space.position(np.clip(numbers, *np.asarray(space.walls()))).astype(space.dtype)
 
 
-def recognised(space: Space, told: np.ndarray, asked: np.ndarray) -> np.ndarray:
+def recognised(space: Space, told: np.ndarray, asked: np.ndarray, coarsest: float = _COARSEST) -> np.ndarray:
     """For each told point the index of the asked one that it is, perhaps rounded; or -1. Each is used once."""
     found, free = np.full(len(told), -1), np.ones(len(asked), bool)
     low, high = np.asarray(space.limits)
@@ -77,7 +77,7 @@ def recognised(space: Space, told: np.ndarray, asked: np.ndarray) -> np.ndarray:
     for exact in (True, False):
         for row in np.flatnonzero(found < 0) if len(asked) else ():
             gaps = np.abs(asked - told[row])
-            allowed = 0 if exact else np.minimum(_rounding(told[row]), _COARSEST * width) * is_rounded
+            allowed = 0 if exact else np.minimum(_rounding(told[row]), coarsest * width) * is_rounded
             candidates = np.flatnonzero(free & (gaps <= allowed).all(axis=1))
             if len(candidates):
                 found[row] = candidates[np.argmin((gaps[candidates] / width).max(axis=1))]

@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 
 from fwax._algorithms.interface.algorithm import Algorithm
+from fwax._base.checks import warn
 from fwax._base.surroundings import UNKNOWN, untouched
 from fwax._evaluators.calls import Caller
 from fwax._evaluators.compilation import functions_state
@@ -41,7 +42,7 @@ class CheckpointFile:
         header["objective"] = {"compiled": self.compiled, "digests": self._at_start}
         write_atomically(self.path, Checkpoint(header, arrays).to_bytes())
 
-    def resume(self, caller: Caller, jit: bool | None, any_seed: bool, trusted: bool) -> Campaign:
+    def resume(self, jit: bool | None, any_seed: bool) -> Campaign:
         """The saved campaign, with this call's budget and target. `any_seed` adopts the file's."""
         saved = self.saved
         assert saved is not None
@@ -50,21 +51,31 @@ class CheckpointFile:
         if None not in (jit, self.compiled) and jit != self.compiled:
             raise saved.refusal(f"is from a run with jit={self.compiled}; pass that, and workers only with jit=False")
         campaign = saving.campaign_from(saved, self._algorithm, self._task)
-        same, complete = self._compare(saved)
-        if trusted and not same:
-            campaign.first = None
-        if not (trusted or (same and complete)):
-            caller.used_jax = bool(self.compiled)
-            if not gives_saved_values(campaign, self._problem, caller, bool(jit), may_be_noisy=same):
-                raise saved.refusal(
-                    "is from another problem: the objective, its args or the constraints do not give the saved values "
-                    "again. If it is the same problem, such as a noisy one after a repair, pass trust_checkpoint=True"
-                )
-            if self.compiled and not jit and not caller.used_jax:
-                self.compiled = False
         if (campaign.task.budget, campaign.task.target) != (self._task.budget, self._task.target):
             campaign.extend(self._task.budget, self._task.target)
         return campaign
+
+    def require_same_problem(self, campaign: Campaign, caller: Caller, jit: bool | None, trusted: bool) -> None:
+        """Call this once the campaign has all that its files hold."""
+        assert self.saved is not None
+        same, complete = self._compare(self.saved)
+        if trusted and not same:
+            campaign.first = None
+        if trusted or (same and complete):
+            return
+        caller.used_jax = bool(self.compiled)
+        if not gives_saved_values(campaign, self._problem, caller, bool(jit), may_be_noisy=same):
+            raise self.saved.refusal(
+                "is from another problem: the objective, its args or the constraints do not give the saved values "
+                "again. If it is the same problem, such as a noisy one after a repair, pass trust_checkpoint=True"
+            )
+        if self.compiled and not jit and not caller.used_jax:
+            self.compiled = False
+        if not same and campaign.done:
+            warn(
+                f"the objective or its data has changed since the run in {self.path} ended. Its best point has the "
+                "same value, so that answer is returned; if a better one may now exist, name another checkpoint"
+            )
 
     def _compare(self, saved: Checkpoint) -> tuple[bool, bool]:
         """Whether all that can be seen of the problem's functions is as it was, and whether that is all there is."""

@@ -122,7 +122,7 @@ def campaign_from(saved: Checkpoint, algorithm: Algorithm, task: Task) -> Campai
         if known := saved.under("known"):
             campaign.known.add(known["x"], _outcome_from(known), show=False)
             campaign.known.unshown = known["unshown"]
-            campaign.known.was_given = header["known given"]
+            campaign.known.was_given = campaign.search.expects_foreign = header["known given"]
         if first := saved.under("first"):
             campaign.first = Finished(Job(first["x"], first.get("keys"), np.zeros(0, int)), _outcome_from(first))
         campaign.queued = saved.arrays.get("queued/x", campaign.queued)

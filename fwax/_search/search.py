@@ -28,6 +28,7 @@ _GOLDEN = 0x9E3779B9
 class Search:
     """Attributes:
     shape: How many values a point has. None until the first is told.
+        expects_foreign: Late results or known points are to come.
     """
 
     def __init__(self, algorithm: Algorithm, task: Task, state: OptimizerState) -> None:
@@ -35,6 +36,7 @@ class Search:
         self.shape: OutcomeShape | None = None
         self._traits, self._dtype = traits(algorithm), task.space.dtype
         self._stepper: Stepper | None = None
+        self.expects_foreign = False
         # One pair, replaced whole, so that an interruption never finds a state with another's batch.
         self._now: tuple[Held, OpenBatch | None] = _held(state), None
 
@@ -138,6 +140,13 @@ class Search:
         assert batch is not None
         return batch
 
+    def warm_up(self) -> None:
+        """Compile the next two batches' programs now, for points with one value and no constraints."""
+        shape, held, batch = self.shape, self._now[0], self.batch
+        held = self._told(held, batch)[0]
+        self._steps().propose(held)
+        self.shape = shape
+
     def restore(self, told: Sequence[OpenBatch], batch: OpenBatch | None) -> None:
         """Put back the current turn's finished batches, and the open one. Their `x` are as the algorithm made them."""
         state = self.state
@@ -184,6 +193,7 @@ class Search:
         self.shape = self.shape or OutcomeShape((max(2, self.task.sign.size),) * self._traits.several_objectives)
         if self._stepper is None or self._stepper.shape != self.shape:
             self._stepper = Stepper(self.algorithm, self.task, self.state, self.shape)
+        self._stepper.expects_foreign = self.expects_foreign and self._traits.learns_from_any_point
         return self._stepper
 
     def _told(self, held: Held, batch: OpenBatch) -> tuple[Held, OpenBatch | None]:

@@ -108,15 +108,17 @@ class Solver:
         file = self._file
         saved = None if afresh or file is None else file.saved
         if file is not None and saved is not None:
-            campaign = file.resume(Caller(self.problem, self._several), self.jit, self.any_seed, self.trust_checkpoint)
+            campaign = file.resume(self.jit, self.any_seed)
         else:
             campaign = Campaign(self.algorithm, self.task, self.key, self.polish, [])
         if any(constraint.guards for constraint in parts_of(self.problem).constraints):
             campaign.filler.guard = functools.partial(constraints_at, self.problem, only_guards=True)
-        if self.known is not None and not (saved and self.known.is_file(self.log)):
-            bring_in(self.known, campaign, self.problem)
         if self.log is not None:
             keep_log(campaign, self.log, saved, any_point=self.workers.at_once is not None)
+        if file is not None and saved is not None:
+            file.require_same_problem(campaign, Caller(self.problem, self._several), self.jit, self.trust_checkpoint)
+        if self.known is not None and not (saved and self.known.is_file(self.log)):
+            bring_in(self.known, campaign, self.problem)
         self._campaign = campaign
         self.watch.follow(campaign, self._save if file else None)
 
@@ -185,11 +187,20 @@ class Solver:
             else:
                 evaluator = Compiled(self.problem, self._several, program)
             with contextlib.closing(evaluator):
+                if self.workers.at_once is not None:
+                    self._prepare_for_late_results()
                 loop.ask_and_tell(campaign, evaluator, watch, self.workers.at_once)
         result = campaign.result(watch.stop or Status.RUNNING, watch.compiled)
         return (
             replace(result, status=Status.TIME) if watch.ran_out_of_time and result.status == Status.BUDGET else result
         )
+
+    def _prepare_for_late_results(self) -> None:
+        """Workers would stand idle while the algorithm compiles, so that is done first where its shapes are known."""
+        search = self._campaign.search
+        search.expects_foreign = True
+        if search.at_first_batch and not (self._several or parts_of(self.problem).constraints):
+            search.warm_up()
 
     def _save(self) -> None:
         if self._file is not None:

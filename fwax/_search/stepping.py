@@ -45,29 +45,44 @@ class Counts(NamedTuple):
         return cls(*map(int, (state.done, nfev, progress.nit, progress.budget, state.turn, state.told_count)))
 
 
+class Packed(NamedTuple):
+    """`x0` stays outside, so that runs with and without one share the programs that follow the start."""
+
+    packing: Packing
+    arrays: list[Array]
+    x0: Array | None
+
+
 class Held:
     """A state with its counts. One that comes from a program is unpacked only if it is read."""
 
-    def __init__(self, state: OptimizerState | tuple[Packing, list[Array]], counts: Counts | None = None) -> None:
+    def __init__(self, state: OptimizerState | Packed, counts: Counts | None = None) -> None:
         self._given = state
         self.counts = counts or Counts.of(self.state)
 
     @functools.cached_property
     def state(self) -> OptimizerState:
         given = self._given
-        return given if isinstance(given, OptimizerState) else given[0].unpack(given[1], np)
+        if isinstance(given, OptimizerState):
+            return given
+        return replace(given.packing.unpack(given.arrays, np), x0=given.x0)
 
     def packed_as(self, packing: Packing) -> list[Array] | None:
-        return self._given[1] if isinstance(self._given, tuple) and self._given[0] is packing else None
+        return self._given.arrays if isinstance(self._given, Packed) and self._given.packing is packing else None
 
 
 class Stepper:
-    """Advances the states of one run, whose points have values of the given shape."""
+    """Advances the states of one run, whose points have values of the given shape.
+
+    Attributes:
+        expects_foreign: Always use the programs that take foreign rows, so as not to compile both kinds.
+    """
 
     def __init__(self, algorithm: Algorithm, task: Task, state: OptimizerState, shape: OutcomeShape) -> None:
         self.shape, self._algorithm, self._task, self._dtype = shape, algorithm, task, task.space.dtype
         self.layout = pausing.layout_of(algorithm, task, state, shape)
-        self._packing = Packing.of(pausing.laid_out(algorithm, task, state, shape))
+        self._x0, self.expects_foreign = state.x0, False
+        self._packing = Packing.of(self._laid_out(state))
         constants = jax.tree.map(self._canonical, (algorithm, replace(task, budget=None, target=None, x0=None)))
         self._constants_packing = Packing.of(constants)
         self._constants = jax.device_put(self._constants_packing.pack(constants, np))
@@ -101,16 +116,22 @@ class Stepper:
             pauses = self.layout.pauses[number], None if following is None else self.layout.pauses[following]
             program = self._programs[number, following] = jitted(_step, self._constants_packing, self._packing, *pauses)
         if (arrays := held.packed_as(self._packing)) is None:
-            arrays = self._packing.pack(pausing.laid_out(self._algorithm, self._task, held.state, self.shape), np)
+            arrays = self._packing.pack(self._laid_out(held.state), np)
+        x0 = self._x0 if self.layout.pauses[number].stage == START else None
+        if self.expects_foreign and foreign[0] is None:
+            foreign = np.zeros(len(marks), bool), np.zeros((len(marks), self._task.space.dim), self._dtype)
         if jax.config.jax_debug_nans:  # type: ignore[attr-defined]
             program = jax.debug_nans(False)(program)  # NaN stands for a missing value here
-        changed, report, inside, keys = program(self._constants, arrays, marks, outcome[:4], *foreign)
+        changed, report, inside, keys = program(self._constants, arrays, x0, marks, outcome[:4], *foreign)
         arrays = [old if new is None else new for old, new in zip(arrays, changed, strict=True)]
         report, size = np.asarray(report), len(Counts._fields)
-        held = Held((self._packing, arrays), Counts(*report[:size].tolist()))
+        held = Held(Packed(self._packing, arrays, self._x0), Counts(*report[:size].tolist()))
         if following is None:
             return held, None
         return held, OpenBatch.of(np.asarray(inside), None if keys is None else np.asarray(keys), report[size:] > 0)
+
+    def _laid_out(self, state: OptimizerState) -> OptimizerState:
+        return replace(pausing.laid_out(self._algorithm, self._task, state, self.shape), x0=None)
 
     def _canonical(self, leaf: Numbers) -> np.ndarray:
         leaf = np.asarray(leaf)
@@ -124,6 +145,7 @@ def _step(
     following: Pause | None,
     constants: list[Array],
     arrays: list[Array],
+    x0: jax.Array | None,
     marks: jax.Array,
     values: tuple[Numbers, Numbers, Numbers, Numbers],
     foreign: Numbers,
@@ -132,9 +154,11 @@ def _step(
     """Returns the state's arrays, None for those that stay as they are; its counts; and the next batch."""
 
     def changed(state: OptimizerState) -> list[Array | None]:
-        return [None if new is old else new for old, new in zip(arrays, packing.pack(state), strict=True)]
+        return [
+            None if new is old else new for old, new in zip(arrays, packing.pack(replace(state, x0=None)), strict=True)
+        ]
 
-    (algorithm, task), state = constants_packing.unpack(constants), packing.unpack(arrays)
+    (algorithm, task), state = constants_packing.unpack(constants), replace(packing.unpack(arrays), x0=x0)
     x = state.batch.x[: len(marks)]
     x = x if foreign is None else jnp.where(foreign[:, None], foreign_x, x)
     batch = evaluated(task, x, marks > _DEAD, Outcome(*values, marks == _SKIPPED), foreign)

@@ -8,7 +8,7 @@ import numpy as np
 
 from fwax._algorithms.interface.algorithm import answer, traits
 from fwax._base.checks import warn
-from fwax._evaluators.calls import Caller, calls_for, constraints_at
+from fwax._evaluators.calls import Caller, calls_for, constraints_at, describe_failure
 from fwax._evaluators.compilation import Program, agree, is_faithful, outcome_of, trace
 from fwax._problems.outcomes import Outcome
 from fwax._problems.problem import Problem, parts_of
@@ -82,14 +82,22 @@ def with_aux(result: Result, campaign: Campaign, problem: Problem) -> Result:
     """Call the objective at the answer if its `aux` was not kept, as after a compiled run or from a file."""
     several, (_, x, fun) = traits(campaign.algorithm).several_objectives, campaign.summary()
     caller, words = Caller(problem, several), campaign.search.snapshot().progress.key_words
-    found = campaign.auxes.find(x, fun)
-    for row in [row for row in range(len(x)) if row not in found and np.isfinite(fun[row]).all()]:
+    found, given = campaign.auxes.find(x, fun), _is_given(campaign, x)
+    for row in [row for row in range(len(x)) if row not in found and np.isfinite(fun[row]).all() and not given[row]]:
         if problem.stochastic and (several or problem.batched):
             warn("aux of a stochastic batch or front is kept only in one call from Python; pass jit=False")
             break
         (call,) = calls_for(problem, x[row : row + 1], None if words is None else np.asarray(words)[None])
-        found[row] = jax.device_get(caller.aux([caller(*call)])[0])
+        try:
+            found[row] = jax.device_get(caller.aux([caller(*call)])[0])
+        except Exception as error:  # the result is worth more than its aux
+            warn(f"the call that was to fetch the answer's aux failed, so aux is None: {describe_failure(error)}")
     return replace(result, aux=[found.get(row) for row in range(len(x))] if several else found.get(0))
+
+
+def _is_given(campaign: Campaign, x: np.ndarray) -> np.ndarray:
+    """Which points the user brought with their values, and so must not be called again."""
+    return (campaign.known.find(x) >= 0) & campaign.known.was_given
 
 
 def gives_saved_values(campaign: Campaign, problem: Problem, caller: Caller, jit: bool, may_be_noisy: bool) -> bool:
@@ -103,10 +111,11 @@ def gives_saved_values(campaign: Campaign, problem: Problem, caller: Caller, jit
         return True
     witness, typical = found
     first = campaign.first and Witness(*campaign.first.job[:2], campaign.first.outcome)
-    if (campaign.task.stochastic or campaign.task.noisy) and first is not None:
+    is_borrowed = _is_given(campaign, witness.x)[0]
+    if (campaign.task.stochastic or campaign.task.noisy or is_borrowed) and first is not None:
         witness = first
-    elif campaign.task.stochastic:
-        return may_be_noisy
+    elif campaign.task.stochastic or is_borrowed:
+        return may_be_noisy or is_borrowed
     elif not np.isfinite(witness.outcome.fun).all():
         return True
     eps = float(np.finfo(witness.x.dtype).eps)

@@ -2,6 +2,7 @@
 
 import collections
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -46,7 +47,7 @@ def numbered(name: str, count: int) -> list[str]:
 
 def loosely(name: str) -> tuple[str | int, ...]:
     """A name without its case and punctuation, so that "Learning Rate" is learning_rate and "X_1" is x[1]."""
-    runs = re.findall(r"\d+|\D+", name.casefold())
+    runs = re.findall(r"\d+|\D+", unicodedata.normalize("NFKC", name).casefold())
     parts = (int(run) if run.isdecimal() else re.sub(r"[\W_]", "", run) for run in runs)
     return tuple(part for part in parts if part != "")
 

@@ -1,6 +1,7 @@
 """Reads a table of evaluations: a log, or a user's own sheet with such columns in any order."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -165,10 +166,11 @@ def _option_reader(column: Column) -> Callable[[str], float]:
 
     def forms(cell: str) -> list[str | float]:
         tidy = " ".join(from_text(cell).split())
+        folded = unicodedata.normalize("NFKC", tidy).casefold()
         try:
-            return [tidy, f"~{tidy.casefold()}", float(tidy.replace(",", ".").replace("−", "-"))]
+            return [tidy, f"~{folded}", float(tidy.replace(",", ".").replace("−", "-"))]
         except ValueError:
-            return [tidy, f"~{tidy.casefold() or 'none'}"]
+            return [tidy, f"~{folded or 'none'}"]
 
     table: dict[str | float, int | None] = {}
     for index, option in enumerate(column.options):

@@ -81,7 +81,8 @@ class Log:
         if header != list(map(as_text, self._names())) or (self._widths[0] > 1) != several:
             raise ValueError(
                 f"log {self.path} is not from this problem, whose columns begin {self._columns[0].name!r}: it has "
-                f"{', '.join(header)[:200] or 'none'}. It is left as it is; name another file"
+                f"{', '.join(header)[:200] or 'none'}. It is left as it is; name another file, or remove any column "
+                "that was added to it"
             )
         if not content.endswith(b"\n"):
             is_whole = not rows or len(rows[-1]) == len(header)

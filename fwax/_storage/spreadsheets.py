@@ -23,6 +23,8 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+# Some programs write a formula and leave it to the spreadsheet to work out. It would read as an empty cell.
+_FORMULA_WITH_NO_RESULT = re.compile(rb'<c r="\w+"(?: s="\d+")?><f>[^<]*</f>(?:<v ?/>|<v></v>)?</c>')
 _FORMULA = re.compile(r"'*[\s]*[=+\-@]|'*[\t\r]")
 _GROUPED, _PLAIN = r"[1-9]\d?\d?({group}\d\d\d)+({mark}\d*)?", r"\d+({mark}\d*)?|{mark}\d+"
 _NUMBER = rf"[+-]?(({_GROUPED}|{_PLAIN})([eE][+-]?\d+)?|(?i:inf|infinity))"
@@ -102,6 +104,12 @@ def _workbook_sheets(path: Path, content: bytes) -> list[Sheet]:
     except zipfile.BadZipFile:
         raise damaged from None
     _require_small(path, sum(member.file_size for member in members))
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        tables = (archive.read(member) for member in members if member.filename.startswith("xl/worksheets/sheet"))
+        if any(map(_FORMULA_WITH_NO_RESULT.search, tables)):
+            raise ValueError(
+                f"{path} has formulas whose results are not saved in it; open and save it in a spreadsheet"
+            )
     openpyxl, sheets = import_extra("openpyxl", "experiments"), []
     try:
         with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which are not read

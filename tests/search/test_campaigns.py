@@ -1,5 +1,7 @@
 """Logs, known evaluations, and asking for a few points at a time."""
 
+import copy
+import shutil
 import signal
 
 import numpy as np
@@ -95,12 +97,16 @@ def test_after_a_kill_nothing_is_lost_or_repeated(tmp_path):
     assert killed.returncode == -signal.SIGKILL and len(read(tmp_path / "log")) == 137
     with (tmp_path / "log").open("a") as file:
         file.write("1.25,3.")
+    with pytest.raises(ValueError, match="another problem"):  # the best point is in the log alone
+        fwax.minimize(lambda x: numpy_sphere(x) + 1, PLANE, log=tmp_path / "log", checkpoint=tmp_path / "run", **QUICK)
+    header, *lines = (tmp_path / "log").read_text().splitlines(keepends=True)
+    (tmp_path / "log").write_text("".join([header, *sorted(lines)]))
     fun, whole = Recorded(), Recorded()
     resumed = fwax.minimize(
         fun, PLANE, log=tmp_path / "log", checkpoint=tmp_path / "run", trust_checkpoint=True, **QUICK
     )
     assert_same_result(resumed, fwax.minimize(whole, PLANE, **QUICK))
-    assert fun.values == whole.values[137:] and read(tmp_path / "log")["value"].tolist() == whole.values
+    assert fun.values == whole.values[137:] and sorted(read(tmp_path / "log")["value"]) == sorted(whole.values)
 
 
 def test_a_saved_search_takes_up_what_its_log_was_told_later(tmp_path):
@@ -193,6 +199,14 @@ def test_a_sheets_fault_is_named_by_its_line(text, message, tmp_path):
         fwax.AskTell(SHEET, known=tmp_path / "sheet", **QUICK)
 
 
+def test_a_workbook_is_read_unless_its_formulas_have_no_results(tmp_path):
+    pd.DataFrame({"x1": [0], "x2": [0], "value": [0.5]}).to_excel(tmp_path / "runs.xlsx")
+    assert fwax.AskTell(PLANE, known=tmp_path / "runs.xlsx", **QUICK).result.fun == 0.5
+    pd.DataFrame({"x1": [0], "x2": [0], "value": ["=B2/10"]}).to_excel(tmp_path / "runs.xlsx")
+    with pytest.raises(ValueError, match="open and save it"):
+        fwax.AskTell(PLANE, known=tmp_path / "runs.xlsx", **QUICK)
+
+
 def test_a_point_outside_the_bounds_is_left_out_with_a_warning():
     with pytest.warns(UserWarning, match="1 of 2 points lie outside.*line 2"):
         known = pd.DataFrame({"x1": [0, 9], "x2": [0, 0], "value": [1, -1]})
@@ -231,6 +245,47 @@ def test_a_point_that_was_never_asked_for_becomes_known():
     search.ask()
     search.tell([0.0], points=[[1.5, 1.5]])
     assert (search.result.fun, search.result.nfev, len(search.pending)) == (0, 0, 1)
+
+
+def test_what_was_never_asked_for_is_logged_and_a_copy_or_a_moved_folder_keeps_to_itself(tmp_path):
+    search = fwax.AskTell(PLANE, log=tmp_path / "here" / "log", **QUICK)
+    search.save(tmp_path / "here" / "search")
+    search.tell([2.0], points=[[1, 1]])
+    copy.deepcopy(search).tell([-99.0], points=[[2, 2]])
+    moved = fwax.AskTell.load(shutil.copytree(tmp_path / "here", tmp_path / "there") / "search")
+    assert (moved.result.fun, moved.result.nfev) == (2, 0)
+    moved.tell([1.0] * len(moved.ask()))
+    assert len(read(tmp_path / "here" / "log")) == 1 < len(read(tmp_path / "there" / "log"))
+
+
+def test_points_asked_for_after_the_last_save_are_recognised(tmp_path):
+    search = fwax.AskTell(PLANE, **QUICK)
+    search.tell([9.0] * len(search.ask()))
+    search.save(tmp_path / "search")
+    points, search = search.ask(3), fwax.AskTell.load(tmp_path / "search")
+    search.tell([1, 2, 3], points=points.round(3))
+    assert search.result.nfev == 4 and search.result.x.tolist() == points[0].tolist()
+
+
+def test_slips_in_telling_are_not_passed_over():
+    search = fwax.AskTell(PLANE, **QUICK)
+    first = search.ask()
+    search.tell([0.01], constraints=[1])
+    search.tell([0.01], constraints=[1], points=first)
+    with pytest.raises(ValueError, match="cannot be taken back"):
+        search.tell([10], constraints=[1], points=first)
+    with pytest.warns(UserWarning, match="count as feasible"):
+        search.tell([1.0] * len(search.ask(1)))
+    with pytest.warns(UserWarning, match="too coarsely rounded"):
+        search.tell([1.0], constraints=[0], points=search.ask(1).round())
+
+
+def test_known_constraint_values_that_are_out_of_date_are_measured_again():
+    with pytest.warns(UserWarning, match="called at each"):
+        result = fwax.minimize(
+            numpy_sphere, PLANE, known=([[1.5, 1.5]], [0], [-1.5]), constraints=lambda x: 3 - x[0], **QUICK
+        )
+    assert result.x[0] >= 3
 
 
 def test_values_that_arrive_after_the_target_still_count():

@@ -48,6 +48,18 @@ def test_a_changed_dict(solve, sphere, jit):
         solve(fun, jit=jit)
 
 
+def test_a_change_that_misses_the_best_point_of_a_finished_run_draws_a_warning(solve):
+    data = {"limit": 0}
+
+    def fun(x):
+        return numpy_sphere(x) if x[0] < data["limit"] else 1e6
+
+    solve(fun)
+    data["limit"] = 5
+    with pytest.warns(UserWarning, match="has changed"):
+        solve(fun)
+
+
 def test_a_changed_file(solve, tmp_path):
     def fun(x):
         return numpy_sphere(x - float((tmp_path / "shift").read_text()))

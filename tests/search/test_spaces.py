@@ -91,10 +91,12 @@ def test_no_bounds_through_scipy_and_at_the_pure_level():
 
 
 def test_aux_is_the_best_points(tmp_path):
-    fun = Recorded(lambda x: (numpy_sphere(x), {"x": x, "call": len(fun.values)}))
+    buffer = np.zeros(2)
+    fun = Recorded(lambda x: (numpy_sphere(x), {"x": np.add(x, 0, out=buffer), "call": len(fun.values)}))
     options = QUICK | {"has_aux": True, "checkpoint": tmp_path / "run"}
     result = fwax.minimize(fun, PLANE, **options)
     assert len(fun.values) == 600 and fun.values[result.aux["call"]][0] == result.fun
+    np.testing.assert_array_equal(result.aux["x"], result.x)
     np.testing.assert_array_equal(fwax.minimize(fun, PLANE, **options).aux["x"], result.x)
     rows = fwax.minimize(lambda x: (x[:, 0], {"x": x, "note": "text"}), PLANE, has_aux=True, batched=True, **QUICK)
     assert rows.aux["x"].tolist() == rows.x.tolist() and rows.aux["note"] == "text"

@@ -180,7 +180,7 @@ def test_a_hang_a_death_and_an_exception_cost_one_evaluation_each(tmp_path):
     def fun(x):
         (tmp_path / f"{os.getpid()}.pid").touch()
         if first_time("hang"):
-            child = subprocess.Popen([sys.executable, "-c", "import time; time.sleep(600)"])
+            child = subprocess.Popen([sys.executable, "-c", "import time; time.sleep(600)"], start_new_session=True)
             (tmp_path / f"{child.pid}.pid").touch()
             child.wait()
         if first_time("death"):
