@@ -1,4 +1,4 @@
-"""Train a neural network to swing a pendulum up and hold it there, with no gradients, in pure JAX.
+"""Train a neural network to swing a pendulum up and hold it there, with no gradients and no bounds, beside evosax.
 
     python examples/control.py
 
@@ -15,7 +15,7 @@ from drawing import parser_for, picture
 import fwax
 
 SHAPES = {"w1": (3, 16), "b1": (16,), "w2": (16, 16), "b2": (16,), "w3": (16,)}
-TRAINING_STARTS = np.stack([np.linspace(-3, 3, 12), np.tile([-0.7, 0.7], 6)], axis=1)
+EPISODES, BUDGET = 4, 40_000
 
 
 def torque(weights, angle, speed):
@@ -40,26 +40,53 @@ def mean_reward(weights, starts):
     return jnp.mean(jnp.sum(jax.vmap(episode, (None, 0))(weights, starts)[0], axis=1))
 
 
-def train(budget=20_000):
-    bounds = {name: fwax.Box(-4, 4, shape) for name, shape in SHAPES.items()}
+def noisy_reward(weights, key):
+    """Every call draws other starts, so it only estimates the policy's worth."""
+    limits = jnp.array([np.pi, 1], np.float32)
+    return mean_reward(weights, jax.random.uniform(key, (EPISODES, 2), np.float32, -limits, limits))
+
+
+def first_weights(seed):
+    rng = np.random.default_rng(seed)
+    return {name: jnp.asarray(rng.normal(0, 0.1, shape), np.float32) for name, shape in SHAPES.items()}
+
+
+def train(seed=0, budget=BUDGET):
     algorithm = fwax.GuidedDescent(optimizer=optax.adam(0.05))
-    return fwax.minimize(
-        mean_reward, bounds, args=(TRAINING_STARTS,), algorithm=algorithm, budget=budget, maximize=True, dtype="float32"
-    )
+    kinds = {"maximize": True, "stochastic": True, "noisy": True}
+    return fwax.minimize(noisy_reward, x0=first_weights(seed), algorithm=algorithm, budget=budget, seed=seed, **kinds)
+
+
+def train_by_evosax(seed=0, budget=BUDGET):
+    """OpenAI's evolution strategy, with the same batch, optimizer and first steps as ours."""
+    from evosax.algorithms import Open_ES
+
+    start, keys = first_weights(seed), jax.random.split(jax.random.key(seed), budget // 64)
+    strategy = Open_ES(64, start, optimizer=optax.adam(0.05), std_schedule=optax.constant_schedule(0.15 / 3**0.5))
+
+    def generation(state, key):
+        ask_key, noise_key, tell_key = jax.random.split(key, 3)
+        points, state = strategy.ask(ask_key, state, strategy.default_params)
+        rewards = jax.vmap(noisy_reward)(points, jax.random.split(noise_key, 64))
+        return strategy.tell(tell_key, points, -rewards, state, strategy.default_params)[0], None
+
+    return strategy.get_mean(jax.lax.scan(generation, strategy.init(keys[0], start, strategy.default_params), keys)[0])
 
 
 def unseen_starts():
-    return np.random.default_rng(0).uniform([-np.pi, -1], [np.pi, 1], (200, 2))
+    return np.random.default_rng(0).uniform([-np.pi, -1], [np.pi, 1], (1_000, 2))
 
 
 if __name__ == "__main__":
-    options, result = parser_for(__doc__).parse_args(), train()
-    print(
-        f"mean reward {result.fun:.0f} in training, {mean_reward(result.x, unseen_starts()):.0f} from 200 unseen starts"
-    )
+    parser = parser_for(__doc__)
+    parser.add_argument("--seeds", type=int, default=1)
+    options = parser.parse_args()
+    for seed in range(options.seeds):
+        result = train(seed)
+        ours, theirs = (mean_reward(weights, unseen_starts()) for weights in (result.x, train_by_evosax(seed)))
+        print(f"fwax {ours:.0f} (it estimates {result.fun:.0f} +- {result.fun_error:.0f}), evosax {theirs:.0f}")
     if options.figure:
-        with picture(options.figure, columns=2) as (left, right):
-            fwax.plots.convergence(result, left).set(ylabel="best mean reward")
+        with picture(options.figure) as axes:
             angles = jax.vmap(episode, (None, 0))(result.x, unseen_starts()[:12])[1]
-            right.plot(np.arange(200) * 0.05, np.abs(angles).T, linewidth=1)
-            right.set(xlabel="seconds", ylabel="radians from upright")
+            axes.plot(np.arange(200) * 0.05, np.abs(angles).T, linewidth=1)
+            axes.set(xlabel="seconds", ylabel="radians from upright")

@@ -6,14 +6,17 @@ import equations
 import fertilisation
 import filters
 import knapsack
+import many_fits
 import moocore
 import nist_fit
 import nmf
 import numpy as np
+import own_loop
 import pytest
 import quickstart
 import spam
-from helpers import reference
+import tuning
+from helpers import KEY, reference
 from scipy import signal
 
 
@@ -105,3 +108,19 @@ def test_spam_filter_is_accurate_and_its_search_never_sees_the_test_fold():
         spam.SpamFilter(data).tune(tuple(range(2, 11)), strategy=2, budget=12) for data in (corpus, spoilt)
     )
     assert first == second
+
+
+def test_tuning_beats_the_untuned_model():
+    untuned = tuning.error({"scaler": "range", "components": 2, "kernel": "rbf", "C": 1.0, "gamma": 0.1})
+    result = tuning.by_fwax(calls=40, seed=0)
+    assert result.fun == tuning.error(result.x) < untuned
+
+
+def test_many_fits():
+    assert np.mean(many_fits.fit_all(1_000) < 0.01) > 0.99
+
+
+def test_own_loop_carries_its_state():
+    result, temperature = own_loop.tune(KEY)
+    assert result.nfev == 600 and abs(temperature - own_loop.SET_POINT) < 2
+    assert result.fun < own_loop.trial(temperature, {"proportional": 1.0, "integral": 0.1})[1]
