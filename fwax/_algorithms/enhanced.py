@@ -31,6 +31,13 @@ def with_gaussian_sparks(
 
 
 class EnhancedSparks(SharedSparks):
+    """Shared sparks with an offset for every coordinate, Gaussian sparks, and elite-random selection.
+
+    Args:
+        mask: Which coordinates a spark moves: "half", "all" or "count".
+        gaussian_sparks: Mutation sparks per generation.
+    """
+
     mask: str = option("half", MASKS)
     gaussian_sparks: int = size(5, least=0)
 

@@ -14,6 +14,7 @@ class GPUFWA(Algorithm):
     the best move towards or away from the best. The survey prints no settings, so the defaults are fwax's.
 
     Args:
+        fireworks: How many search side by side.
         sparks: m, per firework and greedy step.
         greedy_steps: L.
         amplitude: The total amplitude that the fireworks share.

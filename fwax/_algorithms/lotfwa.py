@@ -16,6 +16,9 @@ class LoTFWA(Algorithm):
     budget ends starts afresh.
 
     Args:
+        fireworks: How many compete.
+        sigma: The share of a firework's sparks in each of its guiding vector's two means.
+        growth, shrinkage: The two factors on each firework's amplitude.
         sparks: Explosion sparks in all; each firework gets an equal whole number of them.
         least_gain: A smaller gain is no improvement. It is absolute, so it halts refinement near that level.
 

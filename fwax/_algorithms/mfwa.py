@@ -15,6 +15,7 @@ class MFWA(BBFWA):
 
     Args:
         amplitude_rule: "dynamic" uses `growth` and `shrinkage`; "adaptive" uses `stretch`.
+        stretch: The factor on `AFWA`'s distance.
 
     Example:
         >>> fwax.MFWA(amplitude_rule="adaptive").mask

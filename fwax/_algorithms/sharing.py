@@ -51,6 +51,15 @@ def with_mutants(x: jax.Array, slots: ops.Slots, mutants: jax.Array, parents: ja
 
 
 class SharedSparks(Algorithm):
+    """Fireworks that share a total of sparks and of amplitude.
+
+    Args:
+        fireworks: How many there are.
+        sparks: The explosion sparks that they share. Better fireworks throw more.
+        min_sparks, max_sparks: Limits per firework; by default 4% and 80% of `sparks`.
+        amplitude: The total that they share, as a fraction of the box's width. Worse fireworks get more.
+    """
+
     _usual_limits: ClassVar[tuple[float, float]] = _USUAL_LIMITS
 
     fireworks: int = size(5)

@@ -35,6 +35,10 @@ class SPSO2007(Algorithm):
     v <- constriction (v + pull u1 (own best - x) + pull u2 (neighbours' best - x)). A particle outside the box
     flies on and learns nothing. Its turn is still charged, and is spent on the nearest point in the box.
 
+    Args:
+        particles: Points per generation.
+        constriction, pull: The two factors in that rule.
+
     Example:
         >>> fwax.SPSO2007().particles
         50
@@ -65,6 +69,12 @@ class SPSO2011(Algorithm):
 
     Each particle aims at a random point of a ball around the centre of itself, its best and its informants'
     best. The radius is uniform, not the volume. Links are redrawn after a generation with no improvement.
+
+    Args:
+        particles: Points per generation.
+        informants: How many particles each one informs, on average.
+        inertia: The share of its velocity that a particle keeps.
+        pull: The factor on the way to the centre.
 
     Example:
         >>> fwax.SPSO2011().particles

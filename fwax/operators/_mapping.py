@@ -34,7 +34,7 @@ def local_mapping(key: jax.Array, x: jax.Array, centres: jax.Array, amplitudes: 
 
 
 def modulo_mapping(key: jax.Array, x: jax.Array, domain: Domain) -> jax.Array:
-    """x <- lower + (|x| mod width), which favours the origin (FWA: Tan and Zhu 2010). The key is not used.
+    """x <- lower + (abs(x) mod width), which favours the origin (FWA: Tan and Zhu 2010). The key is not used.
 
     Example:
         >>> ops.modulo_mapping(key, jnp.array([[-21.0, 3.0]]), domain).tolist()
@@ -44,7 +44,7 @@ def modulo_mapping(key: jax.Array, x: jax.Array, domain: Domain) -> jax.Array:
 
 
 def wrap_mapping(key: jax.Array, x: jax.Array, domain: Domain) -> jax.Array:
-    """x <- lower + (|x - lower| mod width) (GPU-FWA: Ding, Zheng and Tan 2013). The key is not used.
+    """x <- lower + (abs(x - lower) mod width) (GPU-FWA: Ding, Zheng and Tan 2013). The key is not used.
 
     Example:
         >>> ops.wrap_mapping(key, jnp.array([[-21.0, 23.0]]), domain).tolist()

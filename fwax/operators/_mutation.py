@@ -57,7 +57,7 @@ def random_sparks(key: jax.Array, parents: jax.Array, domain: Domain) -> jax.Arr
 
 
 def cultural_sparks(key: jax.Array, parents: jax.Array, best: jax.Array, reach: jax.Array, domain: Domain) -> jax.Array:
-    """Move each coordinate towards `best` by reach * |N(0, 1)|, or either way if it is there already.
+    """Move each coordinate towards `best` by reach * abs(N(0, 1)), or either way if it is there already.
 
     This is the textbook influence function of cultural algorithms; its use as a spark is fwax's design.
 
