@@ -5,7 +5,9 @@ import re
 import pytest
 from helpers import ROOT
 
-PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+import fwax
+
+PAGES = {page.name: page for page in [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]}
 
 
 def blocks(name):
@@ -28,3 +30,8 @@ def test_links(name):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w-]", "", heading.lower().replace(" ", "-")) for heading in headings]
+
+
+def test_the_reference_has_every_public_name():
+    page = PAGES["reference.md"].read_text("utf-8")
+    assert not [name for name in fwax.__all__ if not re.search(rf":: fwax\.{name}\b", page)]

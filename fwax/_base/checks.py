@@ -86,9 +86,8 @@ def import_extra(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise ImportError(
-            f'this needs {module.partition(".")[0]}: run `pip install ".[{extra}]"` in a clone of fwax'
-        ) from error
+        cure = f'run `pip install "fwax[{extra}]"`, or `pip install ".[{extra}]"` in a clone'
+        raise ImportError(f"this needs {module.partition('.')[0]}: {cure}") from error
 
 
 def usual_budget(dim: int) -> int:
