@@ -30,7 +30,7 @@ SWEEPS = {
         for d in (100, 1_000, 10_000, 100_000)
     },
     "variables (shaped, one run)": {
-        d: lambda d=d: time_compiled(fwax_run("shaped", 3_000, d), 1) for d in (100, 1_000, 10_000)
+        d: lambda d=d: time_compiled(fwax_run("shaped", 320 + 10**7 // d, d), 1) for d in (100, 1_000, 10_000, 100_000)
     },
     "sparks (gfwa, 8 runs)": {
         n: lambda n=n: time_compiled(fwax_run(fwax.GFWA(sparks=n), 100_000), 8) for n in (20, 200, 2_000, 20_000)

@@ -1,16 +1,18 @@
 """Evaluations a second beside evosax, NiaPy and pycma, all measured in this run.
 
-    python benchmarks/speed.py [--float64] [--only batch single cold overhead]
+    python benchmarks/speed.py [--float64] [--only batch single cold overhead others]
 
 The workload is a shifted sphere with D = 30 and 200 points a generation, or as near as an algorithm allows.
+`others` times every algorithm.
 """
 
 import argparse
 import dataclasses
+import os
 import subprocess
 import sys
+import tempfile
 import time
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -102,7 +104,7 @@ def compiled_table(names, runs, budget):
 
 
 def batch():
-    ours = compiled_table(fwax.ALGORITHMS, 51, BUDGET)
+    ours = compiled_table(["shaped", "gfwa", "bbfwa", "lotfwa", "dynfwa", "efwa", "fwa"], 51, BUDGET)
     peers = {name: (f"NiaPy's {name}", nanoseconds(lambda name=name: by_niapy(name))) for name in NIAPY}
     peers["shaped"] = "pycma", nanoseconds(lambda: by_pycma(POINTS))
     rows = [
@@ -111,25 +113,34 @@ def batch():
     print_table(["fwax", "Peer", "Peer's ns per evaluation", "Times faster"], rows)
 
 
+def others():
+    compiled_table(fwax.ALGORITHMS, 51, BUDGET)
+
+
 def single():
     compiled_table(["gfwa", "bbfwa", "shaped"], 1, 5 * BUDGET)
 
 
 def cold():
-    """Whole processes, imports and compilation included, each spending 300,000 evaluations."""
-    shared = "import jax, jax.numpy as jnp; from support import workload as w\n"
-    call = "import fwax; fwax.minimize(w.sphere, [(-100, 100)] * 30, algorithm={!r}, progress=False)"
-    programs = {
-        "minimize with gfwa": call.format("gfwa"),
-        "minimize with shaped": call.format("shaped"),
-        "evosax SNES in one jit": "float(jax.jit(w.evosax_run('SNES', 300_000))(jax.random.key(0))[0])",
-    }
+    """Whole processes, imports and compilation included. All but the first make the README's call."""
+    call = "import fwax, {0} as xp; fwax.minimize(lambda x: xp.sum((x - 1.5) ** 2), [(-5, 5)] * 5, budget=2_000{1})"
+    with tempfile.TemporaryDirectory() as folder:
+        cached = {"JAX_COMPILATION_CACHE_DIR": folder, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+        programs = {
+            "JAX compiles one addition": ("import jax; jax.jit(lambda x: x + 1)(1.0)", {}),
+            "NumPy objective": (call.format("numpy", ""), {}),
+            "JAX objective": (call.format("jax.numpy", ""), {}),
+            "NumPy objective, JAX's persistent cache": (call.format("numpy", ""), cached),
+            "NumPy objective, bbfwa": (call.format("numpy", ", algorithm='bbfwa'"), {}),
+        }
 
-    def seconds(program):
-        command = [sys.executable, "-c", shared + program]
-        return nanoseconds(lambda: subprocess.run(command, cwd=Path(__file__).parent, check=True) and 1) / 1e9
+        def seconds(program, more):
+            command = [sys.executable, "-c", program]
+            return nanoseconds(lambda: subprocess.run(command, env=os.environ | more, check=True) and 1, 2) / 1e9
 
-    print_table(["Cold process", "Seconds"], ([label, seconds(program)] for label, program in programs.items()))
+        times = {label: seconds(*program) for label, program in programs.items()}
+    rows = ([label, time, time / times["JAX compiles one addition"]] for label, time in times.items())
+    print_table(["Cold process", "Seconds", "Ratio"], rows)
 
 
 def overhead():
@@ -137,22 +148,22 @@ def overhead():
     rows = np.zeros((20_000, DIM))
     objective = nanoseconds(lambda: len([numpy_sphere(x) for x in rows]))
     solvers = {
-        "gfwa": lambda: by_minimize("gfwa", 100_000),
-        "shaped": lambda: by_minimize("shaped", 30_000),
+        "gfwa": lambda: by_minimize("gfwa", None),
+        "shaped": lambda: by_minimize("shaped", None),
         "pycma": by_pycma,
         "SciPy DE": by_scipy,
     }
-    times = {name: nanoseconds(solve) - objective for name, solve in solvers.items()}
+    times = {name: nanoseconds(solve, 2) - objective for name, solve in solvers.items()}
     rows = [[name, time / 1e3, time / times["pycma"], time / times["SciPy DE"]] for name, time in times.items()]
     print_table(["Python objective", "Overhead, µs", "Share of pycma's", "Share of SciPy's"], rows)
 
 
-PARTS = {part.__name__: part for part in (batch, single, cold, overhead)}
+PARTS = {part.__name__: part for part in (batch, single, cold, overhead, others)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--float64", action="store_true")
-    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS)[:-1])
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", options.float64)
     print_machine("evosax", "niapy", "cma", "scipy")

@@ -62,7 +62,7 @@ def trace(problem: Problem, several: bool) -> Program:
     if problem.stochastic:
         key_words = np.zeros((_ROWS_TO_TRACE, 2), np.uint32)
     # A new function each time, or JAX would hand back its cached trace.
-    fresh = jax.jit(lambda *inputs: _outcome(*inputs, Static(several), Static(None)))
+    fresh = jax.jit(lambda problem, x, words: _outcome(problem, x, words, Static(several), Static(None)))
 
     def lowered(*inputs: PyTree) -> tuple[jax.stages.Traced, str]:
         traced = fresh.trace(*inputs)
