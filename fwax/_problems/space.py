@@ -16,9 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwax._base.checks import real_number
-from fwax._base.pytrees import Static, is_traced, keeping_order
-from fwax._base.types import Array, Bounds, DType, Numbers, NumPyOrJax, Point, PyTree
-from fwax._problems.bounds import is_variable, read_bounds
+from fwax._base.pytrees import Static, is_traced
+from fwax._base.types import Array, Bounds, Numbers, NumPyOrJax, Point, PyTree
 from fwax._problems.domain import Domain
 from fwax._problems.variables import Box, Choice, Flags, Steps, coordinate_of
 
@@ -156,7 +155,7 @@ class Space:
             x = xp.where(integer, xp.round(x), x)
         if (steps := self._each("step")) is not False:
             low = xp.where(steps > 0, self.limits[0], 0)
-            x = xp.where(steps > 0, _on_grid(wide(low), wide(steps), x, xp), x)
+            x = xp.where(steps > 0, on_grid(wide(low), wide(steps), x, xp), x)
         return xp.clip(x, *map(wide, xp.asarray(self.walls(xp))))
 
     def holds(self, numbers: np.ndarray) -> np.ndarray:
@@ -256,44 +255,7 @@ class Space:
             yield variable, piece.astype(int) if variable.integer is True else piece
 
 
-def make_space(bounds: Bounds, dtype: DType | None = None) -> Space:
-    """Build the space that `bounds` describes. Without `dtype` it is as precise as JAX allows when it is used."""
-    leaves, structure = jax.tree.flatten(keeping_order(read_bounds(bounds)), is_leaf=is_variable)
-    boxes = [Box(0, len(leaf.options) - 1, integer=True) if isinstance(leaf, Choice) else leaf for leaf in leaves]
-    xp = jnp if is_traced(boxes) else np
-    variables, columns, integers = [], [], []
-    for leaf, box in zip(leaves, boxes, strict=True):
-        shape = np.broadcast_shapes(box.shape, *map(np.shape, (box.low, box.high, box.log, box.integer, box.step or 0)))
-        options = tuple(map(Static, leaf.options)) if isinstance(leaf, Choice) else ()
-        sides = _is_infinite(box.low, shape), _is_infinite(box.high, shape)
-        variables.append(Variable(shape, box.log, box.integer, box.step, options, sides))
-        low, high = (xp.broadcast_to(xp.asarray(end, float), shape).ravel() for end in (box.low, box.high))
-        integers.append(whole := np.broadcast_to(box.integer, shape).ravel())
-        if box.step is not None:
-            step = np.broadcast_to(box.step, shape).ravel()
-            count = xp.floor((high - xp.where(step > 0, low, 0)) / np.where(step > 0, step, 1) + 1e-9)
-            with np.errstate(invalid="ignore"):
-                high = xp.where((step > 0) & xp.isfinite(high), xp.minimum(high, _on_grid(low, step, count, xp)), high)
-        columns.append(xp.stack([xp.where(whole, xp.ceil(low), low), xp.where(whole, xp.floor(high), high)]))
-    limits, precision, past_float32 = xp.concatenate(columns, axis=1), _precision(boxes, dtype), ""
-    if xp is np:
-        if excess := _excess(limits, np.concatenate(integers), precision):
-            raise ValueError(excess)
-        past_float32 = _excess(limits, np.concatenate(integers), "float32")
-    return Space(limits, _round_inwards(limits, xp), tuple(variables), structure, precision, past_float32)
-
-
-def _is_infinite(limit: Numbers, shape: tuple[int, ...]) -> Flags:
-    """Traced limits must be finite, as nothing can be known of them."""
-    infinite = np.asarray(False) if is_traced(limit) else np.isinf(np.asarray(limit))
-    return (
-        bool(infinite.all())
-        if infinite.all() == infinite.any()
-        else tuple(np.broadcast_to(infinite, shape).ravel().tolist())
-    )
-
-
-def _on_grid(low: Numbers, step: Numbers, count: Numbers, xp: NumPyOrJax) -> Numbers:
+def on_grid(low: Numbers, step: Numbers, count: Numbers, xp: NumPyOrJax) -> Numbers:
     """low + count * step, rounded so that three steps of 0.1 make 0.3."""
     grid = low + count * step
     if xp is not np or grid.dtype != np.float64:
@@ -305,41 +267,6 @@ def _on_grid(low: Numbers, step: Numbers, count: Numbers, xp: NumPyOrJax) -> Num
 
 def _broadcast_like(like: Numbers, xp: NumPyOrJax, table: Numbers) -> Numbers:
     return xp.broadcast_to(xp.asarray(table, like.dtype), like.shape)
-
-
-def _precision(boxes: list[Box], dtype: DType | None) -> str:
-    if dtype is None:
-        given = {a.dtype.name for a in jax.tree.leaves(boxes) if isinstance(a, jax.Array)}
-        return "float32" if "float32" in given and "float64" not in given else "float64"
-    try:
-        name = np.dtype(dtype).name
-    except TypeError:
-        name = ""
-    if name not in ("float32", "float64"):
-        raise ValueError(f"dtype must be float32 or float64, not {dtype!r}")
-    return name
-
-
-def _round_inwards(limits: Numbers, xp: NumPyOrJax) -> Array:
-    with np.errstate(over="ignore"):
-        low, high = limits.astype(np.float32)
-    inner_low = xp.where(low.astype(limits.dtype) < limits[0], xp.nextafter(low, np.float32(np.inf)), low)
-    inner_high = xp.where(high.astype(limits.dtype) > limits[1], xp.nextafter(high, np.float32(-np.inf)), high)
-    # A fixed variable may have no float32 inside its limits; it takes the nearest.
-    return xp.where(inner_low <= inner_high, xp.stack([inner_low, inner_high]), low[None])
-
-
-def _excess(limits: Numbers, integer: np.ndarray, precision: str) -> str:
-    """Why the precision cannot hold these limits, or "" if it can."""
-    info, size = np.finfo(precision), np.where(np.isinf(limits), 0, np.abs(limits)).max(axis=0)
-    largest = np.where(integer, 2.0**info.nmant, float(info.max) / 16)
-    if not (size > largest).any():
-        return ""
-    index, place = coordinate_of(size > largest)
-    return (
-        f"bounds{place} reach {size[index]:g}, past the limit of {largest[index]:g} for such a variable in "
-        f"{precision}; rescale it" + (" or use float64" if info.bits == 32 else "")
-    )
 
 
 def _option_table(variable: Variable) -> np.ndarray | None:

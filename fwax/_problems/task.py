@@ -10,7 +10,8 @@ from fwax._base.checks import checked_budget, flag, flags, real_number
 from fwax._base.types import Bounds, DType, Numbers, Point, Scalar
 from fwax._problems.bounds import open_bounds
 from fwax._problems.domain import Domain
-from fwax._problems.space import Space, make_space
+from fwax._problems.making import make_space
+from fwax._problems.space import Space
 
 DEFAULT_TOLERANCE = 1e-6
 # With no scale, an open coordinate is taken to range over this much, or over its size in x0 if that is more.

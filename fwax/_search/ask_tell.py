@@ -11,7 +11,6 @@ from fwax._algorithms.interface.algorithm import Algorithm, traits
 from fwax._algorithms.registry import DEFAULT_ALGORITHM, resolve
 from fwax._base.checks import warn, whole_number
 from fwax._base.types import Bounds, DType, FilePath, Numbers, Point, PyTree, Seed
-from fwax._evaluators.evaluator import Finished, Job
 from fwax._problems.constraints import told_outcome
 from fwax._problems.outcomes import Outcome
 from fwax._problems.task import DEFAULT_TOLERANCE, make_task
@@ -20,12 +19,11 @@ from fwax._search import saving
 from fwax._search.arguments import checked_task, key_from, precision_scope
 from fwax._search.campaign import Campaign
 from fwax._search.earlier import bring_in, keep_log, read_known
-from fwax._search.points import inside, numbers_of, positions_of, recognised
+from fwax._search.pending import Pending
+from fwax._search.points import numbers_of
 from fwax._storage.checkpoint import Checkpoint, read_checkpoint
 from fwax._storage.descriptions import NotDescribed, rebuild
 from fwax._storage.files import checked_path, optional_path, write_atomically
-
-_MOST_REMEMBERED = 10**6  # coordinates of told points, by which a second tell of one is known
 
 
 class AskTell:
@@ -41,10 +39,6 @@ class AskTell:
         >>> search.result.x.round(2).tolist()
         [1.0, 1.0]
     """
-
-    _campaign: Campaign
-    _pending: Job
-    _last_asked: int
 
     def __init__(
         self,
@@ -63,15 +57,13 @@ class AskTell:
         known: Numbers = None,
         log: FilePath | None = None,
     ) -> None:
-        algorithm, task = (
-            resolve(algorithm),
-            make_task(bounds, x0=x0, scale=scale, noisy=noisy, maximize=maximize, tolerance=tolerance, dtype=dtype),
-        )
-        log = optional_path("log", log)
+        task = make_task(bounds, x0=x0, scale=scale, noisy=noisy, maximize=maximize, tolerance=tolerance, dtype=dtype)
+        algorithm, log = resolve(algorithm), optional_path("log", log)
         with precision_scope(task):
             task = checked_task(task, algorithm, budget, target, x0, can_stop=True)
             earlier = read_known(known, task, traits(algorithm).several_objectives, log)
-            self._take(Campaign(algorithm, task, key_from(seed), False, []), None)
+            self._campaign = Campaign(algorithm, task, key_from(seed), False, [])
+            self._pending = Pending(self._campaign)
             if earlier is not None:
                 bring_in(earlier, self._campaign, None)
             if log is not None:
@@ -92,7 +84,7 @@ class AskTell:
     @property
     def pending(self) -> Point:
         """The points that have been handed out and not yet told, oldest first."""
-        return self._decoded(self._pending.x)
+        return self._decoded(self._pending.job.x)
 
     def ask(self, n: int | None = None) -> Point:
         """Points to evaluate, each shaped like the bounds: the rows of one array if that is one array, else a list.
@@ -105,15 +97,8 @@ class AskTell:
         count = None if n is None else whole_number("n", n, least=0)
         if self.done and count is None:
             raise RuntimeError("ask: the search is done, so there are no more points; read search.result")
-        first = 0 if count is None else len(self._pending.x)
-        self._campaign.search.expects_foreign |= count is not None
         with self._scope():
-            while len(self._pending.x) < (1 if count is None else first + count):
-                if (job := self._campaign.ask(count and first + count - len(self._pending.x))) is None:
-                    break
-                self._pending = self._pending.join(job)
-        self._last_asked = len(self._pending.x) - first
-        return self._decoded(self._pending.x[first:])
+            return self._decoded(self._pending.ask(count))
 
     def tell(
         self,
@@ -134,7 +119,7 @@ class AskTell:
                 is taken as known, and costs no budget.
         """
         with self._scope():
-            if after and points is None and self._are_pending(values, after[0]):
+            if after and points is None and self._pending.include(values, after[0]):
                 points, (values, *after) = values, after  # type: ignore[assignment]
             if len(after) > (constraints is None):
                 raise TypeError("tell takes values and then constraints; pass anything else by keyword")
@@ -142,22 +127,17 @@ class AskTell:
             campaign, space = self._campaign, self._campaign.task.space
             values = list(values) if hasattr(values, "__next__") else values
             numbers = None if points is None else numbers_of(space, points, "points")
-            count = len(self._untold(values)) if numbers is None else len(numbers)
+            count = len(self._pending.meant_by(values) if numbers is None else numbers)
             if not count and not np.size(values):
                 return
             several = traits(campaign.algorithm).several_objectives
             outcome = told_outcome(count, values, constraints, equalities, several, campaign.task.tolerance)
             self._mind_constraints(outcome)
             campaign.search.admit(outcome)
-            rows = self._untold(values) if numbers is None else self._rows_of(numbers, outcome)
-            if (asked := rows >= 0).any():
-                job, left = self._pending.take(rows[asked]), ~np.isin(np.arange(len(self._pending.x)), rows)
-                self._last_asked = int(left[len(left) - self._last_asked :].sum())
-                self._pending = self._pending.take(left)
-                campaign.tell(Finished(job, outcome.take(asked)))
-                self._remember(job.x, outcome.fun[asked])
-            if numbers is not None and (unasked := rows == -1).any():
-                self._take_unasked(numbers[unasked], outcome.take(unasked))
+            if numbers is None:
+                self._pending.tell_rows(self._pending.meant_by(values), outcome)
+            else:
+                self._pending.tell_points(numbers, outcome)
             campaign.settle_unless_queued()
 
     def extend(self, budget: float, *, target: float | None = None) -> None:
@@ -210,12 +190,6 @@ class AskTell:
         copy.__setstate__((saved.to_bytes(), self._campaign.task.space.bounds(), self._campaign.algorithm))
         return copy
 
-    def _take(self, campaign: Campaign, pending: Job | None) -> None:
-        space = campaign.task.space
-        self._campaign, self._last_asked = campaign, 0
-        self._told: dict[bytes, np.ndarray] = {}
-        self._pending = pending or Job(np.zeros((0, space.dim), space.dtype), None, np.zeros(0, int))
-
     def _open(
         self, saved: Checkpoint, bounds: Bounds, algorithm: PyTree, log: FilePath | None, is_checked: bool = False
     ) -> None:
@@ -246,15 +220,14 @@ class AskTell:
             if log is not None:
                 pending = keep_log(campaign, checked_path("log", log), saved, True, pending)
             campaign.settle_unless_queued()
-        self._take(campaign, pending)
-        self._last_asked = min(saved.header.get("last asked", 0), len(self._pending.x))
+            self._campaign, self._pending = campaign, Pending(campaign, pending, saved.header.get("last asked", 0))
 
     def _checkpoint(self) -> Checkpoint:
         campaign = self._campaign
         with self._scope():
             identity = saving.identity_of(campaign.algorithm, campaign.task, campaign.key, polish=False)
-            saved = saving.checkpoint_of(campaign, identity, self._pending)
-        saved.header["last asked"] = self._last_asked
+            saved = saving.checkpoint_of(campaign, identity, self._pending.job)
+        saved.header["last asked"] = self._pending.last_asked
         return saved
 
     def _scope(self) -> contextlib.AbstractContextManager[object]:
@@ -264,67 +237,6 @@ class AskTell:
         space = self._campaign.task.space
         with self._scope():
             return space.decode_batch(x) if space.is_one_array else space.decode_each(x)
-
-    def _untold(self, values: Numbers) -> np.ndarray:
-        """The pending points that `values` are for: the last ask's, or all if they are that many."""
-        count, last = len(self._pending.x), self._last_asked
-        if not count:
-            raise RuntimeError("tell: no points are waiting for values; call ask before each tell")
-        is_for_all = not last or (hasattr(values, "__len__") and np.ndim(values) and len(values) == count)
-        return np.arange(0 if is_for_all else count - last, count)
-
-    def _are_pending(self, given: Numbers, values: Numbers) -> bool:
-        """Whether the first of `tell`'s two arguments is points, and so the second their `values`."""
-        space = self._campaign.task.space
-        try:
-            if hasattr(given, "__next__") or (
-                space.is_one_array and np.ndim(given) <= 1 and np.size(given) == np.size(values)
-            ):
-                return False
-            numbers = numbers_of(space, given, "points")
-        except (TypeError, ValueError):
-            return False
-        return len(numbers) > 0 and bool((recognised(space, numbers, space.numbers(self._pending.x)) >= 0).all())
-
-    def _rows_of(self, numbers: np.ndarray, outcome: Outcome) -> np.ndarray:
-        """Each point's place among the pending ones; -1 if it was never asked for, and -2 if it is told once more."""
-        campaign, space = self._campaign, self._campaign.task.space
-        rows = recognised(space, numbers, space.numbers(self._pending.x))
-        for row in np.flatnonzero(rows < 0):
-            if (before := self._told.get(numbers[row].tobytes())) is not None and not campaign.task.noisy:
-                if not np.array_equal(before, outcome.fun[row], equal_nan=True):
-                    raise ValueError(
-                        f"tell: point {row} has been told the value {before}, which cannot be taken back; to correct "
-                        "it, edit the log and begin a search with that as known="
-                    )
-                rows[row] = -2
-        if (rows == -1).any() and not campaign.done:  # they may have been asked for after the last save
-            fresh = campaign.search.batch.fresh()
-            found = recognised(space, numbers[rows == -1], space.numbers(campaign.search.batch.x[fresh]))
-            if (found >= 0).any():
-                rows[np.flatnonzero(rows == -1)[found >= 0]] = len(self._pending.x) + np.arange(np.sum(found >= 0))
-                self._pending, self._last_asked = self._pending.join(campaign.hand_out(fresh[found[found >= 0]])), 0
-        return rows
-
-    def _take_unasked(self, numbers: np.ndarray, outcome: Outcome) -> None:
-        campaign, space = self._campaign, self._campaign.task.space
-        if (recognised(space, numbers, space.numbers(self._pending.x), coarsest=0.1) >= 0).any():
-            warn(
-                "tell: a point is near a pending one, but too coarsely rounded to be taken for it. It becomes known, "
-                "and the other stays pending; give more digits, or give the variable a step"
-            )
-        if (fits := inside(space, numbers, "tell")).any():
-            x, outcome = positions_of(space, numbers[fits]), outcome.take(fits)
-            if campaign.log is not None:
-                campaign.log.write(x, outcome, np.nan, failed=False)
-                campaign.log.before += len(x)
-            campaign.add_known(x, outcome)
-            self._remember(x, outcome.fun)
-
-    def _remember(self, x: np.ndarray, values: np.ndarray) -> None:
-        if len(self._told) * x.shape[1] < _MOST_REMEMBERED:
-            numbers = self._campaign.task.space.numbers(x).astype(float)
-            self._told.update(zip((row.tobytes() for row in numbers), values, strict=True))
 
     def _mind_constraints(self, outcome: Outcome) -> None:
         campaign, shape = self._campaign, self._campaign.search.shape

@@ -1,0 +1,83 @@
+"""Builds a `Space` from bounds."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fwax._base.pytrees import Static, is_traced, keeping_order
+from fwax._base.types import Array, Bounds, DType, Numbers, NumPyOrJax
+from fwax._problems.bounds import is_variable, read_bounds
+from fwax._problems.space import Space, Variable, on_grid
+from fwax._problems.variables import Box, Choice, Flags, coordinate_of
+
+
+def make_space(bounds: Bounds, dtype: DType | None = None) -> Space:
+    """Build the space that `bounds` describes. Without `dtype` it is as precise as JAX allows when it is used."""
+    leaves, structure = jax.tree.flatten(keeping_order(read_bounds(bounds)), is_leaf=is_variable)
+    boxes = [Box(0, len(leaf.options) - 1, integer=True) if isinstance(leaf, Choice) else leaf for leaf in leaves]
+    xp = jnp if is_traced(boxes) else np
+    variables, columns, integers = [], [], []
+    for leaf, box in zip(leaves, boxes, strict=True):
+        shape = np.broadcast_shapes(box.shape, *map(np.shape, (box.low, box.high, box.log, box.integer, box.step or 0)))
+        options = tuple(map(Static, leaf.options)) if isinstance(leaf, Choice) else ()
+        sides = _is_infinite(box.low, shape), _is_infinite(box.high, shape)
+        variables.append(Variable(shape, box.log, box.integer, box.step, options, sides))
+        low, high = (xp.broadcast_to(xp.asarray(end, float), shape).ravel() for end in (box.low, box.high))
+        integers.append(whole := np.broadcast_to(box.integer, shape).ravel())
+        if box.step is not None:
+            step = np.broadcast_to(box.step, shape).ravel()
+            count = xp.floor((high - xp.where(step > 0, low, 0)) / np.where(step > 0, step, 1) + 1e-9)
+            with np.errstate(invalid="ignore"):
+                high = xp.where((step > 0) & xp.isfinite(high), xp.minimum(high, on_grid(low, step, count, xp)), high)
+        columns.append(xp.stack([xp.where(whole, xp.ceil(low), low), xp.where(whole, xp.floor(high), high)]))
+    limits, precision, past_float32 = xp.concatenate(columns, axis=1), _precision(boxes, dtype), ""
+    if xp is np:
+        if excess := _excess(limits, np.concatenate(integers), precision):
+            raise ValueError(excess)
+        past_float32 = _excess(limits, np.concatenate(integers), "float32")
+    return Space(limits, _round_inwards(limits, xp), tuple(variables), structure, precision, past_float32)
+
+
+def _is_infinite(limit: Numbers, shape: tuple[int, ...]) -> Flags:
+    """Traced limits must be finite, as nothing can be known of them."""
+    infinite = np.asarray(False) if is_traced(limit) else np.isinf(np.asarray(limit))
+    return (
+        bool(infinite.all())
+        if infinite.all() == infinite.any()
+        else tuple(np.broadcast_to(infinite, shape).ravel().tolist())
+    )
+
+
+def _precision(boxes: list[Box], dtype: DType | None) -> str:
+    if dtype is None:
+        given = {a.dtype.name for a in jax.tree.leaves(boxes) if isinstance(a, jax.Array)}
+        return "float32" if "float32" in given and "float64" not in given else "float64"
+    try:
+        name = np.dtype(dtype).name
+    except TypeError:
+        name = ""
+    if name not in ("float32", "float64"):
+        raise ValueError(f"dtype must be float32 or float64, not {dtype!r}")
+    return name
+
+
+def _round_inwards(limits: Numbers, xp: NumPyOrJax) -> Array:
+    with np.errstate(over="ignore"):
+        low, high = limits.astype(np.float32)
+    inner_low = xp.where(low.astype(limits.dtype) < limits[0], xp.nextafter(low, np.float32(np.inf)), low)
+    inner_high = xp.where(high.astype(limits.dtype) > limits[1], xp.nextafter(high, np.float32(-np.inf)), high)
+    # A fixed variable may have no float32 inside its limits; it takes the nearest.
+    return xp.where(inner_low <= inner_high, xp.stack([inner_low, inner_high]), low[None])
+
+
+def _excess(limits: Numbers, integer: np.ndarray, precision: str) -> str:
+    """Why the precision cannot hold these limits, or "" if it can."""
+    info, size = np.finfo(precision), np.where(np.isinf(limits), 0, np.abs(limits)).max(axis=0)
+    largest = np.where(integer, 2.0**info.nmant, float(info.max) / 16)
+    if not (size > largest).any():
+        return ""
+    index, place = coordinate_of(size > largest)
+    return (
+        f"bounds{place} reach {size[index]:g}, past the limit of {largest[index]:g} for such a variable in "
+        f"{precision}; rescale it" + (" or use float64" if info.bits == 32 else "")
+    )
