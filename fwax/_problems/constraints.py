@@ -50,6 +50,11 @@ class Constraint:
         """Whether the objective must not be called where this fails."""
         return any(self.limits.keep_feasible)
 
+    @property
+    def has_equality(self) -> bool:
+        low, high = self.limits[:2]
+        return (len(low) == len(high) or 1 in (len(low), len(high))) and bool(np.any(np.equal(low, high)))
+
     def quantity(self, x: Point, args: tuple[object, ...], xp: NumPyOrJax = np) -> Numbers:
         if self.function is not None:
             return self.function.value(x, *(self.own_args.value if self.own_args else args if self.takes_args else ()))

@@ -129,7 +129,7 @@ def objective_values(returned: Numbers, xp: NumPyOrJax, batch: tuple[int, ...], 
     if several and (len(each) != 1 or each[0] < 2):
         raise ValueError(
             f"the objective must return a vector of two or more values, but returned shape {each}; "
-            "for one objective use fwax.minimize"
+            "a point that fails needs a NaN for each objective, and for one objective use fwax.minimize"
         )
     if not several and math.prod(each) != 1:
         raise ValueError(

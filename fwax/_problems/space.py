@@ -228,7 +228,8 @@ class Space:
             lengths = xp.concatenate([xp.broadcast_to(xp.asarray(leaf, float), v.shape).ravel() for leaf, v in pairs])
         except (TypeError, ValueError):
             raise ValueError(f"scale must be a number or have the structure of x0, not {scale!r}") from None
-        real_number("scale", lengths, above=0)
+        for leaf in jax.tree.leaves(scale):
+            real_number("scale", leaf, above=0)
         return lengths if (steps := self._each("step")) is False else lengths / np.where(steps > 0, steps, 1)
 
     def _each(self, name: str) -> Numbers:

@@ -163,11 +163,12 @@ def status_of(progress: Progress, task: Task, unfinished: Status, xp: NumPyOrJax
 
 
 def _is_far_out(position: Numbers, space: Space, xp: NumPyOrJax) -> Numbers:
-    """Whether the best point has come near the wall that stands in for an open side."""
+    """Whether the best point has run off along an open side: past 1e50, or near the wall that stands in for it."""
     if not space.is_open:
         return False
     sides, numbers = np.array([[-1], [1]], position.dtype), space.numbers(position, xp)[None]
-    return xp.any(space.open_sides() & (sides * numbers > sides * xp.asarray(space.walls(xp), position.dtype) / 100))
+    far = sides * xp.asarray(space.walls(xp), position.dtype) / 100
+    return xp.any(space.open_sides() & (sides * numbers > xp.minimum(far, min(1e50, float(np.finfo(far.dtype).max)))))
 
 
 def result_of(algorithm: Algorithm, task: Task, run: RunState) -> Result:

@@ -9,11 +9,13 @@ import jax
 import numpy as np
 
 from fwax._algorithms.interface.algorithm import Algorithm, fitting
-from fwax._base.checks import MAX_BUDGET, usual_budget, whole_number
+from fwax._base.checks import MAX_BUDGET, usual_budget, warn, whole_number
 from fwax._base.pytrees import is_traced
 from fwax._base.stream import threefry_key, typed_key
 from fwax._base.types import Numbers, Point, Seed
 from fwax._problems.task import Task
+
+_VAST = 1e18
 
 
 @contextlib.contextmanager
@@ -36,7 +38,19 @@ def checked_task(task: Task, algorithm: Algorithm, budget: Numbers, target: Numb
         if not can_stop and target is None:
             raise ValueError("with budget=inf the run would never end; pass max_time, target or callback too")
         budget = MAX_BUDGET
+    _warn_of_vast_limits(task)
     return fitting(algorithm, task.for_run(usual_budget(task.space.dim) if budget is None else budget, target, x0))
+
+
+def _warn_of_vast_limits(task: Task) -> None:
+    """People write 1e20 for no limit, and the first steps are then that long too."""
+    space = task.space
+    limits = np.where(space.open_sides() | space.flags("log"), 0, np.asarray(space.limits, float))
+    if task.scale is None and np.any((np.abs(limits).max(axis=0) >= _VAST) & (limits[0] <= 1) & (limits[1] >= -1)):
+        warn(
+            f"bounds reach {np.abs(limits).max():g}, so the search begins with steps of that order and may not get "
+            "down to small ones. For no limit write None and give x0; or give scale, the size of the first steps"
+        )
 
 
 def key_from(seed: Seed) -> jax.Array:

@@ -49,6 +49,12 @@ def solve(given: SimpleNamespace) -> Result:
     if jit is None and (given.workers is not None or log or not task.space.compilable):
         jit = False
 
+    if not traits(algorithm).models_constraints and any(each.has_equality for each in parts_of(problem).constraints):
+        warn(
+            f"{type(algorithm).__name__} cannot follow an equality, and may end anywhere on it or off it. Solve the "
+            "equality for one variable, or use fwax.minimize with its default algorithm"
+        )
+
     watch = Watch(given.max_time, given.callback, given.progress)
     with precision_scope(task):
         return Solver(

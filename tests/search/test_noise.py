@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY, PLANE, QUICK, Recorded, assert_same_result, jax_sphere, numpy_sphere
+from helpers import BOX, KEY, PLANE, QUICK, Recorded, assert_same_result, jax_sphere, numpy_sphere
 
 import fwax
 
@@ -86,3 +86,11 @@ def test_only_nan_and_several_objectives():
     assert fwax.minimize(lambda x: np.nan, PLANE, **NOISY).status == fwax.Status.ONLY_NAN
     with pytest.raises(ValueError, match="noisy=True is for one objective"):
         fwax.pareto(lambda x: x, PLANE, noisy=True)
+
+
+@pytest.mark.parametrize("budget", [26, 30, 35, 40])
+def test_a_short_trial_does_not_take_an_untried_centre_on_trust(budget):
+    rng = np.random.default_rng(0)
+    fun = Recorded(lambda x: numpy_sphere(x) + 0.01 * rng.normal())
+    result = fwax.minimize(fun, BOX[:4], noisy=True, budget=budget)
+    assert numpy_sphere(result.x) < min(fun.values) + 0.1

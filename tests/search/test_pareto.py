@@ -86,3 +86,8 @@ def test_a_run_that_began_with_mofoa_as_the_default_goes_on_with_it(tmp_path):
     options = {"budget": 300, "checkpoint": tmp_path / "front"}
     first = fwax.pareto(two_wells, [(-5, 5)] * 2, algorithm=fwax.MOFOA(), **options)
     assert_same_result(fwax.pareto(two_wells, [(-5, 5)] * 2, **options), first)
+
+
+def test_an_equality_draws_a_warning():
+    with pytest.warns(UserWarning, match="ParetoFWA cannot follow an equality"):
+        fwax.pareto(lambda x: list(x), [(0, 1)] * 2, equalities=lambda x: x @ x - 1, budget=1)

@@ -123,3 +123,17 @@ def test_a_pair_and_has_aux_go_together():
         fwax.minimize(numpy_sphere, PLANE, has_aux=True, **QUICK)
     with pytest.raises(TypeError, match="pass has_aux=True"):
         fwax.minimize(lambda x: (1.0, {}), PLANE, **QUICK)
+
+
+@pytest.mark.parametrize("limits", [(-1e20, 1e20), (0, 1e30)])
+def test_a_vast_limit_draws_a_warning(limits, recwarn):
+    fwax.AskTell([limits] * 2, DESCENT["algorithm"], x0=[0, 0], scale=1)
+    fwax.AskTell(fwax.Box(1, 1e30, shape=(2,), log=True), algorithm="bbfwa")
+    assert not [warning for warning in recwarn if "bounds reach" in str(warning.message)]
+    with pytest.warns(UserWarning, match="bounds reach.*write None"):
+        fwax.AskTell([limits] * 2, algorithm="bbfwa")
+
+
+def test_an_objective_that_falls_for_ever_is_no_success():
+    result = fwax.minimize(lambda x: float(x.sum()), x0=np.zeros(4), budget=3_000)
+    assert result.status == fwax.Status.UNBOUNDED and not result.success and np.isfinite(result.x).all()

@@ -111,12 +111,13 @@ def _begun_if_due(state: Averaging, arena: Arena, search_ends: jax.Array, centre
     # False alarms are spaced ever more widely, so that they take a small share of the budget.
     hopeful = progress.has_goal & (luckiest.value[0] <= progress.goal) & (progress.nfev >= trial.last + trial.last // 2)
     last = jnp.minimum(progress.nfev + jnp.maximum(_SHORTEST_TRIAL, reserve(progress.nfev) * 2), progress.budget)
-    x, listed = luckiest.x, luckiest.live
-    if centre is not None:
-        x = jnp.concatenate([arena.domain.clip(centre)[None], x[:-1]])
-        listed = jnp.append(True, listed[:-1] & jnp.any(x[1:] != x[:1], axis=1))
     last = jnp.where(is_last | (last > search_ends), progress.budget, last)
-    listed &= running_sum(listed.astype(np.int32)) <= jnp.maximum(1, (last - progress.nfev) // 6)
+    x, listed, places = luckiest.x, luckiest.live, jnp.maximum(1, (last - progress.nfev) // 6)
+    if centre is not None:
+        # A centre may never have been evaluated, so it does not stand unopposed.
+        x = jnp.concatenate([jnp.where(places > 1, arena.domain.clip(centre), x[0])[None], x[:-1]])
+        listed = jnp.append(True, listed[:-1] & jnp.any(x[1:] != x[:1], axis=1))
+    listed &= running_sum(listed.astype(np.int32)) <= places
     begun = Trial(x, listed, jax.tree.map(jnp.zeros_like, trial.samples), jnp.int32(-1), progress.nfev, last)
     return choose(is_last | (hopeful & (progress.nfev < search_ends)), begun, trial)
 
