@@ -175,7 +175,7 @@ def test_scipy_method():
             optimize.minimize(numpy_sphere, np.zeros(5), bounds=BOX, method=fwax.scipy_method, options=options).nit == 3
         )
     with pytest.raises(ValueError, match="bounds"):
-        optimize.minimize(numpy_sphere, np.zeros(5), method=fwax.scipy_method)
+        optimize.minimize(numpy_sphere, np.zeros(5), method=fwax.scipy_method, options={"algorithm": "gfwa"})
 
 
 def test_ioh_counts_what_nfev_counts():
