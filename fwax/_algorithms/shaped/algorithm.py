@@ -244,7 +244,7 @@ def _relight(
     """If the firework has ended, book it and light the next."""
 
     def relight(display: Display) -> Display:
-        accounts = programme.settle(display.accounts, display.order.role, display.burn, report)
+        accounts = programme.settle(display.accounts, display.order.role, display.burn, report, display.record.value[0])
         order, burn = programme.next_order(accounts, rules, remaining, scene), new_burn(scene.terrain.dtype)
         terrain = scene.terrain.grown_for(display.record.x[0])
         after = dataclasses.replace(scene, terrain=terrain, record=display.record, order=order, burn=burn)

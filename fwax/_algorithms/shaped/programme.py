@@ -42,8 +42,8 @@ class Rules(NamedTuple):
 def usual_rules(dim: int, guided: bool, constrained: bool, equalities: bool) -> Rules:
     """Models pay most under constraints, and cost most with many variables. Equalities forbid moves along an axis."""
     if constrained:
-        shares = 0.25, 0.1, 0.4, 0.35, 0.05 * (not equalities), 0.15 * guided
-        return Rules(shares, (3, 1, 3, 3, 3, 6), (0, 150, 300, 200, 50, -100))
+        shares = 0.25, 0.1, 0.4, 0.35, 0.05 * (not equalities), 0.4 * guided
+        return Rules(shares, (3, 1, 3, 3, 3, 4), (0, 150, 300, 200, 50, -300))
     shares = 0.25, 0.1, 0.4, 0.35, 0.05, 0.1 * min(1, 8 / dim) ** 2 * guided
     return Rules(shares, (3, 1, 3, 3, 3, 10), (0, 75 if dim > _MANY else 250, 100, 200, 50, 0))
 
@@ -67,14 +67,17 @@ def new_accounts(dtype: DType) -> Accounts:
     return Accounts(none, none, worst, jnp.zeros(len(ROLES), bool), jnp.bool_(False))
 
 
-def settle(accounts: Accounts, role: jax.Array, burn: Burn, report: Report) -> Accounts:
+def settle(accounts: Accounts, role: jax.Array, burn: Burn, report: Report, record: jax.Array) -> Accounts:
     """Book a firework that has ended."""
     mine = np.arange(len(ROLES), dtype=np.int32) == role
-    decides = (burn.best < jnp.min(accounts.bests)) | (role == REFINING)
+    # Off an equality's surface a firework can see values below the record. They count only if it set the record.
+    proven = jnp.where(record < jnp.min(accounts.bests), record, worst_score(record.dtype))
+    best = jnp.where(burn.best < record, proven, burn.best)
+    decides = (best < jnp.min(accounts.bests)) | (role == REFINING)
     return Accounts(
         spent=jnp.where(mine, accounts.spent + burn.used, accounts.spent),
         lives=accounts.lives + mine.astype(np.int32),
-        bests=jnp.where(mine, jnp.minimum(accounts.bests, burn.best), accounts.bests),
+        bests=jnp.where(mine, jnp.minimum(accounts.bests, best), accounts.bests),
         pays=jnp.where(mine, report.pays, accounts.pays),
         unrefined=jnp.where(decides, ~report.settled, accounts.unrefined),
     )
