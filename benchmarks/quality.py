@@ -55,7 +55,7 @@ def show(names, every_bed, shared):
     tables.show_ranks(among(*RANKED))
     tables.show_solved(among(*WITHIN), WITHIN)
     tables.show_targets(among("bbob_d5", "bbob_d20", "large_batch"))
-    tables.show_medians(among("many_variables", "real_world", "hybrid", "no_bounds"))
+    tables.show_medians(among("many_variables", "real_world", "hybrid", "no_bounds", "seconds"))
 
 
 if __name__ == "__main__":

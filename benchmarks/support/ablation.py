@@ -14,7 +14,6 @@ from support.variants import VARIANTS, WHOLE
 # Name: the bed, and the error under which runs tie.
 BEDS = {
     "BBOB 200": (tasks.bbob(10, [200], 2), beds.SOLVED),
-    "BBOB 10,000": (tasks.bbob(10, [10_000], 2), beds.SOLVED),
     "CEC 2013": (tasks.cec2013(10, 2), beds.SOLVED),
 }
 

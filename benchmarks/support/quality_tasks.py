@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import fwax
-from support import beds
+from support import beds, overhead
 from support.on_host import Case, error_of, result_of
 from support.one_program import cec2013_problem
 from support.peers import PEERS, run_peer
@@ -107,12 +107,13 @@ def all_beds(nist_folder):
         "bbob_d20": bbob(20, [20 * each for each in BBOB_BUDGETS], 5, classics),
         "large_batch": bbob(10, [50 * 1_024, 200 * 1_024], 3, solve=_in_large_batches),
         "many_variables": Bed(lambda run: beds.many_variables(FIRST_SEED + run), 5),
+        "seconds": Bed(_fixed(overhead.cases), 2, solve=overhead.seconds),
         "noisy": Bed(_fixed(beds.noisy, "unit", 7), 5, saved="noisy"),
         "multiplicative_noise": Bed(_fixed(beds.noisy, "multiplicative", 7), 3, ("pycma wide",)),
         "heavy_tailed_noise": Bed(_fixed(beds.noisy, "heavy-tailed", 7), 3, ("pycma wide",)),
         "mixed": Bed(_fixed(beds.mixed, 3), 5, saved="mixed"),
         "options_500": Bed(_fixed(beds.with_options, 101, 500), 5, ("CatCMA", "Optuna TPE")),
-        "options_2000": Bed(_fixed(beds.with_options, 101, 2_000), 5, ("CatCMA", "Optuna TPE")),
+        "options_2000": Bed(_fixed(beds.with_options, 101, 2_000), 5, ("CatCMA",)),
         "no_bounds": Bed(lambda run: beds.far_away(101 + run), 3, ("pycma from x0",), solve=_calls),
     }
 
