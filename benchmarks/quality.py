@@ -28,6 +28,18 @@ WITHIN = {
 }
 
 
+PICTURED = {
+    "costly": "BBOB, 5 variables, 100 calls",
+    "cec2013_d30": "CEC 2013, 30 variables",
+    "hybrid": "CEC 2014, f17 to f30",
+    "real_world": "Industrial problems",
+    "noisy": "Added noise",
+    "multiplicative_noise": "Multiplicative noise",
+    "mixed": "Integers and reals",
+    "options_500": "Categories",
+}
+
+
 def ledger_of(name):
     return Ledger(f"quality/{name}", ["solver", "function", "budget"])
 
@@ -58,6 +70,23 @@ def show(names, every_bed, shared):
     tables.show_medians(among("many_variables", "real_world", "hybrid", "no_bounds", "seconds"))
 
 
+def draw(every_bed, shared, path):
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(8, 3.4), layout="constrained")
+    axes = figure.subplots()
+    for row, name in enumerate(PICTURED):
+        ranks = tables.mean_ranks(name, errors_of(name, every_bed[name], shared))
+        ours, best = ranks.pop(SHAPED), min(ranks, key=ranks.get)
+        peers = axes.scatter(list(ranks.values()), [row] * len(ranks), color="0.6")
+        default = axes.scatter(ours, row, 130, "tab:orange", marker="*", zorder=3)
+        axes.annotate(best, (ranks[best], row), (3, 5), textcoords="offset points", fontsize=8, color="0.3")
+    axes.set_yticks(range(len(PICTURED)), PICTURED.values())
+    axes.set(xlabel="average rank (lower is better)", xlim=(1, None), ylim=(len(PICTURED) - 0.5, -0.8))
+    axes.legend([default, peers], ["fwax's default", "peers, with the best named"], loc="lower right")
+    figure.savefig(path, dpi=100)
+
+
 if __name__ == "__main__":
     names = [*all_beds(None), "ablation"]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
@@ -67,6 +96,7 @@ if __name__ == "__main__":
     parser.add_argument(
         "--shared", type=Path, default=Path(__file__).parents[2] / "shared", help="holds nist/ and yardsticks/peers/"
     )
+    parser.add_argument("--figure", help="where to draw the README's picture")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     every_bed = all_beds(options.shared / "nist")
@@ -75,6 +105,8 @@ if __name__ == "__main__":
             for solver in [SHAPED, *([] if options.label else every_bed[name].peers)]:
                 measure(every_bed[name], solver, ledger_of(name), options.label or solver)
     show(options.show, every_bed, options.shared)
+    if options.figure:
+        draw(every_bed, options.shared, options.figure)
     if "ablation" in [*options.run, *options.show] or "all" in options.run:
         from support import ablation  # it reads the algorithm's private parts, which another revision lacks
 

@@ -27,11 +27,19 @@ def _rank_row(title, errors, cases, average, digits):
     return [title, f"{means[SHAPED]:.2f}", peers, ", ".join(behind) or "none"]
 
 
-def show_ranks(errors_of):
+def _rule(bed):
     """Medians to five digits, as the saved peers were ranked; on CEC 2013, means to three, as its papers do."""
+    return (np.mean, 3) if bed.startswith("cec2013") else (np.median, 5)
+
+
+def mean_ranks(bed, errors):
+    return dict(zip(errors, _ranks(errors, list(errors[SHAPED]), *_rule(bed)).mean(axis=0), strict=True))
+
+
+def show_ranks(errors_of):
     rows = []
     for name, errors in errors_of.items():
-        cases, rule = list(errors[SHAPED]), (np.mean, 3) if name.startswith("cec2013") else (np.median, 5)
+        cases, rule = list(errors[SHAPED]), _rule(name)
         parts = {name: cases} | ({"f17 to f22": cases[:6], "f23 to f30": cases[6:]} if name == "hybrid" else {})
         rows += [_rank_row(title, errors, part, *rule) for title, part in parts.items() if part]
     print_table(["Bed", "Average rank", "Peers", "In the worse half on"], rows)
