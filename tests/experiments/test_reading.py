@@ -1,6 +1,6 @@
 """Other people's CSV files give the same results, or an error that names the cause."""
 
-import time
+import cProfile
 
 import numpy as np
 import pytest
@@ -107,10 +107,10 @@ def test_a_huge_file_is_refused_unread(tmp_path):
 @pytest.mark.parametrize(
     "row", ["{0},A,1,{0}\n", "1,A,{0},0.5\n", "1,A{0},1,0.5\n"], ids=["functions", "runs", "names"]
 )
-def test_time_grows_in_step_with_the_rows(tmp_path, row):
-    def seconds(rows):
-        began = time.process_time()
-        read(tmp_path, "function,algorithm,run,error\n" + "".join(map(row.format, range(rows))))
-        return time.process_time() - began
+def test_work_grows_in_step_with_the_rows(tmp_path, row):
+    def calls(rows):
+        with cProfile.Profile() as profile:
+            read(tmp_path, "function,algorithm,run,error\n" + "".join(map(row.format, range(rows))))
+        return sum(entry.callcount for entry in profile.getstats())
 
-    assert seconds(16_000) < 32 * seconds(1_000) + 0.5
+    assert calls(8_000) < 10 * calls(1_000)
