@@ -28,8 +28,7 @@ def precision_scope(task: Task) -> Iterator[None]:
 
 def checked_task(task: Task, algorithm: Algorithm, budget: Numbers, target: Numbers, x0: Point, can_stop: bool) -> Task:
     """The task with its terms. Call this inside its precision scope. If the run `can_stop`, it may have no budget."""
-    if is_traced(task, algorithm, budget, x0, target):
-        raise ValueError("minimize, pareto and AskTell cannot run under jit or vmap; use fwax.run or fwax.optimizer")
+    _require_untraced(task, algorithm, budget, x0, target)
     if any(np.ndim(number) for number in (*jax.tree.leaves(algorithm), target, task.tolerance)):
         raise ValueError(
             "target, tolerance and the algorithm's settings must be single numbers; to sweep, vmap fwax.run"
@@ -40,6 +39,11 @@ def checked_task(task: Task, algorithm: Algorithm, budget: Numbers, target: Numb
         budget = MAX_BUDGET
     _warn_of_vast_limits(task)
     return fitting(algorithm, task.for_run(usual_budget(task.space.dim) if budget is None else budget, target, x0))
+
+
+def _require_untraced(*arguments: object) -> None:
+    if is_traced(*arguments):
+        raise ValueError("minimize, pareto and AskTell cannot run under jit or vmap; use fwax.run or fwax.optimizer")
 
 
 def _warn_of_vast_limits(task: Task) -> None:
@@ -54,8 +58,7 @@ def _warn_of_vast_limits(task: Task) -> None:
 
 
 def key_from(seed: Seed) -> jax.Array:
-    if is_traced(seed):
-        raise ValueError("minimize, pareto and AskTell cannot run under jit or vmap; use fwax.run or fwax.optimizer")
+    _require_untraced(seed)
     if isinstance(seed, np.random.Generator):
         seed = int(seed.integers(2**63))
     elif isinstance(seed, np.random.RandomState):
