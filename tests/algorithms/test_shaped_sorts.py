@@ -40,17 +40,22 @@ def test_options_are_searched_without_an_order():
         assert fwax.run(key, problem, "shaped", 2_000).fun < 0.01
 
 
-def noisy_sphere(x, deviation, key):
-    return jnp.sum((x - 1.5) ** 2) + deviation * jax.random.normal(key)
+def noisy_bowl(x, deviation, share, stiffness, key):
+    draw = jax.random.normal(key)
+    return stiffness ** np.linspace(0, 1, 5) @ (x - 1.5) ** 2 * jnp.exp(share * draw) + deviation * draw
 
 
-def under_noise(deviation, key, target):
-    problem = fwax.Problem(noisy_sphere, [(-5, 5)] * 5, args=(deviation,), stochastic=True, noisy=True)
+def under_noise(deviation, key, target, share=0.0, stiffness=1.0):
+    problem = fwax.Problem(noisy_bowl, [(-5, 5)] * 5, args=(deviation, share, stiffness), stochastic=True, noisy=True)
     return fwax.run(key, problem, "shaped", 10_000, target=target)
 
 
 def test_averages_far_below_the_noise():
     assert np.median([np.sum((under_noise(1.0, key, -1e9).x - 1.5) ** 2) for key in KEYS]) < 0.03
+
+
+def test_noise_that_fades_does_not_stop_the_descent():
+    assert np.median([np.abs(under_noise(0.0, key, -1e9, 1.0, 1e6).x - 1.5).max() for key in KEYS]) < 1e-4
 
 
 def test_expecting_noise_costs_little_where_there_is_none():
