@@ -120,6 +120,13 @@ def test_memory_is_linear_in_many_variables():
     assert largest_array(10_000) == 10 * largest_array(1_000)
 
 
+def test_follows_a_sharp_ridge_in_many_variables():
+    """A firework that collapses on it ends above 100."""
+    walls = np.random.default_rng(0).normal(size=(4, 64))
+    problem = fwax.Problem(lambda x: jnp.sum((x - 1) ** 2) + 100 * jnp.abs(walls @ (x - 1)).sum(), [(-5, 5)] * 64)
+    assert max(fwax.run(key, problem, "shaped", 25_000).fun for key in jax.random.split(KEY, 3)) < 60
+
+
 def test_diagonal_shape_learns_scales():
     scales = np.logspace(0, 4, 250)
     problem = fwax.Problem(lambda x: scales @ (x - 1.5) ** 2, [(-5, 5)] * 250)

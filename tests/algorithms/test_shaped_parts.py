@@ -93,10 +93,12 @@ def test_loser_out(record, hopeless):
     assert jax.jit(burn.follow)(state, sparks, jnp.arange(3), record, 30.0)[1].hopeless == hopeless
 
 
-def next_order(spent, bests, remaining, unrefined=False):
+def next_order(spent, bests, remaining, unrefined=False, constrained=False):
     spent, bests = jnp.array(spent, np.int32), jnp.array(bests, float)
-    accounts = programme.Accounts(spent, jnp.sign(spent), bests, jnp.zeros(6, bool), jnp.bool_(unrefined))
-    rules, scene = programme.usual_rules(10, True, False, False), scene_of(box(0, 1, 10), 10, points([[0]], [0]))
+    accounts = programme.Accounts(
+        spent, jnp.sign(spent), bests, jnp.zeros(6, bool), jnp.bool_(unrefined), jnp.bool_(True)
+    )
+    rules, scene = programme.usual_rules(10, True, constrained, False), scene_of(box(0, 1, 10), 10, points([[0]], [0]))
     return jax.jit(programme.next_order)(accounts, rules, float(remaining), scene)
 
 
@@ -109,6 +111,12 @@ def test_the_last_evaluations_go_to_an_unrefined_record(unrefined):
 def test_a_swarm_gets_a_long_life_unless_a_patient_firework_leads(patient_best, long):
     order = next_order([5_000, 0, 5_000, 0, 500, 900], [3, 9, patient_best, 9, 2, 4], 88_000)
     assert order.role == programme.SWARM and (order.allowance > 40_000) == long
+
+
+@pytest.mark.parametrize("constrained", [False, True])
+def test_under_constraints_a_model_follows_up_another_kind(constrained):
+    order = next_order([5_000, 0, 0, 0, 500, 50_000], [1, 9, 9, 9, 2, 4], 40_000, constrained=constrained)
+    assert (order.role == programme.GUIDED) == constrained
 
 
 def test_a_fit_recovers_a_quadratic_and_leaves_out_what_it_should():

@@ -248,7 +248,7 @@ def _relight(
         order, burn = programme.next_order(accounts, rules, remaining, scene), new_burn(scene.terrain.dtype)
         terrain = scene.terrain.grown_for(display.record.x[0])
         after = dataclasses.replace(scene, terrain=terrain, record=display.record, order=order, burn=burn)
-        site = sites.launch_site(key, accounts, after)
+        site = sites.launch_site(key, accounts, rules, after)
         # Only one will burn, but lighting them all takes less code than choosing.
         lit = {
             name: _kind(name, scene).light(old, site, after)

@@ -10,6 +10,7 @@ from fwax import operators as ops
 from fwax._algorithms.shaped.kind import Landing, Report, Scene, Site, Volley, volley_of
 from fwax._algorithms.shaped.readings import Readings
 from fwax._base.products import dot
+from fwax.operators._allocation import shrunk_gap
 
 _FIRST_AMPLITUDE, _SHORTEST_LEAP, _LEAP_SHARE = 1e-3, 0.01, 0.7
 
@@ -83,8 +84,11 @@ def learn(firework: Axial, volley: Volley, landing: Landing, scene: Scene) -> tu
     amplitudes = jnp.where((taken & leaps[:, None]).any(axis=0), _FIRST_AMPLITUDE, amplitudes)
 
     used = scene.burn.used + scene.count
-    last_leap = jnp.where(jnp.any(leaps & helped & (sparks.value < firework.best_value)), used, firework.last_leap)
-    ended = (used - last_leap > 50 * dim + last_leap) | (scene.burnt >= 1)
+    # A gain that is tiny beside the usual harm is only a crawl along a valley.
+    crawl = 0.01 * shrunk_gap(landing.value_at(scene.count // 2), champion.value[0])
+    leapt = jnp.any(leaps & helped & (shrunk_gap(firework.best_value, sparks.value) > crawl))
+    last_leap = jnp.where(leapt, used, firework.last_leap)
+    ended = (used - last_leap > max(50 * dim, 6 * scene.count) + last_leap) | (scene.burnt >= 1)
     best_value, cursor = jnp.minimum(firework.best_value, champion.value[0]), (firework.cursor + scene.count - 1) % dim
     report = Report(ended, scene.order.allowance, pays=last_leap > 0)
     return Axial(guide, amplitudes, best, best_value, cursor, last_leap), report

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwax import operators as ops
+from fwax._algorithms.shaped import ridges
 from fwax._algorithms.shaped.kind import Landing, Report, Scene, Site, Volley, volley_of
 from fwax._algorithms.shaped.readings import Readings
 from fwax._algorithms.shaped.terrain import Terrain
@@ -52,6 +53,7 @@ class Gaussian(NamedTuple):
     stretch: jax.Array
     batches: jax.Array
     kept: Glow
+    ridge: ridges.Ridge | None
 
 
 def usual_batch(dim: int) -> int:
@@ -76,7 +78,8 @@ def _fresh(site: Site, terrain: Terrain) -> Gaussian:
     lengths = jnp.where(terrain.width > 0, site.amplitudes / amplitude, 0)
     shape = jnp.diag(lengths) if terrain.dim <= LARGEST_FULL_SHAPE else lengths
     glow = Glow(unfold(site.x, terrain), amplitude, shape, jnp.asarray(worst_score(terrain.dtype)))
-    return Gaussian(*glow, zeros, zeros, zeros, jnp.zeros_like(shape), zeros[0], glow)
+    ridge = ridges.none_yet(terrain.dtype) if ridges.FEWEST_VARIABLES <= terrain.dim <= LARGEST_FULL_SHAPE else None
+    return Gaussian(*glow, zeros, zeros, zeros, jnp.zeros_like(shape), zeros[0], glow, ridge)
 
 
 def _glow(firework: Gaussian) -> Glow:
@@ -122,8 +125,14 @@ def learn(firework: Gaussian, volley: Volley, landing: Landing, scene: Scene) ->
     )
     firework = when(gathered.batches >= patience, lambda fw: _update(fw, mass, rates, path_scale, terrain), gathered)
 
+    stalled = landing.signs.stalled
+    if firework.ridge is not None and not scene.noisy:
+        ridge = ridges.follow(firework.ridge, firework.amplitude, landing, scene)
+        amplitude = jnp.maximum(firework.amplitude, ridges.least_amplitude(ridge, scene))
+        firework, stalled = firework._replace(ridge=ridge, amplitude=amplitude), stalled & (ridge.found == 0)
+
     tiny = firework.amplitude < jnp.min(jnp.where(terrain.width > 0, terrain.resolution(firework.centre), 1))
-    settled = landing.signs.flat | landing.signs.stalled | tiny
+    settled = landing.signs.flat | stalled | tiny
     overdue = scene.burnt >= 1 + 0.2 * (scene.order.patience > 1).astype(z.dtype)
     ended = settled | landing.signs.hopeless | overdue | (firework.amplitude < scene.order.finest)
     firework = firework._replace(best=jnp.minimum(firework.best, jnp.min(landing.sparks.value)))
@@ -231,7 +240,7 @@ def _update(firework: Gaussian, mass: jax.Array, rates: _Rates, path_scale: jax.
     shape, centre = choose(overshoot(centre, terrain) > 0, -shape, shape), mirrored(centre, terrain)
     pull, stretch, batches = jax.tree.map(jnp.zeros_like, (firework.pull, firework.stretch, firework.batches))
     glow = Glow(centre, amplitude, shape / longest, firework.best)
-    return Gaussian(*glow, step_path, shape_path, pull, stretch, batches, firework.kept)
+    return Gaussian(*glow, step_path, shape_path, pull, stretch, batches, firework.kept, firework.ridge)
 
 
 def _shaped(z: jax.Array, shape: jax.Array) -> jax.Array:

@@ -93,6 +93,9 @@ class Landing(NamedTuple):
     foreign: jax.Array | None
     signs: Signs
 
+    def value_at(self, place: int) -> jax.Array:
+        return jnp.max(jnp.where(self.places == place, self.sparks.value, -jnp.inf))
+
 
 class Report(NamedTuple):
     """A firework's word to the programme.

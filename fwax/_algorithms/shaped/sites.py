@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 
 from fwax._algorithms.shaped.kind import Scene, Site
-from fwax._algorithms.shaped.programme import GUIDED, PATIENT, QUICK, REFINING, Accounts
+from fwax._algorithms.shaped.programme import GUIDED, PATIENT, QUICK, REFINING, Accounts, Rules, follows_up
 
-WIDE, _NARROW = 0.2, 1e-3
+WIDE, _NEAR, _NARROW = 0.2, 0.01, 1e-3
 
 
-def launch_site(key: jax.Array, accounts: Accounts, scene: Scene) -> Site:
+def launch_site(key: jax.Array, accounts: Accounts, rules: Rules, scene: Scene) -> Site:
     """Swarms and axial fireworks take no notice of it."""
     terrain, role, record = scene.terrain, scene.order.role, scene.record.x[0]
     place, redrawn, shared = jax.random.uniform(key, (3, max(3, terrain.dim)), terrain.dtype)
@@ -27,4 +27,6 @@ def launch_site(key: jax.Array, accounts: Accounts, scene: Scene) -> Site:
     amplitudes = amplitudes * jnp.where(magnitude, jnp.clip(1.5 * jnp.abs(x) / terrain.unit, 0.01, 1), 1)
     first = (role == QUICK) & (accounts.lives[QUICK] == 0)
     x, amplitudes = jnp.where(first, (record + middle) / 2, x), jnp.where(first, 0.25, amplitudes)
+    follows = (role == GUIDED) & follows_up(accounts, rules)
+    x, amplitudes = jnp.where(follows, record, x), jnp.where(follows, _NEAR, amplitudes)
     return Site(jnp.where(role == REFINING, record, x), jnp.where(role == REFINING, _NARROW, amplitudes))
