@@ -1,12 +1,13 @@
 """Work that is skipped when it is not needed, also under `vmap`, where `lax.cond` would do it anyway."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from fwax._base.pytrees import choose
 from fwax._base.types import PyTree
 
 T = TypeVar("T")
@@ -16,6 +17,26 @@ Leaves = list[jax.Array]
 def when(condition: jax.Array, change: Callable[[T], T], value: T) -> T:
     """`change(value)` if `condition`, else `value`. Under `vmap` it is skipped unless some run needs it."""
     return lax.while_loop(lambda pair: pair[0], lambda pair: (jnp.bool_(False), change(pair[1])), (condition, value))[1]
+
+
+def one_of(place: jax.Array, branches: Sequence[Callable[..., T]], *operands: PyTree) -> T:
+    """`lax.switch` for branches that close over no array. Under `vmap`, those that no run takes are skipped."""
+
+    @jax.custom_batching.custom_vmap
+    def switch(place: jax.Array, operands: PyTree) -> T:
+        return lax.switch(place, branches, *operands)
+
+    @switch.def_vmap
+    def together(size: int, batched: list[PyTree], place: jax.Array, operands: PyTree) -> tuple[T, PyTree]:
+        axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, batched[1])
+        batches = [jax.jit(jax.vmap(branch, axes, axis_size=size)) for branch in branches]
+        result = jax.tree.map(jnp.zeros_like, batches[0].eval_shape(*operands))
+        for number, batch in enumerate(batches):
+            takers = jnp.broadcast_to(place == number, (size,))
+            result = when(takers.any(), lambda others: choose(takers, batch(*operands), others), result)  # noqa: B023
+        return result, jax.tree.map(lambda _: True, result)
+
+    return switch(place, operands)
 
 
 def rarely(condition: jax.Array, change: Callable[[T], T], value: T) -> T:

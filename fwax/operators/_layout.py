@@ -8,13 +8,20 @@ from jax import lax
 
 from fwax._base.types import PyTree
 
-_LANES, _LONG_ROW = 8, 128
+_LANES, _LONG_ROW, _LARGE_BATCH = 8, 128, 512
 
 
 def rows_to_merge(rows: int, dim: int) -> int:
     """How many points to lay side by side. A loop over 30 coordinates spends most of its time on the last 6."""
     fitting = [n for n in range(1, max(1, _LONG_ROW // dim) + 1) if rows % n == 0]
     return min(fitting, key=lambda n: (1 + n * dim % _LANES) / (n * dim))
+
+
+def by_long_rows(function: Callable[..., jax.Array], x: jax.Array, *per_variable: PyTree) -> jax.Array:
+    """`function(x, *per_variable)`, which treats each coordinate on its own, with a large batch laid side by side."""
+    merged = rows_to_merge(*x.shape) if x.size >= _LARGE_BATCH else 1
+    tiled = jax.tree.map(lambda row: jnp.tile(row, merged), per_variable)
+    return stored(function, x.reshape(-1, merged * x.shape[1]), *tiled).reshape(x.shape)
 
 
 def rows_of(table: jax.Array, indices: jax.Array) -> jax.Array:

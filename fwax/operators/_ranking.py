@@ -51,14 +51,21 @@ def ranks_by_sorting(values: jax.Array, groups: jax.Array | None) -> jax.Array:
 
 
 def ranks_by_counting(values: jax.Array, groups: jax.Array | None) -> jax.Array:
-    index = jnp.arange(len(values), dtype=np.int32)
-    below = values[None, :] < values[:, None]
-    level_and_earlier = (values[None, :] == values[:, None]) & (index[None, :] < index[:, None])
-    if groups is not None:
-        together = groups[None, :] == groups[:, None]
-        below, level_and_earlier = below & together, level_and_earlier & together
-    fewer, earlier = row_sums(below.astype(np.int32), level_and_earlier.astype(np.int32))
-    return fewer + earlier
+    """The two halves of the values are counted side by side. They share the middle one, if there is one."""
+    size = len(values)
+    half = -(-size // 2)
+
+    def before(first: int) -> jax.Array:
+        others = values[None, first : first + half]
+        mine, theirs = (lax.broadcasted_iota(np.int32, (size, half), axis) for axis in (0, 1))
+        ahead = (others < values[:, None]) | ((others == values[:, None]) & (theirs + first < mine))
+        if first and size % 2:
+            ahead &= theirs > 0
+        return (ahead if groups is None else ahead & (groups[None, first : first + half] == groups[:, None])).astype(
+            np.int32
+        )
+
+    return jnp.add(*row_sums(before(0), before(size - half))) if size > 1 else jnp.zeros(size, np.int32)
 
 
 def row_sums(first: jax.Array, second: jax.Array) -> tuple[jax.Array, jax.Array]:

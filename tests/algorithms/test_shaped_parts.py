@@ -13,7 +13,7 @@ from fwax._algorithms.shaped.kind import Landing, Order, Scene, Site, volley_of
 from fwax._algorithms.shaped.projection import project
 from fwax._algorithms.shaped.readings import Readings
 from fwax._algorithms.shaped.terrain import Terrain
-from fwax._base.branches import rarely, when
+from fwax._base.branches import one_of, rarely, when
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -148,3 +148,12 @@ def test_branches_change_only_the_runs_that_ask(branch):
 
     conditions, steps = np.array([[True, False, True], [False] * 3]), np.arange(1.0, 4)
     assert jax.vmap(jax.vmap(run), (0, None))(conditions, steps).tolist() == [[2, 1, 4], [1, 1, 1]]
+
+
+def test_each_run_takes_its_own_branch():
+    def run(place, x):
+        return one_of(place, [jnp.negative, jnp.square, jnp.zeros_like], x)
+
+    places, x = np.array([[0, 1, 1], [2, 0, 0]]), np.arange(2.0, 5)
+    assert jax.vmap(jax.vmap(run), (0, None))(places, x).tolist() == [[-2, 9, 16], [0, -3, -4]]
+    assert jax.vmap(run, (None, 0))(1, x).tolist() == [4, 9, 16]

@@ -28,7 +28,7 @@ from fwax._algorithms.shaped.programme import GUIDED, QUICK, Accounts, Rules
 from fwax._algorithms.shaped.readings import Readings
 from fwax._algorithms.shaped.surface import Surface
 from fwax._algorithms.shaped.terrain import terrain_of
-from fwax._base.branches import rarely, when
+from fwax._base.branches import one_of, rarely, when
 from fwax._base.pytrees import choose
 from fwax._base.types import Array, PyTree
 
@@ -116,7 +116,8 @@ class ShapedFWA(Algorithm):
         scene, (throw_key, other_key) = self._scene(swarm, arena), jax.random.split(key)
         volley, x = _throw(throw_key, swarm, scene)
         x, wanted, repeat = (x, volley.wanted, None) if swarm.noise is None else _with_repeat(x, volley.wanted, swarm)
-        sparks, readings, foreign = _evaluate(arena, x, np.arange(scene.count, dtype=np.int32) < wanted)
+        live = None if scene.fills else np.arange(scene.count, dtype=np.int32) < wanted
+        sparks, readings, foreign = _evaluate(arena, x, live)
         if repeat is not None:
             foreign = repeat if foreign is None else foreign | repeat
         rules = self._rules(scene.terrain.dim, "guided" in _usable(swarm, scene), readings)
@@ -193,6 +194,10 @@ def _with_repeat(x: jax.Array, wanted: jax.Array, display: Display) -> tuple[jax
     return jnp.where(repeat[:, None], display.record.x, x), wanted + due.astype(np.int32), repeat
 
 
+def _throw_of(name: str, key: jax.Array, fireworks: dict[str, PyTree], scene: Scene) -> Volley:
+    return _kind(name, scene).throw(key, fireworks[name], scene)
+
+
 # These are jitted so that each is traced once, although a generation is traced for every place where it can pause.
 
 
@@ -200,8 +205,8 @@ def _with_repeat(x: jax.Array, wanted: jax.Array, display: Display) -> tuple[jax
 def _throw(key: jax.Array, display: Display, scene: Scene) -> tuple[Volley, jax.Array]:
     """The burning firework's volley, and the points to evaluate."""
     names = _usable(display, scene)
-    throws = [functools.partial(_kind(name, scene).throw, key, display.fireworks[name], scene) for name in names]
-    volley = jax.lax.switch(_burning(display, names), throws)
+    throws = [functools.partial(_throw_of, name) for name in names]
+    volley = one_of(_burning(display, names), throws, key, display.fireworks, scene)
     if not display.surface.level.size:
         return volley, volley.x
     repair = functools.partial(surface.repair, jax.random.fold_in(key, 2), display.surface, scene)

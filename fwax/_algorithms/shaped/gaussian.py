@@ -19,7 +19,7 @@ from fwax._base.pytrees import choose
 from fwax._base.types import Scalar
 from fwax._problems.outcomes import worst_score
 from fwax.operators._draws import normal
-from fwax.operators._layout import stored
+from fwax.operators._layout import by_long_rows, stored
 
 LARGEST_FULL_SHAPE = 200
 _LARGEST_AMPLITUDE, _WALL, _HASTE = 0.5, 60, 300
@@ -90,14 +90,18 @@ def throw(key: jax.Array, firework: Gaussian, scene: Scene) -> Volley:
     """Each spark is marked with its squared distance beyond the mirrors, in widths of the box."""
     box, (z, steps) = scene.box, _mirrored_pairs(key, firework.shape, scene.count)
     raw = firework.centre[None] + firework.amplitude * box.width * steps
-    return volley_of(stored(fold, raw, box), total(overshoot(raw, box) ** 2), draws=z)
+    return volley_of(
+        by_long_rows(fold, raw, box), total(by_long_rows(lambda x, box: overshoot(x, box) ** 2, raw, box)), draws=z
+    )
 
 
 def learn(firework: Gaussian, volley: Volley, landing: Landing, scene: Scene) -> tuple[Gaussian, Report]:
     """Add a batch's evidence, and update once `patience` batches are in, as a population that much larger would."""
     terrain, count, dim = scene.terrain, scene.count, scene.terrain.dim
     z, beyond = _as_landed(firework, volley, landing, scene)
-    places = ops.ranks(landing.places.astype(z.dtype) / count + _WALL * beyond)
+    places = ops.ranks(
+        stored(lambda places, beyond: places / count + _WALL * beyond, landing.places.astype(z.dtype), beyond)
+    )
 
     patience, full = patience_of(firework, scene), firework.shape.ndim == 2
     weights = np.log((count + 1) / 2) - np.log(np.arange(1, count + 1))
