@@ -5,6 +5,7 @@ Linux allows a process 65,530, so a loop over a few hundred fresh lambdas would 
 """
 
 import functools
+import os
 from collections.abc import Callable, Hashable
 from typing import TypeVar
 
@@ -15,18 +16,40 @@ from fwax._base.types import PyTree
 
 T = TypeVar("T")
 _MOST_ALIVE = 64
+_HASTY = {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 8),
+}
 
 
 @functools.lru_cache(maxsize=_MOST_ALIVE)
-def jitted(function: Callable[..., PyTree], *static: Hashable) -> Callable[..., PyTree]:
-    """`function` with its first arguments fixed, jitted anew, so that its programs go when it leaves the cache."""
+def jitted(function: Callable[..., PyTree], *static: Hashable, hasty: bool = False) -> Callable[..., PyTree]:
+    """`function` with its first arguments fixed, jitted anew, so that its programs go when it leaves the cache.
+
+    A `hasty` program is compiled with little optimisation, and cannot be part of another.
+    """
 
     @functools.wraps(function)
     def fresh(*arguments: PyTree) -> PyTree:
         return function(*static, *arguments)
 
     del fresh.__wrapped__
-    return jax.jit(fresh)
+    return jax.jit(fresh, compiler_options=_hasty_options() if hasty and jax.default_backend() == "cpu" else None)
+
+
+@functools.cache
+def _hasty_options() -> dict[str, int]:
+    """Those that this XLA knows, for they come and go."""
+
+    def is_known(name: str) -> bool:
+        try:
+            jax.jit(lambda: (), compiler_options={name: _HASTY[name]}).lower().compile()
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    return {name: value for name, value in _HASTY.items() if is_known(name)}
 
 
 def bounded_jit(function: Callable[..., T]) -> Callable[..., T]:

@@ -17,7 +17,6 @@ from fwax._algorithms.interface.algorithm import Algorithm
 from fwax._algorithms.interface.progress import evaluated
 from fwax._base.packing import Packing
 from fwax._base.programs import jitted
-from fwax._base.pytrees import choose
 from fwax._base.types import Array, Numbers
 from fwax._problems.outcomes import Outcome, OutcomeShape
 from fwax._problems.task import Task
@@ -26,6 +25,8 @@ from fwax._runs.pausing import START, OptimizerState, Pause
 from fwax._search.open_batch import OpenBatch
 
 _NO_VALUES, _DEAD, _COUNTS, _SKIPPED = -1, 0, 1, 2
+# Up to these sizes a step's time goes to calling its kernels, and optimising them would only delay the first.
+_FEW_ROWS, _FEW_VARIABLES = 32, 12
 
 
 class Counts(NamedTuple):
@@ -114,7 +115,9 @@ class Stepper:
     ) -> tuple[Held, OpenBatch | None]:
         if (program := self._programs.get((number, following))) is None:
             pauses = self.layout.pauses[number], None if following is None else self.layout.pauses[following]
-            program = self._programs[number, following] = jitted(_step, self._constants_packing, self._packing, *pauses)
+            hasty = self.layout.rows <= _FEW_ROWS and self._task.space.dim <= _FEW_VARIABLES
+            program = jitted(_step, self._constants_packing, self._packing, *pauses, hasty=hasty)
+            self._programs[number, following] = program
         if (arrays := held.packed_as(self._packing)) is None:
             arrays = self._packing.pack(self._laid_out(held.state), np)
         x0 = self._x0 if self.layout.pauses[number].stage == START else None
@@ -162,8 +165,10 @@ def _step(
     x = state.batch.x[: len(marks)]
     x = x if foreign is None else jnp.where(foreign[:, None], foreign_x, x)
     batch = evaluated(task, x, marks > _DEAD, Outcome(*values, marks == _SKIPPED), foreign)
-    after = pausing.absorb(algorithm, task, pause, state, batch)
-    state = jax.tree.map(lambda old, new: old if new is old else choose(marks[0] == _NO_VALUES, old, new), state, after)
+    absorb = functools.partial(pausing.absorb, algorithm, task, pause, batch=batch)
+    state = (
+        absorb(state) if following is None else jax.lax.cond(marks[0] == _NO_VALUES, lambda state: state, absorb, state)
+    )
     state, progress = pausing.with_done(state), state.run.progress
     counts = jnp.stack(
         [state.done.astype(np.int32), state.nfev, progress.nit, progress.budget, state.turn, state.told_count]

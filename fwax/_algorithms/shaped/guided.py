@@ -122,7 +122,7 @@ def throw(key: jax.Array, firework: Guided, scene: Scene) -> Volley:
     # One spark at a time makes the most of a small budget. But each batch costs a fit, so the batches grow: the
     # sooner, the cheaper the budget shows evaluations to be, and the dearer the variables make a fit.
     haste = 1 + scene.budget / (500 * dim) * max(1, dim / 10) ** 2
-    extra = jnp.minimum(firework.spent.astype(dtype) / (60 * dim) * haste, 1 + dim // 2)
+    extra = jnp.minimum(firework.spent.astype(dtype) / (60 * dim) * haste, dim if dim > 15 else 1 + dim // 2)
     wanted = 1 + jnp.maximum(extra.astype(np.int32), (firework.failed & _unsure(plan) & guides).astype(np.int32))
     wanted = jnp.where(plan.stride < 0, jnp.maximum(2 * dim + 1 - scene.burn.used, 1), wanted)
     return volley_of(jnp.where(plan.stride < 0, opening, sparks), wanted=None if scene.fills else wanted)

@@ -47,7 +47,7 @@ def fit(
     inner = dot(unit, unit.T)
     kernel = inner**2 * (both**2 + inner * (_CUBIC * both + _QUARTIC * inner))
     noise = kernel * (30 * eps + _ROUGHNESS + 1 / jnp.maximum(trust, eps) - 1)[None] + _NOISE * both**4
-    kernel += jnp.where(np.eye(count, dtype=bool), jnp.where(used[None], noise + 30 * eps * _QUARTIC, 1), 0)
+    kernel += jnp.where(jnp.eye(count, dtype=bool), jnp.where(used[None], noise + 30 * eps * _QUARTIC, 1), 0)
     linear = jnp.pad(s, ((0, 0), (1, 0)), constant_values=1) * near[:, None] ** 4
     prior = jnp.pad(flat, ((1, 0), (1, 0))) + eps**0.5 * jnp.eye(dim + 1, dtype=dtype)
     system = jnp.concatenate([jnp.concatenate(row, axis=1) for row in ((kernel, linear), (linear.T, -prior))])
