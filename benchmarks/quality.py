@@ -25,6 +25,7 @@ WITHIN = {
     "surfaces": beds.FEASIBLY_SOLVED,
     "nist": beds.FITTED,
     "fits": beds.FITTED,
+    "error_bars": 2,
 }
 
 
@@ -67,7 +68,7 @@ def show(names, every_bed, shared):
     tables.show_ranks(among(*RANKED))
     tables.show_solved(among(*WITHIN), WITHIN)
     tables.show_targets(among("bbob_d5", "bbob_d20", "large_batch"))
-    tables.show_medians(among("many_variables", "real_world", "hybrid", "no_bounds", "seconds"))
+    tables.show_medians(among("many_variables", "real_world", "hybrid", "no_bounds", "no_noise", "seconds"))
 
 
 def draw(every_bed, shared, path):

@@ -9,6 +9,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+from support.quality_tables import reached
 from support.tables import print_machine, print_table
 
 import fwax
@@ -85,7 +86,7 @@ def known():
 def extended():
     """The share of BBOB's 51 targets, from 1e2 to 1e-8, that are reached."""
 
-    def reached(budgets):
+    def share(budgets):
         errors = []
         for seed, problem in enumerate(bbob(range(1, 25))):
             search = fwax.AskTell(BOUNDS, budget=budgets[0], seed=seed, target=problem.optimum.y + 1e-8)
@@ -94,9 +95,9 @@ def extended():
                 while not search.done:
                     search.tell(problem(search.ask().tolist()))
             errors.append(search.result.fun - problem.optimum.y)
-        return f"{np.mean(np.array(errors)[:, None] <= np.logspace(2, -8, 51)):.1%}"
+        return f"{reached(errors):.1%}"
 
-    rows = [[f"{n:,}", reached([n, 2 * n]), reached([2 * n])] for n in (100, 2_000)]
+    rows = [[f"{n:,}", share([n, 2 * n]), share([2 * n])] for n in (100, 2_000)]
     print_table(["N", "Extended from N to 2N", "Given 2N"], rows)
 
 

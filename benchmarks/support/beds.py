@@ -10,6 +10,7 @@ from support import fits
 from support.on_host import Case
 
 SOLVED, FITTED, FEASIBLY_SOLVED = 1e-8, 1e-6, 1e-4
+UNIMODAL = 1, 2, 6, 8, 9, 10, 11, 12, 13, 14
 
 
 def _of_lists(function, least=0.0):
@@ -172,6 +173,6 @@ def far_away(instance):
     import ioh
 
     direction = stats.uniform_direction(10).rvs(random_state=instance)
-    for number in (1, 2, 6, 8, 9, 10, 11, 12, 13, 14):
+    for number in UNIMODAL:
         (case,) = bbob(10, 100_000, instance, [number])
         yield case._replace(name=f"bbob{number}", x0=ioh.get_problem(number, instance, 10).optimum.x + 100 * direction)

@@ -61,8 +61,8 @@ def _bounds(case):
     return [*(fwax.Choice(range(int(last) + 1)) for last in upper[:first]), box] if first else box
 
 
-def result_of(algorithm, case, seed):
-    terms = {"noisy": True} if case.noise else {"tolerance": TOLERANCE} if case.equalities else {}
+def result_of(algorithm, case, seed, noisy=False):
+    terms = {"noisy": True} if case.noise or noisy else {"tolerance": TOLERANCE} if case.equalities else {}
     for field in ("constraints", "equalities"):
         if function := getattr(case, field):
             terms[field] = _called_back(field, np.shape(function(np.asarray([case.upper], float)))[1:])

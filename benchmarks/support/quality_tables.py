@@ -18,9 +18,8 @@ def _ranks(errors, cases, average, digits):
     return stats.rankdata([[float(f"{error:.{digits}g}") for error in row] for row in table], axis=1)
 
 
-def _rank_row(title, errors, cases, average, digits):
-    ranks = _ranks(errors, cases, average, digits)
-    means = dict(zip(errors, ranks.mean(axis=0), strict=True))
+def _rank_row(title, bed, errors, cases):
+    ranks, means = _ranks(errors, cases, *_rule(bed)), mean_ranks(bed, errors, cases)
     peers = ", ".join(f"{name} {means[name]:.2f}" for name in sorted(means, key=means.get) if name != SHAPED)
     own = ranks[:, list(errors).index(SHAPED)]
     behind = [case[0].split("/")[0] for case, rank in zip(cases, own, strict=True) if rank > (len(errors) + 1) / 2]
@@ -32,16 +31,16 @@ def _rule(bed):
     return (np.mean, 3) if bed.startswith("cec2013") else (np.median, 5)
 
 
-def mean_ranks(bed, errors):
-    return dict(zip(errors, _ranks(errors, list(errors[SHAPED]), *_rule(bed)).mean(axis=0), strict=True))
+def mean_ranks(bed, errors, cases=None):
+    return dict(zip(errors, _ranks(errors, cases or list(errors[SHAPED]), *_rule(bed)).mean(axis=0), strict=True))
 
 
 def show_ranks(errors_of):
     rows = []
     for name, errors in errors_of.items():
-        cases, rule = list(errors[SHAPED]), _rule(name)
+        cases = list(errors[SHAPED])
         parts = {name: cases} | ({"f17 to f22": cases[:6], "f23 to f30": cases[6:]} if name == "hybrid" else {})
-        rows += [_rank_row(title, errors, part, *rule) for title, part in parts.items() if part]
+        rows += [_rank_row(title, name, errors, part) for title, part in parts.items() if part]
     print_table(["Bed", "Average rank", "Peers", "In the worse half on"], rows)
 
 

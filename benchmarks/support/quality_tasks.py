@@ -89,6 +89,15 @@ def _calls(solver, case, seed):
     return on_host(solver, case, seed) if solver in SPECIAL_PEERS else int(result_of(solver, case, seed).nfev)
 
 
+def _calls_expecting_noise(solver, case, seed):
+    return int(result_of(SHAPED, case, seed, noisy=solver == SHAPED).nfev)
+
+
+def _standard_errors_off(solver, case, seed):
+    result = result_of(solver, case._replace(budget=2_000), seed)
+    return float(abs(result.fun - case.fun(result.x[None])[0]) / result.fun_error)
+
+
 def all_beds(nist_folder):
     fitted = functools.partial(_compiled, lambda case: fwax.Problem(case.fun, fwax.Box(case.lower, case.upper)))
     swarms, bipop, classics = ("L-SHADE", "jSO", "ARRDE"), "BIPOP-aCMA-ES", ("pycma", "SciPy DE")
@@ -96,8 +105,8 @@ def all_beds(nist_folder):
         "costly": Bed(_fixed(beds.bbob, 5, 100, 7), 5, saved="costly"),
         "costly_d10": Bed(_fixed(beds.bbob, 10, 200, 7), 5, ("COBYQA", "lq-CMA-ES")),
         "hybrid": Bed(_fixed(beds.hybrid), 5, saved="hybrid"),
-        "real_world": Bed(_fixed(beds.real_world), 5, saved="real-world"),
-        "constrained": Bed(_fixed(beds.constrained), 6, saved="constrained"),
+        "real_world": Bed(_fixed(beds.real_world), 9, saved="real-world"),
+        "constrained": Bed(_fixed(beds.constrained), 10, saved="constrained"),
         "surfaces": Bed(lambda run: beds.surfaces(FIRST_SEED + run), 10),
         "nist": Bed(_fixed(beds.nist, nist_folder), 30, ("L-SHADE", "ARRDE", bipop, "SciPy DE"), solve=fitted),
         "fits": Bed(lambda run: beds.own_fits(FIRST_SEED + run), 10),
@@ -105,16 +114,20 @@ def all_beds(nist_folder):
         "cec2013_d10": cec2013(10, 10, ("L-SHADE", bipop)),
         "bbob_d5": bbob(5, [5 * each for each in BBOB_BUDGETS], 5, classics),
         "bbob_d20": bbob(20, [20 * each for each in BBOB_BUDGETS], 5, classics),
-        "large_batch": bbob(10, [50 * 1_024, 200 * 1_024], 3, solve=_in_large_batches),
+        "large_batch": bbob(10, [50 * 1_024, 200 * 1_024], 5, solve=_in_large_batches),
         "many_variables": Bed(lambda run: beds.many_variables(FIRST_SEED + run), 5),
         "seconds": Bed(_fixed(overhead.cases), 2, solve=overhead.seconds),
         "noisy": Bed(_fixed(beds.noisy, "unit", 7), 5, saved="noisy"),
-        "multiplicative_noise": Bed(_fixed(beds.noisy, "multiplicative", 7), 3, ("pycma wide",)),
-        "heavy_tailed_noise": Bed(_fixed(beds.noisy, "heavy-tailed", 7), 3, ("pycma wide",)),
+        "multiplicative_noise": Bed(_fixed(beds.noisy, "multiplicative", 7), 9, ("pycma wide",)),
+        "heavy_tailed_noise": Bed(_fixed(beds.noisy, "heavy-tailed", 7), 9, ("pycma wide",)),
+        "no_noise": Bed(
+            lambda run: beds.bbob(5, 50_000, 101 + run, beds.UNIMODAL), 5, ("not noisy",), solve=_calls_expecting_noise
+        ),
+        "error_bars": Bed(_fixed(beds.noisy, "unit", 7), 30, ("gfwa",), solve=_standard_errors_off),
         "mixed": Bed(_fixed(beds.mixed, 3), 5, saved="mixed"),
-        "options_500": Bed(_fixed(beds.with_options, 101, 500), 5, ("CatCMA", "Optuna TPE")),
-        "options_2000": Bed(_fixed(beds.with_options, 101, 2_000), 5, ("CatCMA",)),
-        "no_bounds": Bed(lambda run: beds.far_away(101 + run), 3, ("pycma from x0",), solve=_calls),
+        "options_500": Bed(_fixed(beds.with_options, 101, 500), 15, ("CatCMA", "Optuna TPE")),
+        "options_2000": Bed(_fixed(beds.with_options, 101, 2_000), 15, ("CatCMA", "Optuna TPE")),
+        "no_bounds": Bed(lambda run: beds.far_away(101 + run), 7, ("pycma from x0",), solve=_calls),
     }
 
 
@@ -123,6 +136,7 @@ def measure(bed, solver, ledger, label):
     for cases in zip(*(bed.cases(run) for run in range(bed.runs)), strict=True):
         key = label, cases[0].name, cases[0].budget
         if not ledger.has(*key):
-            cases = cases[:1] if solver == "Optuna TPE" else cases  # one of its runs takes as long as fifty others
+            if solver == "Optuna TPE":  # one of its runs takes as long as a hundred others
+                cases = cases[: max(1, 1_500 // cases[0].budget)]
             errors = [bed.solve(solver, case, FIRST_SEED + run) for run, case in enumerate(cases)]
             print(ledger.path.stem, ledger.add(*key, values=errors), flush=True)

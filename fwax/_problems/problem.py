@@ -148,3 +148,7 @@ def parts_of(problem: Problem) -> Parts:
 
 def task_of(problem: Problem) -> Task:
     return parts_of(problem).task
+
+
+def has_equality(problem: Problem) -> bool:
+    return any(constraint.has_equality for constraint in parts_of(problem).constraints)

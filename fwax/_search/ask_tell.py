@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fwax._algorithms.interface.algorithm import Algorithm, traits
+from fwax._algorithms.interface.algorithm import Algorithm, mind_equalities, traits
 from fwax._algorithms.registry import DEFAULT_ALGORITHM, resolve
 from fwax._base.checks import warn, whole_number
 from fwax._base.types import Bounds, DType, FilePath, Numbers, Point, PyTree, Seed
@@ -240,6 +240,8 @@ class AskTell:
 
     def _mind_constraints(self, outcome: Outcome) -> None:
         campaign, shape = self._campaign, self._campaign.search.shape
+        if outcome.equalities is not None and shape is None:
+            mind_equalities(campaign.algorithm)
         if outcome.violation is not None and campaign.known.has_unjudged and not campaign.nfev:
             warn("known points came without constraints, so they count as feasible; give (points, values, constraints)")
         if outcome.violation is None and shape is not None and shape.constrained and not np.isnan(outcome.fun).all():

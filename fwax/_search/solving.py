@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import jax
 import numpy as np
 
-from fwax._algorithms.interface.algorithm import Algorithm, traits
+from fwax._algorithms.interface.algorithm import Algorithm, mind_equalities, traits
 from fwax._base.checks import flag, one_of, warn
 from fwax._evaluators import compilation
 from fwax._evaluators.calls import Caller, constraints_at
@@ -17,7 +17,7 @@ from fwax._evaluators.choosing import Workers, read_workers
 from fwax._evaluators.compilation import Program
 from fwax._evaluators.evaluator import Evaluator, Finished, Job
 from fwax._evaluators.in_thread import Compiled, InThread
-from fwax._problems.problem import Problem, parts_of
+from fwax._problems.problem import Problem, has_equality, parts_of
 from fwax._problems.task import Task
 from fwax._runs.result import Result, Status
 from fwax._search import loop
@@ -49,11 +49,8 @@ def solve(given: SimpleNamespace) -> Result:
     if jit is None and (given.workers is not None or log or not task.space.compilable):
         jit = False
 
-    if not traits(algorithm).models_constraints and any(each.has_equality for each in parts_of(problem).constraints):
-        warn(
-            f"{type(algorithm).__name__} cannot follow an equality, and may end anywhere on it or off it. Solve the "
-            "equality for one variable, or use fwax.minimize with its default algorithm"
-        )
+    if has_equality(problem):
+        mind_equalities(algorithm)
 
     watch = Watch(given.max_time, given.callback, given.progress)
     with precision_scope(task):

@@ -53,6 +53,13 @@ def test_a_second_call_compiles_nothing():
     assert not compiled and result.x == pytest.approx(2, abs=1e-4)
 
 
+def test_a_second_python_objective_compiles_nothing():
+    fwax.minimize(lambda x: float(x @ x), BOX, budget=100)
+    with compilations() as compiled:
+        result = fwax.minimize(lambda x: np.sum((x - 2) ** 2), [(-4, 9)] * 5, budget=900, seed=3)
+    assert not compiled and result.x == pytest.approx(2, abs=1e-4)
+
+
 def test_changed_outside_data_is_not_served_from_the_cache():
     data = {"centre": 1.0}
 

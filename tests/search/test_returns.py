@@ -3,6 +3,7 @@
 import pickle
 import warnings
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -134,6 +135,7 @@ def test_keep_feasible_ends_where_nothing_is_feasible_and_holds_for_fronts():
     assert np.sum(fun.points, axis=1).min() >= 9.5
 
 
+@pytest.mark.filterwarnings("ignore:BBFWA cannot follow")
 def test_equalities_hold_to_the_tolerance():
     options = QUICK | {"tolerance": 0.5}
     result = fwax.minimize(numpy_sphere, PLANE, equalities=lambda x: x[0], **options)
@@ -226,3 +228,16 @@ def test_scipy_method_says_why_it_stopped():
     assert limited.nit == 3 and "maxiter" in limited.message and "callback" not in limited.message
     stopped = by_scipy(callback=lambda x: next(iter(())))
     assert (stopped.success, stopped.status) == (False, 99)
+
+
+def test_a_papers_algorithm_warns_of_an_equality_in_every_driver():
+    problem = fwax.Problem(jnp.sum, PLANE, equalities=lambda x: x[0])
+    search = fwax.AskTell(PLANE, **QUICK)
+    points = search.ask()
+    for call in (
+        lambda: jax.eval_shape(lambda key: fwax.run(key, problem, "bbfwa", 9), jax.random.key(0)),
+        lambda: jax.eval_shape(lambda key: fwax.run_many(key, problem, "bbfwa", 9, 2), jax.random.key(0)),
+        lambda: search.tell(points[:, 1], equalities=points[:, 0]),
+    ):
+        with pytest.warns(UserWarning, match="cannot follow an equality"):
+            call()

@@ -14,6 +14,7 @@ from fwax._algorithms.interface.arena import Arena, Source, on_the_spot, progres
 from fwax._algorithms.interface.progress import Progress, no_progress
 from fwax._algorithms.interface.settings import Settings, option
 from fwax._algorithms.interface.state import State, progress_in
+from fwax._base.checks import warn
 from fwax._base.memory import require_memory
 from fwax._base.pytrees import choose
 from fwax._base.stream import fast_key, typed_key
@@ -174,6 +175,15 @@ def fitting(algorithm: Algorithm, task: Task, needs_x0: bool = True) -> Task:
     if task.noisy and algorithm._several_objectives:
         raise ValueError("noisy=True is for one objective; for several, average some calls inside the objective")
     return task
+
+
+def mind_equalities(algorithm: Algorithm) -> None:
+    """For a problem that has an equality."""
+    if not algorithm._models_constraints:
+        warn(
+            f"{type(algorithm).__name__} cannot follow an equality, and may end anywhere on it or off it. Solve the "
+            "equality for one variable, or use the default algorithm for one objective"
+        )
 
 
 def source_for(algorithm: Algorithm, problem: Problem) -> Source:
