@@ -1,6 +1,7 @@
 """The beds of the quality benchmark: which solvers run on which cases, and how often."""
 
 import functools
+import zlib
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -94,7 +95,8 @@ def _calls_expecting_noise(solver, case, seed):
 
 
 def _standard_errors_off(solver, case, seed):
-    result = result_of(solver, case._replace(budget=2_000), seed)
+    """One seed would give every function the same noise, and so the same error."""
+    result = result_of(solver, case._replace(budget=2_000), zlib.crc32(f"{case.name} {seed}".encode()))
     return float(abs(result.fun - case.fun(result.x[None])[0]) / result.fun_error)
 
 

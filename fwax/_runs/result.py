@@ -111,6 +111,8 @@ class Result:
     def message(self) -> Numbers:
         """The status in words; a list of them for a batch of runs."""
         messages = np.array([_MESSAGES[status] for status in Status])[np.asarray(self.status)].tolist()
+        if np.ndim(self.status) == 0 and self.fun_error == np.inf and np.isfinite(self.fun):
+            return f"{messages} x has not been measured again, so fun is one lucky value."
         return f"{messages} The first failure was {self.first_error}" if self.first_error else messages
 
     def __repr__(self) -> str:

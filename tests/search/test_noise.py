@@ -94,3 +94,8 @@ def test_a_short_trial_does_not_take_an_untried_centre_on_trust(budget):
     fun = Recorded(lambda x: numpy_sphere(x) + 0.01 * rng.normal())
     result = fwax.minimize(fun, BOX[:4], noisy=True, budget=budget)
     assert numpy_sphere(result.x) < min(fun.values) + 0.1
+
+
+def test_a_run_that_is_stopped_early_says_that_its_value_is_lucky():
+    result = fwax.minimize(noisy_sphere(), PLANE, callback=lambda now: now.nit == 3, **NOISY)
+    assert result.fun_error == np.inf and "one lucky value" in result.message
