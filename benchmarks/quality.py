@@ -50,6 +50,8 @@ def errors_of(name, bed, shared):
     errors = defaultdict(lambda: defaultdict(list))
     for (solver, function, budget), runs in ledger_of(name).read().items():
         errors[solver][function, int(budget)] = runs
+    if len(short := {len(cases) for cases in errors.values()}) > 1:
+        print(f"{name}: a run is unfinished, with {min(short)} of {max(short)} cases; pass --run {name}")
     if bed.saved and not (path := shared / f"yardsticks/peers/{bed.saved}.csv").exists():
         print(f"{name}: the peers' saved results are missing ({path}); pass --shared")
     elif bed.saved:

@@ -126,7 +126,7 @@ def all_beds(nist_folder):
             lambda run: beds.bbob(5, 50_000, 101 + run, beds.UNIMODAL), 5, ("not noisy",), solve=_calls_expecting_noise
         ),
         "error_bars": Bed(_fixed(beds.noisy, "unit", 7), 30, ("gfwa",), solve=_standard_errors_off),
-        "mixed": Bed(_fixed(beds.mixed, 3), 5, saved="mixed"),
+        "mixed": Bed(_fixed(beds.mixed, 3), 15, saved="mixed"),
         "options_500": Bed(_fixed(beds.with_options, 101, 500), 15, ("CatCMA", "Optuna TPE")),
         "options_2000": Bed(_fixed(beds.with_options, 101, 2_000), 15, ("CatCMA", "Optuna TPE")),
         "no_bounds": Bed(lambda run: beds.far_away(101 + run), 7, ("pycma from x0",), solve=_calls),

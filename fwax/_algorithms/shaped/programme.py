@@ -142,7 +142,8 @@ def _finest(dim: int, count: int, budget: jax.Array) -> jax.Array:
 def _first_allowances(dim: int, count: int, budget: jax.Array) -> jax.Array:
     """A descent needs its generations whatever the batch size, so a large batch lengthens some of them."""
     roles, slowness = np.arange(len(ROLES)), max(1, count / usual_batch(dim))
-    allowances = (np.array([50, 20, 50, 50, 50, 1.0]) * dim + [600, 50, 0, 0, 0, 30]) * dim
+    quick = np.clip(80 * dim - 200, 200, 600)
+    allowances = (np.array([50, 20, 50, 50, 50, 1.0]) * dim + [quick, 50, 0, 0, 0, 30]) * dim
     allowances[[QUICK, REFINING]] *= slowness
     most = jnp.where(
         (roles == QUICK) & (budget >= _AMPLE * dim), jnp.maximum(0.2 * budget, 400 * dim * slowness), jnp.inf
