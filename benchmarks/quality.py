@@ -4,7 +4,7 @@
     python benchmarks/quality.py --run all  # first run whatever benchmarks/results/quality/ lacks
 
 To measure a solver again, delete its rows from those files. The rows of "revision 1" were made by this script's
-`--label`, with the default algorithm of fwax at commit 3e56fae.
+`--label`, with the default algorithm of fwax 0.1.
 """
 
 import argparse
