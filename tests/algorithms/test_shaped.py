@@ -120,6 +120,13 @@ def test_memory_is_linear_in_many_variables():
     assert largest_array(10_000) == 10 * largest_array(1_000)
 
 
+@pytest.mark.parametrize("noisy", [False, True])
+def test_no_constant_overflows_with_a_million_variables(noisy):
+    with jax.enable_x64(False):
+        problem = fwax.Problem(jnp.sum, fwax.Box(0, 1, (10**6,)), noisy=noisy)
+        assert jax.eval_shape(lambda: fwax.run(KEY, problem, "shaped", 99).x).shape == (10**6,)
+
+
 def test_follows_a_sharp_ridge_in_many_variables():
     """A firework that collapses on it ends above 100."""
     walls = np.random.default_rng(0).normal(size=(4, 64))

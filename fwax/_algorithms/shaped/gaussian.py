@@ -200,7 +200,7 @@ def _rates(mass: jax.Array, dim: int, full: bool) -> _Rates:
     speed = 1 if full else (dim + 2) / 3
     step_memory = (mass + 2) / (dim + mass + 3)
     path = speed * 2 / ((dim + 1.3) ** 2 + mass)
-    shape = speed * 2 * (mass - 1.75 + 1 / mass) / ((dim + 2) ** 2 + mass)
+    shape = speed * 2 * (mass - 1.75 + 1 / mass) / ((dim + 2.0) ** 2 + mass)
     damping = 1 + step_memory + 2 * jnp.maximum(0, jnp.sqrt((mass - 1) / (dim + 1)) - 1)
     path_memory = (4 + mass / dim) / (dim + 4 + 2 * mass / dim)
     return _Rates(step_memory, damping, path_memory, path, jnp.minimum(1 - path, shape))
