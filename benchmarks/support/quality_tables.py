@@ -18,8 +18,13 @@ def _ranks(errors, cases, average, digits):
     return stats.rankdata([[float(f"{error:.{digits}g}") for error in row] for row in table], axis=1)
 
 
+def _means(errors, ranks):
+    return dict(zip(errors, ranks.mean(axis=0), strict=True))
+
+
 def _rank_row(title, bed, errors, cases):
-    ranks, means = _ranks(errors, cases, *_rule(bed)), mean_ranks(bed, errors, cases)
+    ranks = _ranks(errors, cases, *_rule(bed))
+    means = _means(errors, ranks)
     peers = ", ".join(f"{name} {means[name]:.2f}" for name in sorted(means, key=means.get) if name != SHAPED)
     own = ranks[:, list(errors).index(SHAPED)]
     behind = [case[0].split("/")[0] for case, rank in zip(cases, own, strict=True) if rank > (len(errors) + 1) / 2]
@@ -31,8 +36,8 @@ def _rule(bed):
     return (np.mean, 3) if bed.startswith("cec2013") else (np.median, 5)
 
 
-def mean_ranks(bed, errors, cases=None):
-    return dict(zip(errors, _ranks(errors, cases or list(errors[SHAPED]), *_rule(bed)).mean(axis=0), strict=True))
+def mean_ranks(bed, errors):
+    return _means(errors, _ranks(errors, list(errors[SHAPED]), *_rule(bed)))
 
 
 def show_ranks(errors_of):
