@@ -1,5 +1,7 @@
 """Ranks and minima without sorting, which is slow on a CPU."""
 
+import functools
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -10,6 +12,8 @@ from fwax._base.products import dot
 
 # Counting is quadratic. Past this many values a sort is cheaper, even on a CPU.
 _MOST_TO_COUNT = 1024
+# With fewer values, rotating does not repay its compilation.
+_FEWEST_TO_ROTATE, _TURNS_AT_ONCE = 64, 25
 _LARGEST_TRIANGLE = 256
 
 
@@ -41,7 +45,9 @@ def ranks(values: jax.Array, groups: jax.Array | None = None) -> jax.Array:
     chex.assert_rank(values, 1)
     if len(values) > _MOST_TO_COUNT:
         return ranks_by_sorting(values, groups)
-    return lax.platform_dependent(values, groups, cpu=ranks_by_counting, default=ranks_by_sorting)
+    rotates = len(values) >= _FEWEST_TO_ROTATE and jnp.issubdtype(values.dtype, jnp.floating)
+    on_cpu = ranks_by_rotating if rotates else ranks_by_counting
+    return lax.platform_dependent(values, groups, cpu=on_cpu, default=ranks_by_sorting)
 
 
 def ranks_by_sorting(values: jax.Array, groups: jax.Array | None) -> jax.Array:
@@ -66,6 +72,36 @@ def ranks_by_counting(values: jax.Array, groups: jax.Array | None) -> jax.Array:
         )
 
     return jnp.add(*row_sums(before(0), before(size - half))) if size > 1 else jnp.zeros(size, np.int32)
+
+
+@jax.jit
+def ranks_by_rotating(values: jax.Array, groups: jax.Array | None) -> jax.Array:
+    """Count with a ring of the values, which turns past them. Whole rows are compared, and that vectorises well."""
+    keys, size = _as_ordered_integers(values), len(values)
+    rounds = -(-size // _TURNS_AT_ONCE)
+    turns = -(-size // rounds)
+    gap = jnp.full(rounds * turns - size, np.iinfo(keys.dtype).max, keys.dtype)
+    # The values that come round the end are the earlier ones. They are ahead on a tie too.
+    key_ring = jnp.concatenate([keys, gap, keys - 1])
+    group_ring = None if groups is None else jnp.concatenate([groups, gap.astype(groups.dtype), groups])
+
+    def count(number: jax.Array, places: jax.Array) -> jax.Array:
+        def turned(ring: jax.Array) -> list[jax.Array]:
+            arc = lax.dynamic_slice_in_dim(ring, number * turns, size + turns, allow_negative_indices=False)
+            return [lax.slice_in_dim(arc, turn, turn + size) for turn in range(turns)]
+
+        ahead = [lax.lt(rivals, keys) for rivals in turned(key_ring)]
+        if group_ring is not None:
+            ahead = [each & (theirs == groups) for each, theirs in zip(ahead, turned(group_ring), strict=True)]
+        return functools.reduce(lax.add, (lax.convert_element_type(each, keys.dtype) for each in ahead), places)
+
+    return lax.fori_loop(0, rounds, count, jnp.zeros_like(keys)).astype(np.int32)
+
+
+def _as_ordered_integers(values: jax.Array) -> jax.Array:
+    """Integers in the same order as the floats, with one for both zeros."""
+    bits = lax.bitcast_convert_type(values, np.dtype(f"int{8 * values.dtype.itemsize}"))
+    return jnp.where(bits < 0, np.iinfo(bits.dtype).min - bits, bits)
 
 
 def row_sums(first: jax.Array, second: jax.Array) -> tuple[jax.Array, jax.Array]:

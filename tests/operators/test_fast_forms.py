@@ -12,7 +12,7 @@ from fwax._base.stream import fast_key
 from fwax.operators import _ranking
 
 
-@pytest.mark.parametrize("size", [1, 7, 200, 1500])
+@pytest.mark.parametrize("size", [1, 7, 101, 200, 1500])
 def test_ranks_minima_and_sums(size):
     rng = np.random.default_rng(size)
     values, groups = rng.integers(0, 9, size).astype(np.float32), rng.integers(0, 3, size)
@@ -24,6 +24,14 @@ def test_ranks_minima_and_sums(size):
     for ranks in map(jax.jit, (ops.ranks, _ranking.ranks_by_sorting, _ranking.ranks_by_counting)):
         np.testing.assert_array_equal(ranks(values, None), stats.rankdata(values, "ordinal") - 1)
         np.testing.assert_array_equal(ranks(values, groups), within)
+
+
+@pytest.mark.parametrize("dtype", [np.float16, np.float32, np.float64])
+def test_ranks_of_every_sort_of_float(dtype, float64):
+    limits, rng = np.finfo(dtype), np.random.default_rng(0)
+    sizes = np.array([0, limits.tiny, 1, 1 + limits.eps, limits.max, np.inf], dtype)
+    values = rng.choice(np.append(sizes, -sizes), (3, 77))
+    np.testing.assert_array_equal(jax.vmap(ops.ranks)(values), stats.rankdata(values, "ordinal", axis=1) - 1)
 
 
 @pytest.mark.parametrize("mask", ["all", "half"])
