@@ -19,6 +19,17 @@ def when(condition: jax.Array, change: Callable[[T], T], value: T) -> T:
     return lax.while_loop(lambda pair: pair[0], lambda pair: (jnp.bool_(False), change(pair[1])), (condition, value))[1]
 
 
+@jax.custom_batching.custom_vmap
+def in_any_run(condition: jax.Array) -> jax.Array:
+    """The condition. Under `vmap` it is one answer for all runs, so that a `lax.cond` on it takes one branch only."""
+    return condition
+
+
+@in_any_run.def_vmap
+def _in_any_of_these_runs(size: int, batched: list[bool], conditions: jax.Array) -> tuple[jax.Array, bool]:
+    return in_any_run(conditions.any()), False
+
+
 def one_of(place: jax.Array, branches: Sequence[Callable[..., T]], *operands: PyTree) -> T:
     """`lax.switch` for branches that close over no array. Under `vmap`, those that no run takes are skipped."""
 

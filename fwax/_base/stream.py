@@ -4,6 +4,7 @@ It is an implementation of JAX's key interface, so operators call `jax.random` a
 generator. Draw i of a key is two rounds of a 32-bit mixer over i and the key's two words.
 """
 
+import functools
 import math
 
 import jax
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from fwax._base.layout import LARGE_BATCH, stored
 from fwax._base.types import Numbers
 
 _word = np.uint32
@@ -48,13 +50,16 @@ def _seed(seed: jax.Array) -> jax.Array:
 
 
 def _random_bits(words: jax.Array, bit_width: int, shape: tuple[int, ...]) -> jax.Array:
-    def draw(index: jax.Array) -> jax.Array:
+    def draw(words: jax.Array, backwards: bool = False) -> jax.Array:
+        index = ~_counter(shape) if backwards else _counter(shape)
         return _mix(_mix(index + words[0]) ^ words[1])
 
-    index = _counter(shape)
     if bit_width < 64:
-        return draw(index).astype(f"uint{bit_width}")
-    return (draw(index).astype(np.uint64) << np.uint64(32)) | draw(~index).astype(np.uint64)
+        return draw(words).astype(f"uint{bit_width}")
+    # In a loop that makes 64-bit numbers, the mixer would get half of the vector lanes.
+    halves = draw, functools.partial(draw, backwards=True)
+    high, low = (stored(half, words) if math.prod(shape) >= LARGE_BATCH else half(words) for half in halves)
+    return (high.astype(np.uint64) << np.uint64(32)) | low.astype(np.uint64)
 
 
 _FAST = jax.extend.random.define_prng_impl(

@@ -7,13 +7,14 @@ import chex
 import jax
 import jax.numpy as jnp
 
+from fwax._base.layout import LARGE_BATCH, rows_of, rows_to_merge, stored, stored_by_shortcut
 from fwax._problems.domain import Domain
 from fwax.operators._draws import dimension_mask
-from fwax.operators._layout import rows_of, rows_to_merge, stored
 from fwax.operators._mapping import random_mapping
 from fwax.operators._points import Slots, even_share
 
 Mapping = Callable[[jax.Array, jax.Array, Domain], jax.Array]
+_MARGIN = 1.001  # for rounding
 
 
 def explode(
@@ -45,6 +46,7 @@ def explode(
     chex.assert_shape(centres, (None, domain.dim))
     fireworks, dim = centres.shape
     reach = jnp.broadcast_to(amplitudes, (fireworks,))[:, None] * domain.width[None]
+    none_can_stray = jnp.all(domain.contains(centres - _MARGIN * reach) & domain.contains(centres + _MARGIN * reach))
     each = even_share(slots, fireworks)
     merged = 1 if shared_offset or mask == "count" else rows_to_merge(each or slots.size, dim)
     if each:
@@ -54,8 +56,12 @@ def explode(
         shape = (slots.size // merged, merged * dim)
         centres, reach = (stored(rows_of, rows, slots.owner).reshape(shape) for rows in (centres, reach))
     throw = functools.partial(plain_explosion, shape=shape, mask=mask, shared_offset=shared_offset, mapping=mapping)
-    side_by_side = Domain(*(jnp.tile(limit, merged) for limit in domain))
-    return stored(throw, jax.random.split(key, 3), centres, reach, side_by_side).reshape(slots.size, dim)
+    operands = jax.random.split(key, 3), centres, reach, Domain(*(jnp.tile(limit, merged) for limit in domain))
+    if mapping is random_mapping and slots.size * dim >= LARGE_BATCH:  # its draws are half of the work
+        sparks = stored_by_shortcut(throw, functools.partial(throw, mapping=None), none_can_stray, *operands)
+    else:
+        sparks = stored(throw, *operands)
+    return sparks.reshape(slots.size, dim)
 
 
 def plain_explosion(

@@ -6,10 +6,10 @@ import chex
 import jax
 import jax.numpy as jnp
 
+from fwax._base.layout import stored
 from fwax._base.types import Scalar
 from fwax._problems.domain import Domain
 from fwax.operators._draws import dimension_mask, normal, pick, scatter
-from fwax.operators._layout import stored
 from fwax.operators._mapping import modulo_mapping, random_mapping, wrap_mapping
 from fwax.operators._points import Points
 from fwax.operators._ranking import ranks

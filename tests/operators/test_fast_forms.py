@@ -1,5 +1,7 @@
 """Every speed trick against the plain form that it stands for, on seeded random inputs full of ties."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -45,6 +47,30 @@ def test_explosion_equals_the_formula(mask, even):
     plain = centres[slots.owner] + steps * ops.dimension_mask(mask_key, (16, 3), mask)
     found = ops.explode(key, centres, amplitudes, slots, domain, mask=mask)
     np.testing.assert_allclose(found, ops.random_mapping(mapping_key, plain, domain), atol=1e-5)
+
+
+@pytest.mark.parametrize("amplitudes", [[0.01, 0.04], [0.01, 0.06], [0.5, 0.9]])
+def test_a_large_explosion_is_mapped_whenever_it_can_stray(amplitudes):
+    key, domain, centres = fast_key(KEY), box(-1, 1, 8), jnp.zeros((1, 8)).at[0, 5].set(-0.9)
+
+    def both(amplitude):
+        explode = functools.partial(ops.explode, key, centres, amplitude, ops.even_slots(1, 400), domain)
+        return explode(), ops.random_mapping(jax.random.split(key, 3)[2], explode(mapping=None), domain)
+
+    np.testing.assert_allclose(*jax.vmap(both)(jnp.array(amplitudes)), atol=1e-6)
+    np.testing.assert_allclose(*both(amplitudes[1]), atol=1e-6)
+
+
+def test_a_large_explosion_has_a_gradient():
+    def mean(centres):
+        return ops.explode(fast_key(KEY), centres, 0.01, ops.even_slots(1, 400), box(-1, 1, 8)).mean(axis=0).sum()
+
+    np.testing.assert_allclose(jax.grad(mean)(jnp.zeros((1, 8))), 1, rtol=1e-5)
+
+
+def test_many_wide_draws_begin_as_few_do(float64):
+    few, many = (jax.random.uniform(fast_key(KEY), (size,), np.float64) for size in (10, 1000))
+    np.testing.assert_array_equal(many[:10], few)
 
 
 def test_even_and_counted_slots_agree():

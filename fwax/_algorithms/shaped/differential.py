@@ -9,10 +9,10 @@ import numpy as np
 from fwax import operators as ops
 from fwax._algorithms.shaped.kind import Landing, Report, Scene, Site, Volley, volley_of
 from fwax._algorithms.shaped.readings import Readings
+from fwax._base.layout import rows_of, stored
 from fwax._base.products import dot, total
 from fwax._problems.outcomes import worst_score
 from fwax.operators._allocation import shrunk_gap
-from fwax.operators._layout import rows_of, stored
 
 _MEMORIES, _ENTRANTS, _FEWEST = 5, 6, 4
 _FIRST_SETTINGS, _BOLD, _BOLD_SHARE = (0.5, 0.5), 0.9, 0.15

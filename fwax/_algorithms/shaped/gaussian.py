@@ -14,12 +14,12 @@ from fwax._algorithms.shaped.readings import Readings
 from fwax._algorithms.shaped.terrain import Terrain
 from fwax._algorithms.shaped.walls import fold, mirrored, overshoot, unfold
 from fwax._base.branches import when
+from fwax._base.layout import by_long_rows, stored
 from fwax._base.products import dot, total
 from fwax._base.pytrees import choose
 from fwax._base.types import Scalar
 from fwax._problems.outcomes import worst_score
 from fwax.operators._draws import normal
-from fwax.operators._layout import by_long_rows, stored
 
 LARGEST_FULL_SHAPE = 200
 _LARGEST_AMPLITUDE, _WALL, _HASTE = 0.5, 60, 300

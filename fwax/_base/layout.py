@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from fwax._base.branches import in_any_run
 from fwax._base.types import PyTree
 
-_LANES, _LONG_ROW, _LARGE_BATCH = 8, 128, 512
+_LANES, _LONG_ROW, LARGE_BATCH = 8, 128, 512
 
 
 def rows_to_merge(rows: int, dim: int) -> int:
@@ -19,7 +20,7 @@ def rows_to_merge(rows: int, dim: int) -> int:
 
 def by_long_rows(function: Callable[..., jax.Array], x: jax.Array, *per_variable: PyTree) -> jax.Array:
     """`function(x, *per_variable)`, which treats each coordinate on its own, with a large batch laid side by side."""
-    merged = rows_to_merge(*x.shape) if x.size >= _LARGE_BATCH else 1
+    merged = rows_to_merge(*x.shape) if x.size >= LARGE_BATCH else 1
     tiled = jax.tree.map(lambda row: jnp.tile(row, merged), per_variable)
     return stored(function, x.reshape(-1, merged * x.shape[1]), *tiled).reshape(x.shape)
 
@@ -40,3 +41,15 @@ def stored(function: Callable[..., jax.Array], *operands: PyTree) -> jax.Array:
         return lax.cond(always, function, lambda *_: jnp.zeros(result.shape, result.dtype), *operands)
 
     return lax.platform_dependent(*operands, cpu=fenced, default=function)
+
+
+def stored_by_shortcut(
+    function: Callable[..., jax.Array], shortcut: Callable[..., jax.Array], is_safe: jax.Array, *operands: PyTree
+) -> jax.Array:
+    """`stored(function, *operands)`, where `shortcut` gives the same with less work if it `is_safe`."""
+    function = jax.jit(function)
+
+    def either(is_safe: jax.Array, *operands: PyTree) -> jax.Array:
+        return lax.cond(in_any_run(~is_safe), function, shortcut, *operands)
+
+    return lax.platform_dependent(is_safe, *operands, cpu=either, default=lambda _, *operands: function(*operands))
