@@ -30,6 +30,19 @@ def _in_any_of_these_runs(size: int, batched: list[bool], conditions: jax.Array)
     return in_any_run(conditions.any()), False
 
 
+def repeat_while(goes_on: Callable[[T], jax.Array], step: Callable[[T], T], value: T) -> T:
+    """`lax.while_loop`. Under `vmap` that copies every array at each step, and this only after some run has ended."""
+
+    def step_and_look(pair: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
+        value = step(pair[1])
+        return ~in_any_run(~goes_on(value)), value
+
+    def while_all_go_on(value: T) -> T:
+        return lax.while_loop(lambda pair: pair[0], step_and_look, (jnp.bool_(True), value))[1]
+
+    return lax.while_loop(goes_on, while_all_go_on, value)
+
+
 def one_of(place: jax.Array, branches: Sequence[Callable[..., T]], *operands: PyTree) -> T:
     """`lax.switch` for branches that close over no array. Under `vmap`, those that no run takes are skipped."""
 

@@ -9,6 +9,7 @@ import numpy as np
 from fwax._algorithms.interface.algorithm import Algorithm, run_generation, run_start, stream_key
 from fwax._algorithms.interface.arena import Source
 from fwax._algorithms.interface.progress import Progress, no_progress
+from fwax._base.branches import repeat_while
 from fwax._base.types import Array, PyTree
 from fwax._problems.task import Task
 
@@ -75,7 +76,7 @@ def advance(
         in_chunk = True if generations is None else now.progress.nit - run.progress.nit < generations
         return ~now.progress.done & in_chunk
 
-    return jax.lax.while_loop(goes_on, lambda now: generation(algorithm, key, task, source, now)[0], run)
+    return repeat_while(goes_on, lambda now: generation(algorithm, key, task, source, now)[0], run)
 
 
 def with_budget(run: RunState, budget: int) -> RunState:
