@@ -13,7 +13,7 @@ from fwax._algorithms.shaped.kind import Landing, Order, Scene, Site, volley_of
 from fwax._algorithms.shaped.projection import project
 from fwax._algorithms.shaped.readings import Readings
 from fwax._algorithms.shaped.terrain import Terrain
-from fwax._base.branches import one_of, rarely, when
+from fwax._base.branches import in_any_run, one_of, rarely, repeat_while, when
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -75,6 +75,22 @@ def test_a_gaussian_firework_learns_the_same_from_positions_alone():
     own, late = learnt(KEY, False), learnt(jax.random.key(1), True)
     np.testing.assert_allclose(late.centre, own.centre, atol=1e-12)
     np.testing.assert_allclose(late.shape, own.shape, atol=1e-12)
+
+
+@pytest.mark.parametrize("count", [64, 65])
+def test_a_large_batch_teaches_the_same_pair_by_pair(count):
+    scene = scene_of(box(-9, 9, 9), count, points([np.zeros(9)], [0]))
+    firework = gaussian.light(gaussian.unlit(scene, None), Site(jnp.zeros(9), jnp.linspace(0.01, 0.4, 9)), scene)
+
+    @jax.jit
+    def learnt(foreign):
+        volley = gaussian.throw(KEY, firework, scene)
+        sparks = ops.Points(volley.x, (volley.x - 1) ** 2 @ np.arange(9.0), jnp.arange(count) < 60)
+        return gaussian.learn(firework, volley, landing_of(sparks, foreign), scene)[0]
+
+    by_pairs, by_sparks = learnt(None), learnt(np.zeros(count, bool))
+    np.testing.assert_allclose(by_pairs.centre, by_sparks.centre, atol=1e-12)
+    np.testing.assert_allclose(by_pairs.shape, by_sparks.shape, atol=1e-12)
 
 
 def test_a_gaussian_firework_that_set_the_record_is_resumed_there():
@@ -148,6 +164,18 @@ def test_branches_change_only_the_runs_that_ask(branch):
 
     conditions, steps = np.array([[True, False, True], [False] * 3]), np.arange(1.0, 4)
     assert jax.vmap(jax.vmap(run), (0, None))(conditions, steps).tolist() == [[2, 1, 4], [1, 1, 1]]
+
+
+def test_all_runs_hear_whether_any_of_them_asks():
+    conditions = np.array([[False, False], [False, True]])
+    assert jax.vmap(jax.vmap(in_any_run))(conditions).all() and not jax.vmap(in_any_run)(conditions[0]).any()
+
+
+def test_each_run_repeats_for_as_long_as_it_alone_would():
+    def run(limit):
+        return repeat_while(lambda x: x < limit, lambda x: 2 * x, jnp.int32(1))
+
+    assert jax.vmap(jax.vmap(run))(np.array([[5, 100], [0, 8]])).tolist() == [[8, 128], [1, 8]] and run(9) == 16
 
 
 def test_each_run_takes_its_own_branch():

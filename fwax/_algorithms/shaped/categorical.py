@@ -40,9 +40,11 @@ def light(firework: Categorical, site: Site, scene: Scene) -> Categorical:
 
 
 def throw(key: jax.Array, firework: Categorical, scene: Scene) -> Volley:
-    terrain, shape = scene.terrain, (scene.count, scene.terrain.dim)
-    volley = gaussian.throw(key, firework.ordered, _ordered_scene(scene))
-    x, draws = (jnp.zeros(shape, part.dtype).at[:, _ordered(terrain)].set(part) for part in (volley.x, volley.draws))
+    terrain, volley = scene.terrain, gaussian.throw(key, firework.ordered, _ordered_scene(scene))
+    x, draws = (
+        jnp.zeros((len(part), terrain.dim), part.dtype).at[:, _ordered(terrain)].set(part)
+        for part in (volley.x, volley.draws)
+    )
     margin, even = 1 - _UNDISTURBED ** (1 / len(terrain.options)), _even(terrain)
     ends = jnp.cumsum((1 - margin) * firework.chances + margin * even, axis=1)
     # A batch's draws are evenly spaced, in a random order, so that it tries each option as often as it should.

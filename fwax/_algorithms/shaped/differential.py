@@ -62,7 +62,7 @@ def throw(key: jax.Array, swarm: Differential, scene: Scene) -> Volley:
     """Fireworks take turns: spark = x + scale (a leader - x + one firework - another), on some coordinates."""
     count, box, dim, dtype = scene.count, scene.box, scene.terrain.dim, scene.terrain.dtype
     # One block of draws compiles much faster than a key for each use.
-    draws = stored(lambda key: jax.random.uniform(key, (_ENTRANTS + 8, count), np.float32).astype(dtype), key)
+    draws = stored(lambda key: jax.random.uniform(key, (_ENTRANTS + 8, count), np.float32), key).astype(dtype)
     slot, bold, quantile, age, level, certain, one, another = draws[_ENTRANTS:]
 
     def among(draw: jax.Array, size: jax.Array | int) -> jax.Array:

@@ -8,18 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwax import operators as ops
-from fwax._algorithms.shaped import ridges
+from fwax._algorithms.shaped import pairs, ridges
 from fwax._algorithms.shaped.kind import Landing, Report, Scene, Site, Volley, volley_of
 from fwax._algorithms.shaped.readings import Readings
 from fwax._algorithms.shaped.terrain import Terrain
 from fwax._algorithms.shaped.walls import fold, mirrored, overshoot, unfold
 from fwax._base.branches import when
-from fwax._base.layout import by_long_rows, stored
+from fwax._base.layout import LARGE_BATCH, by_long_rows, stored
 from fwax._base.products import dot, total
 from fwax._base.pytrees import choose
 from fwax._base.types import Scalar
 from fwax._problems.outcomes import worst_score
-from fwax.operators._draws import normal
 
 LARGEST_FULL_SHAPE = 200
 _LARGEST_AMPLITUDE, _WALL, _HASTE = 0.5, 60, 300
@@ -87,12 +86,12 @@ def _glow(firework: Gaussian) -> Glow:
 
 
 def throw(key: jax.Array, firework: Gaussian, scene: Scene) -> Volley:
-    """Each spark is marked with its squared distance beyond the mirrors, in widths of the box."""
-    box, (z, steps) = scene.box, _mirrored_pairs(key, firework.shape, scene.count)
-    raw = firework.centre[None] + firework.amplitude * box.width * steps
-    return volley_of(
-        by_long_rows(fold, raw, box), total(by_long_rows(lambda x, box: overshoot(x, box) ** 2, raw, box)), draws=z
-    )
+    """A spark is marked with its squared distance beyond the mirrors, in widths, and its row in `pairs.of(draws)`."""
+    box, count = scene.box, scene.count
+    z = pairs.draws(key, count, box.dim, box.dtype)
+    raw = firework.centre[None] + firework.amplitude * box.width * pairs.of(_shaped(z, firework.shape), count)
+    beyond = total(by_long_rows(lambda x, box: overshoot(x, box) ** 2, raw, box))
+    return volley_of(by_long_rows(fold, raw, box), beyond, jnp.arange(count, dtype=np.int32), draws=z)
 
 
 def learn(firework: Gaussian, volley: Volley, landing: Landing, scene: Scene) -> tuple[Gaussian, Report]:
@@ -111,9 +110,9 @@ def learn(firework: Gaussian, volley: Volley, landing: Landing, scene: Scene) ->
     active = _active_weight(rates, mass, loss_mass, dim / loss_mass if full else 1)
 
     gain, loss = (jnp.where(landing.sparks.live, jnp.asarray(table, z.dtype)[places], 0) for table in (gains, losses))
-    weight = gain - active * loss * dim / jnp.maximum(total(z * z), 1e-30)
+    weight = pairs.summed(gain, z) - active * pairs.summed(loss, z) * dim / jnp.maximum(total(z * z), 1e-30)
     gathered = firework._replace(
-        pull=firework.pull + dot(gain, z),
+        pull=firework.pull + dot(pairs.netted(gain, z), z),
         stretch=firework.stretch + _second_moment(z, weight, total(gain - active * loss), firework.shape),
         batches=firework.batches + 1,
     )
@@ -152,9 +151,16 @@ def widened(firework: Gaussian, factor: jax.Array) -> Gaussian:
 
 
 def _as_landed(firework: Gaussian, volley: Volley, landing: Landing, scene: Scene) -> tuple[jax.Array, jax.Array]:
-    """The sparks' draws and overshoots, also for those that were repaired or that came from elsewhere."""
-    z, beyond, foreign = volley.draws, volley.marks[0], landing.foreign
-    if landing.readings.equalities.shape[1]:
+    """The sparks' draws and overshoots, also for those that were repaired or that came from elsewhere.
+
+    A large batch that landed as it was thrown keeps one draw for each pair, which halves the work.
+    """
+    (beyond, rows), foreign, repaired = volley.marks, landing.foreign, landing.readings.equalities.shape[1] > 0
+    if volley.x.size >= LARGE_BATCH and foreign is None and not (repaired or scene.noisy):
+        return volley.draws, beyond
+    z = pairs.of(volley.draws, scene.count)
+    z = z[rows.astype(np.int32)] if scene.noisy else z
+    if repaired:
         # Half of a repair counts, so that the firework flattens onto the surface but does not collapse.
         moved = _draws_of(landing.sparks.x, firework, scene)
         return (z + moved) / 2 if foreign is None else choose(foreign, moved, (z + moved) / 2), 0 * beyond
@@ -179,12 +185,6 @@ def _draws_of(x: jax.Array, firework: Gaussian, scene: Scene) -> jax.Array:
     z = jnp.clip(jnp.nan_to_num(z), -1e9, 1e9)
     longest = dim**0.5 + 2 * dim / (dim + 2)
     return z * (longest / jnp.maximum(jnp.sqrt(total(z * z)), longest))[:, None]
-
-
-def _mirrored_pairs(key: jax.Array, shape: jax.Array, count: int) -> tuple[jax.Array, ...]:
-    """Normal draws followed by their negatives, and the same in the firework's shape."""
-    half = stored(lambda key: normal(key, (-(-count // 2) * len(shape),), shape.dtype), key).reshape(-1, len(shape))
-    return tuple(jnp.concatenate([rows, -rows])[:count] for rows in (half, _shaped(half, shape)))
 
 
 class _Rates(NamedTuple):

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwax import operators as ops
+from fwax._algorithms.shaped import pairs
 from fwax._algorithms.shaped.burn import Burn, Signs
 from fwax._algorithms.shaped.readings import Readings
 from fwax._algorithms.shaped.terrain import Terrain
@@ -129,7 +130,8 @@ class Kind(Protocol):
 
 
 def volley_of(x: jax.Array, *marks: jax.Array, draws: jax.Array | None = None, wanted: Scalar | None = None) -> Volley:
-    """Every kind's volley has the same shapes, with room for two marks per spark."""
+    """Every kind's volley has the same shapes, with room for two marks per spark and a row of draws per pair."""
     rows = [mark.astype(x.dtype) for mark in marks] + [jnp.zeros(len(x), x.dtype)] * (2 - len(marks))
     wanted = jnp.asarray(len(x) if wanted is None else wanted, np.int32)
-    return Volley(x, wanted, jnp.zeros_like(x) if draws is None else draws, jnp.stack(rows))
+    draws = jnp.zeros((pairs.among(len(x)), x.shape[1]), x.dtype) if draws is None else draws
+    return Volley(x, wanted, draws, jnp.stack(rows))

@@ -63,7 +63,7 @@ def throw(key: jax.Array, firework: Steady, scene: Scene) -> Volley:
     volley = _inner_kind(scene).throw(key, firework.inner, scene)
     twins = jax.random.uniform(jax.random.fold_in(key, 5), (), np.float32) < _TWIN_SHARE
     rows = jnp.arange(scene.count, dtype=np.int32).at[-1].multiply((~twins).astype(np.int32))
-    return Volley(volley.x[rows], volley.wanted, volley.draws[rows], volley.marks[:, rows])
+    return volley._replace(x=volley.x[rows], marks=volley.marks[:, rows])
 
 
 def learn(firework: Steady, volley: Volley, landing: Landing, scene: Scene) -> tuple[Steady, Report]:
