@@ -10,7 +10,7 @@ import numpy as np
 from fwax._base.stream import is_key
 from fwax._base.types import Array, NumPyOrJax, PyTree
 
-_LARGEST_PACKED = 256
+_LARGEST_PACKED = 1024
 
 
 class Place(NamedTuple):
