@@ -16,6 +16,7 @@ from fwax._base.types import PyTree
 
 T = TypeVar("T")
 _MOST_ALIVE = 64
+_FEW_ROWS, _FEW_VARIABLES = 32, 12
 _HASTY = {
     "xla_backend_optimization_level": 0,
     "xla_cpu_use_fusion_emitters": False,
@@ -38,6 +39,11 @@ def jitted(function: Callable[..., PyTree], *static: Hashable, hasty: bool = Fal
     return jax.jit(fresh, compiler_options=_hasty_options() if hasty and jax.default_backend() == "cpu" else None)
 
 
+def has_small_kernels(rows: int, dim: int) -> bool:
+    """Whether a generation's time goes to calling its kernels, so that optimising them would only delay the first."""
+    return rows <= _FEW_ROWS and dim <= _FEW_VARIABLES
+
+
 @functools.cache
 def _hasty_options() -> dict[str, int]:
     """Those that this XLA knows, for they come and go."""
@@ -52,7 +58,7 @@ def _hasty_options() -> dict[str, int]:
     return {name: value for name, value in _HASTY.items() if is_known(name)}
 
 
-def bounded_jit(function: Callable[..., T]) -> Callable[..., T]:
+def bounded_jit(function: Callable[..., T], hasty: bool = False) -> Callable[..., T]:
     """Like `jax.jit`, with keyword arguments static."""
 
     def with_keywords(_kind: Hashable, keywords: tuple[tuple[str, Hashable], ...], *arguments: PyTree) -> T:
@@ -62,7 +68,7 @@ def bounded_jit(function: Callable[..., T]) -> Callable[..., T]:
 
     @functools.wraps(function)
     def call(*arguments: PyTree, **keywords: Hashable) -> T:
-        program = jitted(with_keywords, jax.tree.structure(arguments), tuple(keywords.items()))
+        program = jitted(with_keywords, jax.tree.structure(arguments), tuple(keywords.items()), hasty=hasty)
         with jax.transfer_guard_host_to_device("allow"):  # bounds and settings live on the host by design
             return in_users_mesh(program, *arguments)
 

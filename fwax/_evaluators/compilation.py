@@ -24,6 +24,7 @@ from fwax._problems.tracing import problem_jit, traced_outcome
 # Rounding grows with the terms that cancel, which are taken to be about as large as a typical value.
 _ROUNDINGS = 64
 _ROWS_TO_TRACE = 2
+_LIGHT_BYTES = 32_000  # read and written for a point, by all operations together
 # JAX's own errors are of these kinds, and so are those of libraries that expect an array.
 _TRACER_ERRORS = (TypeError, ValueError, IndexError, AttributeError, NotImplementedError)
 
@@ -34,11 +35,13 @@ class Program(NamedTuple):
     Attributes:
         digest: Covers every operation and constant, so it tells which compiled code may be used again.
         eps: The rounding error of the least precise type in it.
+        is_light: It does so little for each point that XLA's optimisation hardly speeds it up.
     """
 
     digest: str
     eps: float
     shape: OutcomeShape
+    is_light: bool
 
 
 def _outcome(problem: Problem, x: Array, key_words: Array | None, several: Static, _digest: Static) -> Outcome:
@@ -64,16 +67,19 @@ def trace(problem: Problem, several: bool) -> Program:
     # A new function each time, or JAX would hand back its cached trace.
     fresh = jax.jit(lambda problem, x, words: _outcome(problem, x, words, Static(several), Static(None)))
 
-    def lowered(*inputs: PyTree) -> tuple[jax.stages.Traced, str]:
+    def lowered(*inputs: PyTree) -> tuple[jax.stages.Traced, str, float]:
         traced = fresh.trace(*inputs)
-        return traced, traced.lower().as_text()
+        module = traced.lower()
+        return traced, module.as_text(), (module.cost_analysis() or {}).get("bytes accessed", np.inf)
 
-    traced, text = on_devices(parts_of(problem).devices, lowered, problem, x, key_words)
+    traced, text, traffic = on_devices(parts_of(problem).devices, lowered, problem, x, key_words)
     digest = hashlib.sha256(text.encode())
     for constant in traced.jaxpr.consts:
         digest.update(as_numpy(constant).tobytes())
     eps = 2.0**-7 if "f16>" in text else float(np.finfo(np.float32 if "f32>" in text else x.dtype).eps)
-    return Program(digest.hexdigest(), eps, OutcomeShape.of(traced.out_info))
+    # XLA counts a loop's body once.
+    is_light = 0 <= traffic <= _ROWS_TO_TRACE * _LIGHT_BYTES and "stablehlo.while" not in text
+    return Program(digest.hexdigest(), eps, OutcomeShape.of(traced.out_info), is_light)
 
 
 def guess(problem: Problem, several: bool, seen: Finished | None) -> Program | None:

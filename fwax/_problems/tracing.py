@@ -19,9 +19,9 @@ from fwax._problems.problem import Problem, parts_of
 T = TypeVar("T")
 
 
-def problem_jit(function: Callable[..., T]) -> Callable[..., T]:
+def problem_jit(function: Callable[..., T], hasty: bool = False) -> Callable[..., T]:
     """`bounded_jit` for a function that takes a Problem. It runs on that problem's devices, if it names any."""
-    program = bounded_jit(function)
+    program = bounded_jit(function, hasty)
 
     @functools.wraps(function)
     def call(*arguments: PyTree) -> T:

@@ -58,7 +58,7 @@ def compiled_chunks(campaign: Campaign, problem: Problem, program: Program, watc
     problem, generations = jax.device_put(problem), 1
     while not campaign.search.counts.done or campaign.begin_polish():
         began = time.monotonic()
-        campaign.search.run_compiled(problem, program.digest, program.shape, generations)
+        campaign.search.run_compiled(problem, program, generations)
         if watch.check():
             return
         if campaign.search.counts.done:

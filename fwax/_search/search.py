@@ -9,9 +9,10 @@ import numpy as np
 from fwax._algorithms.interface.algorithm import Algorithm, source_for, traits
 from fwax._algorithms.interface.arena import Batch
 from fwax._algorithms.interface.progress import evaluated, record
-from fwax._base.programs import bounded_jit
+from fwax._base.programs import bounded_jit, has_small_kernels
 from fwax._base.pytrees import Static
 from fwax._base.types import PyTree
+from fwax._evaluators.compilation import Program
 from fwax._problems.outcomes import Outcome, OutcomeShape, fitted
 from fwax._problems.problem import Problem
 from fwax._problems.task import Task
@@ -23,11 +24,14 @@ from fwax._search.open_batch import OpenBatch
 from fwax._search.stepping import Counts, Held, Stepper
 
 _GOLDEN = 0x9E3779B9
+_SHORT_RUN = 20_000
 
 
 class Search:
-    """Attributes:
-    shape: How many values a point has. None until the first is told.
+    """A run that goes on a batch at a time, or some compiled generations at a time.
+
+    Attributes:
+        shape: How many values a point has. None until the first is told.
         expects_foreign: Late results or known points are to come.
     """
 
@@ -176,13 +180,22 @@ class Search:
         )
         self._now = _held(state) if batch is None else Held(state), batch
 
-    def run_compiled(self, problem: Problem, program: str, shape: OutcomeShape, generations: int) -> None:
+    def run_compiled(self, problem: Problem, program: Program, generations: int) -> None:
         """Run the start, or some generations, with a JAX objective inside the same program as the algorithm."""
-        state, self.shape = self.state, shape if self._traits.models_constraints else OutcomeShape(*shape[:2])
+        state = self.state
+        self.shape = program.shape if self._traits.models_constraints else OutcomeShape(*program.shape[:2])
         run = state.run._replace(swarm=None) if self.counts.turn == START else state.run
         inputs = self.algorithm, replace(self.task, budget=None, target=None), state.key, problem
-        run = _generations(*inputs, run, np.int32(generations), Static(program))
+        compiled = _hasty_generations if program.is_light and self._is_short_and_small() else _optimised_generations
+        run = compiled(*inputs, run, np.int32(generations), Static(program.digest))
         self._now = _held(replace(state, run=run, turn=np.int32(0), told=(), told_count=np.int32(0), room=None)), None
+
+    def _is_short_and_small(self) -> bool:
+        assert self.shape is not None
+        if self.task.budget > _SHORT_RUN:
+            return False
+        layout = pausing.layout_of(self.algorithm, self.task, self.state, self.shape)
+        return has_small_kernels(layout.rows, self.task.space.dim)
 
     def _has_values(self) -> bool:
         batch = self._now[1]
@@ -241,7 +254,6 @@ def _with_told(task: Task, state: OptimizerState) -> RunState:
     return state.run._replace(progress=pausing.progress_now(task, state))
 
 
-@problem_jit
 def _generations(
     algorithm: Algorithm,
     task: Task,
@@ -255,3 +267,6 @@ def _generations(
     if run.swarm is None:
         return start(algorithm, key, task, source, run)
     return advance(algorithm, key, task, source, run, count)
+
+
+_optimised_generations, _hasty_generations = problem_jit(_generations), problem_jit(_generations, hasty=True)

@@ -73,9 +73,11 @@ def solve(given: SimpleNamespace) -> Result:
 
 @dataclass
 class Solver:
-    """Attributes:
-    jit: None to let the first evaluation decide.
-    any_seed: The seed was left to chance, so a checkpoint's will do.
+    """The checked arguments, and the steps that carry them out.
+
+    Attributes:
+        jit: None to let the first evaluation decide.
+        any_seed: The seed was left to chance, so a checkpoint's will do.
     """
 
     problem: Problem

@@ -16,7 +16,7 @@ import numpy as np
 from fwax._algorithms.interface.algorithm import Algorithm
 from fwax._algorithms.interface.progress import evaluated
 from fwax._base.packing import Packing
-from fwax._base.programs import jitted
+from fwax._base.programs import has_small_kernels, jitted
 from fwax._base.types import Array, Numbers
 from fwax._problems.outcomes import Outcome, OutcomeShape
 from fwax._problems.task import Task
@@ -25,8 +25,6 @@ from fwax._runs.pausing import START, OptimizerState, Pause
 from fwax._search.open_batch import OpenBatch
 
 _NO_VALUES, _DEAD, _COUNTS, _SKIPPED = -1, 0, 1, 2
-# Up to these sizes a step's time goes to calling its kernels, and optimising them would only delay the first.
-_FEW_ROWS, _FEW_VARIABLES = 32, 12
 
 
 class Counts(NamedTuple):
@@ -115,7 +113,7 @@ class Stepper:
     ) -> tuple[Held, OpenBatch | None]:
         if (program := self._programs.get((number, following))) is None:
             pauses = self.layout.pauses[number], None if following is None else self.layout.pauses[following]
-            hasty = self.layout.rows <= _FEW_ROWS and self._task.space.dim <= _FEW_VARIABLES
+            hasty = has_small_kernels(self.layout.rows, self._task.space.dim)
             program = jitted(_step, self._constants_packing, self._packing, *pauses, hasty=hasty)
             self._programs[number, following] = program
         if (arrays := held.packed_as(self._packing)) is None:

@@ -13,6 +13,7 @@ from helpers import BOX, KEY, Recorded, assert_same_result, compilations, jax_sp
 from scipy import optimize, sparse
 
 import fwax
+from fwax._evaluators import compilation
 from fwax._search import watch
 
 SMALL = {"algorithm": fwax.BBFWA(sparks=20, shrinkage=0.8), "budget": 3_000}
@@ -51,6 +52,20 @@ def test_a_second_call_compiles_nothing():
     with compilations() as compiled:
         result = fwax.minimize(fun, [(-4, 4)] * 5, args=(2.0,), seed=5, algorithm=fwax.BBFWA(sparks=20), budget=9_000)
     assert not compiled and result.x == pytest.approx(2, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("fun", "is_light"),
+    [
+        (jax_sphere, True),
+        (lambda x: jax.pure_callback(numpy_sphere, x[0], x, vmap_method="sequential"), False),
+        (lambda x: jnp.sum(jnp.sin(x[0] * jnp.arange(1e4))), False),
+        (lambda x: jax.lax.fori_loop(0, 10**6, lambda _, y: jnp.sin(y), x[0]), False),
+    ],
+    ids=["sphere", "callback", "much data", "loop"],
+)
+def test_only_a_light_objective_may_lose_xlas_optimisation(fun, is_light):
+    assert compilation.trace(fwax.Problem(fun, BOX), several=False).is_light == is_light
 
 
 def test_a_second_python_objective_compiles_nothing():
