@@ -15,6 +15,7 @@ from fwax._problems.outcomes import worst_score
 from fwax.operators._allocation import shrunk_gap
 
 _MEMORIES, _ENTRANTS, _FEWEST = 5, 6, 4
+_MOST_NUMBERS = 4_000_000
 _FIRST_SETTINGS, _BOLD, _BOLD_SHARE = (0.5, 0.5), 0.9, 0.15
 
 
@@ -37,7 +38,8 @@ class Differential(NamedTuple):
 
 
 def capacity(dim: int) -> int:
-    return min(40 + 14 * dim, 200)
+    """With very many variables the swarm would be most of a run's memory, and only a vast budget would fill it."""
+    return min(40 + 14 * dim, 200, max(40, _MOST_NUMBERS // dim))
 
 
 def unlit(scene: Scene, readings: Readings) -> Differential:
