@@ -62,6 +62,15 @@ def test_swarm_keeps_the_better_remembers_by_gain_and_drops_its_worst():
     np.testing.assert_allclose(after.memory[0], [(2 * 0.04 + 0.36) / (2 * 0.2 + 0.6), 0.5])
 
 
+def test_a_firework_with_several_sparks_takes_the_best_and_first():
+    sparks = points(np.arange(8.0)[:, None], [3, 9, 1, 2, 2, 8, 1, 4])
+    scene = scene_of(box(0, 9, 1), 8, sparks.best(), used=999)
+    swarm = differential.unlit(scene, None)
+    swarm = swarm._replace(value=swarm.value + 5, x=swarm.x * 0 - 1, size=jnp.int32(4))
+    after, _ = jax.jit(differential.learn)(swarm, volley_of(sparks.x), landing_of(sparks), scene)
+    assert after.x[:4, 0].tolist() == [4, -1, 2, 3]
+
+
 def test_a_gaussian_firework_learns_the_same_from_positions_alone():
     scene = scene_of(box(-9, 9, 4), 8, points([[1, 2, 3, 4]], [0]))
     firework = gaussian.light(gaussian.unlit(scene, None), Site(jnp.zeros(4), jnp.linspace(0.01, 0.04, 4)), scene)

@@ -108,7 +108,8 @@ def learn(swarm: Differential, volley: Volley, landing: Landing, scene: Scene) -
         taught &= ~landing.foreign
 
     before, moves = swarm.value[parent], sparks.live & (sparks.value <= swarm.value[parent])
-    place = jnp.where(moves & (ops.ranks(sparks.value, parent) == 0), parent, rows)
+    best_places = jnp.full(rows, scene.count, np.int32).at[parent].min(landing.places)
+    place = jnp.where(moves & (landing.places == best_places[parent]), parent, rows)
     former = swarm.former.at[place].set(jnp.where(newborn, sparks.x, swarm.x[parent]), mode="drop")
     x, value = swarm.x.at[place].set(sparks.x, mode="drop"), swarm.value.at[place].set(sparks.value, mode="drop")
 

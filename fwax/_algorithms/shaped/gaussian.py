@@ -98,9 +98,7 @@ def learn(firework: Gaussian, volley: Volley, landing: Landing, scene: Scene) ->
     """Add a batch's evidence, and update once `patience` batches are in, as a population that much larger would."""
     terrain, count, dim = scene.terrain, scene.count, scene.terrain.dim
     z, beyond = _as_landed(firework, volley, landing, scene)
-    places = ops.ranks(
-        stored(lambda places, beyond: places / count + _WALL * beyond, landing.places.astype(z.dtype), beyond)
-    )
+    places = _with_overshoots(landing.places, beyond)
 
     patience, full = patience_of(firework, scene), firework.shape.ndim == 2
     weights = np.log((count + 1) / 2) - np.log(np.arange(1, count + 1))
@@ -168,6 +166,16 @@ def _as_landed(firework: Gaussian, volley: Volley, landing: Landing, scene: Scen
         return z, beyond
     z = when(foreign.any(), lambda z: choose(foreign, _draws_of(landing.sparks.x, firework, scene), z), z)
     return z, jnp.where(foreign, 0, beyond)
+
+
+def _with_overshoots(places: jax.Array, beyond: jax.Array) -> jax.Array:
+    """The sparks' ranks once those beyond a mirror have been set back."""
+
+    def set_back(places: jax.Array) -> jax.Array:
+        return places.astype(beyond.dtype) / len(places) + _WALL * beyond
+
+    # Ranks compare each value twice, and both must be rounded alike.
+    return when(jnp.any(beyond > 0), lambda places: ops.ranks(stored(set_back, places)), places)
 
 
 def patience_of(firework: Gaussian, scene: Scene) -> jax.Array:
