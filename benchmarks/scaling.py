@@ -8,7 +8,7 @@ import time
 
 import jax
 from support.tables import print_machine, print_table
-from support.workload import BOUND, fwax_run, sphere, time_compiled
+from support.workload import BOUND, fwax_run, sphere, time_compiled, time_in_turns
 
 import fwax
 
@@ -21,21 +21,16 @@ def by_run_many(runs, budget=4_000):
         results = fwax.run_many(key, problem, "gfwa", budget, runs)
         return results.fun, results.nfev
 
-    return time_compiled(all_runs, runs=1)
+    return all_runs
 
 
+DIMS = 100, 1_000, 10_000, 100_000
+# Each has a program per size, and the number of runs in its `vmap`.
 SWEEPS = {
-    "variables (gfwa, one run)": {
-        d: lambda d=d: time_compiled(fwax_run("gfwa", 2_010 + 3 * 10**7 // d, d), 1)
-        for d in (100, 1_000, 10_000, 100_000)
-    },
-    "variables (shaped, one run)": {
-        d: lambda d=d: time_compiled(fwax_run("shaped", 320 + 10**7 // d, d), 1) for d in (100, 1_000, 10_000, 100_000)
-    },
-    "sparks (gfwa, 8 runs)": {
-        n: lambda n=n: time_compiled(fwax_run(fwax.GFWA(sparks=n), 100_000), 8) for n in (20, 200, 2_000, 20_000)
-    },
-    "runs (gfwa, run_many)": {n: lambda n=n: by_run_many(n) for n in (51, 510, 5_100)},
+    "variables (gfwa, one run)": ({d: fwax_run("gfwa", 2_010 + 3 * 10**7 // d, d) for d in DIMS}, 1),
+    "variables (shaped, one run)": ({d: fwax_run("shaped", 320 + 10**7 // d, d) for d in DIMS}, 1),
+    "sparks (gfwa, 8 runs)": ({n: fwax_run(fwax.GFWA(sparks=n), 100_000) for n in (20, 200, 2_000, 20_000)}, 8),
+    "runs (gfwa, run_many)": ({n: by_run_many(n) for n in (51, 510, 5_100)}, 1),
 }
 
 
@@ -71,7 +66,7 @@ if __name__ == "__main__":
     parser.add_argument("--figure")
     options = parser.parse_args()
     print_machine()
-    timings = {name: {size: measure() for size, measure in sweep.items()} for name, sweep in SWEEPS.items()}
+    timings = {name: time_in_turns(*sweep) for name, sweep in SWEEPS.items()}
     rows = [
         [name, f"{size:,}", f"{t.nanoseconds:,.0f}", t.bytes / 2**20]
         for name in timings

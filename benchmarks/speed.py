@@ -8,16 +8,16 @@ The workload is a shifted sphere with D = 30 and 200 points a generation, or as 
 
 import argparse
 import dataclasses
+import functools
 import os
 import subprocess
 import sys
 import tempfile
-import time
 
 import jax
 import numpy as np
 from support.tables import print_machine, print_table
-from support.workload import BOUND, DIM, POINTS, evosax_run, fwax_run, optimum, time_compiled
+from support.workload import BOUND, DIM, POINTS, evosax_run, fwax_run, least_in_turns, optimum, time_in_turns
 
 import fwax
 
@@ -45,14 +45,8 @@ def numpy_sphere(x):
     return offset @ offset
 
 
-def nanoseconds(solve, repeats=3):
-    """The least time per evaluation of `solve() -> evaluations`."""
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        evaluations = solve()
-        times.append(1e9 * (time.perf_counter() - start) / evaluations)
-    return min(times)
+def nanoseconds(solve):
+    return least_in_turns({"alone": solve}, repeats=3)["alone"]
 
 
 def by_niapy(name):
@@ -90,14 +84,15 @@ def by_minimize(algorithm, budget):
     return fwax.minimize(numpy_sphere, fwax.Box(LOWER, UPPER), algorithm=algorithm, budget=budget, progress=False).nfev
 
 
-def compiled_table(names, runs, budget):
-    peers = {label: time_compiled(evosax_run(name, budget), runs) for name, label in EVOSAX.items()}
+def compiled_table(names, runs, budget, repeats=7):
+    one_runs = {name: fwax_run(at_standard_size(name), budget) for name in names}
+    ours = time_in_turns(one_runs | {name: evosax_run(name, budget) for name in EVOSAX}, runs, repeats)
+    peers = {label: ours.pop(name) for name, label in EVOSAX.items()}
 
     def row(label, timing):
         ratios = (peer.nanoseconds / timing.nanoseconds for peer in peers.values())
         return [label, round(timing.nanoseconds), *ratios, round(timing.compile_seconds, 1)]
 
-    ours = {name: time_compiled(fwax_run(at_standard_size(name), budget), runs) for name in names}
     header = [f"{runs} at once", "ns per evaluation", *(f"Times {label}" for label in peers), "Compile, s"]
     print_table(header, [row(*item) for item in [*ours.items(), *((f"evosax {n}", t) for n, t in peers.items())]])
     return ours
@@ -114,11 +109,11 @@ def batch():
 
 
 def others():
-    compiled_table(fwax.ALGORITHMS, 51, BUDGET)
+    compiled_table(fwax.ALGORITHMS, 51, BUDGET, repeats=3)
 
 
 def single():
-    compiled_table(["gfwa", "bbfwa", "shaped"], 1, 5 * BUDGET)
+    compiled_table(["gfwa", "bbfwa", "shaped"], 1, 5 * BUDGET, repeats=25)
 
 
 def cold():
@@ -134,26 +129,28 @@ def cold():
             "NumPy objective, bbfwa": (call.format("numpy", ", algorithm='bbfwa'"), {}),
         }
 
-        def seconds(program, more):
-            command = [sys.executable, "-c", program]
-            return nanoseconds(lambda: subprocess.run(command, env=os.environ | more, check=True) and 1, 2) / 1e9
+        def process(program, more):
+            subprocess.run([sys.executable, "-c", program], env=os.environ | more, check=True)
+            return 1
 
-        times = {label: seconds(*program) for label, program in programs.items()}
-    rows = ([label, time, time / times["JAX compiles one addition"]] for label, time in times.items())
+        times = least_in_turns({label: functools.partial(process, *each) for label, each in programs.items()}, 5)
+    rows = ([label, time / 1e9, time / times["JAX compiles one addition"]] for label, time in times.items())
     print_table(["Cold process", "Seconds", "Ratio"], rows)
 
 
 def overhead():
     """A NumPy objective called point by point, every library at its defaults. The objective's time is taken off."""
     rows = np.zeros((20_000, DIM))
-    objective = nanoseconds(lambda: len([numpy_sphere(x) for x in rows]))
     solvers = {
+        "objective": lambda: len([numpy_sphere(x) for x in rows]),
         "gfwa": lambda: by_minimize("gfwa", None),
         "shaped": lambda: by_minimize("shaped", None),
         "pycma": by_pycma,
         "SciPy DE": by_scipy,
     }
-    times = {name: nanoseconds(solve, 2) - objective for name, solve in solvers.items()}
+    times = least_in_turns(solvers, 5)
+    objective = times.pop("objective")
+    times = {name: time - objective for name, time in times.items()}
     rows = [[name, time / 1e3, time / times["pycma"], time / times["SciPy DE"]] for name, time in times.items()]
     print_table(["Python objective", "Overhead, µs", "Share of pycma's", "Share of SciPy's"], rows)
 

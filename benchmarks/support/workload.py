@@ -1,5 +1,6 @@
 """The standard workload: a shifted sphere, D = 30, 200 points a generation, 51 runs in one vmap."""
 
+import functools
 import time
 from typing import NamedTuple
 
@@ -29,18 +30,38 @@ def peak_bytes(compiled):
     return memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
 
 
-def time_compiled(one_run, runs=RUNS, repeats=3):
-    """Time `one_run(key) -> (best value, evaluations)` over a batch of keys; the fastest repeat counts."""
-    keys = jax.random.split(jax.random.key(0), runs)
-    function, keys = (jax.vmap(one_run), keys) if runs > 1 else (one_run, keys[0])
-    start = time.perf_counter()
-    compiled = jax.jit(function).lower(keys).compile()
-    compile_seconds, seconds = time.perf_counter() - start, []
+def least_in_turns(solvers, repeats):
+    """The least nanoseconds per evaluation of each `solve() -> evaluations`.
+
+    They take turns, since a shared machine's speed drifts from one minute to the next.
+    """
+    least = dict.fromkeys(solvers, np.inf)
     for _ in range(repeats):
+        for name, solve in solvers.items():
+            start = time.perf_counter()
+            evaluations = solve()
+            least[name] = min(least[name], 1e9 * (time.perf_counter() - start) / evaluations)
+    return least
+
+
+def time_in_turns(one_runs, runs=RUNS, repeats=7):
+    """Time each `one_run(key) -> (best value, evaluations)` over a batch of keys."""
+    keys = jax.random.split(jax.random.key(0), runs)
+    keys, programs, compile_seconds = keys if runs > 1 else keys[0], {}, {}
+    for name, one_run in one_runs.items():
         start = time.perf_counter()
-        _, evaluations = jax.block_until_ready(compiled(keys))
-        seconds.append(time.perf_counter() - start)
-    return Timing(1e9 * min(seconds) / np.sum(np.asarray(evaluations, float)), compile_seconds, peak_bytes(compiled))
+        programs[name] = jax.jit(jax.vmap(one_run) if runs > 1 else one_run).lower(keys).compile()
+        compile_seconds[name] = time.perf_counter() - start
+
+    def evaluations(program):
+        return np.sum(np.asarray(jax.block_until_ready(program(keys))[1], float))
+
+    least = least_in_turns({name: functools.partial(evaluations, each) for name, each in programs.items()}, repeats)
+    return {name: Timing(least[name], compile_seconds[name], peak_bytes(each)) for name, each in programs.items()}
+
+
+def time_compiled(one_run, runs=RUNS):
+    return time_in_turns({"alone": one_run}, runs, repeats=3)["alone"]
 
 
 def fwax_run(algorithm, budget, dim=DIM):
