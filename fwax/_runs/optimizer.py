@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwax._algorithms.interface.algorithm import Algorithm, fitting, traits
+from fwax._algorithms.interface.algorithm import Algorithm, fitting, mind_equalities, traits
 from fwax._algorithms.interface.progress import evaluated
 from fwax._algorithms.registry import DEFAULT_ALGORITHM, resolve
 from fwax._base.checks import usual_budget, whole_number
@@ -57,6 +57,7 @@ class Optimizer:
         in_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves((values, constraints, equalities)))
         xp = jnp if in_jax or is_traced(self.task) else np
         outcome = told_outcome(rows, values, constraints, equalities, several, self.task.tolerance, xp)
+        mind_equalities(self.algorithm, outcome.equalities is not None)
         outcome = as_needed(self.algorithm, jax.tree.map(lambda table: table.astype(self.task.space.dtype), outcome))
         return _tell(self, self._with_room(state, OutcomeShape.of(outcome)), outcome)
 

@@ -6,11 +6,11 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 
-from fwax._algorithms.interface.algorithm import Algorithm, answer, fitting, mind_equalities, source_for
+from fwax._algorithms.interface.algorithm import Algorithm, answer, source_for, task_to_run
 from fwax._algorithms.registry import resolve
 from fwax._base.stream import threefry_key, typed_key
 from fwax._base.types import Point, PyTree, Scalar
-from fwax._problems.problem import Problem, has_equality, task_of
+from fwax._problems.problem import Problem
 from fwax._problems.task import Task
 from fwax._problems.tracing import problem_jit, traced_aux
 from fwax._runs.generations import RunState, advance, before_start, start
@@ -38,9 +38,7 @@ def run(
         ((8, 3), True)
     """
     algorithm = resolve(algorithm)
-    task = fitting(algorithm, task_of(problem).for_run(budget, target, x0))
-    if has_equality(problem):
-        mind_equalities(algorithm)
+    task = task_to_run(algorithm, problem, budget, target, x0)
     return in_users_order(run_to_end(typed_key(key), problem, algorithm, task), task)
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import PartitionSpec
 
-from fwax._algorithms.interface.algorithm import Algorithm, fitting, mind_equalities, run_bytes
+from fwax._algorithms.interface.algorithm import Algorithm, run_bytes, task_to_run
 from fwax._algorithms.registry import resolve
 from fwax._base.checks import whole_number
 from fwax._base.memory import device_memory
@@ -16,7 +16,7 @@ from fwax._base.meshes import mesh_over, on_devices
 from fwax._base.programs import bounded_jit
 from fwax._base.stream import typed_key
 from fwax._base.types import Point, PyTree, Scalar
-from fwax._problems.problem import Problem, has_equality, parts_of, task_of
+from fwax._problems.problem import Problem, parts_of
 from fwax._problems.task import Task
 from fwax._runs.result import Result, in_users_order
 from fwax._runs.run import run_to_end
@@ -52,11 +52,9 @@ def run_many(
         (7,)
     """
     algorithm, runs = resolve(algorithm), whole_number("runs", runs)
-    task = fitting(algorithm, task_of(problem).for_run(budget, target, x0))
+    task = task_to_run(algorithm, problem, budget, target, x0)
     if len(parts_of(problem).devices) > 1:
         raise ValueError("run_many gives each device whole runs; make the Problem without devices=")
-    if has_equality(problem):
-        mind_equalities(algorithm)
     devices = tuple((parts_of(problem).devices or jax.devices()) if devices is None else devices)
     if not devices:
         raise ValueError("devices is empty; leave it out to use all")

@@ -240,8 +240,7 @@ class AskTell:
 
     def _mind_constraints(self, outcome: Outcome) -> None:
         campaign, shape = self._campaign, self._campaign.search.shape
-        if outcome.equalities is not None and shape is None:
-            mind_equalities(campaign.algorithm)
+        mind_equalities(campaign.algorithm, outcome.equalities is not None and shape is None)
         if outcome.violation is not None and campaign.known.has_unjudged and not campaign.nfev:
             warn("known points came without constraints, so they count as feasible; give (points, values, constraints)")
         if outcome.violation is None and shape is not None and shape.constrained and not np.isnan(outcome.fun).all():

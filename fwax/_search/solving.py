@@ -49,9 +49,7 @@ def solve(given: SimpleNamespace) -> Result:
     if jit is None and (given.workers is not None or log or not task.space.compilable):
         jit = False
 
-    if has_equality(problem):
-        mind_equalities(algorithm)
-
+    mind_equalities(algorithm, has_equality(problem))
     watch = Watch(given.max_time, given.callback, given.progress)
     with precision_scope(task):
         return Solver(

@@ -233,11 +233,19 @@ def test_scipy_method_says_why_it_stopped():
 def test_a_papers_algorithm_warns_of_an_equality_in_every_driver():
     problem = fwax.Problem(jnp.sum, PLANE, equalities=lambda x: x[0])
     search = fwax.AskTell(PLANE, **QUICK)
-    points = search.ask()
+    points, optimizer = search.ask(), fwax.optimizer(PLANE, "bbfwa")
+
+    def told(key):
+        state = optimizer.init(key)
+        x, _ = optimizer.ask(state)
+        return optimizer.tell(state, x[:, 1], equalities=x[:, 0])
+
     for call in (
         lambda: jax.eval_shape(lambda key: fwax.run(key, problem, "bbfwa", 9), jax.random.key(0)),
         lambda: jax.eval_shape(lambda key: fwax.run_many(key, problem, "bbfwa", 9, 2), jax.random.key(0)),
+        lambda: jax.eval_shape(lambda key: fwax.BBFWA().init(key, problem, 9), jax.random.key(0)),
         lambda: search.tell(points[:, 1], equalities=points[:, 0]),
+        lambda: jax.eval_shape(told, jax.random.key(0)),
     ):
         with pytest.warns(UserWarning, match="cannot follow an equality"):
             call()

@@ -20,7 +20,7 @@ from fwax._base.pytrees import choose
 from fwax._base.stream import fast_key, typed_key
 from fwax._base.types import Array, Point, PyTree, Scalar
 from fwax._problems.domain import Domain
-from fwax._problems.problem import Problem, task_of
+from fwax._problems.problem import Problem, has_equality, task_of
 from fwax._problems.space import Space
 from fwax._problems.task import Task
 from fwax._problems.tracing import problem_jit
@@ -93,7 +93,7 @@ class Algorithm(Settings):
         self, key: jax.Array, problem: Problem, budget: Scalar, *, x0: Point = None, target: Scalar | None = None
     ) -> State:
         """Evaluate the first points, `x0` among them, of a run that ends at `budget` or at `target`."""
-        return _init(self, typed_key(key), problem, fitting(self, task_of(problem).for_run(budget, target, x0)))
+        return _init(self, typed_key(key), problem, task_to_run(self, problem, budget, target, x0))
 
     def step(self, key: jax.Array, state: State, problem: Problem) -> tuple[State, PyTree]:
         """Run one generation, and return the new state and the generation's `Info`."""
@@ -177,9 +177,15 @@ def fitting(algorithm: Algorithm, task: Task, needs_x0: bool = True) -> Task:
     return task
 
 
-def mind_equalities(algorithm: Algorithm) -> None:
-    """For a problem that has an equality."""
-    if not algorithm._models_constraints:
+def task_to_run(algorithm: Algorithm, problem: Problem, budget: Scalar, target: Scalar | None, x0: Point) -> Task:
+    """The task of a run at the pure level, if this algorithm can take it on."""
+    task = fitting(algorithm, task_of(problem).for_run(budget, target, x0))
+    mind_equalities(algorithm, has_equality(problem))
+    return task
+
+
+def mind_equalities(algorithm: Algorithm, are_given: bool) -> None:
+    if are_given and not algorithm._models_constraints:
         warn(
             f"{type(algorithm).__name__} cannot follow an equality, and may end anywhere on it or off it. Solve the "
             "equality for one variable, or use the default algorithm for one objective"
