@@ -33,6 +33,7 @@ def _in_any_of_these_runs(size: int, batched: list[bool], conditions: jax.Array)
 def repeat_while(goes_on: Callable[[T], jax.Array], step: Callable[[T], T], value: T) -> T:
     """`lax.while_loop`. Under `vmap` that copies every array at each step, and this only after some run has ended."""
 
+    @jax.jit  # `vmap` goes over a loop's body several times, and reuses what it made of a jitted one
     def step_and_look(pair: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
         value = step(pair[1])
         return ~in_any_run(~goes_on(value)), value
