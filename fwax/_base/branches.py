@@ -47,11 +47,9 @@ def repeat_while(goes_on: Callable[[T], jax.Array], step: Callable[[T], T], valu
 def one_of(place: jax.Array, branches: Sequence[Callable[..., T]], *operands: PyTree) -> T:
     """`lax.switch` for branches that close over no array. Under `vmap`, those that no run takes are skipped."""
 
-    @jax.custom_batching.custom_vmap
     def switch(place: jax.Array, operands: PyTree) -> T:
         return lax.switch(place, branches, *operands)
 
-    @switch.def_vmap
     def together(size: int, batched: list[PyTree], place: jax.Array, operands: PyTree) -> tuple[T, PyTree]:
         axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, batched[1])
         batches = [jax.jit(jax.vmap(branch, axes, axis_size=size)) for branch in branches]
@@ -61,7 +59,7 @@ def one_of(place: jax.Array, branches: Sequence[Callable[..., T]], *operands: Py
             result = when(takers.any(), lambda others: choose(takers, batch(*operands), others), result)  # noqa: B023
         return result, jax.tree.map(lambda _: True, result)
 
-    return switch(place, operands)
+    return _batched_by(together, switch)(place, operands)
 
 
 def rarely(condition: jax.Array, change: Callable[[T], T], value: T) -> T:
@@ -71,9 +69,6 @@ def rarely(condition: jax.Array, change: Callable[[T], T], value: T) -> T:
     def alone(condition: jax.Array, constants: Leaves, leaves: Leaves) -> Leaves:
         return when(condition, lambda leaves: jax.core.eval_jaxpr(traced.jaxpr, constants, *leaves), leaves)
 
-    batchable = jax.custom_batching.custom_vmap(alone)
-
-    @batchable.def_vmap
     def together(size: int, batched: list[PyTree], *given: PyTree) -> tuple[Leaves, list[bool]]:
         def stacked(is_batched: bool, leaf: jax.Array) -> jax.Array:
             return jnp.asarray(leaf) if is_batched else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf)))
@@ -95,5 +90,14 @@ def rarely(condition: jax.Array, change: Callable[[T], T], value: T) -> T:
 
         return lax.platform_dependent(leaves, cpu=in_turn, default=at_once), [True] * len(leaves)
 
-    changed = batchable(condition, list(traced.consts), jax.tree.leaves(value))
+    changed = _batched_by(together, alone)(condition, list(traced.consts), jax.tree.leaves(value))
     return jax.tree.unflatten(jax.tree.structure(value), changed)
+
+
+def _batched_by(rule: Callable[..., PyTree], function: Callable[..., T]) -> Callable[..., T]:
+    """`function` with its own rule for `vmap`. Tangents go round the rule, which `jax.grad` could not take apart."""
+    batchable = jax.custom_batching.custom_vmap(function)
+    batchable.def_vmap(rule)
+    differentiable = jax.custom_jvp(batchable)
+    differentiable.defjvp(lambda given, tangents: (differentiable(*given), jax.jvp(function, given, tangents)[1]))
+    return differentiable

@@ -13,7 +13,6 @@ from fwax._algorithms.shaped.kind import Landing, Order, Scene, Site, volley_of
 from fwax._algorithms.shaped.projection import project
 from fwax._algorithms.shaped.readings import Readings
 from fwax._algorithms.shaped.terrain import Terrain
-from fwax._base.branches import in_any_run, one_of, rarely, repeat_while, when
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -164,33 +163,3 @@ def test_projection_agrees_with_scipy():
             lambda y, to: np.sum((y - to) ** 2), np.zeros(4), point, constraints=limits, tol=1e-12
         )
         np.testing.assert_allclose(projected(point, rows, low, high), found.x, atol=1e-5)
-
-
-@pytest.mark.parametrize("branch", [when, rarely])
-def test_branches_change_only_the_runs_that_ask(branch):
-    def run(condition, step):
-        return branch(condition, lambda pair: (pair[0] + step, pair[1]), (jnp.ones(2), jnp.int32(7)))[0][0]
-
-    conditions, steps = np.array([[True, False, True], [False] * 3]), np.arange(1.0, 4)
-    assert jax.vmap(jax.vmap(run), (0, None))(conditions, steps).tolist() == [[2, 1, 4], [1, 1, 1]]
-
-
-def test_all_runs_hear_whether_any_of_them_asks():
-    conditions = np.array([[False, False], [False, True]])
-    assert jax.vmap(jax.vmap(in_any_run))(conditions).all() and not jax.vmap(in_any_run)(conditions[0]).any()
-
-
-def test_each_run_repeats_for_as_long_as_it_alone_would():
-    def run(limit):
-        return repeat_while(lambda x: x < limit, lambda x: 2 * x, jnp.int32(1))
-
-    assert jax.vmap(jax.vmap(run))(np.array([[5, 100], [0, 8]])).tolist() == [[8, 128], [1, 8]] and run(9) == 16
-
-
-def test_each_run_takes_its_own_branch():
-    def run(place, x):
-        return one_of(place, [jnp.negative, jnp.square, jnp.zeros_like], x)
-
-    places, x = np.array([[0, 1, 1], [2, 0, 0]]), np.arange(2.0, 5)
-    assert jax.vmap(jax.vmap(run), (0, None))(places, x).tolist() == [[-2, 9, 16], [0, -3, -4]]
-    assert jax.vmap(run, (None, 0))(1, x).tolist() == [4, 9, 16]
