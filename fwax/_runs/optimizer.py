@@ -35,6 +35,7 @@ class Optimizer:
     algorithm: Algorithm
     task: Task
     room: OutcomeShape = field(metadata={"static": True})
+    declared: tuple[int | None, int | None] = field(metadata={"static": True})  # constraints and equalities
 
     def init(self, key: jax.Array, x0: Point = None) -> OptimizerState:
         """The state before any evaluation. `x0` is the first point to be asked for."""
@@ -57,6 +58,7 @@ class Optimizer:
         in_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves((values, constraints, equalities)))
         xp = jnp if in_jax or is_traced(self.task) else np
         outcome = told_outcome(rows, values, constraints, equalities, several, self.task.tolerance, xp)
+        self._check_as_declared(OutcomeShape.of(outcome))
         mind_equalities(self.algorithm, outcome.equalities is not None)
         outcome = as_needed(self.algorithm, jax.tree.map(lambda table: table.astype(self.task.space.dtype), outcome))
         return _tell(self, self._with_room(state, OutcomeShape.of(outcome)), outcome)
@@ -64,6 +66,14 @@ class Optimizer:
     def result(self, state: OptimizerState) -> Result:
         """The result so far. At the end it is what `run` gives with the same key, to rounding."""
         return in_users_order(_result(self, state), self.task)
+
+    def _check_as_declared(self, shape: OutcomeShape) -> None:
+        for name, declared in zip(("constraints", "equalities"), self.declared, strict=True):
+            if declared not in (None, told := getattr(shape, name)):
+                raise ValueError(
+                    f"tell: got {told} {name} for each point, but fwax.optimizer was given {name}={declared}; "
+                    f"tell that many as {name}=, or pass {name}={told} to fwax.optimizer"
+                )
 
     def _with_room(self, state: OptimizerState, shape: OutcomeShape) -> OptimizerState:
         room = state.room or shape
@@ -104,8 +114,8 @@ def optimizer(
 
     Args:
         objectives: How many values a point has, for an algorithm such as `ParetoFWA`. By default 2.
-        constraints, equalities: How many entries `tell` gets of each. The default algorithm stores them, and keeps
-            room for 16 and 8 unless told. With 0 its state is smallest.
+        constraints, equalities: How many entries `tell` must get of each. The default algorithm stores them, and
+            keeps room for 16 and 8 unless told. With 0 its state is smallest.
 
     Example:
         >>> optimizer = fwax.optimizer([(-5, 5)] * 2, fwax.BBFWA(sparks=20), budget=3_000)
@@ -132,7 +142,7 @@ def optimizer(
         models * whole_number("constraints", _USUAL_CONSTRAINTS if constraints is None else constraints, least=0),
         models * whole_number("equalities", _USUAL_EQUALITIES if equalities is None else equalities, least=0),
     )
-    return Optimizer(algorithm, task, room)
+    return Optimizer(algorithm, task, room, (constraints, equalities))
 
 
 def as_needed(algorithm: Algorithm, outcome: Outcome) -> Outcome:

@@ -107,3 +107,18 @@ def test_wrong_numbers_of_values_are_named():
     with pytest.raises(ValueError, match="pass objectives=3"):
         jax.jit(optimizer.tell)(state, np.ones((15, 3)))
     chex.assert_shape(optimizer.result(optimizer.tell(state, np.ones((15, 3)))).fun, (8, 3))
+
+
+@pytest.mark.parametrize("told", [{}, {"constraints": np.ones((5, 1))}, {"constraints": np.ones((5, 3))}])
+def test_declared_constraints_must_all_be_told(told):
+    optimizer = fwax.optimizer(PLANE, fwax.SPSO2007(particles=5), budget=50, constraints=2)
+    state = optimizer.init(KEY)
+    with pytest.raises(ValueError, match="was given constraints=2"):
+        optimizer.tell(state, np.ones(5), **told)
+    assert optimizer.tell(state, np.ones(5), np.ones((5, 2))).nfev == 5
+
+
+def test_declared_equalities_must_be_told():
+    optimizer = fwax.optimizer(PLANE, fwax.SPSO2007(particles=5), budget=50, equalities=1)
+    with pytest.raises(ValueError, match="got 0 equalities"):
+        optimizer.tell(optimizer.init(KEY), np.ones(5), np.ones((5, 1)))
