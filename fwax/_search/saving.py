@@ -67,7 +67,8 @@ def require_same_run(saved: Checkpoint, identity: dict[str, Json], algorithm: Al
 
     if differing := [name for name in identity if name not in free and differs(name)]:
         then = "".join(f", where {name} was {theirs.get(name)}" for name in differing if name in ("budget", "dtype"))
-        raise saved.refusal(f"is from a run that differs in {' and '.join(differing)}{then}. Repeat that run's call")
+        cure = "Repeat that run's call" + (", with that budget or a larger one" if "budget" in differing else "")
+        raise saved.refusal(f"is from a run that differs in {' and '.join(differing)}{then}. {cure}")
 
 
 def saved_key(saved: Checkpoint) -> jax.Array:
