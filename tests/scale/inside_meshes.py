@@ -63,6 +63,19 @@ def own_loops(centre):
 
 same(sharded(jax.vmap(own_loops))(spread(jnp.arange(4.0))), jax.vmap(own_loops)(jnp.arange(4.0)))
 
+
+def with_one_key(centre):
+    """The manual's way for a scan that is told values which differ between devices."""
+    optimizer = fwax.optimizer(BOX, SMALL, 100)
+
+    def ask_and_tell(state, _):
+        return optimizer.tell(state, jax.vmap(misfit, (0, None))(optimizer.ask(state)[0], centre)), None
+
+    return jax.lax.scan(ask_and_tell, optimizer.init(jax.lax.pcast(KEY, "a", to="varying")), length=4)[0].nfev
+
+
+assert sharded(jax.vmap(with_one_key)).eval_shape(spread(jnp.arange(4.0))).shape == (4,)
+
 for mesh in (EXPLICIT, AUTO):
     with jax.set_mesh(mesh):
         same(fwax.run_many(KEY, problem(), SMALL, 100, 4).fun + 0, expected)
