@@ -1,6 +1,7 @@
 """Names for the docstring examples, and settings for every test."""
 
 import atexit
+import gc
 import importlib.metadata
 import os
 import shutil
@@ -13,6 +14,8 @@ _FLAGS += " --xla_cpu_parallel_codegen_split_count=1"
 if importlib.metadata.version("jaxlib").startswith("0.10."):  # it halves the time, but later versions refuse it
     _FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _FLAGS)
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+gc.set_threshold(100_000)  # tracing makes millions of small objects that stay alive
 
 # Test processes, and those that they start, share what they compile.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:

@@ -1,7 +1,10 @@
 """Run by test_devices.py, in a process with two CPU devices. Every algorithm is lowered, and one is also run."""
 
+import gc
+
 import jax
 
+gc.disable()  # tracing makes millions of small objects that stay alive
 jax.config.update("jax_num_cpu_devices", 2)
 
 import jax.numpy as jnp
