@@ -19,6 +19,8 @@ import tuning
 from helpers import KEY, reference
 from scipy import signal
 
+pytestmark = pytest.mark.slow
+
 
 def test_quickstart_finds_the_seven_atom_cluster(float64):
     assert quickstart.lowest_energies(7, runs=4).min() == pytest.approx(-16.505384, abs=1e-6)

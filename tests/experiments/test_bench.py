@@ -21,6 +21,7 @@ class Mine(fwax.BBFWA):
 SMALL = {"functions": [8], "runs": 3, "budget": 500}
 
 
+@pytest.mark.slow
 def test_killed_bench_ends_with_the_same_numbers(tmp_path, monkeypatch):
     (tmp_path / "mine.py").write_text(OWN_MODULE)
     command = (

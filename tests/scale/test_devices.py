@@ -5,6 +5,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 from helpers import BOX, KEY, PLANE, QUICK, assert_same_result, jax_sphere, run_python, start_python
 
 import fwax
@@ -68,6 +69,7 @@ def test_under_jaxs_guards():
         assert fwax.run(jax.random.PRNGKey(0), problem, **QUICK).fun < 1e-6
 
 
+@pytest.mark.slow
 def test_two_processes_agree_with_one():
     with socket.create_server(("127.0.0.1", 0)) as probe:
         address = f"127.0.0.1:{probe.getsockname()[1]}"

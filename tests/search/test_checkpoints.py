@@ -34,6 +34,7 @@ print(result.x.tobytes().hex(), result.nfev, result.history.tobytes().hex(), res
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("xp", ["jnp", "np"])
 def test_sigkill_at_any_moment_ends_in_the_same_result(xp, tmp_path):
     path = tmp_path / "run.npz"

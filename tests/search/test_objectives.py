@@ -223,6 +223,7 @@ def test_tuning_a_scikit_learn_model():
     assert result.fun == accuracy(result.x) > 0.97 and result.x["kernel"] != "sigmoid"
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a POSIX terminal")
 def test_it_prints_nothing_but_a_bar_on_a_terminal():
     program = "import fwax; fwax.minimize(sum, [(0, 1)], algorithm='bbfwa', budget=1e9, max_time=4)"

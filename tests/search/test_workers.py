@@ -42,6 +42,7 @@ def test_threads_keep_float64_and_batches():
     assert threaded.fun == pytest.approx(fwax.minimize(numpy_sphere, BOX, **OPTIONS).fun, rel=1e-13)
 
 
+@pytest.mark.slow
 def test_dask_cluster_evaluates_every_point_in_step_or_asynchronously():
     distributed = pytest.importorskip("distributed")
     bounds, loopback = BOX, {"host": "127.0.0.1", "protocol": "tcp://"}
