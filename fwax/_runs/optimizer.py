@@ -136,11 +136,15 @@ def optimizer(
     several, models, *_ = traits(algorithm)
     if objectives not in (None, 1) and not several:
         raise ValueError(f"{type(algorithm).__name__} is for one objective; use fwax.ParetoFWA for {objectives}")
+    constraints, equalities = (
+        None if count is None else whole_number(name, count, least=0)
+        for name, count in (("constraints", constraints), ("equalities", equalities))
+    )
     room = OutcomeShape(
         (whole_number("objectives", objectives or max(2, task.sign.size), least=2),) if several else (),
         True,
-        models * whole_number("constraints", _USUAL_CONSTRAINTS if constraints is None else constraints, least=0),
-        models * whole_number("equalities", _USUAL_EQUALITIES if equalities is None else equalities, least=0),
+        models * (_USUAL_CONSTRAINTS if constraints is None else constraints),
+        models * (_USUAL_EQUALITIES if equalities is None else equalities),
     )
     return Optimizer(algorithm, task, room, (constraints, equalities))
 
