@@ -4,11 +4,10 @@ python benchmarks/scaling.py [--figure docs/images/scaling.png]
 """
 
 import argparse
-import time
 
 import jax
 from support.tables import print_machine, print_table
-from support.workload import BOUND, fwax_run, sphere, time_compiled, time_in_turns
+from support.workload import BOUND, fwax_run, run_on, sphere, time_in_turns
 
 import fwax
 
@@ -35,18 +34,19 @@ SWEEPS = {
 
 
 def one_point_at_a_time(algorithm, budget):
-    """Nanoseconds per evaluation when a compiled loop calls the objective on each point in turn."""
+    """A run in which a compiled loop calls the objective on each point in turn."""
     problem = fwax.Problem(lambda points: jax.lax.map(sphere, points), [(-BOUND, BOUND)] * 30, batched=True)
-    for _ in range(2):
-        start = time.perf_counter()
-        fwax.run(jax.random.key(0), problem, algorithm, budget).fun.block_until_ready()
-    return 1e9 * (time.perf_counter() - start) / budget
+    return run_on(problem, algorithm, budget)
 
 
 def gpu_fwa_row(fireworks, budget=300_000):
-    batched = time_compiled(fwax_run(fwax.GPUFWA(fireworks=fireworks), budget), 1).nanoseconds
-    rivals = fwax.FWA(fireworks=fireworks, sparks=16 * fireworks), fwax.SPSO2007(particles=16 * fireworks)
-    return [fireworks, round(batched), *(one_point_at_a_time(rival, budget) / batched for rival in rivals)]
+    one_runs = {
+        "GPU-FWA": fwax_run(fwax.GPUFWA(fireworks=fireworks), budget),
+        "FWA": one_point_at_a_time(fwax.FWA(fireworks=fireworks, sparks=16 * fireworks), budget),
+        "PSO": one_point_at_a_time(fwax.SPSO2007(particles=16 * fireworks), budget),
+    }
+    batched, *rivals = (timing.nanoseconds for timing in time_in_turns(one_runs, 1, repeats=3).values())
+    return [fireworks, round(batched), *(rival / batched for rival in rivals)]
 
 
 def draw(timings, path):

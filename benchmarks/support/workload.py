@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+import fwax
+
 DIM, POINTS, RUNS, BOUND = 30, 200, 51, 100.0
 
 
@@ -60,15 +62,11 @@ def time_in_turns(one_runs, runs=RUNS, repeats=7):
     return {name: Timing(least[name], compile_seconds[name], peak_bytes(each)) for name, each in programs.items()}
 
 
-def time_compiled(one_run, runs=RUNS):
-    return time_in_turns({"alone": one_run}, runs, repeats=3)["alone"]
-
-
 def fwax_run(algorithm, budget, dim=DIM):
-    import fwax  # not at the top, where it would slow a peer's cold start
+    return run_on(fwax.Problem(sphere, [(-BOUND, BOUND)] * dim), algorithm, budget)
 
-    problem = fwax.Problem(sphere, [(-BOUND, BOUND)] * dim)
 
+def run_on(problem, algorithm, budget):
     def one_run(key):
         result = fwax.run(key, problem, algorithm, budget)
         return result.fun, result.nfev
