@@ -9,7 +9,7 @@ import numpy as np
 from fwax._algorithms.interface.algorithm import Algorithm, run_generation, run_start, stream_key
 from fwax._algorithms.interface.arena import Source
 from fwax._algorithms.interface.progress import Progress, no_progress
-from fwax._base.branches import repeat_while
+from fwax._base.branches import in_any_run
 from fwax._base.types import Array, PyTree
 from fwax._problems.task import Task
 
@@ -70,13 +70,43 @@ def generation(
 def advance(
     algorithm: Algorithm, key: jax.Array, task: Task, source: Source, run: RunState, generations: Array | None = None
 ) -> RunState:
-    """Run to the end, or for at most so many generations."""
+    """Run to the end, or for at most so many generations.
 
-    def goes_on(now: RunState) -> jax.Array:
-        in_chunk = True if generations is None else now.progress.nit - run.progress.nit < generations
-        return ~now.progress.done & in_chunk
+    Under `vmap` the loop goes on while any run does. A run that has ended keeps its progress, and its swarm idles on
+    with no live point. The swarm that it ended with is kept aside, and the compiler drops what nobody reads of that.
+    """
 
-    return repeat_while(goes_on, lambda now: generation(algorithm, key, task, source, now)[0], run)
+    def goes_on(carry: tuple[RunState, PyTree]) -> jax.Array:
+        progress = carry[0].progress
+        in_chunk = True if generations is None else progress.nit - run.progress.nit < generations
+        return in_any_run(~progress.done & in_chunk)
+
+    @jax.jit  # `vmap` goes over a loop's body several times, and reuses what it made of a jitted one
+    def step(carry: tuple[RunState, PyTree]) -> tuple[RunState, PyTree]:
+        now, kept = carry
+        own_key = generation_key(algorithm, key, now.progress)
+        swarm, progress, _ = run_generation(algorithm, own_key, task, source, now.swarm, now.progress)
+        progress, kept = _unless(_among_others(now.progress.done), (now.progress, kept), (progress, swarm))
+        return after_generation(now, swarm, progress), kept
+
+    ended, swarm = jax.lax.while_loop(goes_on, step, (run, run.swarm))
+    return ended._replace(swarm=swarm)
+
+
+@jax.custom_batching.custom_vmap
+def _among_others(done: jax.Array) -> jax.Array:
+    """Whether a run has ended and waits for others. Alone, or in step with all others, it would have left the loop."""
+    return jnp.bool_(False)
+
+
+@_among_others.def_vmap
+def _among_these_others(size: int, batched: list[bool], done: jax.Array) -> tuple[jax.Array, bool]:
+    return done, True
+
+
+def _unless(rests: jax.Array, before: PyTree, after: PyTree) -> PyTree:
+    """`after`, or `before` if the run `rests`. What a generation did not touch stays constant in the loop."""
+    return jax.tree.map(lambda old, new: old if new is old else jnp.where(rests, old, new), before, after)
 
 
 def with_budget(run: RunState, budget: int) -> RunState:
