@@ -1,10 +1,17 @@
-"""Writing that a kill cannot leave half done."""
+"""Writing that neither a kill nor a second writer can leave half done."""
 
+import contextlib
+import io
 import os
 import stat
+import sys
+import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
+
+if sys.platform != "win32":
+    import fcntl
 
 # On Windows a virus scanner or an indexer can hold a file for a moment.
 _PAUSES = (0.01, 0.05, 0.2, 0.5, 1.0)
@@ -31,22 +38,56 @@ def write_atomically(path: Path, content: bytes) -> None:
     if path.exists() and not path.is_file():
         path.write_bytes(content)
         return
+    with replacing(path) as file:
+        file.write(content)
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[io.BufferedWriter]:
+    """A new file, which takes the place of `path` once the block has ended without an error."""
     path = path.resolve()  # write through a link, not over it
     path.parent.mkdir(parents=True, exist_ok=True)
     mode = stat.S_IMODE(path.stat().st_mode) if path.exists() else None
-    # A fixed name, so that the next write clears away what a kill left behind.
-    partial = path.with_name(f".{path.name}.partial")
-    try:
+    # Writers take turns at one name, so that the next clears away what a kill left behind. Windows has no turns.
+    writer = f".{os.getpid()}-{threading.get_ident()}" if sys.platform == "win32" else ""
+    partial = path.with_name(f".{path.name}{writer}.partial")
+    if partial.is_symlink():
         partial.unlink(missing_ok=True)
-        with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, mode or 0o666)) as file:
+    with locked(partial, 0o666 if mode is None else mode | 0o600) as file:
+        try:
+            file.truncate(0)
+            with open(file.fileno(), "ab", closefd=False) as buffered:
+                yield buffered
+            os.fsync(file.fileno())
             if mode is not None:
                 partial.chmod(mode)  # whatever the umask
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        patiently(lambda: partial.replace(path))
-    finally:
-        partial.unlink(missing_ok=True)
+            if sys.platform == "win32":
+                file.close()  # it cannot move an open file
+            patiently(lambda: partial.replace(path))
+        except BaseException:
+            with contextlib.suppress(OSError):
+                if file.closed or os.path.samestat(os.fstat(file.fileno()), partial.stat()):
+                    partial.unlink()
+            raise
+
+
+def locked(path: Path, mode: int = 0o666) -> io.FileIO:
+    """The file, open for reading and appending, and made if need be. Other writers wait until it is closed."""
+    while True:
+        file = io.FileIO(path, "a+", opener=lambda name, flags: os.open(name, flags, mode))
+        try:
+            if sys.platform != "win32":
+                with contextlib.suppress(OSError):  # some network file systems have no locks
+                    fcntl.flock(file, fcntl.LOCK_EX)
+            # The writer before may have moved it, or put another file in its place.
+            if os.path.samestat(os.fstat(file.fileno()), path.stat()):
+                return file
+        except FileNotFoundError:
+            pass
+        except BaseException:
+            file.close()
+            raise
+        file.close()
 
 
 def patiently(action: Callable[[], object]) -> None:

@@ -1,5 +1,6 @@
 """A checkpoint serves only the problem that it was made for, and serves that one for as long as the user likes."""
 
+import concurrent.futures
 import os
 import pathlib
 import stat
@@ -164,3 +165,15 @@ def test_a_replace_that_is_denied_once_is_tried_again(solve, monkeypatch):
 
     monkeypatch.setattr(pathlib.Path, "replace", held_by_a_scanner)
     assert solve(numpy_sphere).nfev == 600 and not denials
+
+
+def test_writers_that_share_a_file_never_damage_it(tmp_path):
+    def write(letter):
+        for _ in range(100):
+            write_atomically(tmp_path / "run", letter * 50_000)
+            content = (tmp_path / "run").read_bytes()
+            assert content == content[:1] * 50_000
+
+    with concurrent.futures.ThreadPoolExecutor(3) as pool:
+        list(pool.map(write, [b"a", b"b", b"c"]))
+    assert [path.name for path in tmp_path.iterdir()] == ["run"]
