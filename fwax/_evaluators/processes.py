@@ -11,10 +11,10 @@ import time
 from multiprocessing.connection import Connection
 
 from fwax._base.processes import follow_parent, shared_cores
-from fwax._evaluators.calls import Call, Caller
+from fwax._evaluators.calls import Caller
 from fwax._evaluators.evaluator import Finished, Job
 from fwax._evaluators.executors import single_calls
-from fwax._evaluators.remote import Raised, Reply, Scope, packed, reply_to, unpacked
+from fwax._evaluators.remote import Functions, Raised, Reply, Scope, packed, reply_to, unpacked
 from fwax._problems.problem import Problem
 
 
@@ -35,6 +35,18 @@ class Worker:
         theirs.close()
         self.greetings, self.began = 0, math.inf
         self.job: Job | None = None
+
+    def begin(self, job: Job) -> None:
+        self.pipe.send(job)
+        self.job, self.began = job, time.monotonic()
+
+    def acknowledge(self, functions: tuple[bytes, Scope]) -> None:
+        """It has answered its call, or greeted. The first greeting is answered with the user's functions."""
+        self.greetings += self.job is None
+        self.job, self.began = None, math.inf
+        if self.greetings == 1:
+            with contextlib.suppress(OSError):
+                self.pipe.send(functions)
 
     def message(self) -> Reply | None:
         """What it has sent, if anything. Raises EOFError once it is dead."""
@@ -66,8 +78,8 @@ class OnProcesses:
 
     def __init__(self, problem: Problem, caller: Caller, count: int, timeout: float) -> None:
         self._problem, self._caller, self._count, self._timeout = problem, caller, count, timeout
-        self._payload, self._scope = packed(caller), Scope.here()
-        self._waiting: collections.deque[tuple[Job, Call]] = collections.deque()
+        self._payload, self._scope = packed(Functions(problem, caller)), Scope.here()
+        self._waiting: collections.deque[Job] = collections.deque()
         self._workers: list[Worker] = []
         self.busy = 0
         self.error: BaseException | None = None
@@ -87,7 +99,7 @@ class OnProcesses:
 
     def cancel(self) -> None:
         """After an exception the other calls may end, so that their values are kept. Any other stop is prompt."""
-        self.busy -= sum(len(job.x) for job, _ in self._waiting)
+        self.busy -= sum(len(job.x) for job in self._waiting)
         self._waiting.clear()
         if not isinstance(self.error, Exception):
             for worker in [worker for worker in self._workers if worker.job is not None and not worker.pipe.poll()]:
@@ -103,8 +115,8 @@ class OnProcesses:
         for worker in self._workers:
             if self._waiting and self.error is None and worker.greetings == 2 and worker.job is None:
                 with contextlib.suppress(OSError):  # it died while idle, which `_hear` will find
-                    worker.pipe.send_bytes(packed(self._waiting[0][1]))
-                    worker.job, worker.began = self._waiting.popleft()[0], time.monotonic()
+                    worker.begin(self._waiting[0])
+                    self._waiting.popleft()
 
     def _hear(self, worker: Worker) -> Finished | None:
         job, seconds = worker.job, time.monotonic() - worker.began
@@ -126,19 +138,11 @@ class OnProcesses:
             return Reply(seconds, failure=f"a call took over timeout={self._timeout:g} seconds").finished(
                 job, self._caller
             )
-        if job is not None:
-            self.busy -= len(job.x)
-            worker.job, worker.began = None, math.inf
+        self.busy -= 0 if job is None else len(job.x)
+        worker.acknowledge((self._payload, self._scope))
         if reply.raised is not None:
             self.error = self.error or reply.raised.error
-        elif job is not None:
-            return reply.finished(job, self._caller)
-        else:
-            worker.greetings += 1
-            if worker.greetings == 1:
-                with contextlib.suppress(OSError):
-                    worker.pipe.send((self._payload, self._scope))
-        return None
+        return reply.finished(job, self._caller) if job is not None and reply.raised is None else None
 
     def _dismiss(self, worker: Worker) -> None:
         worker.end()
@@ -155,13 +159,13 @@ def _work(pipe: Connection, parent: int) -> None:
         pipe.send(Reply(0))
         payload, scope = pipe.recv()
         try:
-            caller = unpacked(payload, scope)
+            functions = unpacked(payload, scope)
         except Exception as error:
             pipe.send(Reply(0, raised=Raised(error)))
             return
         pipe.send(Reply(0))
         while True:
-            reply = reply_to(pipe.recv(), caller, scope)
+            reply = reply_to(pipe.recv(), functions, scope)
             for stream in filter(None, (sys.stdout, sys.stderr)):
                 stream.flush()
             try:

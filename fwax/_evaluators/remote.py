@@ -10,9 +10,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from fwax._evaluators.calls import Call, Caller, Returned, describe_failure
+from fwax._evaluators.calls import Caller, Returned, calls_for, describe_failure
 from fwax._evaluators.evaluator import Finished, Job
 from fwax._problems.outcomes import Outcome
+from fwax._problems.problem import Problem
 
 
 class Scope(NamedTuple):
@@ -32,6 +33,13 @@ class Scope(NamedTuple):
         errors = np.errstate(**self.numpy_errors)  # type: ignore[arg-type]
         with jax.enable_x64(self.float64), jax.default_matmul_precision(self.matmul_precision), errors:
             yield
+
+
+class Functions(NamedTuple):
+    """They travel together, and points are decoded where they arrive, so an option is the objective's own object."""
+
+    problem: Problem
+    caller: Caller
 
 
 class WorkerTraceback(Exception):
@@ -71,28 +79,29 @@ class Reply(NamedTuple):
         )
 
 
-def packed(value: Caller | Call | Reply) -> bytes:
+def packed(value: Functions | Reply) -> bytes:
     import cloudpickle
 
     try:
         return cloudpickle.dumps(value)
     except Exception as error:
         raise TypeError(
-            f"workers: the objective, its args or aux, or a constraint cannot go to another process ({error}); "
-            "make such objects inside the objective, or pass a concurrent.futures.ThreadPoolExecutor"
+            "workers: the objective, its args, aux or options, or a constraint cannot go to another process "
+            f"({error}); make such objects inside the objective, or pass a concurrent.futures.ThreadPoolExecutor"
         ) from error
 
 
-def unpacked(payload: bytes, scope: Scope) -> Caller:
+def unpacked(payload: bytes, scope: Scope) -> Functions:
     with scope.entered():  # or float64 JAX arrays would arrive as float32
         return pickle.loads(payload)
 
 
-def reply_to(call: Call, caller: Caller, scope: Scope) -> Reply:
-    began = time.monotonic()
+def reply_to(job: Job, functions: Functions, scope: Scope) -> Reply:
+    """Make the one call that evaluates a job."""
+    (problem, caller), began = functions, time.monotonic()
     try:
         with scope.entered():
-            returned = caller(*call)
+            returned = caller(*calls_for(problem, job.x, job.keys)[0])
     except caller.catch as error:
         return Reply(time.monotonic() - began, failure=describe_failure(error))
     except BaseException as error:

@@ -1,6 +1,7 @@
 import concurrent.futures
 import contextlib
 import itertools
+import multiprocessing
 import os
 import signal
 import subprocess
@@ -255,3 +256,59 @@ def test_an_asynchronous_run_does_not_wait_for_a_slow_call():
 def test_options_that_need_others(options, message):
     with pytest.raises(ValueError, match=message):
         fwax.minimize(numpy_sphere, PLANE, **options)
+
+
+def test_an_option_is_the_objectives_own_object_in_another_process():
+    def identity(x):
+        return x
+
+    def relu(x):
+        return max(x, 0)
+
+    marker = object()
+    bounds = {"act": fwax.Choice([identity, relu]), "mark": fwax.Choice([None, marker]), "x": (-5, 5)}
+
+    def fun(p):
+        return p["x"] ** 2 - 10 * (p["act"] == relu) - 5 * (p["mark"] is marker)
+
+    options = QUICK | {"budget": 100}
+    here, there = (fwax.minimize(fun, bounds, workers=workers, **options) for workers in (None, 2))
+    assert here.x == there.x and here.fun == there.fun < -14
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_forked_pool_serves_numpy_and_refuses_jax():
+    options = QUICK | {"budget": 30, "catch": Exception}
+    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+        assert fwax.minimize(lambda x, key: x @ x, PLANE, workers=pool, stochastic=True, **options).nfailed == 0
+        with pytest.raises(ValueError, match="forked.*workers as a number"):
+            fwax.minimize(lambda x: float(jnp.sum(x**2)), PLANE, workers=pool, **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("stop", ["exception", "max_time"])
+def test_on_dask_the_calls_that_have_begun_are_counted_and_no_others_begin(stop):
+    distributed = pytest.importorskip("distributed")
+    quiet = {"dashboard_address": None, "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
+    options = {"algorithm": "spso2007", "args": (stop,), "max_time": 1.5 if stop == "max_time" else None}
+    fwax.minimize(numpy_sphere, PLANE, algorithm="spso2007", budget=100)
+    CALLS.clear()
+    with (
+        distributed.LocalCluster(1, 4, processes=False, host="127.0.0.1", protocol="tcp://", **quiet) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        try:
+            result = fwax.minimize(slow_sphere, PLANE, workers=client, **options)
+        except FloatingPointError as error:
+            result = error.fwax_result
+    assert 3 <= result.nfev == len(CALLS) - (stop == "exception") < 9
+
+
+def slow_sphere(x, stop):
+    CALLS.append(x)
+    if stop == "exception" and x is CALLS[0]:
+        time.sleep(0.5)
+        raise FloatingPointError("diverged")
+    time.sleep(2)
+    return numpy_sphere(x)
