@@ -157,3 +157,12 @@ def test_bad_problems_write_nothing(tmp_path, problems, options, message):
 def test_a_solver_must_call_the_objective(tmp_path):
     with pytest.raises(ValueError, match="never called fun"):
         bench({"p": fwax.Problem(np.sum, BOX)}, [lambda fun, bounds, budget, seed: 0.0], tmp_path)
+
+
+@pytest.mark.parametrize("outside", [1.0, np.nan])
+def test_every_baseline_spends_its_budget_on_a_plateau(tmp_path, outside):
+    problems = {"ball": fwax.Problem(lambda x: float(x @ x) - 1 if x @ x < 1e-4 else outside, BOX)}
+    cells = bench(problems, BASELINES, tmp_path, budget=1_000).cells
+    assert {name: [int(counts[-1]) for counts, _ in cell.curves] for (name, _), cell in cells.items()} == {
+        name: [1_000, 1_000] for name in BASELINES
+    }

@@ -114,3 +114,11 @@ def test_work_grows_in_step_with_the_rows(tmp_path, row):
         return sum(entry.callcount for entry in profile.getstats())
 
     assert calls(8_000) < 10 * calls(1_000)
+
+
+def test_emphasis_and_a_full_stop_make_no_other_algorithm_and_a_look_alike_draws_a_caution(tmp_path):
+    names = ["GFWA", "GFWA.", "**GFWA**", r"\textbf{GFWA}", "Tan et al.", "FWA+", "FWA"]
+    table = "function,algorithm,error\n" + "".join(f"{n},{name},1\n" for n, name in enumerate(names, 1))
+    results = read(tmp_path, table)
+    assert {name for name, _ in results.cells} == {"GFWA", "Tan et al.", "FWA+", "FWA"} and not results.notes
+    assert '"GFWA", "G-FWA*" are taken for different' in read(tmp_path, table + "9,G-FWA*,1\n").notes[0]

@@ -1,6 +1,7 @@
 """Decides which records belong in one cell, so that rows which differ in more than their run are not pooled."""
 
 import itertools
+import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 
@@ -16,18 +17,33 @@ def grouped(reading: Reading, dim: int | None) -> Groups:
     for record in reading.records:
         exact[record.origin].append(record)
     spellings: dict[tuple[int, str], str] = {}
+    written = {origin.algorithm for origin in exact}
     groups: Groups = defaultdict(list)
     for origin, records in exact.items():
-        names = [spellings.setdefault((part, words.folded(origin[part])), origin[part]) for part in (0, 1)]
+        algorithm = words.undecorated(origin.algorithm)
+        # A last full stop may be a part of the name, as in "Tan et al.", unless it also comes without.
+        is_plain = algorithm in written or not origin.algorithm.startswith(algorithm)
+        names = [algorithm if is_plain else origin.algorithm, origin.function]
+        names = [spellings.setdefault((part, words.folded(name)), name) for part, name in enumerate(names)]
         groups[Origin(names[0], names[1], origin.dim, origin.measure)] += records
     for records in groups.values() if len(groups) < len(exact) else ():
         records.sort(key=lambda record: record.line)
+    _mind_look_alikes(reading, dict.fromkeys(origin.algorithm for origin in groups))
 
     groups = _of_one_dimension(reading, groups, str(dim)) if dim else groups
     titles = dict.fromkeys(title for records in groups.values() for r in records for title, _ in r.others)
     for title in titles:
         groups = _split_by(reading, groups, title)
     return _named_by_dimension(reading, groups)
+
+
+def _mind_look_alikes(reading: Reading, algorithms: Iterable[str]) -> None:
+    """Names that differ in spaces and footnote marks alone. A plus sign or a prime usually marks another algorithm."""
+    alike = defaultdict(list)
+    for name in algorithms:
+        alike[re.sub(r"[\s_*†‡§-]|[.,;:]$", "", words.folded(name))].append(name)
+    for names in [names for names in alike.values() if len(names) > 1]:
+        reading.cautions.append(f"{listed(names)} are taken for different algorithms; if they are one, spell it alike")
 
 
 def _of_one_dimension(reading: Reading, groups: Groups, dim: str) -> Groups:

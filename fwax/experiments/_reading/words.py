@@ -63,6 +63,7 @@ _JOINING_WORD = re.compile(
     r"final|first|cpu|running|no|number|of|test|value|vs|significantly|and|the|than|results?|errors?|values"
 )
 _TALLY_LETTERS = re.compile(r"[wtlbesd]( [wtlbesd]){1,2}|[wtlr]|p values?")
+_DECORATED = re.compile(r"(\*{1,3}|_{1,3}|`)(.+?)\1|\\(?:text(?:bf|it)|emph|underline)\{(.+)\}|(.+?)[.,;:]+")
 _COMMON_ALGORITHMS = re.compile(r"(?i).*(fwa|pso|shade|cma-?es).*|de|ga|abc|jade|gwo|woa|ours|proposed")
 
 
@@ -131,6 +132,13 @@ def split_factor(title: str) -> tuple[str, float]:
 
 def plain_name(cell: str) -> str:
     return unicodedata.normalize("NFC", " ".join(from_text(cell).split()))
+
+
+def undecorated(name: str) -> str:
+    """A name without the emphasis of Markdown or LaTeX, and without a full stop or comma at its end."""
+    while found := _DECORATED.fullmatch(name):
+        name = next(part for part in found.groups()[1:] if part).strip()
+    return name
 
 
 def function_name(cell: str) -> str:

@@ -45,14 +45,19 @@ def _cma_es(fun: BatchFunction, bounds: np.ndarray, budget: int, seed: int, sett
 
 
 def _de(fun: BatchFunction, bounds: np.ndarray, budget: int, seed: int, settings: dict[str, Json]) -> None:
-    """DE/rand/1/bin (Storn and Price 1997), a generation at a time. SciPy's `popsize` is per variable."""
+    """DE/rand/1/bin (Storn and Price 1997), a generation at a time. SciPy's `popsize` is per variable.
+
+    SciPy stops once all its points have one value, so it is started again, unless the user has set a tolerance.
+    """
     classic = {"strategy": "rand1bin", "mutation": 0.5, "recombination": 0.9, "init": "random"}
     options = {**classic, "popsize": min(10, max(1, round(100 / len(bounds)))), "tol": 0, "polish": False, **settings}
-    import_extra("scipy.optimize", "baselines").differential_evolution(
-        lambda points: fun(points.reshape(len(bounds), -1).T),
-        bounds,
-        **{"maxiter": budget, "seed": seed, "updating": "deferred", "vectorized": True, **options},
-    )
+    for restart in range(1 if settings.keys() & {"tol", "atol"} else budget):
+        import_extra("scipy.optimize", "baselines").differential_evolution(
+            lambda points: fun(points.reshape(len(bounds), -1).T),
+            bounds,
+            **{"maxiter": budget, "seed": seed + restart, "updating": "deferred", "vectorized": True, **options},
+        )
+        options["x0"] = None
 
 
 def _minion(
