@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from fwax import operators as ops
 from fwax._algorithms.dynfwa import DynFWA
 from fwax._algorithms.enhanced import with_gaussian_sparks
-from fwax._algorithms.interface.arena import Arena
+from fwax._algorithms.interface.arena import Arena, evaluate_mapped
 from fwax._algorithms.interface.settings import number, option, size
 from fwax._algorithms.interface.state import Info, Swarm
 from fwax._algorithms.sharing import first_swarm, share_amplitude, share_sparks, spark_limits
 from fwax.operators._draws import MASKS
+from fwax.operators._selection import elite_random_survivors
 
 
 class GFWA(DynFWA):
@@ -70,7 +71,7 @@ class GFWA(DynFWA):
         # Explosion sparks: Algorithm 1.
         explode = functools.partial(ops.explode, keys[0], fireworks.x, amplitudes, slots, domain, mask=self.mask)
         x, slots = with_gaussian_sparks(keys[1:], explode(), slots, fireworks, self.gaussian_sparks, domain)
-        sparks = sample = arena.evaluate(x, slots.live)
+        sparks = sample = evaluate_mapped(arena, x, slots.live)
 
         # Guiding sparks: Algorithm 2.
         if self.guide_from == "unmapped":
@@ -80,9 +81,7 @@ class GFWA(DynFWA):
         guides = arena.evaluate(ops.random_mapping(mapping_key, guided, domain))
 
         # Selection, and the core's next amplitude: Algorithm 3 and equation 5.
-        pool = fireworks.join(sparks, guides)
-        selected = ops.elite_random_selection(selection_key, pool, self.fireworks)
-        survivors = pool.take(selected)
+        survivors, selected = elite_random_survivors(selection_key, (fireworks, sparks, guides), self.fireworks)
         improved = jnp.min(survivors.value) < jnp.min(fireworks.value)
         amplitude = ops.dynamic_amplitude(swarm.amplitude, improved, self.growth, self.shrinkage)
         return Swarm(survivors, amplitude), Info(fireworks, amplitudes, sparks, slots.owner, guides, selected)

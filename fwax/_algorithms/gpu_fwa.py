@@ -2,7 +2,7 @@ import jax
 
 from fwax import operators as ops
 from fwax._algorithms.interface.algorithm import Algorithm, Stage
-from fwax._algorithms.interface.arena import Arena
+from fwax._algorithms.interface.arena import Arena, evaluate_mapped
 from fwax._algorithms.interface.settings import number, size
 from fwax._algorithms.interface.state import Info, Swarm
 
@@ -50,7 +50,8 @@ class GPUFWA(Algorithm):
             mask="half",
             mapping=ops.wrap_mapping,
         )
-        return swarm._replace(fireworks=ops.independent_selection(swarm.fireworks, arena.evaluate(x), slots)), None
+        sparks = evaluate_mapped(arena, x)
+        return swarm._replace(fireworks=ops.independent_selection(swarm.fireworks, sparks, slots)), None
 
     def _attract_repulse(self, key: jax.Array, swarm: Swarm, arena: Arena) -> tuple[Swarm, Info]:
         fireworks = swarm.fireworks

@@ -1,4 +1,4 @@
-"""Ways to lay out elementwise work so that XLA's CPU backend vectorises it. None of them changes a result."""
+"""Ways to lay out work so that XLA compiles it well for the device at hand. None of them changes a result."""
 
 from collections.abc import Callable
 
@@ -10,6 +10,7 @@ from fwax._base.branches import in_any_run
 from fwax._base.types import PyTree
 
 _LANES, _LONG_ROW, LARGE_BATCH = 8, 128, 512
+_SMALL_LOOP_BYTES = 2**16
 
 
 def rows_to_merge(rows: int, dim: int) -> int:
@@ -30,6 +31,29 @@ def rows_of(table: jax.Array, indices: jax.Array) -> jax.Array:
     return table.at[indices].get(mode="clip")
 
 
+@jax.jit
+def row_of(tables: PyTree, index: jax.Array) -> PyTree:
+    """One row of each table. The index must be in range."""
+    return lax.platform_dependent(tables, index, tpu=row_by_masking, default=row_by_slicing)
+
+
+def row_by_slicing(tables: PyTree, index: jax.Array) -> PyTree:
+    def row(table: jax.Array) -> jax.Array:
+        return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
+
+    return jax.tree.map(row, tables)
+
+
+def row_by_masking(tables: PyTree, index: jax.Array) -> PyTree:
+    """A TPU keeps the runs of a `vmap` side by side, and for a gather it would first transpose the whole table."""
+
+    def row(table: jax.Array) -> jax.Array:
+        is_it = lax.broadcasted_iota(index.dtype, table.shape, 0) == index
+        return jnp.sum(jnp.where(is_it, table, jnp.zeros_like(table)), axis=0, dtype=table.dtype)
+
+    return jax.tree.map(row, tables)
+
+
 def stored(function: Callable[..., jax.Array], *operands: PyTree) -> jax.Array:
     """`function(*operands)`, computed once and in its own layout, not again inside each consumer."""
     function = jax.jit(function)  # traced once for all the uses below
@@ -46,10 +70,34 @@ def stored(function: Callable[..., jax.Array], *operands: PyTree) -> jax.Array:
 def stored_by_shortcut(
     function: Callable[..., jax.Array], shortcut: Callable[..., jax.Array], is_safe: jax.Array, *operands: PyTree
 ) -> jax.Array:
-    """`stored(function, *operands)`, where `shortcut` gives the same with less work if it `is_safe`."""
-    function = jax.jit(function)
+    """`stored(function, *operands)` for a CPU, where `shortcut` gives the same with less work if it `is_safe`."""
 
     def either(is_safe: jax.Array, *operands: PyTree) -> jax.Array:
         return lax.cond(in_any_run(~is_safe), function, shortcut, *operands)
 
-    return lax.platform_dependent(is_safe, *operands, cpu=either, default=lambda _, *operands: function(*operands))
+    return _on_one_thread_if_small(jax.jit(either), is_safe, *operands)
+
+
+def _on_one_thread_if_small(function: Callable[..., jax.Array], *operands: PyTree) -> jax.Array:
+    """`function(*operands)`, for a function that closes over no array.
+
+    XLA shares even a few microseconds of work among a CPU's threads, and waking them takes longer than that. But its
+    newer versions compile a small loop whole, for one thread. So a lone run does small work in a loop of one turn.
+    """
+    result = jax.eval_shape(function, *operands)
+    if result.size * result.dtype.itemsize > _SMALL_LOOP_BYTES:
+        return function(*operands)
+
+    @jax.custom_batching.custom_vmap
+    def in_a_loop(*operands: PyTree) -> jax.Array:
+        first = lax.optimization_barrier(jnp.bool_(True)), jnp.zeros(result.shape, result.dtype)
+        return lax.while_loop(lambda pair: pair[0], lambda _: (jnp.bool_(False), function(*operands)), first)[1]
+
+    @in_a_loop.def_vmap
+    def for_all_runs(size: int, batched: list[PyTree], *operands: PyTree) -> tuple[jax.Array, bool]:
+        axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
+        return jax.vmap(function, axes, axis_size=size)(*operands), True
+
+    differentiable = jax.custom_jvp(in_a_loop)
+    differentiable.defjvp(lambda given, tangents: jax.jvp(function, given, tangents))
+    return differentiable(*operands)

@@ -51,8 +51,15 @@ def _seed(seed: jax.Array) -> jax.Array:
 
 def _random_bits(words: jax.Array, bit_width: int, shape: tuple[int, ...]) -> jax.Array:
     def draw(words: jax.Array, backwards: bool = False) -> jax.Array:
-        index = ~_counter(shape) if backwards else _counter(shape)
-        return _mix(_mix(index + words[0]) ^ words[1])
+        def laid_out(layout: tuple[int, ...]) -> jax.Array:
+            index = ~_counter(layout) if backwards else _counter(layout)
+            return _mix(_mix(index + words[0]) ^ words[1]).reshape(shape)
+
+        size = math.prod(shape)
+        if size < LARGE_BATCH or size == max(shape):
+            return laid_out(shape)
+        # A GPU would spend a kernel on a counter with several axes, and a CPU is slow to reshape a flat one's draws.
+        return lax.platform_dependent(cuda=lambda: laid_out((size,)), default=lambda: laid_out(shape))
 
     if bit_width < 64:
         return draw(words).astype(f"uint{bit_width}")
@@ -106,6 +113,13 @@ def fast_key(key: jax.Array) -> jax.Array:
     for extra in (_word(0), *data[2:]):
         words = _fold_in(words, jnp.asarray(extra))
     return jax.random.wrap_key_data(words, impl=_FAST)
+
+
+def split_apart(key: jax.Array, count: int) -> list[jax.Array]:
+    """The keys of `jax.random.split`. Fast ones are made one by one, since a table of them costs a GPU a kernel."""
+    if key.dtype != jax.random.key_dtype(_FAST):
+        return list(jax.random.split(key, count))
+    return [jax.random.fold_in(key, np.uint32(index)) for index in range(count)]
 
 
 def standard_key(key: jax.Array) -> jax.Array:

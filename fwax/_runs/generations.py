@@ -10,6 +10,7 @@ from fwax._algorithms.interface.algorithm import Algorithm, run_generation, run_
 from fwax._algorithms.interface.arena import Source
 from fwax._algorithms.interface.progress import Progress, no_progress
 from fwax._base.branches import in_any_run
+from fwax._base.pytrees import choose
 from fwax._base.types import Array, PyTree
 from fwax._problems.task import Task
 
@@ -72,25 +73,33 @@ def advance(
 ) -> RunState:
     """Run to the end, or for at most so many generations.
 
-    Under `vmap` the loop goes on while any run does. A run that has ended keeps its progress, and its swarm idles on
-    with no live point. The swarm that it ended with is kept aside, and the compiler drops what nobody reads of that.
+    Under `vmap` the loop goes on while any run does, and those that have ended idle along with no live point. So each
+    run's state is also kept aside until it ends. Of that copy, the compiler drops all that the caller does not read.
     """
 
-    def goes_on(carry: tuple[RunState, PyTree]) -> jax.Array:
-        progress = carry[0].progress
-        in_chunk = True if generations is None else progress.nit - run.progress.nit < generations
-        return in_any_run(~progress.done & in_chunk)
+    def has_ended(now: Progress) -> jax.Array:
+        return now.done if generations is None else now.done | (now.nit - run.progress.nit >= generations)
 
     @jax.jit  # `vmap` goes over a loop's body several times, and reuses what it made of a jitted one
-    def step(carry: tuple[RunState, PyTree]) -> tuple[RunState, PyTree]:
-        now, kept = carry
-        own_key = generation_key(algorithm, key, now.progress)
-        swarm, progress, _ = run_generation(algorithm, own_key, task, source, now.swarm, now.progress)
-        progress, kept = _unless(_among_others(now.progress.done), (now.progress, kept), (progress, swarm))
-        return after_generation(now, swarm, progress), kept
+    def step(loop: _Loop) -> _Loop:
+        progress = loop.progress._replace(nit=loop.kept.progress.nit)
+        own_key = generation_key(algorithm, key, progress)
+        swarm, progress, _ = run_generation(algorithm, own_key, task, source, loop.swarm, progress)
+        rests = _among_others(loop.ended)
+        kept = after_generation(loop.kept, *choose(rests, (loop.kept.swarm, loop.kept.progress), (swarm, progress)))
+        return _Loop(swarm, progress._replace(nit=None), kept, rests | has_ended(progress))
 
-    ended, swarm = jax.lax.while_loop(goes_on, step, (run, run.swarm))
-    return ended._replace(swarm=swarm)
+    first = _Loop(run.swarm, run.progress._replace(nit=None), run, has_ended(run.progress))
+    return jax.lax.while_loop(lambda loop: in_any_run(~loop.ended), step, first).kept
+
+
+class _Loop(NamedTuple):
+    """What `advance` carries. Only `kept` counts the generations."""
+
+    swarm: PyTree
+    progress: Progress
+    kept: RunState
+    ended: jax.Array
 
 
 @jax.custom_batching.custom_vmap
@@ -102,11 +111,6 @@ def _among_others(done: jax.Array) -> jax.Array:
 @_among_others.def_vmap
 def _among_these_others(size: int, batched: list[bool], done: jax.Array) -> tuple[jax.Array, bool]:
     return done, True
-
-
-def _unless(rests: jax.Array, before: PyTree, after: PyTree) -> PyTree:
-    """`after`, or `before` if the run `rests`. What a generation did not touch stays constant in the loop."""
-    return jax.tree.map(lambda old, new: old if new is old else jnp.where(rests, old, new), before, after)
 
 
 def with_budget(run: RunState, budget: int) -> RunState:

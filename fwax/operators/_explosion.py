@@ -6,6 +6,7 @@ from collections.abc import Callable
 import chex
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from fwax._base.layout import LARGE_BATCH, rows_of, rows_to_merge, stored, stored_by_shortcut
 from fwax._problems.domain import Domain
@@ -14,6 +15,7 @@ from fwax.operators._mapping import random_mapping
 from fwax.operators._points import Slots, even_share
 
 Mapping = Callable[[jax.Array, jax.Array, Domain], jax.Array]
+Throw = functools.partial[jax.Array]  # `plain_explosion` with its mask, offsets and mapping chosen
 _MARGIN = 1.001  # for rounding
 
 
@@ -44,20 +46,45 @@ def explode(
         ((200, 2), True)
     """
     chex.assert_shape(centres, (None, domain.dim))
+    reach = jnp.broadcast_to(amplitudes, (len(centres),))[:, None] * domain.width[None]
+    throw = functools.partial(plain_explosion, mask=mask, shared_offset=shared_offset, mapping=mapping)
+    return lax.platform_dependent(
+        jax.random.split(key, 3),
+        centres,
+        reach,
+        domain,
+        cpu=functools.partial(explosion_in_long_rows, throw, slots),
+        default=functools.partial(explosion_by_points, throw, slots),
+    )
+
+
+def explosion_by_points(
+    throw: Throw, slots: Slots, keys: jax.Array, centres: jax.Array, reach: jax.Array, domain: Domain
+) -> jax.Array:
+    """A row for each spark, so that an accelerator can make them inside the kernels that use them."""
     fireworks, dim = centres.shape
-    reach = jnp.broadcast_to(amplitudes, (fireworks,))[:, None] * domain.width[None]
+    if each := even_share(slots, fireworks):
+        return throw(keys, centres[:, None], reach[:, None], domain, shape=(fireworks, each, dim)).reshape(-1, dim)
+    return throw(keys, rows_of(centres, slots.owner), rows_of(reach, slots.owner), domain, shape=(slots.size, dim))
+
+
+def explosion_in_long_rows(
+    throw: Throw, slots: Slots, keys: jax.Array, centres: jax.Array, reach: jax.Array, domain: Domain
+) -> jax.Array:
+    """Several sparks side by side, which a CPU vectorises, and no random mapping when none can stray."""
+    (fireworks, dim), rule = centres.shape, throw.keywords
     none_can_stray = jnp.all(domain.contains(centres - _MARGIN * reach) & domain.contains(centres + _MARGIN * reach))
     each = even_share(slots, fireworks)
-    merged = 1 if shared_offset or mask == "count" else rows_to_merge(each or slots.size, dim)
+    merged = 1 if rule["shared_offset"] or rule["mask"] == "count" else rows_to_merge(each or slots.size, dim)
     if each:
         shape: tuple[int, ...] = (fireworks, each // merged, merged * dim)
         centres, reach = (jnp.tile(rows, (1, merged))[:, None] for rows in (centres, reach))
     else:
         shape = (slots.size // merged, merged * dim)
         centres, reach = (stored(rows_of, rows, slots.owner).reshape(shape) for rows in (centres, reach))
-    throw = functools.partial(plain_explosion, shape=shape, mask=mask, shared_offset=shared_offset, mapping=mapping)
-    operands = jax.random.split(key, 3), centres, reach, Domain(*(jnp.tile(limit, merged) for limit in domain))
-    if mapping is random_mapping and slots.size * dim >= LARGE_BATCH:  # its draws are half of the work
+    throw = functools.partial(throw, shape=shape)
+    operands = keys, centres, reach, Domain(*(jnp.tile(limit, merged) for limit in domain))
+    if rule["mapping"] is random_mapping and slots.size * dim >= LARGE_BATCH:  # its draws are half of the work
         sparks = stored_by_shortcut(throw, functools.partial(throw, mapping=None), none_can_stray, *operands)
     else:
         sparks = stored(throw, *operands)

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fwax._base.layout import row_of
 from fwax._base.pytrees import choose
 from fwax._base.types import Numbers
-from fwax.operators._ranking import lowest
+from fwax.operators._ranking import least
 
 
 class Points(NamedTuple):
@@ -37,7 +38,9 @@ class Points(NamedTuple):
 
     def best(self) -> "Points":
         """The best point, as a batch of one. Of equals, the first."""
-        return self.take(lowest(self.value)[None])
+        value, index = least(self.value)
+        x, live = row_of((self.x, self.live), index)
+        return Points(x[None], value[None], live[None])
 
     def join(self, *others: "Points") -> "Points":
         """These points followed by the others."""

@@ -1,4 +1,4 @@
-"""Ranks and minima without sorting, which is slow on a CPU."""
+"""Ranks and minima without sorting, which is slow on a CPU and takes an accelerator several kernels."""
 
 import functools
 
@@ -10,11 +10,12 @@ from jax import lax
 
 from fwax._base.products import dot
 
-# Counting is quadratic. Past this many values a sort is cheaper, even on a CPU.
+# Counting is quadratic. Past this many values a sort is cheaper.
 _MOST_TO_COUNT = 1024
 # With fewer values, rotating does not repay its compilation.
 _FEWEST_TO_ROTATE, _TURNS_AT_ONCE = 64, 25
 _LARGEST_TRIANGLE = 256
+_MOST_FOR_ONE_PASS = 16
 
 
 def lowest(values: jax.Array) -> jax.Array:
@@ -24,13 +25,28 @@ def lowest(values: jax.Array) -> jax.Array:
         >>> int(ops.lowest(jnp.array([4.0, 2.0, 2.0])))
         1
     """
+    return least(values)[1]
+
+
+@jax.jit
+def least(values: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The least value along the last axis, and the index of its first place."""
     size = values.shape[-1]
-    if not 16 < size < 2**24:
-        return lax.argmin(values, values.ndim - 1, np.int32)
-    # Two plain reductions vectorise; argmin does not.
-    index = lax.broadcasted_iota(np.float32, values.shape, values.ndim - 1)
-    is_least = values == jnp.min(values, axis=-1, keepdims=True)
-    return jnp.min(jnp.where(is_least, index, size - 1), axis=-1).astype(np.int32)
+    if size == 1:
+        return values[..., 0], jnp.zeros(values.shape[:-1], np.int32)
+    if not _MOST_FOR_ONE_PASS < size < 2**24:
+        return least_in_one_pass(values)
+    return lax.platform_dependent(values, cpu=least_in_two_passes, default=least_in_one_pass)
+
+
+def least_in_one_pass(values: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return jnp.min(values, axis=-1), lax.argmin(values, values.ndim - 1, np.int32)
+
+
+def least_in_two_passes(values: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """On a CPU, two plain reductions vectorise, and argmin does not."""
+    value, index = jnp.min(values, axis=-1), lax.broadcasted_iota(np.float32, values.shape, values.ndim - 1)
+    return value, jnp.min(jnp.where(values == value[..., None], index, values.shape[-1] - 1), axis=-1).astype(np.int32)
 
 
 def ranks(values: jax.Array, groups: jax.Array | None = None) -> jax.Array:
@@ -47,7 +63,7 @@ def ranks(values: jax.Array, groups: jax.Array | None = None) -> jax.Array:
         return ranks_by_sorting(values, groups)
     rotates = len(values) >= _FEWEST_TO_ROTATE and jnp.issubdtype(values.dtype, jnp.floating)
     on_cpu = ranks_by_rotating if rotates else ranks_by_counting
-    return lax.platform_dependent(values, groups, cpu=on_cpu, default=ranks_by_sorting)
+    return lax.platform_dependent(values, groups, cpu=on_cpu, default=ranks_by_counting)
 
 
 def ranks_by_sorting(values: jax.Array, groups: jax.Array | None) -> jax.Array:

@@ -1,5 +1,8 @@
 """Who becomes a firework. The pool selections return indices into the pool, with its best point first."""
 
+import functools
+from collections.abc import Sequence
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -11,7 +14,7 @@ from fwax.operators._allocation import shrunk_gap
 from fwax.operators._amplitude import box_distances
 from fwax.operators._draws import roulette
 from fwax.operators._points import Points, Slots, even_share, ownership
-from fwax.operators._ranking import first_places, lowest
+from fwax.operators._ranking import first_places, least, lowest
 
 
 def _best_and_drawn(key: jax.Array, pool: Points, count: int, weights: jax.Array) -> jax.Array:
@@ -32,6 +35,19 @@ def elite_random_selection(key: jax.Array, pool: Points, count: int) -> jax.Arra
         1
     """
     return _best_and_drawn(key, pool, count, jnp.ones(pool.size, jnp.float32))
+
+
+def elite_random_survivors(key: jax.Array, batches: Sequence[Points], count: int) -> tuple[Points, jax.Array]:
+    """The points that `elite_random_selection` keeps of these batches joined, and its indices.
+
+    A lone survivor is the best of each batch's best, so the pool need not be copied together.
+    """
+    pool = Points.join(*batches)
+    selected = elite_random_selection(key, pool, count)
+    if count > 1:
+        return pool.take(selected), selected
+    bests = (batch.best() for batch in batches)
+    return functools.reduce(lambda best, rival: best.replaced(rival.value < best.value, rival), bests), selected
 
 
 def distance_selection(key: jax.Array, pool: Points, count: int, domain: Domain) -> jax.Array:
@@ -82,14 +98,19 @@ def independent_selection(fireworks: Points, sparks: Points, slots: Slots) -> Po
     """
     chex.assert_equal_shape([sparks.value, slots.owner])
     if each := even_share(slots, fireworks.size):
-        table = sparks.value.reshape(fireworks.size, each)
-        champions = (
-            sparks if each == 1 else sparks.take(lowest(table) + each * jnp.arange(fireworks.size, dtype=jnp.int32))
-        )
+        champions = _best_of_each(sparks, each)
     else:
-        table = jnp.where(ownership(slots, fireworks.size), sparks.value[None], jnp.inf)
-        champions = sparks.take(lowest(table))
-    return fireworks.replaced(jnp.min(table, axis=1) < fireworks.value, champions)
+        value, index = least(jnp.where(ownership(slots, fireworks.size), sparks.value[None], jnp.inf))
+        champions = sparks.take(index)._replace(value=value)
+    return fireworks.replaced(champions.value < fireworks.value, champions)
+
+
+def _best_of_each(points: Points, each: int) -> Points:
+    """The best of the first `each` points, of the next `each`, and so on."""
+    if each == points.size:
+        return points.best()  # which the arena has found already
+    groups = jax.tree.map(lambda rows: rows.reshape(-1, each, *rows.shape[1:]), points)
+    return jax.tree.map(lambda rows: rows[:, 0], jax.vmap(Points.best)(groups))
 
 
 def is_core(fireworks: Points) -> jax.Array:

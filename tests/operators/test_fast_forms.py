@@ -10,8 +10,10 @@ from helpers import KEY, box, points
 from scipy import stats
 
 from fwax import operators as ops
-from fwax._base.stream import fast_key
-from fwax.operators import _ranking
+from fwax._base.layout import row_by_masking, row_by_slicing
+from fwax._base.stream import fast_key, split_apart
+from fwax.operators import _explosion, _ranking
+from fwax.operators._selection import elite_random_survivors
 
 
 @pytest.mark.parametrize("size", [1, 7, 101, 200, 1500])
@@ -19,6 +21,8 @@ def test_ranks_minima_and_sums(size):
     rng = np.random.default_rng(size)
     values, groups = rng.integers(0, 9, size).astype(np.float32), rng.integers(0, 3, size)
     assert jax.jit(ops.lowest)(values) == np.argmin(values)
+    for least in map(jax.jit, (_ranking.least, _ranking.least_in_one_pass, _ranking.least_in_two_passes)):
+        assert least(values) == (values.min(), values.argmin())
     np.testing.assert_array_equal(jax.jit(_ranking.running_sum)(values), np.cumsum(values))
     within = np.zeros(size)
     for group in set(groups):
@@ -47,6 +51,44 @@ def test_explosion_equals_the_formula(mask, even):
     plain = centres[slots.owner] + steps * ops.dimension_mask(mask_key, (16, 3), mask)
     found = ops.explode(key, centres, amplitudes, slots, domain, mask=mask)
     np.testing.assert_allclose(found, ops.random_mapping(mapping_key, plain, domain), atol=1e-5)
+
+
+@pytest.mark.parametrize(("mask", "shared_offset"), [("all", False), ("half", False), ("count", True)])
+@pytest.mark.parametrize("slots", [ops.even_slots(2, 100), ops.Slots(np.arange(200) % 2, np.ones(200, bool))])
+def test_an_accelerator_throws_the_sparks_that_a_cpu_does(mask, shared_offset, slots):
+    rule = {"mask": mask, "shared_offset": shared_offset, "mapping": ops.random_mapping}
+    throw = functools.partial(_explosion.plain_explosion, **rule)
+    operands = jax.random.split(fast_key(KEY), 3), jnp.eye(2, 3), jnp.full((2, 3), 0.5), box(-1, 1, 3)
+    forms = _explosion.explosion_by_points, _explosion.explosion_in_long_rows
+    np.testing.assert_array_equal(*(jax.jit(functools.partial(form, throw, slots))(*operands) for form in forms))
+
+
+@pytest.mark.parametrize("row_of", [row_by_masking, row_by_slicing])
+def test_a_row_is_untouched_by_the_others(row_of):
+    tables = np.array([[np.nan, 1], [-np.inf, -2], [3, np.inf]], np.float32), np.array([True, False, True])
+    tables += (np.array([2**32 - 1, 0, 7], np.uint32),)
+    for table, found in zip(tables, jax.vmap(row_of, (None, 0))(tables, jnp.arange(3)), strict=True):
+        np.testing.assert_array_equal(found, table, strict=True)
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_survivors_are_those_of_the_joined_pool(count):
+    def both(values):
+        pool = ops.Points(jnp.arange(42.0).reshape(21, 2), values, values != 1)
+        batches = [pool.take(np.arange(*ends)) for ends in ((0, 1), (1, 19), (19, 21))]
+        selected = ops.elite_random_selection(KEY, pool, count)
+        return elite_random_survivors(KEY, batches, count), (pool.take(selected), selected)
+
+    found, expected = jax.jit(jax.vmap(both))(np.random.default_rng(0).integers(0, 12, (200, 21)).astype(np.float32))
+    jax.tree.map(np.testing.assert_array_equal, found, expected)
+    assert {0, 1, 20} <= set(expected[1][:, 0].tolist())
+
+
+@pytest.mark.parametrize("key", [KEY, fast_key(KEY)], ids=["jax", "fast"])
+def test_keys_and_draws_do_not_depend_on_their_layout(key):
+    apart = [jax.random.key_data(each) for each in split_apart(key, 3)]
+    np.testing.assert_array_equal(apart, jax.random.key_data(jax.random.split(key, 3)))
+    np.testing.assert_array_equal(jax.random.bits(key, (20, 30)).ravel(), jax.random.bits(key, (600,)))
 
 
 @pytest.mark.parametrize("amplitudes", [[0.01, 0.04], [0.01, 0.06], [0.5, 0.9]])

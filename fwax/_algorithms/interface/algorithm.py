@@ -239,13 +239,22 @@ def run_generation(
     first_turn, info = 0, None
     for stage, (_, repeats) in enumerate(algorithm.stages()):
         take_turn = functools.partial(run_turn, algorithm, key, task, source, stage)
-        turns = np.arange(first_turn, first_turn + repeats, dtype=np.uint32)
-        if repeats == 1:
-            (swarm, progress), info = take_turn((swarm, progress), turns[0])
-        else:
-            (swarm, progress), info = jax.lax.scan(take_turn, (swarm, progress), turns)
+        (swarm, progress), info = _in_turns(take_turn, (swarm, progress), first_turn, repeats)
         first_turn += repeats
     return swarm, progress._replace(nit=progress.nit + 1), info
+
+
+def _in_turns(take_turn: Callable[..., PyTree], carry: PyTree, first: int, repeats: int) -> tuple[PyTree, PyTree]:
+    """A scan over the turns' numbers. It counts them as it goes, since a table of them costs a GPU a kernel."""
+    if repeats == 1:
+        return take_turn(carry, np.uint32(first))
+
+    def counting(pair: tuple[PyTree, jax.Array], _: None) -> tuple[tuple[PyTree, jax.Array], PyTree]:
+        carry, info = take_turn(pair[0], pair[1].astype(np.uint32) + np.uint32(first))
+        return (carry, pair[1] + 1), info
+
+    (carry, _), info = jax.lax.scan(counting, (carry, jnp.int32(0)), length=repeats)
+    return carry, info
 
 
 @problem_jit

@@ -1,5 +1,6 @@
 """An algorithm's only view of the outside: the box, the budget, and a way to evaluate points."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -30,10 +31,15 @@ class Batch(NamedTuple):
 
 
 class Source(NamedTuple):
-    """Where an arena gets its values. Only a compiled objective has a `gradient`."""
+    """Where an arena gets its values. Only a compiled objective has more than `evaluate`.
+
+    Attributes:
+        evaluate_inside: A faster `evaluate`, for points that are known to lie in the box.
+    """
 
     evaluate: Callable[[Batch], Evaluated]
     gradient: Callable[[jax.Array], jax.Array] | None = None
+    evaluate_inside: Callable[[Batch], Evaluated] | None = None
 
 
 def on_the_spot(problem: Problem, several: bool) -> Source:
@@ -41,11 +47,12 @@ def on_the_spot(problem: Problem, several: bool) -> Source:
     task = task_of_problem(problem)
     lower, upper = task.space.domain()
 
-    def evaluate(batch: Batch) -> Evaluated:
-        inside = jnp.minimum(jnp.maximum(batch.x, lower[None]), upper[None])
+    def evaluate(batch: Batch, may_stray: bool = True) -> Evaluated:
+        inside = jnp.minimum(jnp.maximum(batch.x, lower[None]), upper[None]) if may_stray else batch.x
         return evaluated(task, batch.x, batch.live, traced_outcome(problem, inside, batch.keys, several))
 
-    return Source(evaluate, jax.grad(lambda x: traced_outcome(problem, x[None], None).fun[0]))
+    gradient = jax.grad(lambda x: traced_outcome(problem, x[None], None).fun[0])
+    return Source(evaluate, gradient, functools.partial(evaluate, may_stray=False))
 
 
 class Arena:
@@ -88,19 +95,26 @@ class Arena:
 # What follows serves fwax's own algorithms. They are functions so that Arena's public names stay few.
 
 
-def measure(arena: Arena, x: Array, live: Array | None = None) -> tuple[Points, Outcome, Array]:
+def evaluate_mapped(arena: Arena, x: Array, live: Array | None = None) -> Points:
+    """`arena.evaluate` for sparks that a mapping rule has just put in the box, so that none needs to be clipped."""
+    return measure(arena, x, live, may_stray=False)[0]
+
+
+def measure(arena: Arena, x: Array, live: Array | None = None, may_stray: bool = True) -> tuple[Points, Outcome, Array]:
     """`arena.evaluate`, with the values as they came, and which rows hold another point than was asked for."""
     task, dim = arena._task, arena.domain.dim
     if x.ndim != 2 or x.shape[1] != dim:
         raise ValueError(f"evaluate takes points of shape (n, {dim}), not {x.shape}")
     x, keys = jnp.asarray(x, arena.domain.dtype), None
     if task.x0 is not None and arena._opens_run and arena._batches == 0:
-        x = x.at[0].set(task.x0)
+        x, may_stray = x.at[0].set(task.x0), True
     if task.stochastic:
         key = jax.random.fold_in(arena._key, np.uint32(_NOISE_TAG + arena._batches))
         keys = jax.random.split(standard_key(key), len(x))
     live = admit(arena._progress, np.ones(len(x), bool) if live is None else live)
-    batch = arena._source.evaluate(Batch(x, live, keys))
+    source = arena._source
+    evaluate = source.evaluate if may_stray or source.evaluate_inside is None else source.evaluate_inside
+    batch = evaluate(Batch(x, live, keys))
     arena._progress = record(arena._progress, batch, task, keys)
     arena._batches += 1
     none, outcome = jnp.zeros((len(x), 0), x.dtype), batch.outcome

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwax._base.checks import MAX_BUDGET
+from fwax._base.layout import row_of
 from fwax._base.types import Array, Numbers
 from fwax._problems.outcomes import Outcome, score, worst_score
 from fwax._problems.task import Task
-from fwax.operators._ranking import lowest, running_sum
+from fwax.operators._ranking import least, running_sum
 
 # Skipped points cost no budget, so a run that finds nothing else needs another end.
 _SKIPS_PER_EVALUATION, _LEAST_SKIPS = 10, 100_000
@@ -94,10 +95,12 @@ def no_progress(task: Task) -> Progress:
 
 def admit(progress: Progress, wanted: Array) -> Array:
     """Which of the wanted slots count: the first ones, for as long as the budget lasts."""
-    room = jnp.where(progress.done, 0, progress.budget - progress.nfev)
-    if isinstance(wanted, np.ndarray):
-        return wanted & (np.cumsum(wanted, dtype=np.int32) <= room)
-    return wanted & (running_sum(wanted.astype(np.int32)) <= room)
+    room, may_go_on = progress.budget - progress.nfev, ~(progress.on_target | progress.out_of_points)
+    if not isinstance(wanted, np.ndarray):
+        return wanted & (running_sum(wanted.astype(np.int32)) <= room) & may_go_on
+    if wanted.all():  # the compiler then has no table of constants to keep
+        return (jnp.arange(len(wanted), dtype=np.int32) < room) & may_go_on
+    return wanted & (np.cumsum(wanted, dtype=np.int32) <= room) & may_go_on
 
 
 def record(progress: Progress, batch: Evaluated, task: Task, keys: jax.Array | None = None) -> Progress:
@@ -106,22 +109,22 @@ def record(progress: Progress, batch: Evaluated, task: Task, keys: jax.Array | N
     if task.noisy:  # one value proves nothing there
         return counted
     scores, values = (table.reshape(len(batch.live), -1)[:, 0] for table in (batch.scores, batch.outcome.fun))
-    best, least = lowest(scores), jnp.min(scores)
-    better = (least < progress.score) | ((progress.nfev == 0) & (progress.skipped == 0))
+    score, best = least(scores)
+    better = (score < progress.score) | ((progress.nfev == 0) & (progress.skipped == 0))
+    words = None if keys is None else jax.random.key_data(keys)
+    x, fun, violation, words = row_of((batch.x, values, batch.outcome.violation, words), best)
 
-    def if_better(rows: jax.Array, otherwise: jax.Array, for_nan: Numbers = None) -> jax.Array:
-        found = jax.lax.dynamic_index_in_dim(rows, best, keepdims=False, allow_negative_indices=False)
-        found = task.space.domain().clip(found) if for_nan is None else jnp.where(jnp.isnan(found), for_nan, found)
-        return jnp.where(better, found, otherwise)
+    def if_better(found: Numbers, otherwise: Numbers) -> Numbers:
+        return otherwise if found is None else jnp.where(better, found, otherwise)
 
-    violations = batch.outcome.violation
-    words = (
-        progress.key_words if keys is None else jnp.where(better, jax.random.key_data(keys)[best], progress.key_words)
-    )
     return counted._replace(
-        key_words=words,
-        position=if_better(batch.x, progress.position),
-        score=jnp.where(better, least, progress.score),
-        fun=if_better(values, progress.fun, task.sign.flat[0] * np.inf),
-        violation=if_better(jnp.zeros_like(values) if violations is None else violations, progress.violation, np.inf),
+        key_words=if_better(words, progress.key_words),
+        position=if_better(task.space.domain().clip(x), progress.position),
+        score=if_better(score, progress.score),
+        fun=if_better(_unless_nan(fun, task.sign.flat[0] * np.inf), progress.fun),
+        violation=if_better(0 if violation is None else _unless_nan(violation, np.inf), progress.violation),
     )
+
+
+def _unless_nan(value: jax.Array, stand_in: Numbers) -> jax.Array:
+    return jnp.where(jnp.isnan(value), stand_in, value)
