@@ -68,6 +68,11 @@ def flags(name: str, value: Numbers) -> bool | tuple[bool, ...]:
     return flag(name, value) if np.ndim(value) == 0 else tuple(flag(f"each of {name}", item) for item in value)
 
 
+def require_untraced(*values: object) -> None:
+    if is_traced(*values):
+        raise ValueError("minimize, pareto and AskTell cannot run under jit or vmap; use fwax.run or fwax.optimizer")
+
+
 def warn(message: str) -> None:
     """Warn at the line of the user's own call, however deep inside fwax and JAX the cause was found."""
     level, frame = 1, inspect.currentframe()

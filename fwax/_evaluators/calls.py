@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fwax._base.checks import require_untraced
 from fwax._base.pytrees import map_in_order
 from fwax._base.stream import threefry_key
 from fwax._base.types import Array, Numbers, Point, PyTree
+from fwax._evaluators.precision import run_precision
 from fwax._problems.constraints import Constraint, constraint_values, has_booleans, judged, warn_of_booleans
 from fwax._problems.outcomes import Outcome, objective_values, value_and_aux
 from fwax._problems.problem import Problem, parts_of
@@ -26,8 +28,9 @@ class Call(NamedTuple):
     rows: tuple[int, ...] = ()
 
 
-# What one call gave: the objective's value and `aux`, each constraint's quantity, and whether any was True or False.
-Returned = tuple[Numbers, PyTree, Sequence[np.ndarray], bool]
+# What one call gave: the objective's value and `aux`, each constraint's quantity, whether any was True or False,
+# and whether the functions needed the precision of the user's own program.
+Returned = tuple[Numbers, PyTree, Sequence[np.ndarray], bool, bool]
 
 
 class Caller:
@@ -43,20 +46,18 @@ class Caller:
         self.several, self.catch, self.tolerance = several, catch, float(task.tolerance)
         self.has_aux = problem.has_aux
         self.used_jax: bool | None = None
-        self._needs_jax = False
+        self._needs_jax, self._precision = False, run_precision()
 
     def __call__(self, point: Point, key_words: Array | None = None, rows: tuple[int, ...] = ()) -> Returned:
-        key = () if key_words is None else (threefry_key(key_words),)
-        value = self._call(self.fun, _copy(point) if self.constraints else point, self.args + key)
+        key = None if key_words is None else threefry_key(key_words)
+        args = self.args if key is None else (*self.args, key)
+        value = self._call(self.fun, _copy(point) if self.constraints else point, args, key)
         value, aux = value_and_aux(value) if self.has_aux else (value, None)
         aux = aux if aux is None else _copy(aux)
         if rows or self.several or not isinstance(value, float):
             value = objective_values(value, np, rows, self.several)
-        return (
-            (value, aux, *self.quantities(self.constraints, point, rows))
-            if self.constraints
-            else (value, aux, (), False)
-        )
+        quantities, booleans = self.quantities(self.constraints, point, rows) if self.constraints else ((), False)
+        return value, aux, quantities, booleans, self._precision.is_lowered
 
     def quantities(
         self, constraints: Sequence[Constraint], point: Point, rows: tuple[int, ...]
@@ -67,7 +68,9 @@ class Caller:
 
     def outcome(self, calls: Sequence[Returned], constraints: Sequence[Constraint] | None = None) -> Outcome:
         """Join what some calls gave. They measured `constraints`, by default all."""
-        values, _, quantities, booleans = zip(*calls, strict=True)
+        values, _, quantities, booleans, lowered = zip(*calls, strict=True)
+        if any(lowered):  # on a worker
+            self._precision.lower()
         if self.several and len({value.shape[-1] for value in values}) > 1:
             raise ValueError("the objective must return the same number of values at every point")
         join = np.concatenate if self.batched else np.array
@@ -96,14 +99,22 @@ class Caller:
             return constraint.quantity(point, self.args)
         return self._call(constraint.quantity, _copy(point), (self.args,))
 
-    def _call(self, function: Callable[..., Numbers], point: Point, rest: tuple[object, ...]) -> Numbers:
+    def _call(
+        self, function: Callable[..., Numbers], point: Point, rest: tuple[object, ...], key: jax.Array | None = None
+    ) -> Numbers:
+        called = functools.partial(_on_jax_arrays, function) if self._needs_jax else function
         try:
-            returned = function(map_in_order(_to_jax, point) if self._needs_jax else point, *rest)
+            if self._precision.is_raised:
+                returned = self._precision.call(called, point, _copy(point), rest, key)
+            else:
+                returned = called(point, *rest)
         except AttributeError as error:
             if self._needs_jax or error.name != "at" or not isinstance(error.obj, np.ndarray):
                 raise
             self._needs_jax = True
-            return self._call(function, point, rest)
+            return self._call(function, point, rest, key)
+        if not isinstance(returned, float):
+            require_untraced(returned)
         if self.used_jax:
             value = value_and_aux(returned)[0] if self.has_aux and function is self.fun else returned
             self.used_jax = self._needs_jax or any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
@@ -123,7 +134,9 @@ def constraints_at(problem: Problem, x: np.ndarray, only_guards: bool = False) -
     caller = Caller(problem, several=False)
     wanted = [constraint for constraint in caller.constraints if constraint.guards or not only_guards]
     measured = functools.partial(caller.quantities, wanted)
-    calls = [(np.full(rows, np.nan), None, *measured(point, rows)) for point, _, rows in calls_for(problem, x, None)]
+    calls = [
+        (np.full(rows, np.nan), None, *measured(point, rows), False) for point, _, rows in calls_for(problem, x, None)
+    ]
     outcome = caller.outcome(calls, wanted)
     return outcome if len(wanted) == len(caller.constraints) else outcome._replace(constraints=None, equalities=None)
 
@@ -145,6 +158,10 @@ def _copy(point: Point) -> Point:
     """The same with arrays of its own, as a function may write into its argument, or again into what it returned."""
     if isinstance(point, np.ndarray):
         return point.copy()
+    if isinstance(point, float | int | str):
+        return point
+    if type(point) is dict:
+        return {name: _copy(item) for name, item in point.items()}
     return map_in_order(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, point)
 
 
@@ -154,5 +171,8 @@ def _row_of(aux: PyTree, row: int, count: int) -> PyTree:
     return map_in_order(lambda leaf: leaf[row] if getattr(leaf, "shape", ())[:1] == (count,) else leaf, aux)
 
 
-def _to_jax(leaf: object) -> object:
-    return jnp.asarray(leaf) if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "iuf" else leaf
+def _on_jax_arrays(function: Callable[..., Numbers], point: Point, *rest: object) -> Numbers:
+    def to_jax(leaf: object) -> object:
+        return jnp.asarray(leaf) if isinstance(leaf, np.ndarray) and jnp.issubdtype(leaf.dtype, np.number) else leaf
+
+    return function(map_in_order(to_jax, point), *rest)

@@ -17,6 +17,7 @@ from fwax._base.stream import as_numpy, threefry_key
 from fwax._base.surroundings import ITERATOR, in_library, surroundings
 from fwax._base.types import Array, PyTree
 from fwax._evaluators.evaluator import Finished
+from fwax._evaluators.operations import calls_back
 from fwax._problems.outcomes import Outcome, OutcomeShape
 from fwax._problems.problem import Problem, parts_of
 from fwax._problems.tracing import problem_jit, traced_outcome
@@ -36,12 +37,14 @@ class Program(NamedTuple):
         digest: Covers every operation and constant, so it tells which compiled code may be used again.
         eps: The rounding error of the least precise type in it.
         is_light: It does so little for each point that XLA's optimisation hardly speeds it up.
+        may_raise: It calls back into Python, as the checks of equinox and diffrax do.
     """
 
     digest: str
     eps: float
     shape: OutcomeShape
     is_light: bool
+    may_raise: bool
 
 
 def _outcome(problem: Problem, x: Array, key_words: Array | None, several: Static, _digest: Static) -> Outcome:
@@ -79,7 +82,7 @@ def trace(problem: Problem, several: bool) -> Program:
     eps = 2.0**-7 if "f16>" in text else float(np.finfo(np.float32 if "f32>" in text else x.dtype).eps)
     # XLA counts a loop's body once.
     is_light = 0 <= traffic <= _ROWS_TO_TRACE * _LIGHT_BYTES and "stablehlo.while" not in text
-    return Program(digest.hexdigest(), eps, OutcomeShape.of(traced.out_info), is_light)
+    return Program(digest.hexdigest(), eps, OutcomeShape.of(traced.out_info), is_light, calls_back(traced.jaxpr.jaxpr))
 
 
 def guess(problem: Problem, several: bool, seen: Finished | None) -> Program | None:
@@ -146,7 +149,8 @@ def functions_state(problem: Problem) -> dict[str, str]:
         (each.function and each.function.value, each.own_args and each.own_args.value, each.matrix, *each.limits)
         for each in parts_of(problem).constraints
     ]
-    return surroundings(fun=problem.fun, args=problem.args, constraints=constraints)
+    held = parts_of(problem).task.space.held_values()
+    return surroundings(fun=problem.fun, args=problem.args, constraints=constraints, **({"held": held} if held else {}))
 
 
 def _magnitude(values: Array) -> float:

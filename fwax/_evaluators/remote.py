@@ -15,23 +15,28 @@ from fwax._evaluators.evaluator import Finished, Job
 from fwax._problems.outcomes import Outcome
 from fwax._problems.problem import Problem
 
+_JAX_SETTINGS = ("default_matmul_precision", "default_prng_impl", "threefry_partitionable", "numpy_dtype_promotion")
+
 
 class Scope(NamedTuple):
     """The settings of the caller's thread that change what an objective computes."""
 
     float64: bool
-    matmul_precision: str | None
+    jax_settings: dict[str, object]
     numpy_errors: dict[str, str]
 
     @classmethod
     def here(cls) -> "Scope":
         errors = {kind: str(action) for kind, action in np.geterr().items() if action not in ("call", "log")}
-        return cls(jax.config.jax_enable_x64, jax.config.jax_default_matmul_precision, errors)  # type: ignore[attr-defined]
+        settings = {name: getattr(jax.config, f"jax_{name}") for name in _JAX_SETTINGS}
+        return cls(jax.config.jax_enable_x64, settings, errors)  # type: ignore[attr-defined]
 
     @contextlib.contextmanager
     def entered(self) -> Iterator[None]:
         errors = np.errstate(**self.numpy_errors)  # type: ignore[arg-type]
-        with jax.enable_x64(self.float64), jax.default_matmul_precision(self.matmul_precision), errors:
+        with jax.enable_x64(self.float64), errors, contextlib.ExitStack() as scope:
+            for name, value in self.jax_settings.items():
+                scope.enter_context(getattr(jax, name)(value))
             yield
 
 

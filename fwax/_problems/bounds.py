@@ -7,7 +7,8 @@ import numpy as np
 
 from fwax._base.checks import warn
 from fwax._base.pytrees import is_traced, keeping_order
-from fwax._base.types import Bounds, Numbers, Point
+from fwax._base.types import Bounds
+from fwax._problems.models import Held, is_array, is_never_searched, map_models
 from fwax._problems.variables import Box, Choice, as_numbers
 
 _BOX_HINT = "for separate lower and upper arrays, write fwax.Box(lower, upper)"
@@ -22,33 +23,26 @@ def read_bounds(bounds: Bounds) -> Bounds:
     bounds = _plain(bounds)
     if _is_table(bounds):
         return _from_pairs(bounds)
-    tree = jax.tree.map_with_path(_read_entry, keeping_order(bounds), is_leaf=lambda n: is_variable(n) or _is_table(n))
+    tree = jax.tree.map_with_path(
+        _read_entry, keeping_order(map_models(_with_settings_held, bounds)), is_leaf=_is_entry
+    )
     if not jax.tree.leaves(tree, is_leaf=is_variable):
         raise ValueError("bounds is empty; give one (low, high) pair per variable")
     return tree
 
 
-def open_bounds(x0: Point) -> Bounds:
-    """Bounds with no limits, in the structure of `x0`. A list of numbers counts as one array."""
-
-    def around(leaf: Numbers) -> Box:
-        numbers = as_numbers("x0", leaf)
-        is_float32 = isinstance(numbers, jax.Array) and numbers.dtype == np.float32
-        with jax.ensure_compile_time_eval():
-            limit = jax.numpy.asarray(np.inf, np.float32) if is_float32 else np.inf
-            return Box(-limit, limit, numbers.shape)
-
-    if x0 is None:
-        raise ValueError("without bounds, fwax needs x0 to start from; give one or both")
-    x0 = x0.to_numpy() if hasattr(x0, "to_numpy") else x0
-    return jax.tree.map(around, keeping_order(x0), is_leaf=_is_nested_numbers)
+def _is_entry(node: Bounds) -> bool:
+    return is_variable(node) or _is_table(node)
 
 
-def _is_nested_numbers(node: Point) -> bool:
-    if type(node) not in (list, tuple) or not node:
-        return False
-    is_regular = all(map(_is_nested_numbers, node)) and len({np.shape(item) for item in node}) == 1
-    return is_regular or all(map(np.isscalar, node))
+def _with_settings_held(model: Bounds) -> Bounds:
+    """A model whose parameters have been replaced by bounds still has its functions, keys and single numbers."""
+
+    def read(node: Bounds) -> Bounds:
+        is_number = np.isscalar(node) or (is_array(node) and not node.ndim)
+        return Held(node) if is_number or is_never_searched(node) else node
+
+    return jax.tree.map(read, keeping_order(model), is_leaf=_is_entry)
 
 
 def _plain(node: Bounds) -> Bounds:

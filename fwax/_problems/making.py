@@ -7,13 +7,15 @@ import numpy as np
 from fwax._base.pytrees import Static, is_traced, keeping_order
 from fwax._base.types import Array, Bounds, DType, Numbers, NumPyOrJax
 from fwax._problems.bounds import is_variable, read_bounds
+from fwax._problems.models import is_held
 from fwax._problems.space import Space, Variable, on_grid
-from fwax._problems.variables import Box, Choice, Flags, coordinate_of
+from fwax._problems.variables import Box, Choice, Flags, coordinate_of, leaf_dtype
 
 
 def make_space(bounds: Bounds, dtype: DType | None = None) -> Space:
     """Build the space that `bounds` describes. Without `dtype` it is as precise as JAX allows when it is used."""
-    leaves, structure = jax.tree.flatten(keeping_order(read_bounds(bounds)), is_leaf=is_variable)
+    tree = read_bounds(bounds)
+    leaves, structure = jax.tree.flatten(keeping_order(tree), is_leaf=is_variable)
     boxes = [Box(0, len(leaf.options) - 1, integer=True) if isinstance(leaf, Choice) else leaf for leaf in leaves]
     xp = jnp if is_traced(boxes) else np
     variables, columns, integers = [], [], []
@@ -21,7 +23,7 @@ def make_space(bounds: Bounds, dtype: DType | None = None) -> Space:
         shape = np.broadcast_shapes(box.shape, *map(np.shape, (box.low, box.high, box.log, box.integer, box.step or 0)))
         options = tuple(map(Static, leaf.options)) if isinstance(leaf, Choice) else ()
         sides = _is_infinite(box.low, shape), _is_infinite(box.high, shape)
-        variables.append(Variable(shape, box.log, box.integer, box.step, options, sides))
+        variables.append(Variable(shape, box.log, box.integer, box.step, options, sides, leaf_dtype(box)))
         low, high = (xp.broadcast_to(xp.asarray(end, float), shape).ravel() for end in (box.low, box.high))
         integers.append(whole := np.broadcast_to(box.integer, shape).ravel())
         if box.step is not None:
@@ -35,7 +37,8 @@ def make_space(bounds: Bounds, dtype: DType | None = None) -> Space:
         if excess := _excess(limits, np.concatenate(integers), precision):
             raise ValueError(excess)
         past_float32 = _excess(limits, np.concatenate(integers), "float32")
-    return Space(limits, _round_inwards(limits, xp), tuple(variables), structure, precision, past_float32)
+    has_held = any(map(is_held, jax.tree.leaves(tree, is_leaf=is_held)))
+    return Space(limits, _round_inwards(limits, xp), tuple(variables), structure, precision, past_float32, has_held)
 
 
 def _is_infinite(limit: Numbers, shape: tuple[int, ...]) -> Flags:

@@ -10,6 +10,7 @@ from fwax._base.checks import flag
 from fwax._base.pytrees import Static, keeping_order, map_in_order, unchecked
 from fwax._base.types import Bounds, DType, Numbers, Point, PyTree, Scalar
 from fwax._problems.constraints import Constraint, Constraints, read_constraints
+from fwax._problems.models import map_models
 from fwax._problems.task import DEFAULT_TOLERANCE, Task, make_task
 
 Objective = Callable[..., Numbers]
@@ -111,7 +112,10 @@ class Problem:
         return f"Problem({getattr(self.fun, '__name__', self.fun)}, dim={self.dim})"
 
     def tree_flatten(self) -> tuple[PyTree, PyTree]:
-        args = map_in_order(lambda a: Static(a) if isinstance(a, str) or callable(a) else a, self.args)
+        args = map_in_order(
+            lambda a: Static(a) if isinstance(a, str) or callable(a) else a,
+            map_models(_with_static_settings, self.args),
+        )
         return (self._task, keeping_order(args)), (
             Static(self.fun),
             self.batched,
@@ -126,6 +130,11 @@ class Problem:
         args = jax.tree.map(lambda a: a.value if _is_static(a) else a, keeping_order(args), is_leaf=_is_static)
         fields = {"_task": task, "_constraints": constraints, "_devices": devices}
         return unchecked(cls, fun=fun.value, args=args, batched=batched, has_aux=has_aux, **fields)
+
+
+def _with_static_settings(model: PyTree) -> PyTree:
+    """A model's code branches on its flags and sizes, so they cannot be traced."""
+    return map_in_order(lambda leaf: Static(leaf) if isinstance(leaf, int) else leaf, model)
 
 
 def _is_static(node: object) -> bool:

@@ -16,17 +16,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwax._base.checks import real_number
-from fwax._base.pytrees import Static, is_traced
+from fwax._base.pytrees import Static, is_traced, keeping_order
 from fwax._base.types import Array, Bounds, Numbers, NumPyOrJax, Point, PyTree
 from fwax._problems.domain import Domain
-from fwax._problems.variables import Box, Choice, Flags, Steps, coordinate_of
+from fwax._problems.models import is_held, with_held
+from fwax._problems.variables import Box, Choice, Flags, Steps, coordinate_of, with_leaf_dtype
 
 # An open side has a wall so far away that only an objective which falls for ever gets there. Its square is finite.
 _FAR = {"float32": 1e15, "float64": 1e100}
 
 
 class Variable(NamedTuple):
-    """What compiled code must know about one leaf of the bounds. `open` tells which of its limits are infinite."""
+    """What compiled code must know about one leaf of the bounds.
+
+    Attributes:
+        open: Which of its limits are infinite.
+        dtype: As for `with_leaf_dtype`.
+    """
 
     shape: tuple[int, ...]
     log: Flags
@@ -34,6 +40,7 @@ class Variable(NamedTuple):
     step: Steps
     options: tuple[Static, ...]
     open: tuple[Flags, Flags]
+    dtype: str = ""
 
 
 @jax.tree_util.register_dataclass
@@ -44,6 +51,7 @@ class Space:
     Attributes:
         limits: Shape (2, D), in the user's units.
         limits32: The same, rounded inwards: JAX would round to the nearest float32, which can lie outside.
+        has_held: Whether `structure` has `Held` nodes.
         precision: The dtype that was asked for. JAX's setting can still lower it.
         past_float32: Why float32 cannot hold these bounds, if it cannot.
     """
@@ -54,6 +62,16 @@ class Space:
     structure: PyTree = field(metadata={"static": True})
     precision: str = field(metadata={"static": True})
     past_float32: str = field(metadata={"static": True})
+    has_held: bool = field(default=False, metadata={"static": True})
+
+    def __getstate__(self) -> dict[str, PyTree]:
+        """A model can be pickled where its bare structure cannot."""
+        return vars(self) | {"structure": None, "numbered": self._numbered()}
+
+    def __setstate__(self, state: dict[str, PyTree]) -> None:
+        if "numbered" in state:
+            state["structure"] = jax.tree.structure(keeping_order(state.pop("numbered")))
+        vars(self).update(state)
 
     @property
     def dim(self) -> int:
@@ -123,12 +141,17 @@ class Space:
         """Where each of `variables` stands in the bounds."""
         return [path for path, _ in jax.tree.leaves_with_path(self._numbered())]
 
+    def held_values(self) -> list[PyTree]:
+        """The leaves of a point that are not searched."""
+        nodes = jax.tree.leaves(self._numbered(), is_leaf=is_held) if self.has_held else ()
+        return [node.value for node in nodes if is_held(node)]
+
     def bounds(self) -> Bounds:
         """The space as a pytree of Box and Choice."""
         return self.structure.unflatten(
             Choice([option.value for option in v.options])
             if v.options
-            else Box(limits[0], limits[1], v.shape, v.log, v.integer, v.step)
+            else with_leaf_dtype(Box(limits[0], limits[1], v.shape, v.log, v.integer, v.step), v.dtype)
             for v, limits in self._pieces(self.limits)
         )
 
@@ -172,6 +195,10 @@ class Space:
 
     def decode(self, x: jax.Array) -> Point:
         """Turn positions (..., D) into the user's variables, in JAX."""
+        return self._whole(self.decode_variables(x), x.shape[:-1])
+
+    def decode_variables(self, x: jax.Array) -> Point:
+        """`decode` without the held leaves, which could not come out of `jit`. `in_order` puts them back."""
         if not self.compilable:
             raise ValueError(
                 "bounds: a compiled objective needs each Choice's options to be numbers or arrays of one shape; "
@@ -182,29 +209,35 @@ class Space:
 
     def decode_batch(self, x: np.ndarray) -> Point:
         """Turn positions (n, D) into one pytree of NumPy arrays with a leading axis."""
-        return self.structure.unflatten(_options_array(v)[a] if v.options else a for v, a in self._leaves(x, np))
+        leaves = (_options_array(v)[a] if v.options else a for v, a in self._leaves(x, np))
+        return self._whole(self.structure.unflatten(leaves), x.shape[:-1])
 
     def decode_each(self, x: np.ndarray) -> list[Point]:
         """Turn positions (n, D) into a list of points made of NumPy arrays, Python numbers and options."""
         columns = [
-            [v.options[i].value for i in leaf] if v.options else list(leaf) if v.shape else leaf.tolist()
+            [v.options[i].value for i in leaf] if v.options else list(leaf) if v.shape or v.dtype else leaf.tolist()
             for v, leaf in self._leaves(x, np)
         ]
         if jax.tree_util.treedef_is_leaf(self.structure):
             return columns[0]
-        return [self.structure.unflatten(row) for row in zip(*columns, strict=True)]
+        points = [self.structure.unflatten(row) for row in zip(*columns, strict=True)]
+        return list(map(with_held, points)) if self.has_held else points
 
     def in_order(self, point: Point) -> Point:
-        """A point that has been through JAX, with its dicts back in the user's order."""
-        return self.structure.unflatten(jax.tree.leaves(point))
+        """A point that has been through JAX, with its dicts back in the user's order, and its held leaves."""
+        leaves = jax.tree.leaves(point)
+        batch = leaves[0].shape[: leaves[0].ndim - len(self._leaf_shape(0))] if self.has_held else ()
+        return self._whole(self.structure.unflatten(leaves), batch)
 
     def numbers_of(self, point: Point, name: str, xp: NumPyOrJax = np) -> list[Numbers]:
         """A point in the user's terms as one array per variable. Only its form is checked."""
-        plain: PyTree = jax.tree.structure(self._numbered())
         try:
-            leaves = plain.flatten_up_to(point)
+            leaves, held = self._matched(point)
         except (ValueError, TypeError):
+            plain = jax.tree.structure(self._numbered())
             raise ValueError(f"{name} must have the structure of bounds, {plain}, not {point!r}") from None
+        if any(node.differs_from(value) for node, value in held):
+            raise ValueError(f"{name} differs from the problem in a key or setting that is held fixed; make a new one")
         names = (name + jax.tree_util.keystr(path) for path in self.paths())
         return [_as_numbers(*each, xp) for each in zip(names, self.variables, leaves, strict=True)]
 
@@ -222,15 +255,28 @@ class Space:
         """`scale=` as a length per coordinate: from one number, or from a pytree like the bounds."""
         xp = jnp if is_traced(scale) else np
         try:
-            leaves = [scale] * len(self.variables) if np.isscalar(scale) or getattr(scale, "ndim", 1) == 0 else None
-            plain: PyTree = jax.tree.structure(self._numbered())
-            pairs = zip(leaves or plain.flatten_up_to(scale), self.variables, strict=True)
+            is_one = np.isscalar(scale) or getattr(scale, "ndim", 1) == 0
+            leaves = [scale] * len(self.variables) if is_one else self._matched(scale)[0]
+            pairs = zip(leaves, self.variables, strict=True)
             lengths = xp.concatenate([xp.broadcast_to(xp.asarray(leaf, float), v.shape).ravel() for leaf, v in pairs])
         except (TypeError, ValueError):
             raise ValueError(f"scale must be a number or have the structure of x0, not {scale!r}") from None
-        for leaf in jax.tree.leaves(scale):
+        for leaf in jax.tree.leaves(leaves):
             real_number("scale", leaf, above=0)
         return lengths if (steps := self._each("step")) is False else lengths / np.where(steps > 0, steps, 1)
+
+    def _whole(self, point: Point, batch: tuple[int, ...]) -> Point:
+        return with_held(point, batch) if self.has_held else point
+
+    def _leaf_shape(self, number: int) -> tuple[int, ...]:
+        variable = self.variables[number]
+        return np.shape(variable.options[0].value) if variable.options else variable.shape
+
+    def _matched(self, tree: PyTree) -> tuple[list[PyTree], list[tuple[PyTree, PyTree]]]:
+        """What a pytree like the bounds has for each variable; and each held node with what it has there."""
+        nodes, plain = jax.tree.flatten(self._numbered(), is_leaf=is_held)
+        pairs = list(zip(nodes, plain.flatten_up_to(tree), strict=True))  # type: ignore[attr-defined]
+        return [part for node, part in pairs if not is_held(node)], [pair for pair in pairs if is_held(pair[0])]
 
     def _each(self, name: str) -> Numbers:
         values = [getattr(variable, name) or False for variable in self.variables]
@@ -253,7 +299,14 @@ class Space:
     def _leaves(self, x: Numbers, xp: NumPyOrJax) -> Iterator[tuple[Variable, Numbers]]:
         # The copy keeps an objective that writes into its argument away from our records.
         for variable, piece in self._pieces(self.numbers(x).copy() if xp is np else self.numbers(x, xp)):
-            yield variable, piece.astype(int) if variable.integer is True else piece
+            yield variable, piece.astype(int) if variable.integer is True else _as_leaf(piece, variable.dtype, xp)
+
+
+def _as_leaf(piece: Numbers, dtype: str, xp: NumPyOrJax) -> Numbers:
+    if dtype in ("", "any", piece.dtype.name):
+        return piece
+    largest = float(jnp.finfo(jnp.dtype(dtype)).max)
+    return xp.clip(piece, -largest, largest).astype(jnp.dtype(dtype))
 
 
 def on_grid(low: Numbers, step: Numbers, count: Numbers, xp: NumPyOrJax) -> Numbers:

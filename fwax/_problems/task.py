@@ -8,10 +8,10 @@ import numpy as np
 
 from fwax._base.checks import checked_budget, flag, flags, real_number
 from fwax._base.types import Bounds, DType, Numbers, Point, Scalar
-from fwax._problems.bounds import open_bounds
 from fwax._problems.domain import Domain
 from fwax._problems.making import make_space
 from fwax._problems.space import Space
+from fwax._problems.starts import open_bounds
 
 DEFAULT_TOLERANCE = 1e-6
 # With no scale, an open coordinate is taken to range over this much, or over its size in x0 if that is more.
@@ -97,9 +97,7 @@ def make_task(
     dtype: DType | None = None,
 ) -> Task:
     """Without `bounds`, the space is that of `x0`."""
-    space, tolerance = (
-        make_space(open_bounds(x0) if bounds is None else bounds, dtype),
-        real_number("tolerance", tolerance, least=0),
-    )
+    space = make_space(*open_bounds(x0, dtype)) if bounds is None else make_space(bounds, dtype)
+    tolerance = real_number("tolerance", tolerance, least=0)
     kinds = flags("maximize", maximize), flag("stochastic", stochastic), flag("noisy", noisy)
     return Task(space, tolerance, *kinds, scale=None if scale is None else space.lengths(scale))

@@ -65,12 +65,24 @@ class Box:
             _check_limits(*np.broadcast_arrays(*parts))
 
     def tree_flatten(self) -> tuple[tuple[Array, Array], PyTree]:
-        return (self.low, self.high), (self.shape, self.log, self.integer, self.step)
+        return (self.low, self.high), (self.shape, self.log, self.integer, self.step, leaf_dtype(self))
 
     @classmethod
     def tree_unflatten(cls, static: PyTree, limits: tuple[Array, Array]) -> "Box":
-        shape, log, integer, step = static
-        return unchecked(cls, low=limits[0], high=limits[1], shape=shape, log=log, integer=integer, step=step)
+        shape, log, integer, step, dtype = static
+        box = unchecked(cls, low=limits[0], high=limits[1], shape=shape, log=log, integer=integer, step=step)
+        return with_leaf_dtype(box, dtype)
+
+
+def with_leaf_dtype(box: Box, dtype: str) -> Box:
+    """Mark a new Box as an array of `x0` that stays an array: of this dtype, or with "any" of the search's."""
+    if dtype:
+        vars(box)["_leaf_dtype"] = dtype
+    return box
+
+
+def leaf_dtype(box: Box) -> str:
+    return vars(box).get("_leaf_dtype", "")
 
 
 @jax.tree_util.register_static
@@ -96,20 +108,20 @@ class Choice:
             raise ValueError("bounds: Choice needs at least one option")
 
 
-def as_numbers(name: str, value: Numbers, for_none: Numbers = np.nan) -> Array:
+def as_numbers(name: str, value: Numbers, for_none: Numbers = np.nan, argument: str = "bounds: ") -> Array:
     """Return real numbers as an array. JAX arrays stay as they are, since they choose the precision."""
-    if isinstance(value, jax.Array):
+    if isinstance(value, jax.Array) and not jnp.iscomplexobj(value):
         return value
     try:
-        if is_traced(value):
+        if is_traced(value) and not isinstance(value, jax.Array):
             return jnp.asarray(value)
         if np.asarray(value).dtype.kind == "O":
             value = np.where(np.equal(value, None), for_none, np.asarray(value))  # type: ignore[call-overload]
-        if np.asarray(value).dtype.kind in "iufO":
+        if np.asarray(value).dtype.kind in "iufO" or jnp.issubdtype(np.asarray(value).dtype, jnp.floating):
             return np.ma.filled(value.astype(float), np.nan) if np.ma.isMA(value) else np.array(value, np.float64)
     except (TypeError, ValueError):
         pass
-    raise ValueError(f"bounds: {name} must be real numbers in a regular array, not {value!r}")
+    raise ValueError(f"{argument}{name} must be real numbers in a regular array, not {value!r}")
 
 
 def coordinate_of(faulty: np.ndarray) -> tuple[tuple[int, ...], str]:

@@ -162,7 +162,7 @@ def _init(optimizer: Optimizer, key: jax.Array) -> OptimizerState:
 
 @bounded_jit
 def _points(task: Task, x: jax.Array) -> Point:
-    return task.space.decode(task.space.domain().clip(x))
+    return task.space.decode_variables(task.space.domain().clip(x))
 
 
 @bounded_jit

@@ -76,6 +76,7 @@ class Result:
         aux: With `has_aux=True`, the objective's second return at `x`.
         nfailed: Of `nfev`, the calls that timed out or raised an exception named in `catch`.
         first_error: What the first of those said.
+        precision: "float64" or "float32": the precision in which the objective's JAX code ran.
 
     Example:
         >>> print(fwax.minimize(lambda n: abs(n - 3), fwax.Box(1, 8, integer=True), algorithm="spso2007", budget=50))
@@ -100,6 +101,7 @@ class Result:
     aux: PyTree = None
     nfailed: Numbers = 0
     first_error: str = field(default="", metadata={"static": True})
+    precision: str = field(default="float64", metadata={"static": True})
 
     @property
     def success(self) -> Numbers:
@@ -177,7 +179,7 @@ def result_of(algorithm: Algorithm, task: Task, run: RunState) -> Result:
     """The result of a run so far, in JAX."""
     progress, status = run.progress, status_of(run.progress, task, Status.RUNNING, jnp)
     position, fun, violation, fun_error = answer(algorithm, run.swarm, progress)
-    x = task.space.decode(jnp.asarray(position))
+    x = task.space.decode_variables(jnp.asarray(position))
     return Result(
         x,
         fun,
@@ -190,6 +192,7 @@ def result_of(algorithm: Algorithm, task: Task, run: RunState) -> Result:
         fun_error,
         None,
         jnp.zeros_like(status),
+        precision=task.space.dtype.name,
     )
 
 

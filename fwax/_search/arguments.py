@@ -9,10 +9,10 @@ import jax
 import numpy as np
 
 from fwax._algorithms.interface.algorithm import Algorithm, fitting
-from fwax._base.checks import MAX_BUDGET, usual_budget, warn, whole_number
-from fwax._base.pytrees import is_traced
+from fwax._base.checks import MAX_BUDGET, require_untraced, usual_budget, warn, whole_number
 from fwax._base.stream import threefry_key, typed_key
 from fwax._base.types import Numbers, Point, Seed
+from fwax._evaluators.precision import search_precision
 from fwax._problems.task import Task
 
 _VAST = 1e18
@@ -22,13 +22,13 @@ _VAST = 1e18
 def precision_scope(task: Task) -> Iterator[None]:
     """For this thread alone: float64, if the space asks for it and the device has it, and free traffic to the host."""
     wanted = task.space.precision == "float64" and jax.default_backend() != "tpu"
-    with jax.enable_x64(True) if wanted else contextlib.nullcontext(), jax.transfer_guard("allow"):
+    with search_precision(wanted), jax.transfer_guard("allow"):
         yield
 
 
 def checked_task(task: Task, algorithm: Algorithm, budget: Numbers, target: Numbers, x0: Point, can_stop: bool) -> Task:
     """The task with its terms. Call this inside its precision scope. If the run `can_stop`, it may have no budget."""
-    _require_untraced(task, algorithm, budget, x0, target)
+    require_untraced(task, algorithm, budget, x0, target, jax.device_put(np.int8(0)))  # under jit, even that is traced
     if any(np.ndim(number) for number in (*jax.tree.leaves(algorithm), target, task.tolerance)):
         raise ValueError(
             "target, tolerance and the algorithm's settings must be single numbers; to sweep, vmap fwax.run"
@@ -39,11 +39,6 @@ def checked_task(task: Task, algorithm: Algorithm, budget: Numbers, target: Numb
         budget = MAX_BUDGET
     _warn_of_vast_limits(task)
     return fitting(algorithm, task.for_run(usual_budget(task.space.dim) if budget is None else budget, target, x0))
-
-
-def _require_untraced(*arguments: object) -> None:
-    if is_traced(*arguments):
-        raise ValueError("minimize, pareto and AskTell cannot run under jit or vmap; use fwax.run or fwax.optimizer")
 
 
 def _warn_of_vast_limits(task: Task) -> None:
@@ -58,7 +53,7 @@ def _warn_of_vast_limits(task: Task) -> None:
 
 
 def key_from(seed: Seed) -> jax.Array:
-    _require_untraced(seed)
+    require_untraced(seed)
     if isinstance(seed, np.random.Generator):
         seed = int(seed.integers(2**63))
     elif isinstance(seed, np.random.RandomState):

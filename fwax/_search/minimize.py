@@ -71,7 +71,7 @@ def minimize(
         budget: The most evaluations to make; by default 10,000 per variable. It may be infinite if something
             else ends the run.
         seed: An integer, a JAX key or a NumPy generator. None draws a fresh one.
-        x0: A point to evaluate first. Without `bounds` it may be any pytree of arrays.
+        x0: A point to evaluate first. Without `bounds` it may be any pytree of arrays, or a model.
         scale: The size of the first steps: a number, or a pytree like `x0`.
         target: Stop after the batch in which a feasible point is at least this good.
         max_time: Stop after about this many seconds, compilation included.
@@ -94,7 +94,8 @@ def minimize(
             process is replaced.
         catch: Kinds of exception that count as NaN. If any is given, so does the death of a worker process.
         devices: JAX devices among which a compiled objective's evaluations are shared.
-        dtype: float32 or float64. By default float64, unless `bounds` are float32 JAX arrays.
+        dtype: float32 or float64. By default float64, unless `bounds` or `x0` are float32 JAX arrays,
+            or float64 would change the objective. `result.precision` says which was used.
         callback: Called with a `Result` after each generation. Return True or raise StopIteration to stop.
         progress: Show a progress bar. By default one appears for long runs on a terminal or in a notebook.
         checkpoint: A file to save to about once a second. The same call resumes from it, and a larger `budget`
@@ -124,6 +125,7 @@ def pareto(
     budget: float | None = None,
     seed: Seed = 0,
     x0: Point = None,
+    scale: Numbers = None,
     args: PyTree = (),
     max_time: float | None = None,
     maximize: bool | Sequence[bool] = False,
@@ -164,7 +166,7 @@ def pareto(
     algorithm = _usual_for_fronts(checkpoint) if algorithm is None else resolve(algorithm)
     if not traits(algorithm).several_objectives:
         raise ValueError(f"{type(algorithm).__name__} is for one objective; use fwax.ParetoFWA, or fwax.minimize")
-    return solve(SimpleNamespace(**locals(), scale=None, target=None, polish=False))
+    return solve(SimpleNamespace(**locals(), target=None, polish=False))
 
 
 def _usual_for_fronts(checkpoint: FilePath | None) -> Algorithm:

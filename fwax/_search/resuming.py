@@ -10,6 +10,7 @@ from fwax._base.checks import warn
 from fwax._base.surroundings import UNKNOWN, untouched
 from fwax._evaluators.calls import Caller
 from fwax._evaluators.compilation import functions_state
+from fwax._evaluators.precision import run_precision
 from fwax._problems.problem import Problem, parts_of
 from fwax._problems.task import Task
 from fwax._search import saving
@@ -39,7 +40,11 @@ class CheckpointFile:
     def save(self, campaign: Campaign) -> None:
         header, arrays, _ = saving.checkpoint_of(campaign, self._identity)
         self._at_start = untouched(self._at_start, _by_hashed_path(functions_state(self._problem)))
-        header["objective"] = {"compiled": self.compiled, "digests": self._at_start}
+        header["objective"] = {
+            "compiled": self.compiled,
+            "digests": self._at_start,
+            "lowered": run_precision().is_lowered,
+        }
         write_atomically(self.path, Checkpoint(header, arrays).to_bytes())
 
     def resume(self, jit: bool | None, any_seed: bool) -> Campaign:

@@ -10,13 +10,15 @@ import jax
 import numpy as np
 
 from fwax._algorithms.interface.algorithm import Algorithm, mind_equalities, traits
-from fwax._base.checks import flag, one_of, warn
+from fwax._base.checks import flag, one_of, require_untraced, warn
 from fwax._evaluators import compilation
 from fwax._evaluators.calls import Caller, constraints_at
 from fwax._evaluators.choosing import Workers, read_workers
+from fwax._evaluators.comparing import program_in_its_precision
 from fwax._evaluators.compilation import Program
 from fwax._evaluators.evaluator import Evaluator, Finished, Job
 from fwax._evaluators.in_thread import Compiled, InThread
+from fwax._evaluators.precision import in_own_precision, run_precision
 from fwax._problems.problem import Problem, has_equality, parts_of
 from fwax._problems.task import Task
 from fwax._runs.result import Result, Status
@@ -28,6 +30,9 @@ from fwax._search.resuming import CheckpointFile
 from fwax._search.verifying import confirmed, with_aux
 from fwax._search.watch import Watch
 from fwax._storage.files import optional_path
+
+# Only a call that succeeds shows whether an objective can be compiled.
+_MOST_FIRST_CALLS = 8
 
 
 def solve(given: SimpleNamespace) -> Result:
@@ -49,8 +54,9 @@ def solve(given: SimpleNamespace) -> Result:
     if jit is None and (given.workers is not None or log or not task.space.compilable):
         jit = False
 
+    require_untraced(problem.args)
     mind_equalities(algorithm, has_equality(problem))
-    watch = Watch(given.max_time, given.callback, given.progress)
+    watch = Watch(given.max_time, in_own_precision(given.callback), given.progress)
     with precision_scope(task):
         return Solver(
             problem=problem,
@@ -94,18 +100,40 @@ class Solver:
 
     def solve(self) -> Result:
         self._several = traits(self.algorithm).several_objectives
-        self._file = None
-        if self.checkpoint is not None:
-            self._file = CheckpointFile(self.checkpoint, self.problem, self.algorithm, self.task, self.key, self.polish)
-        self._begin()
-        self._save()  # an unwritable path should fail before any work is done
-        try:
-            return self._run()
-        except BaseException as error:
-            self._keep_what_is_known(error)
-            raise
-        finally:
-            self.watch.close()
+        with contextlib.ExitStack() as self._scopes:
+            self._open_file()
+            self._take_saved_precision()
+            self._begin()
+            self._save()  # an unwritable path should fail before any work is done
+            try:
+                return self._run()
+            except BaseException as error:
+                self._keep_what_is_known(error)
+                raise
+            finally:
+                self.watch.close()
+
+    def _open_file(self) -> None:
+        terms = self.problem, self.algorithm, self.task, self.key, self.polish
+        self._file = None if self.checkpoint is None else CheckpointFile(self.checkpoint, *terms)
+
+    def _take_saved_precision(self) -> None:
+        if self._file is None or self._file.saved is None:
+            return
+        header, precision = self._file.saved.header, run_precision()
+        lowered = (header.get("objective") or {}).get("lowered")
+        precision.has_unwatched = lowered is None
+        if lowered and precision.is_raised:
+            precision.lower()
+            if header["run"]["dtype"] == "float32":
+                self._search_in_float32()
+
+    def _search_in_float32(self) -> None:
+        """A compiled objective is part of the algorithm's program, so they share one precision."""
+        self._scopes.enter_context(run_precision().own())
+        self.task = self.task.for_run(self.task.budget, self.task.target)
+        self.known = self.known and self.known._replace(x=self.known.x.astype(np.float32))
+        self._open_file()
 
     def _begin(self, afresh: bool = False) -> None:
         file = self._file
@@ -128,6 +156,10 @@ class Solver:
     def _run(self) -> Result:
         """Only a function seen to use JAX is ever traced, and then its answer is checked."""
         program = self._choose_program()
+        if program is not None and run_precision().is_lowered and self.task.space.dtype == np.float64:
+            program = self._begin_in_float32(program)
+        if program is not None and self._file is not None and self._campaign.first is None:
+            self._note_first_outcome(program)
         result = self._carry_out(program)
         if program is not None and self.jit is None:
             if (checked := confirmed(result, self._campaign, self.problem, program)) is not None:
@@ -144,36 +176,49 @@ class Solver:
         return with_aux(result, self._campaign, self.problem) if self.problem.has_aux else result
 
     def _choose_program(self) -> Program | None:
-        campaign, file, problem = self._campaign, self._file, self.problem
+        file = self._file
         compiled = self.jit if self.jit is not None or file is None else file.compiled
         if compiled is None:
             return self._guess_from_first_call()
         if not compiled:
             return None
-        if not self.jit:
-            return compilation.guess(problem, self._several, None)
-        program = compilation.trace(problem, self._several)
-        if file is not None and campaign.first is None:
-            x = np.asarray(campaign.search.state.batch.x)[:1]
-            keys = np.zeros((1, 2), np.uint32) if problem.stochastic else None
-            outcome = compilation.outcome_of(problem, self._several, program, x, keys)
-            campaign.first = Finished(Job(x, keys, np.zeros(1, int)), outcome)
+        return program_in_its_precision(self.problem, self._several, bool(self.jit), None)
+
+    def _begin_in_float32(self, program: Program) -> Program | None:
+        if not self.jit and self.task.space.past_float32:
+            return None
+        if self._file is not None and self._file.compiled and self._campaign.nfev:
+            warn(
+                f"the run in {self.checkpoint} called the objective in float64, where it is another function than in "
+                "this program, so the search starts again in float32"
+            )
+        self._search_in_float32()
+        self._begin(afresh=True)
         return program
+
+    def _note_first_outcome(self, program: Program) -> None:
+        x = np.asarray(self._campaign.search.state.batch.x)[:1]
+        keys = np.zeros((1, 2), np.uint32) if self.problem.stochastic else None
+        with contextlib.suppress(Exception) if self.workers.catch else contextlib.nullcontext():
+            outcome = compilation.outcome_of(self.problem, self._several, program, x, keys)
+            self._campaign.first = Finished(Job(x, keys, np.zeros(1, int)), outcome)
 
     def _guess_from_first_call(self) -> Program | None:
         campaign, caller = self._campaign, Caller(self.problem, self._several, self.workers.catch)
-        if (job := campaign.ask(None if self.problem.batched else 1)) is None:
-            return None
-        caller.used_jax = True
-        evaluator = InThread(self.problem, caller)
-        evaluator.submit(job)
-        finished = evaluator.collect(np.inf)
-        if evaluator.error is not None:
-            raise evaluator.error
-        campaign.tell(first := finished[0])
-        if first.failure or not caller.used_jax:
-            return None
-        return compilation.guess(self.problem, self._several, first)
+        evaluator, caller.used_jax = InThread(self.problem, caller), True
+        for _ in range(_MOST_FIRST_CALLS):
+            if (job := campaign.ask(None if self.problem.batched else 1)) is None:
+                break
+            evaluator.submit(job)
+            finished = evaluator.collect(np.inf)
+            if evaluator.error is not None:
+                raise evaluator.error
+            campaign.tell(first := finished[0])
+            if not first.failure and caller.used_jax:
+                return program_in_its_precision(self.problem, self._several, False, first)
+            if not first.failure or not evaluator.failed_in_jax:
+                break
+        return None
 
     def _carry_out(self, program: Program | None) -> Result:
         campaign, watch = self._campaign, self.watch
@@ -181,14 +226,14 @@ class Solver:
         if self._file is not None:
             self._file.compiled = watch.compiled
         evaluator: Evaluator
-        if program is not None and campaign.needs_no_host:
+        if program is not None and campaign.needs_no_host and not (program.may_raise and self.workers.catch):
             campaign.known.remembers = False
             loop.compiled_chunks(campaign, self.problem, program, watch)
         else:
             if program is None:
                 evaluator = self.workers.evaluator(self.problem, self._several, one_by_one=self.log is not None)
             else:
-                evaluator = Compiled(self.problem, self._several, program)
+                evaluator = Compiled(self.problem, self._several, program, self.workers.catch)
             with contextlib.closing(evaluator):
                 if self.workers.at_once is not None:
                     self._prepare_for_late_results()

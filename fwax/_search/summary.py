@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from fwax._algorithms.interface.algorithm import Answer, answer, traits
+from fwax._evaluators.precision import calling_precision
 from fwax._problems.outcomes import Outcome
 from fwax._runs.pausing import START
 from fwax._runs.result import Result, Status, status_of
@@ -25,10 +26,13 @@ def summarize(search: Search, known: Known, unfinished: Status, more_to_come: bo
     """`unfinished` is the status if the search is cut short, or if it has ended and there is `more_to_come`."""
     run, task = search.snapshot(), search.task
     progress, history = jax.device_get((run.progress, run.history))
+    precision = calling_precision(task.space.dtype)
     if (progress.nfev == 0 and progress.skipped == 0) or (
         task.noisy and search.counts.turn == START and run.swarm is None
     ):
-        nothing = Result(None, float(progress.fun), 0.0, 0, 0, unfinished, np.zeros(0), np.zeros(0, int), False)
+        nothing = Result(
+            None, float(progress.fun), 0.0, 0, 0, unfinished, np.zeros(0), np.zeros(0, int), False, precision=precision
+        )
         return Summary(nothing, np.zeros((0, task.space.dim)), np.zeros(0))
 
     status = Status(int(status_of(progress, task, unfinished, np)))
@@ -50,7 +54,9 @@ def summarize(search: Search, known: Known, unfinished: Status, more_to_come: bo
         x, fun, violation = task.space.decode_each(table[0])[0], float(best.fun), float(best.violation)  # type: ignore[assignment]
     error = None if best.fun_error is None else float(best.fun_error)
     counts = int(progress.nfev), int(progress.nit)
-    return Summary(Result(x, fun, violation, *counts, status, values, moments, False, error), *table)
+    return Summary(
+        Result(x, fun, violation, *counts, status, values, moments, False, error, precision=precision), *table
+    )
 
 
 def _with_known(front: Answer | None, known: Known, sign: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -50,7 +50,7 @@ def reported(campaign: Campaign, most: int) -> tuple[Witness, Outcome] | None:
 
 def confirmed(result: Result, campaign: Campaign, problem: Problem, program: Program) -> Result | None:
     """The result of a compiled run if plain calls at its answer agree with it, or None."""
-    if (found := reported(campaign, most=3)) is None:
+    if (found := reported(campaign, most=3)) is None or (result.nfailed and not np.isfinite(result.fun).all()):
         return result
     (x, keys, claimed), typical = found
     several = traits(campaign.algorithm).several_objectives

@@ -261,11 +261,11 @@ def _in_turns(take_turn: Callable[..., PyTree], carry: PyTree, first: int, repea
 def _init(algorithm: Algorithm, key: jax.Array, problem: Problem, task: Task) -> State:
     key, source = stream_key(algorithm, key), source_for(algorithm, problem)
     swarm, progress = run_start(algorithm, key, task, source, no_progress(task))
-    return State(swarm, task.space.decode(progress.position), progress)
+    return State(swarm, task.space.decode_variables(progress.position), progress)
 
 
 @problem_jit
 def _step(algorithm: Algorithm, key: jax.Array, state: State, problem: Problem) -> tuple[State, PyTree]:
     key, task, source = stream_key(algorithm, key), task_of(problem), source_for(algorithm, problem)
     swarm, progress, info = run_generation(algorithm, key, task, source, state.swarm, progress_in(state))
-    return choose(state.done, state, State(swarm, task.space.decode(progress.position), progress)), info
+    return choose(state.done, state, State(swarm, task.space.decode_variables(progress.position), progress)), info

@@ -7,6 +7,7 @@ import jax
 
 from fwax._algorithms.interface.progress import Progress
 from fwax._base.types import Numbers, Point, PyTree
+from fwax._problems.models import with_held
 from fwax.operators._points import Points
 
 
@@ -38,7 +39,7 @@ class Info(NamedTuple):
     selected: jax.Array | None = None
 
 
-@jax.tree_util.register_dataclass
+@jax.tree_util.register_pytree_with_keys_class
 @dataclass(frozen=True, eq=False)
 class State:
     """A run between two generations. `best_x` is shaped like the bounds; `swarm` is the algorithm's own."""
@@ -46,6 +47,18 @@ class State:
     swarm: PyTree
     best_x: Point
     _progress: Progress
+
+    def __getattribute__(self, name: str) -> PyTree:
+        """A model's functions cannot be leaves of a scan's carry, so they join `best_x` only when it is read."""
+        value = super().__getattribute__(name)
+        return with_held(value, getattr(self.nfev, "shape", ())) if name == "best_x" else value
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[object, PyTree]], None]:
+        return [(jax.tree_util.GetAttrKey(name), vars(self)[name]) for name in ("swarm", "best_x", "_progress")], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: PyTree) -> "State":
+        return cls(*children)
 
     @property
     def best_fun(self) -> jax.Array:

@@ -1,0 +1,88 @@
+"""Lets a model be a point. What is not a parameter is held fixed, and each parameter keeps its dtype."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fwax._base.pytrees import Static, is_traced, keeping_order
+from fwax._base.stream import as_numpy, is_key
+from fwax._base.types import PyTree
+
+_MODEL_LIBRARIES = ("equinox", "flax")
+
+
+@jax.tree_util.register_static
+class Held:
+    """Stands for a leaf that is not searched. It is static, so fwax's own code sees only the variables."""
+
+    def __init__(self, value: PyTree) -> None:
+        self.value = value
+        by_content = is_array(value) and not is_traced(value)
+        self._key = (
+            (type(value), str(value.dtype), value.shape, as_numpy(value).tobytes()) if by_content else Static(value)
+        )
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Held) and self._key == other._key
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Held, (self.value,)
+
+    def __repr__(self) -> str:
+        return f"Held({self.value!r})"
+
+    def differs_from(self, value: PyTree) -> bool:
+        """Whether `value` is known to be another number or array."""
+        if is_traced(self.value, value) or not (is_array(self.value) or np.isscalar(self.value)):
+            return False
+        mine, theirs = (as_numpy(each) if is_array(each) else each for each in (self.value, value))
+        return not np.array_equal(mine, theirs)
+
+
+def is_held(node: object) -> bool:
+    return isinstance(node, Held)
+
+
+def is_array(leaf: object) -> bool:
+    return isinstance(leaf, jax.Array | np.ndarray | np.generic)
+
+
+def is_float_array(leaf: PyTree) -> bool:
+    return is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
+
+
+def is_model(node: object) -> bool:
+    """Whether this is a pytree from equinox or flax, or any other that can be called."""
+    packages = (kind.__module__.partition(".")[0] for kind in type(node).__mro__)
+    is_candidate = callable(node) or any(package in _MODEL_LIBRARIES for package in packages)
+    return is_candidate and not jax.tree_util.all_leaves([node])
+
+
+def is_never_searched(leaf: PyTree) -> bool:
+    """Functions, strings, booleans and keys, old-style keys too."""
+    if not is_array(leaf):
+        return callable(leaf) or isinstance(leaf, bool | str | np.dtype)
+    is_raw_key = isinstance(leaf, jax.Array) and leaf.dtype == np.uint32 and leaf.shape[-1:] == (2,)
+    return is_key(leaf) or is_raw_key or leaf.dtype == bool or not leaf.size
+
+
+def map_models(function: Callable[[PyTree], PyTree], tree: PyTree) -> PyTree:
+    """`tree` with each of its outermost models replaced."""
+    return jax.tree.map(lambda node: function(node) if is_model(node) else node, keeping_order(tree), is_leaf=is_model)
+
+
+def with_held(point: PyTree, batch: tuple[int, ...] = ()) -> PyTree:
+    """The point as the user knows it. In a batch of points, held arrays are repeated, so that `vmap` can take it."""
+
+    def released(leaf: PyTree) -> PyTree:
+        value = leaf.value if is_held(leaf) else leaf
+        if not (is_held(leaf) and batch and is_array(value)):
+            return value
+        return (jnp if isinstance(value, jax.Array) else np).broadcast_to(value, batch + value.shape)
+
+    return jax.tree.map(released, keeping_order(point), is_leaf=is_held)
