@@ -61,6 +61,14 @@ def test_no_module_reaches_into_anothers_private_names(name):
     assert all(other in MODULES or f"{other}.__init__" in MODULES for other in leaves)
 
 
+@pytest.mark.parametrize("name", [name for name in MODULES if name.startswith(("_search", "_storage"))])
+def test_no_object_of_a_campaign_sets_anothers_attributes(name):
+    nodes = [node for node in ast.walk(MODULES[name]) if isinstance(getattr(node, "ctx", None), ast.Store)]
+    assert not [ast.unparse(n) for n in nodes if isinstance(n, ast.Attribute) and ast.unparse(n.value) != "self"]
+    changed = [ast.unparse(node) for node in nodes if isinstance(node, ast.Subscript)]
+    assert name.endswith(".ledger") or not [target for target in changed if re.search(r"\.(status|origin)\b", target)]
+
+
 def test_the_page_names_every_layer():
     page = (ROOT / "docs" / "architecture.md").read_text("utf-8")
     assert all(f"`{layer.replace('.', '/')}" in page for layer in LAYERS[:-1])

@@ -40,12 +40,12 @@ class Caller:
         used_jax: While this is not None, it notes whether every function took or gave a JAX array.
     """
 
-    def __init__(self, problem: Problem, several: bool, catch: Catch = ()) -> None:
+    def __init__(self, problem: Problem, several: bool, catch: Catch = (), used_jax: bool | None = None) -> None:
         task, self.constraints, _ = parts_of(problem)
         self.fun, self.args, self.batched = problem.fun, problem.args, problem.batched
         self.several, self.catch, self.tolerance = several, catch, float(task.tolerance)
         self.has_aux = problem.has_aux
-        self.used_jax: bool | None = None
+        self.used_jax = used_jax
         self._needs_jax, self._precision = False, run_precision()
 
     def __call__(self, point: Point, key_words: Array | None = None, rows: tuple[int, ...] = ()) -> Returned:
@@ -129,15 +129,31 @@ def calls_for(problem: Problem, x: np.ndarray, keys: np.ndarray | None) -> list[
     return list(map(Call, space.decode_each(x), [None] * len(x) if keys is None else keys))
 
 
-def constraints_at(problem: Problem, x: np.ndarray, only_guards: bool = False) -> Outcome:
-    """An outcome without the objective, whose values are NaN. With `only_guards`, of `keep_feasible` ones alone."""
+def constraints_at(problem: Problem, x: np.ndarray, only_guards: bool = False, catch: Catch = ()) -> Outcome:
+    """An outcome without the objective, whose values are NaN. With `only_guards`, of `keep_feasible` ones alone.
+
+    Where a constraint raises an exception that `catch` names, all its entries are NaN.
+    """
     caller = Caller(problem, several=False)
     wanted = [constraint for constraint in caller.constraints if constraint.guards or not only_guards]
-    measured = functools.partial(caller.quantities, wanted)
-    calls = [
-        (np.full(rows, np.nan), None, *measured(point, rows), False) for point, _, rows in calls_for(problem, x, None)
-    ]
-    outcome = caller.outcome(calls, wanted)
+
+    def measured(x: np.ndarray) -> list[Returned | None]:
+        try:
+            return [
+                (np.full(rows, np.nan), None, *caller.quantities(wanted, point, rows), False)
+                for point, _, rows in calls_for(problem, x, None)
+            ]
+        except catch:
+            return [None] if len(x) == 1 else each_alone()
+
+    def each_alone() -> list[Returned | None]:
+        return [measured(x[row : row + 1])[0] for row in range(len(x))]
+
+    calls = each_alone() if catch and not problem.batched else measured(x)
+    rows = (1,) * problem.batched
+    like = next((call[2] for call in calls if call), [np.zeros((*rows, max(map(len, each.limits)))) for each in wanted])
+    failed: Returned = np.full(rows, np.nan), None, [np.full_like(each, np.nan, float) for each in like], False, False
+    outcome = caller.outcome([call or failed for call in calls], wanted)
     return outcome if len(wanted) == len(caller.constraints) else outcome._replace(constraints=None, equalities=None)
 
 

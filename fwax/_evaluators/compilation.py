@@ -1,9 +1,10 @@
 """Decides whether an objective that uses JAX may be compiled, and checks afterwards that it was right to."""
 
 import contextlib
+import contextvars
+import functools
 import hashlib
-import sys
-import types
+import traceback
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -26,8 +27,7 @@ from fwax._problems.tracing import problem_jit, traced_outcome
 _ROUNDINGS = 64
 _ROWS_TO_TRACE = 2
 _LIGHT_BYTES = 32_000  # read and written for a point, by all operations together
-# JAX's own errors are of these kinds, and so are those of libraries that expect an array.
-_TRACER_ERRORS = (TypeError, ValueError, IndexError, AttributeError, NotImplementedError)
+_collected: contextvars.ContextVar[list[BaseException] | None] = contextvars.ContextVar("tracer errors", default=None)
 
 
 class Program(NamedTuple):
@@ -88,10 +88,10 @@ def trace(problem: Problem, several: bool) -> Program:
 def guess(problem: Problem, several: bool, seen: Finished | None) -> Program | None:
     """The problem's program, or None if compiling could change what it computes. `seen` is a plain call."""
     try:
-        with _exceptions_in_users_code() as swallowed:
+        with _tracer_errors() as errors:
             first = trace(problem, several)
         before = functions_state(problem)
-        if swallowed or trace(problem, several) != first:
+        if any(map(_reached_users_code, errors)) or trace(problem, several) != first:
             return None
         after = functions_state(problem)
         if seen is not None and not is_faithful(problem, several, first, *seen.job[:2], seen.outcome, seen.outcome):
@@ -127,10 +127,14 @@ def is_faithful(
     return agree(plain, stepwise, typical, program.eps) and trace(problem, several) == program
 
 
-def agree(first: Outcome, second: Outcome, typical: Outcome, eps: float) -> bool:
-    """Whether two outcomes are equal but for rounding, in all that both have. NaN and the worst infinity are one."""
+def agree(first: Outcome, second: Outcome, typical: Outcome, eps: float, least_scale: float = 1.0) -> bool:
+    """Whether two outcomes are equal but for rounding, in all that both have. NaN and the worst infinity are one.
+
+    Args:
+        least_scale: Constraints that are nearly met hide the size of their terms, which is taken to be at least this.
+    """
     entries = [table for table in typical[1:4] if table is not None]
-    scales = _magnitude(typical.fun), *[max([1.0, *map(_magnitude, entries)])] * 3
+    scales = _magnitude(typical.fun), *[max([least_scale, *map(_magnitude, entries)])] * 3
     for a, b, scale in zip(first[:4], second[:4], scales, strict=True):
         if a is None or b is None:
             continue
@@ -159,20 +163,28 @@ def _magnitude(values: Array) -> float:
 
 
 @contextlib.contextmanager
-def _exceptions_in_users_code() -> Iterator[list[BaseException]]:
-    """Notes when a tracer makes the user's code raise, as a `try` there would hide that and take its other path."""
-    seen: list[BaseException] = []
-
-    def in_frame(frame: types.FrameType, event: str, details: object) -> Callable[..., object] | None:
-        if event == "call" and in_library(frame.f_globals.get("__name__")):
-            return None
-        if event == "exception" and isinstance(details, tuple) and isinstance(details[1], _TRACER_ERRORS):
-            seen.append(details[1])
-        return in_frame
-
-    previous = sys.gettrace()
-    sys.settrace(in_frame)  # type: ignore[arg-type]
+def _tracer_errors() -> Iterator[list[BaseException]]:
+    """Collects the errors that JAX makes in this thread when a tracer is used as a number."""
+    _listen_for_tracer_errors()
+    token = _collected.set(errors := list[BaseException]())
     try:
-        yield seen
+        yield errors
     finally:
-        sys.settrace(previous)
+        _collected.reset(token)
+
+
+@functools.cache
+def _listen_for_tracer_errors() -> None:
+    for kind in (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+
+        def noted(error: BaseException, *arguments: object, make: Callable[..., None] = kind.__init__) -> None:
+            make(error, *arguments)
+            if (errors := _collected.get()) is not None:
+                errors.append(error)
+
+        kind.__init__ = noted  # type: ignore[assignment, method-assign]
+
+
+def _reached_users_code(error: BaseException) -> bool:
+    """If it did and tracing went on, a `try` there has taken another path than it takes for numbers."""
+    return any(not in_library(frame.f_globals.get("__name__")) for frame, _ in traceback.walk_tb(error.__traceback__))

@@ -61,8 +61,8 @@ class Evaluator(Protocol):
     def collect(self, due: float) -> list[Finished]:
         """What has ended. It returns by about the time `due`, unless a call in this thread takes longer."""
 
-    def cancel(self) -> None:
-        """Drop what has not begun, and end what fwax is able to end."""
+    def cancel(self, lets_calls_end: bool) -> None:
+        """Drop what has not begun. Unless it `lets_calls_end`, it also ends the calls that fwax is able to end."""
 
     def close(self) -> None:
         """Leave nothing of its own running."""

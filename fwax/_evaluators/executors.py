@@ -94,7 +94,7 @@ class OnExecutor:
             return [reply.finished(job, self._caller)]
         return []
 
-    def cancel(self) -> None:
+    def cancel(self, lets_calls_end: bool) -> None:
         self._cancelled, begun = True, set[uuid.UUID]()
         # Dask would cancel a call that is running, and lose its value. So its workers are asked what they have begun.
         if self._running and hasattr(client := getattr(self._executor, "_client", None), "run"):

@@ -25,7 +25,7 @@ class _Queue:
         self._jobs.append(job)
         self.busy += len(job.x)
 
-    def cancel(self) -> None:
+    def cancel(self, lets_calls_end: bool = False) -> None:
         self._jobs.clear()
         self.busy = 0
 

@@ -51,6 +51,12 @@ class Precision:
     def is_in_doubt(self) -> bool:
         return self.is_raised and not self.is_lowered
 
+    def resume(self, was_lowered: bool | None) -> None:
+        """Go on from a saved run. None stands for one that did not watch its calls."""
+        self.has_unwatched = was_lowered is None
+        if was_lowered:
+            self.lower()
+
     def lower(self) -> None:
         if self.is_in_doubt:
             self.is_lowered = True

@@ -97,11 +97,10 @@ class OnProcesses:
         self._hand_out()
         return finished
 
-    def cancel(self) -> None:
-        """After an exception the other calls may end, so that their values are kept. Any other stop is prompt."""
+    def cancel(self, lets_calls_end: bool) -> None:
         self.busy -= sum(len(job.x) for job in self._waiting)
         self._waiting.clear()
-        if not isinstance(self.error, Exception):
+        if not lets_calls_end:
             for worker in [worker for worker in self._workers if worker.job is not None and not worker.pipe.poll()]:
                 self._dismiss(worker)
 

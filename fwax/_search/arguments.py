@@ -3,7 +3,8 @@
 import contextlib
 import math
 import secrets
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import jax
 import numpy as np
@@ -11,11 +12,40 @@ import numpy as np
 from fwax._algorithms.interface.algorithm import Algorithm, fitting
 from fwax._base.checks import MAX_BUDGET, require_untraced, usual_budget, warn, whole_number
 from fwax._base.stream import threefry_key, typed_key
-from fwax._base.types import Numbers, Point, Seed
+from fwax._base.types import FilePath, Numbers, Point, Seed
+from fwax._evaluators.calls import Catch
+from fwax._evaluators.choosing import WorkersArgument
 from fwax._evaluators.precision import search_precision
+from fwax._problems.problem import Problem
 from fwax._problems.task import Task
+from fwax._runs.result import Result
 
 _VAST = 1e18
+Callback = Callable[[Result], object]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Arguments:
+    """A call of `minimize` or `pareto`, whose docstrings say what each means."""
+
+    problem: Problem
+    algorithm: Algorithm
+    budget: float | None
+    seed: Seed
+    max_time: float | None
+    jit: bool | str
+    workers: WorkersArgument
+    asynchronous: bool | int
+    timeout: float | None
+    catch: Catch | type[Exception]
+    callback: Callback | None
+    progress: bool | None
+    checkpoint: FilePath | None
+    trust_checkpoint: bool
+    log: FilePath | None
+    known: Numbers
+    target: float | None = None
+    polish: bool = False
 
 
 @contextlib.contextmanager

@@ -11,16 +11,20 @@ from fwax._algorithms.interface.algorithm import Algorithm, mind_equalities, tra
 from fwax._algorithms.registry import DEFAULT_ALGORITHM, resolve
 from fwax._base.checks import warn, whole_number
 from fwax._base.types import Bounds, DType, FilePath, Numbers, Point, PyTree, Seed
+from fwax._evaluators.evaluator import Finished
 from fwax._problems.constraints import told_outcome
 from fwax._problems.outcomes import Outcome
 from fwax._problems.task import DEFAULT_TOLERANCE, make_task
 from fwax._runs.result import Result
-from fwax._search import saving
 from fwax._search.arguments import checked_task, key_from, precision_scope
-from fwax._search.campaign import Campaign
-from fwax._search.earlier import bring_in, keep_log, read_known
-from fwax._search.pending import Pending
-from fwax._search.points import numbers_of
+from fwax._search.campaign.campaign import Campaign, Plan
+from fwax._search.campaign.known import bring_in, read_known
+from fwax._search.campaign.ledger import KNOWN, OUT, Ledger
+from fwax._search.campaign.points import numbers_of
+from fwax._search.campaign.summary import summarize
+from fwax._search.campaign.telling import come_points_first, tell_points
+from fwax._search.saving import members
+from fwax._search.saving.catching_up import keep_log
 from fwax._storage.checkpoint import Checkpoint, read_checkpoint
 from fwax._storage.descriptions import NotDescribed, rebuild
 from fwax._storage.files import checked_path, optional_path, write_atomically
@@ -61,14 +65,13 @@ class AskTell:
         algorithm, log = resolve(algorithm), optional_path("log", log)
         with precision_scope(task):
             task = checked_task(task, algorithm, budget, target, x0, can_stop=True)
-            earlier = read_known(known, task, traits(algorithm).several_objectives, log)
-            self._campaign = Campaign(algorithm, task, key_from(seed), False, [])
-            self._pending = Pending(self._campaign)
-            if earlier is not None:
-                bring_in(earlier, self._campaign, None)
+            blocks = read_known(known, task, traits(algorithm).several_objectives)
+            self._campaign = Campaign(Plan(algorithm, task, key_from(seed)), Ledger(task, keeps_all=True))
+            self._last_ask, self._is_loaded = 0, False  # the number of the last ask's first point
             if log is not None:
-                keep_log(self._campaign, log, None, any_point=True)
-            self._campaign.settle_unless_queued()
+                keep_log(self._campaign, log)
+            bring_in(blocks, self._campaign)
+            self._campaign.advance()
 
     @property
     def done(self) -> bool:
@@ -79,12 +82,12 @@ class AskTell:
     def result(self) -> Result:
         """The best of all that has been told. Its `x` is None before the first `tell`."""
         with self._scope():
-            return self._campaign.result()
+            return summarize(self._campaign).result
 
     @property
     def pending(self) -> Point:
         """The points that have been handed out and not yet told, oldest first."""
-        return self._decoded(self._pending.job.x)
+        return self._decoded(self._campaign.ledger.places(OUT))
 
     def ask(self, n: int | None = None) -> Point:
         """Points to evaluate, each shaped like the bounds: the rows of one array if that is one array, else a list.
@@ -97,8 +100,17 @@ class AskTell:
         count = None if n is None else whole_number("n", n, least=0)
         if self.done and count is None:
             raise RuntimeError("ask: the search is done, so there are no more points; read search.result")
+        campaign, ledger = self._campaign, self._campaign.ledger
+        before = 0 if count is None else ledger.count(OUT)
         with self._scope():
-            return self._decoded(self._pending.ask(count))
+            if count is not None:
+                campaign.search.expect_foreign()
+            while (lacking := before + (1 if count is None else count) - ledger.count(OUT)) > 0:
+                if campaign.ask(count and lacking) is None:
+                    break
+        places = ledger.places(OUT)[before:]
+        self._last_ask = int(ledger.rows.number[places[0]]) if len(places) else ledger.next_number
+        return self._decoded(places)
 
     def tell(
         self,
@@ -118,45 +130,45 @@ class AskTell:
             points: Any pending points, in any order, even if they have been rounded. One that was never asked for
                 is taken as known, and costs no budget.
         """
+        campaign = self._campaign
+        values, *rest = (list(each) if hasattr(each, "__next__") else each for each in (values, *after))
         with self._scope():
-            if after and points is None and self._pending.include(values, after[0]):
-                points, (values, *after) = values, after  # type: ignore[assignment]
-            if len(after) > (constraints is None):
+            if rest and points is None and (constraints is not None or come_points_first(campaign, values, rest[0])):
+                points, (values, *rest) = values, rest
+            if len(rest) > (constraints is None):
                 raise TypeError("tell takes values and then constraints; pass anything else by keyword")
-            constraints = after[0] if after else constraints
-            campaign, space = self._campaign, self._campaign.task.space
-            values = list(values) if hasattr(values, "__next__") else values
-            numbers = None if points is None else numbers_of(space, points, "points")
-            count = len(self._pending.meant_by(values) if numbers is None else numbers)
-            if not count and not np.size(values):
+            given = self._meant_by(values) if points is None else numbers_of(campaign.task.space, points, "points")
+            if not len(given) and not np.size(values):
                 return
-            several = traits(campaign.algorithm).several_objectives
-            outcome = told_outcome(count, values, constraints, equalities, several, campaign.task.tolerance)
+            constraints, several = rest[0] if rest else constraints, campaign.search.has_several_objectives
+            outcome = told_outcome(len(given), values, constraints, equalities, several, campaign.task.tolerance)
             self._mind_constraints(outcome)
             campaign.search.admit(outcome)
-            if numbers is None:
-                self._pending.tell_rows(self._pending.meant_by(values), outcome)
-            else:
-                self._pending.tell_points(numbers, outcome)
-            campaign.settle_unless_queued()
+            try:
+                if points is None:
+                    campaign.tell(Finished(campaign.ledger.job(given), outcome))
+                else:
+                    tell_points(campaign, given, outcome, self._is_loaded)
+            finally:  # even if the log is full
+                campaign.advance()
 
     def extend(self, budget: float, *, target: float | None = None) -> None:
         """Raise the budget to this total, and go on from where the search stands. A `target` replaces the old one."""
         campaign = self._campaign
         with self._scope():
             target = campaign.task.target if target is None else target
-            task = checked_task(campaign.task, campaign.algorithm, budget, target, None, can_stop=True)
+            task = checked_task(campaign.task, campaign.plan.algorithm, budget, target, None, can_stop=True)
             if task.budget < campaign.task.budget:
                 raise ValueError(f"extend takes the new total, at least {campaign.task.budget:,}, not {task.budget:,}")
             campaign.extend(task.budget, task.target)
-            campaign.settle_unless_queued()
+            campaign.advance()
 
     def save(self, path: FilePath) -> None:
         """Write the search to one file, atomically, with any points that are pending."""
         path, saved = checked_path("a saved search", path), self._checkpoint()
-        log, folder = self._campaign.log, path.absolute().parent
-        if log is not None and log.path.is_relative_to(folder):  # so that the two can be moved together
-            saved.header["log"]["path"] = str(log.path.relative_to(folder))
+        log, folder = saved.header["log"], path.absolute().parent
+        if log is not None and Path(log["path"]).is_relative_to(folder):  # so that the two can be moved together
+            log["path"] = str(Path(log["path"]).relative_to(folder))
         write_atomically(path, saved.to_bytes())
 
     @classmethod
@@ -178,7 +190,7 @@ class AskTell:
 
     def __getstate__(self) -> tuple[bytes, Bounds, Algorithm]:
         with self._scope():
-            return self._checkpoint().to_bytes(), self._campaign.task.space.bounds(), self._campaign.algorithm
+            return self._checkpoint().to_bytes(), self._campaign.task.space.bounds(), self._campaign.plan.algorithm
 
     def __setstate__(self, state: tuple[bytes, Bounds, Algorithm]) -> None:
         self._open(read_checkpoint(state[0], "in a pickle"), *state[1:], None, is_checked=True)
@@ -187,7 +199,7 @@ class AskTell:
         """A copy is for trying things out, so it does not write to the log."""
         saved, copy = self._checkpoint(), object.__new__(type(self))
         saved.header["log"] = None
-        copy.__setstate__((saved.to_bytes(), self._campaign.task.space.bounds(), self._campaign.algorithm))
+        copy.__setstate__((saved.to_bytes(), self._campaign.task.space.bounds(), self._campaign.plan.algorithm))
         return copy
 
     def _open(
@@ -206,42 +218,50 @@ class AskTell:
             task = replace(
                 task.for_run(run["budget"], run["target"]), x0=rebuild(run["x0"]), scale=rebuild(run["scale"])
             )
-            identity = saving.identity_of(algorithm, task, saving.saved_key(saved), run["polish"])
-            saving.require_same_run(saved, identity, algorithm, ["algorithm", "bounds"] * is_checked)
-            campaign = saving.campaign_from(saved, algorithm, task)
-            if campaign.polish:
-                campaign.drop_polish()
-            pending = saving.pending_from(saved, campaign)
+            plan = Plan(algorithm, task, members.saved_key(saved), run["polish"])
+            members.require_same_run(saved, members.identity_of(plan), algorithm, ["algorithm", "bounds"] * is_checked)
+            campaign = members.campaign_from(saved, plan, keeps_all=True)
             if log is None and saved.header.get("log") and not saved.header.get("objective"):
                 log = Path(saved.name).parent / saved.header["log"]["path"]
                 if not log.exists():
                     warn(f"the search's log, {log}, is not there, so it goes on without one; pass log= to load")
                     log = None
             if log is not None:
-                pending = keep_log(campaign, checked_path("log", log), saved, True, pending)
-            campaign.settle_unless_queued()
-            self._campaign, self._pending = campaign, Pending(campaign, pending, saved.header.get("last asked", 0))
+                keep_log(campaign, checked_path("log", log), saved._replace(header=saved.header | {"ended": False}))
+            if saved.header.get("objective"):  # the calls that it had begun have ended with their run
+                campaign.ledger.recall()
+            if plan.polish:
+                campaign.drop_polish()
+            campaign.advance()
+            self._campaign, self._last_ask, self._is_loaded = campaign, saved.header.get("last ask", 0), True
 
     def _checkpoint(self) -> Checkpoint:
-        campaign = self._campaign
         with self._scope():
-            identity = saving.identity_of(campaign.algorithm, campaign.task, campaign.key, polish=False)
-            saved = saving.checkpoint_of(campaign, identity, self._pending.job)
-        saved.header["last asked"] = self._pending.last_asked
-        return saved
+            saved = members.checkpoint_of(self._campaign, members.identity_of(self._campaign.plan))
+        return saved._replace(header=saved.header | {"last ask": self._last_ask})
+
+    def _meant_by(self, values: Numbers) -> np.ndarray:
+        """The places that values with no points are for: the last ask's, or all that are out if they are as many."""
+        ledger = self._campaign.ledger
+        if not len(out := ledger.places(OUT)):
+            raise RuntimeError("tell: no points are waiting for values; call ask before each tell")
+        latest = out[ledger.rows.number[out] >= self._last_ask]
+        is_for_all = hasattr(values, "__len__") and np.ndim(values) and len(values) == len(out)
+        return out if is_for_all or not len(latest) else latest
 
     def _scope(self) -> contextlib.AbstractContextManager[object]:
         return precision_scope(self._campaign.task)
 
-    def _decoded(self, x: np.ndarray) -> Point:
-        space = self._campaign.task.space
+    def _decoded(self, places: np.ndarray) -> Point:
+        space, x = self._campaign.task.space, self._campaign.ledger.rows.x[places]
         with self._scope():
             return space.decode_batch(x) if space.is_one_array else space.decode_each(x)
 
     def _mind_constraints(self, outcome: Outcome) -> None:
         campaign, shape = self._campaign, self._campaign.search.shape
-        mind_equalities(campaign.algorithm, outcome.equalities is not None and shape is None)
-        if outcome.violation is not None and campaign.known.has_unjudged and not campaign.nfev:
+        mind_equalities(campaign.plan.algorithm, outcome.equalities is not None and shape is None)
+        is_first = outcome.violation is not None and not (campaign.search.nfev or (shape and shape.constrained))
+        if is_first and KNOWN in campaign.ledger.told.origin:
             warn("known points came without constraints, so they count as feasible; give (points, values, constraints)")
         if outcome.violation is None and shape is not None and shape.constrained and not np.isnan(outcome.fun).all():
             warn("tell: earlier points came with constraints and these do not, so they count as feasible")

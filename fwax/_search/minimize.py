@@ -1,26 +1,24 @@
 """The one-call entry points."""
 
 from collections.abc import Sequence
-from types import SimpleNamespace
 
 import jax
 
 from fwax._algorithms.interface.algorithm import Algorithm, traits
-from fwax._algorithms.mofoa import MOFOA
 from fwax._algorithms.pareto_fwa import ParetoFWA
 from fwax._algorithms.registry import DEFAULT_ALGORITHM, resolve
 from fwax._base.types import Bounds, DType, FilePath, Numbers, Point, PyTree, Seed
 from fwax._evaluators.calls import Catch
 from fwax._evaluators.choosing import WorkersArgument
 from fwax._problems.constraints import Constraints
-from fwax._problems.problem import Objective
+from fwax._problems.problem import Objective, Problem
 from fwax._problems.task import DEFAULT_TOLERANCE
 from fwax._runs.result import Result
-from fwax._search.solving import solve
-from fwax._search.watch import Callback
+from fwax._search.arguments import Arguments, Callback
+from fwax._search.running.solver import Solver
 from fwax._storage.checkpoint import read_checkpoint
-from fwax._storage.descriptions import same_algorithm
 from fwax._storage.files import optional_path
+from fwax._storage.migration import former_default
 
 
 def minimize(
@@ -114,7 +112,17 @@ def minimize(
     algorithm = resolve(algorithm)
     if traits(algorithm).several_objectives:
         raise ValueError(f"{type(algorithm).__name__} is for several objectives; use fwax.pareto")
-    return solve(SimpleNamespace(**locals()))
+    problem = Problem(
+        fun, bounds, args, x0=x0, scale=scale, constraints=constraints, equalities=equalities, tolerance=tolerance,
+        maximize=maximize, batched=batched, stochastic=stochastic, noisy=noisy, has_aux=has_aux, dtype=dtype,
+        devices=devices,
+    )  # fmt: skip
+    given = Arguments(
+        problem=problem, algorithm=algorithm, budget=budget, seed=seed, max_time=max_time, jit=jit, workers=workers,
+        asynchronous=asynchronous, timeout=timeout, catch=catch, callback=callback, progress=progress,
+        checkpoint=checkpoint, trust_checkpoint=trust_checkpoint, log=log, known=known, target=target, polish=polish,
+    )  # fmt: skip
+    return Solver(given).solve()
 
 
 def pareto(
@@ -163,14 +171,19 @@ def pareto(
         >>> front.x.shape, abs(front.x[[0, -1], 0].round(1)).tolist()
         ((100, 1), [0.0, 2.0])
     """
-    algorithm = _usual_for_fronts(checkpoint) if algorithm is None else resolve(algorithm)
+    if algorithm is None and (path := optional_path("checkpoint", checkpoint)) and path.exists():
+        algorithm = former_default(read_checkpoint(path.read_bytes(), str(path)).header)
+    algorithm = ParetoFWA() if algorithm is None else resolve(algorithm)
     if not traits(algorithm).several_objectives:
         raise ValueError(f"{type(algorithm).__name__} is for one objective; use fwax.ParetoFWA, or fwax.minimize")
-    return solve(SimpleNamespace(**locals(), target=None, polish=False))
-
-
-def _usual_for_fronts(checkpoint: FilePath | None) -> Algorithm:
-    """A run that began when MOFOA was the default goes on with it."""
-    path = optional_path("checkpoint", checkpoint)
-    saved = read_checkpoint(path.read_bytes(), str(path)) if path and path.exists() else None
-    return MOFOA() if saved and same_algorithm(saved.header["run"]["algorithm"], MOFOA()) else ParetoFWA()
+    problem = Problem(
+        fun, bounds, args, x0=x0, scale=scale, constraints=constraints, equalities=equalities, tolerance=tolerance,
+        maximize=maximize, batched=batched, stochastic=stochastic, noisy=noisy, has_aux=has_aux, dtype=dtype,
+        devices=devices,
+    )  # fmt: skip
+    given = Arguments(
+        problem=problem, algorithm=algorithm, budget=budget, seed=seed, max_time=max_time, jit=jit, workers=workers,
+        asynchronous=asynchronous, timeout=timeout, catch=catch, callback=callback, progress=progress,
+        checkpoint=checkpoint, trust_checkpoint=trust_checkpoint, log=log, known=known,
+    )  # fmt: skip
+    return Solver(given).solve()

@@ -10,9 +10,9 @@ import numpy as np
 
 from fwax._base.types import Json
 from fwax._base.version import VERSION
-from fwax._storage.migration import from_version_1
+from fwax._storage.migration import migrated
 
-FORMAT, FORMAT_VERSION = "fwax checkpoint", 2
+FORMAT, FORMAT_VERSION = "fwax checkpoint", 3
 _UNREADABLE = (
     zipfile.BadZipFile,
     zlib.error,
@@ -55,8 +55,8 @@ def read_checkpoint(content: bytes, name: str) -> Checkpoint:
         arrays = {member: np.load(io.BytesIO(data), allow_pickle=False) for member, data in members.items()}
         header = json.loads(arrays.pop("header").tobytes())
         known, newer = header["format"] == FORMAT, header["version"] > FORMAT_VERSION
-        if known and header["version"] == 1:
-            header, arrays = from_version_1(header, arrays)
+        if known and not newer:
+            header, arrays = migrated(header, arrays)
     except _UNREADABLE:
         known = newer = False
     if not known:

@@ -3,117 +3,176 @@
 import csv
 import io
 import os
+import re
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from fwax._problems.outcomes import Outcome
 from fwax._problems.space import Space
 from fwax._storage.columns import CONSTRAINT, EQUALITY, SECONDS, VALUE, loosely, numbered, variable_columns
-from fwax._storage.files import patiently, write_atomically
+from fwax._storage.files import locked, patiently, replacing
 from fwax._storage.spreadsheets import as_text, csv_text, decode, from_text, number_reader, read_table
 
 _SYNC_SECONDS = 1.0
 _KINDS = (VALUE, CONSTRAINT, EQUALITY)
 # Without this mark, Excel reads anything but ASCII in the system's own encoding.
 _UTF8_MARK = "\ufeff"
+_PANDAS_INDEX = re.compile(r"|Unnamed: [\d.]+")
+
+
+class Line(NamedTuple):
+    """One evaluation. `measured` has its values, constraints and equalities, which are empty if the call failed."""
+
+    numbers: list[float]
+    measured: tuple[list[float], ...]
+    seconds: float
+
+
+def lines_of(numbers: np.ndarray, outcome: Outcome, seconds: np.ndarray, failed: bool) -> list[Line]:
+    tables: list[list[list[float]]] = [
+        [[]] * len(numbers) if table is None or failed else table.reshape(len(numbers), -1).astype(float).tolist()
+        for table in (outcome.fun, outcome.constraints, outcome.equalities)
+    ]
+    return list(map(Line, numbers.tolist(), zip(*tables, strict=True), seconds.tolist()))
 
 
 class Log:
     """An existing file is added to if it has this problem's columns, and otherwise refused.
 
+    Others may add to the file or save it again at any time, so it is looked at anew whenever it has changed.
+
     Attributes:
-        rows: The evaluations in the file.
-        before: How many of them are not this run's.
+        unwritten: The lines that a failed write has left over. The next write tries them again.
     """
 
     def __init__(self, path: Path, space: Space, several: bool) -> None:
-        self.path, self._space, self._columns = path.absolute(), space, variable_columns(space)
-        self._widths, self._synced = (1 + several, 0, 0), 0.0
-        content = path.read_bytes() if path.exists() else b""
-        self.rows = self.before = self._take_over(content, several) if content else 0
-        self._has_values = self.rows > 0
-        if not content:
-            write_atomically(self.path, self._header().encode())
+        self.path, self._columns, self._several = path.absolute(), variable_columns(space), several
+        self.unwritten: list[Line] = []
+        self._widths: tuple[int, ...] = (1 + several, 0, 0)
+        self._index: list[str] = []
+        self._last_seen: tuple[int, ...] = ()
+        self._has_rows, self._synced = False, 0.0
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        self.write([])
 
-    def write(self, x: np.ndarray, outcome: Outcome, seconds: float, failed: bool) -> None:
-        """A call that failed has blank values."""
-        tables = [
-            np.zeros((len(x), 0)) if table is None or failed else table.reshape(len(x), -1)
-            for table in (outcome.fun, outcome.constraints, outcome.equalities)
-        ]
-        if not failed:
-            self._make_room(tuple(table.shape[1] for table in tables))
-        rows = []
-        for row, numbers in enumerate(self._space.numbers(x).tolist()):
-            cells: list[str | float] = [column.cell(numbers[column.coordinate]) for column in self._columns]
-            for table, width in zip(tables, self._widths, strict=True):
-                cells += [*table[row].astype(float).tolist(), *[""] * (width - table.shape[1])]
-            rows.append([*cells, "" if np.isnan(seconds) else round(seconds, 6)])
-        patiently(lambda: self._append(csv_text(rows).encode()))
-        self.rows += len(rows)
+    def write(self, lines: list[Line]) -> None:
+        """Afterwards the file holds whole lines only, even if this raises."""
+        self.unwritten += lines
+        patiently(self._write_unwritten)
 
-    def _append(self, content: bytes) -> None:
-        with self.path.open("ab", buffering=0) as file:
-            file.write(content if file.tell() else self._header().encode() + content)
+    def _write_unwritten(self) -> None:
+        while True:
+            with locked(self.path) as file:
+                if _state_of(file) != self._last_seen:
+                    self._inspect(file)
+                if (widths := self._widths_needed()) == self._widths:
+                    self._append(file, csv_text(map(self._cells, self.unwritten)).encode())
+                    self._has_rows, self.unwritten = self._has_rows or bool(self.unwritten), []
+                    self._last_seen = _state_of(file)
+                    return
+                self._widen(file, widths)
+
+    def _append(self, file: io.FileIO, content: bytes) -> None:
+        size = file.seek(0, os.SEEK_END)
+        try:
+            while content:  # a disk that is filling up takes a part
+                content = content[file.write(content) :]
             if time.monotonic() >= self._synced + _SYNC_SECONDS:
                 os.fsync(file.fileno())
                 self._synced = time.monotonic()
+        except BaseException:
+            file.truncate(size)
+            raise
 
-    def _names(self) -> list[str]:
-        measured = (name for kind, width in zip(_KINDS, self._widths, strict=True) for name in numbered(kind, width))
+    def _cells(self, line: Line) -> list[str | float]:
+        cells = [""] * len(self._index) + [column.cell(line.numbers[column.coordinate]) for column in self._columns]
+        for numbers, width in zip(line.measured, self._widths, strict=True):
+            cells += [*numbers, *[""] * (width - len(numbers))]
+        return [*cells, "" if line.seconds != line.seconds else round(line.seconds, 6)]
+
+    def _names(self, widths: tuple[int, ...]) -> list[str]:
+        measured = (name for kind, width in zip(_KINDS, widths, strict=True) for name in numbered(kind, width))
         return [*(column.name for column in self._columns), *measured, SECONDS]
 
-    def _header(self) -> str:
+    def _header(self, widths: tuple[int, ...]) -> bytes:
         options = "".join(str(option) for column in self._columns for option in column.options)
-        text = csv_text([self._names()])
-        return text if (text + options).isascii() else _UTF8_MARK + text
+        text = csv_text([self._index + self._names(widths)])
+        return (text if (text + options).isascii() else _UTF8_MARK + text).encode()
 
-    def _take_over(self, content: bytes, several: bool) -> int:
-        """Check the file's columns, mend a last line that a crash cut short, and count its rows."""
-        try:
-            header, *rows = [row for row in _rows(content) if row] or [[]]
-        except (UnicodeDecodeError, csv.Error):
-            header, rows = [], []
-        kinds = [loosely(name)[:1] for name in header[len(self._columns) :]]
-        self._widths = tuple(kinds.count((kind,)) for kind in _KINDS)  # type: ignore[assignment]
-        if header != list(map(as_text, self._names())) or (self._widths[0] > 1) != several:
+    def _inspect(self, file: io.FileIO) -> None:
+        """Check the file's columns, and mend a last line that a crash cut short."""
+        with open(file.fileno(), "rb", closefd=False) as reader:
+            reader.seek(0)
+            first = reader.readline(2**26)
+            reader.seek(max(0, (size := reader.seek(0, os.SEEK_END)) - 64 * len(first) - 2**16))
+            last = reader.read().rpartition(b"\n")[2]
+        if len(first) < len(self._header(self._widths)) - 1 and self._header(self._widths).startswith(first):
+            file.truncate(0)
+            self._append(file, self._header(self._widths))
+            self._has_rows = False
+            return
+        header = _cells_in(first)
+        index = header[: next((n for n, name in enumerate(header) if not _PANDAS_INDEX.fullmatch(name)), 0)]
+        kinds = [loosely(name)[:1] for name in header[len(index) + len(self._columns) :]]
+        widths = tuple(kinds.count((kind,)) for kind in _KINDS)
+        if header != index + list(map(as_text, self._names(widths))) or (widths[0] > 1) != self._several:
             raise ValueError(
                 f"log {self.path} is not from this problem, whose columns begin {self._columns[0].name!r}: it has "
                 f"{', '.join(header)[:200] or 'none'}. It is left as it is; name another file, or remove any column "
                 "that was added to it"
             )
-        if not content.endswith(b"\n"):
-            is_whole = not rows or len(rows[-1]) == len(header)
-            write_atomically(self.path, content + b"\n" if is_whole else content[: content.rindex(b"\n") + 1])
-            return len(rows) - (not is_whole)
-        return len(rows)
+        self._index, self._widths, self._has_rows = index, widths, size > len(first)
+        if last and len(_cells_in(last)) == len(header) and b"\0" not in last:
+            self._append(file, b"\n")
+        elif last:
+            file.truncate(size - len(last))
 
-    def _make_room(self, widths: tuple[int, ...]) -> None:
-        """The first values show how many columns there are. The lines so far get blanks in new ones."""
-        old, first = self._widths, len(self._columns)
-        new = tuple(map(max, old, widths)) if self._has_values else widths
-        self._has_values = True
-        if new == old:
-            return
-        rows = [row for row in _rows(self.path.read_bytes()) if row][1:]
+    def _widths_needed(self) -> tuple[int, ...]:
+        """The first values show how many columns there are, and later ones can only add to them."""
+        found = {tuple(map(len, line.measured)) for line in self.unwritten if line.measured[0]}
+        if not found or found == {self._widths}:
+            return self._widths
+        return tuple(map(max, (0, 0, 0), *found, *[self._widths] * self._has_rows))
+
+    def _widen(self, file: io.FileIO, new: tuple[int, ...]) -> None:
+        """Write the file again, with blanks in the new columns."""
+        old, first = self._widths, len(self._index) + len(self._columns)
         starts = np.cumsum([first, *old]).tolist()
-        if new[0] != old[0] and any(any(row[first : starts[1]]) for row in rows):
-            raise ValueError(f"log {self.path} has {old[0]} values for each point, not {new[0]}; name another file")
-        self._widths, buffer = new, io.StringIO()  # type: ignore[assignment]
-        for row in rows:
-            groups = (
-                (row[start:stop] + [""] * width)[:width]
-                for start, stop, width in zip(starts, starts[1:], new, strict=False)
-            )
-            cells = [*row[:first], *(cell for group in groups for cell in group), *row[starts[-1] :]]
-            csv.writer(buffer, lineterminator="\n").writerow(cells)
-        write_atomically(self.path, (self._header() + buffer.getvalue()).encode())
+        file.seek(0)
+        with replacing(self.path) as copy:
+            copy.write(self._header(new))
+            with open(file.fileno(), encoding="utf-8-sig", errors="surrogateescape", newline="", closefd=False) as text:
+                text.readline()
+                for row in filter(None, csv.reader(text)):
+                    if new[0] != old[0] and any(row[first : starts[1]]):
+                        raise self._misfit(new[0])
+                    spans = zip(starts, starts[1:], new, strict=False)
+                    measured = (cell for start, stop, n in spans for cell in (row[start:stop] + [""] * n)[:n])
+                    buffer = io.StringIO()
+                    csv.writer(buffer, lineterminator="\n").writerow([*row[:first], *measured, *row[starts[-1] :]])
+                    copy.write(buffer.getvalue().encode(errors="surrogateescape"))
+            if os.name == "nt":
+                file.close()  # Windows cannot replace an open file
+
+    def _misfit(self, count: int) -> ValueError:
+        return ValueError(
+            f"log {self.path} has {self._widths[0]} values for each point, not {count}; name another file"
+        )
 
 
-def _rows(content: bytes) -> list[list[str]]:
-    return list(csv.reader(io.StringIO(content.decode("utf-8-sig"), newline="")))
+def _state_of(file: io.FileIO) -> tuple[int, ...]:
+    state = os.fstat(file.fileno())
+    return state.st_ino, state.st_size, state.st_mtime_ns
+
+
+def _cells_in(line: bytes) -> list[str]:
+    try:
+        return next(csv.reader([line.decode("utf-8-sig")]), [])
+    except (UnicodeDecodeError, csv.Error):
+        return []
 
 
 def read_log(path: Path, objective: int, tolerance: float) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
@@ -122,9 +181,12 @@ def read_log(path: Path, objective: int, tolerance: float) -> tuple[dict[str, np
     def kind(name: str) -> str:
         return next((each for each in (*_KINDS, SECONDS) if loosely(name)[:1] == (each,)), "")
 
-    separator, table = read_table(path, decode(path)[0], lambda names: VALUE in map(kind, names))
+    text = decode(path)[0]
+    separator, table = read_table(path, text, lambda names: VALUE in map(kind, names))
     header = table[0][1] if table else []
-    rows = [row for _, row in table[1:] if len(row) >= len(header) - 1]  # the last line may be being written
+    if table and not text.endswith("\n") and len(table[-1][1]) < len(header):
+        table.pop()  # it is being written, or was cut short
+    rows = [row for _, row in table[1:] if len(row) >= len(header) - 1]
     if not rows or not 0 <= objective < list(map(kind, header)).count(VALUE) or all(map(kind, header)):
         raise ValueError(f"{path} is not a log with evaluations of objective {objective} in it")
     columns = dict(zip(header, zip(*rows, strict=False), strict=False))

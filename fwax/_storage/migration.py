@@ -1,12 +1,19 @@
-"""Turns the members of a version 1 checkpoint into those of version 2."""
+"""All that fwax knows of earlier versions of the checkpoint: it turns their members into today's."""
 
+import collections
 import re
+import time
 
 import numpy as np
 
+from fwax._algorithms.mofoa import MOFOA
 from fwax._base.types import Json
+from fwax._storage.descriptions import same_algorithm
 
 Arrays = dict[str, np.ndarray]
+
+_QUEUED, _OUT = 0, 1
+_ALGORITHM, _USER, _KNOWN = 0, 2, 4
 
 _RENAMED = {
     r"course/swarm(.*)": r"swarm\1",
@@ -27,7 +34,78 @@ _RENAMED = {
 }
 
 
-def from_version_1(header: dict[str, Json], arrays: Arrays) -> tuple[dict[str, Json], Arrays]:
+def migrated(header: dict[str, Json], arrays: Arrays) -> tuple[dict[str, Json], Arrays]:
+    for migrate in (_from_version_1, _from_version_2)[header["version"] - 1 :]:
+        header, arrays = migrate(header, arrays)
+    return header, arrays
+
+
+def former_default(header: dict[str, Json]) -> MOFOA | None:
+    """A call of `pareto` that names no algorithm goes on with a run that began when MOFOA was the default."""
+    return MOFOA() if same_algorithm(header["run"]["algorithm"], MOFOA()) else None
+
+
+def _from_version_2(header: dict[str, Json], arrays: Arrays) -> tuple[dict[str, Json], Arrays]:
+    """Version 2 named a swarm's leaves, kept three lists of points, and knew its log by the number of lines."""
+    leaves, members = collections.Counter[str](), {}
+    for name, array in arrays.items():  # the leaves were written in their order
+        if found := re.match(r"search\d+/swarm", name):
+            name, leaves[found[0]] = f"{found[0]}/{leaves[found[0]]}", leaves[found[0]] + 1
+        if not name.startswith(("pending/", "queued/", "known/")):
+            members[name] = array
+    if "known/x" in arrays:
+        origin = np.full(len(arrays["known/x"]), _KNOWN if header["known given"] else _ALGORITHM)
+        known = {name[6:]: array for name, array in arrays.items() if name.startswith("known/")} | {"origin": origin}
+        unshown = known.pop("unshown")
+        members |= {f"told/{name}": array for name, array in known.items()}
+        members |= {f"unshown/{name}": array[unshown] for name, array in known.items() if len(unshown)}
+    rows = _rows_of_version_2(arrays, header["run"]["stochastic"])
+    members |= {f"ledger/{name}": array for name, array in rows.items()}
+
+    log, objective = header.get("log"), header.get("objective")
+    if log:
+        last = len(header["searches"]) - 1
+        turn = [*(f"told{n}" for n in range(header["searches"][last]["told"])), "batch"]
+        masks = (
+            (arrays.get(f"search{last}/{name}/{part}", np.zeros(1, bool)) for part in ("told", "skipped"))
+            for name in turn
+        )
+        nfev = header["searches"][last]["nfev"] + int(sum((told & ~skipped).sum() for told, skipped in masks))
+        log = {"path": log["path"], "lines held": [log["rows before"], log["rows before"] + nfev]}
+    if objective and "digests" not in objective:
+        objective = {"compiled": objective["compiled"], "digests": None}
+    counts = {"failed": 0, "first failure": "", "spares": 0, "idle": 0, "sources": []}
+    numbers = {
+        "next number": len(rows.get("x", ())),
+        "last ask": len(arrays.get("pending/x", ())) - header.get("last asked", 0),
+    }
+    kept = {name: value for name, value in header.items() if name not in ("known given", "last asked")}
+    return counts | kept | numbers | {"log": log, "objective": objective}, members
+
+
+def _rows_of_version_2(arrays: Arrays, stochastic: bool) -> Arrays:
+    """The pending points, and then the queued ones that are not among them."""
+    if not (lists := [arrays[name] for name in ("pending/x", "queued/x") if name in arrays]):
+        return {}
+    pending, queued = arrays.get("pending/x", lists[0][:0]), arrays.get("queued/x", lists[0][:0])
+    names = [{row.tobytes() for row in x} for x in (pending, queued)]
+    x = np.concatenate([pending, queued[[row.tobytes() not in names[0] for row in queued]]])
+    number = np.arange(len(x))
+    rows = {
+        "number": number,
+        "x": x,
+        "origin": np.array([_USER if row.tobytes() in names[1] else _ALGORITHM for row in x]),
+        "status": np.where(number < len(pending), _OUT, _QUEUED),
+        "slot": np.append(arrays.get("pending/row", number[:0]), np.full(len(x) - len(pending), -1)),
+        "sent": np.full(len(x), time.time()),
+    }
+    if stochastic:
+        rows["keys"] = np.random.default_rng(0).integers(2**32, size=(len(x), 2), dtype=np.uint32)
+        rows["keys"][: len(pending)] = arrays.get("pending/keys", rows["keys"][: len(pending)])
+    return rows
+
+
+def _from_version_1(header: dict[str, Json], arrays: Arrays) -> tuple[dict[str, Json], Arrays]:
     run = header["run"]
     searches: list[dict[str, Json]] = []
     members: Arrays = {}
@@ -67,9 +145,7 @@ def from_version_1(header: dict[str, Json], arrays: Arrays) -> tuple[dict[str, J
     if header.get("asked") and "search0/batch/x" in members:
         rows = np.flatnonzero(members["search0/batch/wanted"] & ~members["search0/batch/told"])
         members |= {"pending/x": arrays["0/pause/inside"][rows], "pending/row": rows}
-    objective = (
-        {"compiled": header.get("compiled"), "fingerprint": header["objective"]} if "objective" in header else None
-    )
+    objective = {"compiled": header.get("compiled")} if "objective" in header else None
     new_header = {
         "run": run | {"polish": reserve > 0, "tolerance": None, "noisy": False, "scale": None},
         "searches": searches,

@@ -75,7 +75,9 @@ def read_sheets(path: Path) -> list[Sheet]:
     wide = ["utf-16-be" if content[:1] == b"\0" else "utf-16-le"] if b"\0" in content[:2] else []
     for encoding in marked[:1] or wide or ["utf-8-sig", "cp1252", "latin-1"]:
         try:
-            text = content.decode(encoding)
+            # Text that is marked as UTF-8 is still that if a crash has cut its last letter in two.
+            is_whole = not (encoding == "utf-8-sig" and content.startswith(codecs.BOM_UTF8))
+            text = codecs.getincrementaldecoder(encoding)().decode(content, final=is_whole)
         except UnicodeDecodeError:
             continue
         if "\0" not in text:

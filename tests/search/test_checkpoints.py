@@ -14,7 +14,7 @@ OPTIONS = {"algorithm": "gfwa", "budget": 1_000}
 # It saves all the time, and dies by SIGKILL in the middle of its nth write, or whenever the test kills it.
 VICTIM = """
 import os, signal, sys, jax.numpy as jnp, numpy as np, fwax
-from fwax._search import loop, watch
+from fwax._search.running import loop, watch
 watch._SAVE_SECONDS = watch._GLANCE_SECONDS = loop._CHUNK_SECONDS = 0
 watch._SAVE_SHARE = 0.9
 xp, path, writes = {"jnp": jnp, "np": np}[sys.argv[1]], sys.argv[2], int(sys.argv[3])

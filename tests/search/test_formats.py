@@ -11,6 +11,7 @@ from data.make_samples import sample_algorithms, values_for
 from helpers import BOX, DATA, PLANE, ROOT, Recorded, jax_sphere, numpy_sphere, run_python
 
 import fwax
+from fwax._algorithms.interface.algorithm import revision
 
 GFWA = {"algorithm": fwax.GFWA(sparks=10), "budget": 300}
 
@@ -32,8 +33,9 @@ def test_version_1_opens_whole(name, tmp_path):
     with np.load(path) as new:
         assert new["search0/best/value"] == old["0/course/tally/fun"] and new["search0/history/nfev"].any()
         assert json.loads(new["header"].tobytes())["searches"][0]["nfev"] == old["0/course/tally/nfev"]
-        for member in [member for member in old if member.startswith("0/course/swarm/") and name != "shaped"]:
-            np.testing.assert_array_equal(new[member.replace("0/course", "search0")], old[member])
+        leaves = [old[member] for member in old if member.startswith("0/course/swarm/") and name != "shaped"]
+        for number, leaf in enumerate(leaves):
+            np.testing.assert_array_equal(new[f"search0/swarm/{number}"], leaf)
 
 
 @pytest.mark.parametrize(
@@ -76,27 +78,86 @@ def test_version_1_resumes_in_the_middle_of_its_polish(tmp_path):
     assert result.fun < 1e-12 and len(fun.values) < 100 and result.nfev > 900
 
 
-@pytest.mark.parametrize(("name", "algorithm"), sample_algorithms().items(), ids=sample_algorithms())
-def test_version_2_keeps_its_members(name, algorithm, tmp_path):
-    """A refactor that renames a member, or a field of a swarm, fails here."""
-    path, stored = sample("checkpoints_v2.zip", name, tmp_path)
-    search = fwax.AskTell.load(path, algorithm=algorithm)
-    search.save(path)
-    with np.load(path) as again:
-        assert set(again) == set(stored)
-        for member in set(stored) - {"header"}:
-            np.testing.assert_array_equal(again[member], stored[member], member)
-        headers = [json.loads(arrays["header"].tobytes()) | {"fwax": None} for arrays in (again, stored)]
-    assert headers[0] == headers[1]
+def header_of(arrays):
+    return json.loads(arrays["header"].tobytes()) | {"fwax": None}
 
-    page = (ROOT / "docs" / "formats.md").read_text("utf-8")
-    words = {re.sub(r"\d+$", "", part) for member in stored for part in member.partition("/swarm/")[0].split("/")}
-    names = [*words, *headers[0], *headers[0]["searches"][0]]
-    assert not [word for word in names if not re.search(rf"[`/]{word}\d?\b", page)]
-    if name in ("gfwa", "mofoa") and len(search.pending):
+
+def is_revised(header, algorithm):
+    return header["searches"][0]["revision"] != revision(algorithm)
+
+
+@pytest.mark.parametrize(("name", "algorithm"), sample_algorithms().items(), ids=sample_algorithms())
+def test_version_2_opens_whole(name, algorithm, tmp_path):
+    path, old = sample("checkpoints_v2.zip", name, tmp_path)
+    search = fwax.AskTell.load(path, algorithm=algorithm)
+    np.testing.assert_array_equal(search.pending, old.get("pending/x", np.zeros((0, 2))))
+    search.save(path)
+    with np.load(path) as new:
+        kept = [member for member in old if re.match("search0/(?!swarm)|first", member)]
+        leaves = [old[member] for member in old if member.startswith("search0/swarm")]
+        if is_revised(header_of(old), algorithm):
+            kept, leaves = [member for member in kept if member.startswith("first")], []
+            assert new["search0/best/value"] <= old["search0/best/value"]
+        for member in kept:
+            np.testing.assert_array_equal(new[member], old[member], member)
+        for number, leaf in enumerate(leaves):
+            np.testing.assert_array_equal(new[f"search0/swarm/{number}"], leaf)
+    if name in ("gfwa", "mofoa", "shaped") and len(search.pending):
         before = search.result.nfev + len(search.pending)
         search.tell(values_for(name, search.pending))
         assert search.result.nfev == before
+
+
+@pytest.mark.parametrize(("name", "algorithm"), sample_algorithms().items(), ids=sample_algorithms())
+def test_version_3_keeps_its_members(name, algorithm, tmp_path):
+    """A refactor that renames a member, or changes a swarm without raising its revision, fails here."""
+    path, stored = sample("checkpoints_v3.zip", name, tmp_path)
+    search = fwax.AskTell.load(path, algorithm=algorithm)
+    np.testing.assert_array_equal(search.pending, stored["ledger/x"][stored["ledger/status"] == 1])
+    search.save(path)
+    with np.load(path) as again:
+        if not is_revised(header := header_of(stored), algorithm):
+            assert set(again) == set(stored) and header_of(again) == header
+            for member in set(stored) - {"header"}:
+                np.testing.assert_array_equal(again[member], stored[member], member)
+
+    page = (ROOT / "docs" / "formats.md").read_text("utf-8")
+    words = {re.sub(r"\d+$", "", part) for member in stored for part in member.partition("/swarm/")[0].split("/")}
+    assert not [word for word in [*words, *header, *header["searches"][0]] if not re.search(rf"[`/]{word}\d?\b", page)]
+
+
+@pytest.mark.parametrize("name", ["gfwa", "coffwa", "mofoa"])
+@pytest.mark.parametrize("change", ["revision", "shapes"])
+def test_a_changed_algorithm_keeps_the_answer_counters_history_and_pending_points(name, change, tmp_path):
+    path, stored = sample("checkpoints_v3.zip", name, tmp_path)
+    before, header = fwax.AskTell.load(path), header_of(stored)
+    if change == "revision":
+        header["searches"][0]["revision"] -= 1
+    else:
+        stored["search0/swarm/0"] = np.zeros(99)
+    stored |= {"header": np.frombuffer(json.dumps(header).encode(), np.uint8), "told/of a later feature": np.ones(3)}
+    np.savez(tmp_path / "changed.npz", **stored)
+    after = fwax.AskTell.load(tmp_path / "changed.npz")
+    np.testing.assert_array_equal(after.pending, before.pending)
+    np.testing.assert_array_equal(
+        after.result.fun.min(axis=0) if name == "mofoa" else after.result.fun, np.min(before.result.fun, axis=0)
+    )
+    assert (after.result.nfev, after.result.history[0]) == (before.result.nfev, before.result.history[0])
+    for _ in range(3):
+        count = after.result.nfev + len(after.ask())
+        after.tell(values_for(name, after.pending))
+        assert after.result.nfev == count
+
+
+@pytest.mark.parametrize("order", [list, sorted])
+def test_version_2_takes_up_what_its_log_was_told_later(order, tmp_path):
+    """The sample knew one point, and was saved with 13 more told and 3 pending. Then two of those were told."""
+    with zipfile.ZipFile(DATA / "campaign_v2.zip") as archive:
+        archive.extractall(tmp_path)
+    header, *lines = (tmp_path / "log.csv").read_text().splitlines(keepends=True)
+    (tmp_path / "log.csv").write_text("".join([header, *order(lines)]))
+    search = fwax.AskTell.load(tmp_path / "search.npz")
+    assert (search.result.nfev, search.result.fun, len(search.pending)) == (15, -2, 1)
 
 
 def test_a_releases_pickles_load_in_a_process_that_has_not_imported_fwax():

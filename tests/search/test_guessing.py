@@ -1,6 +1,7 @@
 """`jit="auto"` never gives the answer to another problem than the one that plain calls compute."""
 
 import itertools
+import sys
 import warnings
 
 import jax
@@ -33,6 +34,19 @@ def test_a_fallback_is_not_compiled(fun):
     result = fwax.minimize(fun, PLANE, x0=[-4, 0], **QUICK)
     assert_same_result(result, fwax.minimize(fun, PLANE, x0=[-4, 0], jit=False, **QUICK))
     assert result.fun < 1e-6
+
+
+@pytest.mark.filterwarnings("ignore:the objective is compiled, but")
+def test_a_debugger_keeps_its_place_and_a_harmless_try_is_compiled():
+    def fun(x):
+        tracers.append(sys.gettrace())
+        try:
+            return jax_sphere(x - {}["shift"])
+        except KeyError:
+            return jax_sphere(x)
+
+    tracers = []
+    assert fwax.minimize(fun, PLANE, **QUICK).compiled and set(tracers) == {sys.gettrace()}
 
 
 def test_a_fallback_in_a_constraint_is_not_compiled():

@@ -14,7 +14,7 @@ from scipy import optimize, sparse
 
 import fwax
 from fwax._evaluators import compilation
-from fwax._search import watch
+from fwax._search.running import watch
 
 SMALL = {"algorithm": fwax.BBFWA(sparks=20, shrinkage=0.8), "budget": 3_000}
 

@@ -1,6 +1,5 @@
 """The batch that a search is waiting for, on the host."""
 
-import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -8,25 +7,20 @@ import numpy as np
 from fwax._base.types import DType
 from fwax._problems.outcomes import Outcome, OutcomeShape, fitted
 
-_numbers = itertools.count(1)
-
 
 class OpenBatch(NamedTuple):
     """It is replaced whole, so an interruption never finds it half changed. Arrays have a row per slot.
 
     Attributes:
-        number: Tells it from every other batch in this process.
         x, keys: The positions that the algorithm asked for, moved into the box, and their keys' words.
         wanted: The live rows.
-        handed, told: The rows that have gone out to be evaluated, and those that have values.
+        told: The rows that have values.
         foreign, foreign_x: The rows whose values are another point's, and those points.
     """
 
-    number: int
     x: np.ndarray
     keys: np.ndarray | None
     wanted: np.ndarray
-    handed: np.ndarray
     told: np.ndarray
     outcome: Outcome | None = None
     foreign: np.ndarray | None = None
@@ -34,8 +28,7 @@ class OpenBatch(NamedTuple):
 
     @classmethod
     def of(cls, x: np.ndarray, keys: np.ndarray | None, wanted: np.ndarray) -> "OpenBatch":
-        none = np.zeros(len(wanted), bool)
-        return cls(next(_numbers), x, keys, wanted, none, none)
+        return cls(x, keys, wanted, np.zeros(len(wanted), bool))
 
     @property
     def nfev(self) -> int:
@@ -47,16 +40,8 @@ class OpenBatch(NamedTuple):
     def is_full(self) -> bool:
         return not np.count_nonzero(self.wanted > self.told)
 
-    def fresh(self) -> np.ndarray:
-        """The rows that are wanted and have not gone out."""
-        return (self.wanted > self.handed).nonzero()[0]
-
-    def open_rows(self) -> np.ndarray:
-        """The fresh rows whose places no other point has taken."""
-        return np.flatnonzero(self.wanted & ~self.handed & ~self.told)
-
-    def with_handed(self, rows: np.ndarray) -> "OpenBatch":
-        return self._replace(handed=_with(self.handed, rows, True))
+    def free_slots(self) -> np.ndarray:
+        return (self.wanted > self.told).nonzero()[0]
 
     def with_values(
         self, rows: np.ndarray, outcome: Outcome, shape: OutcomeShape, dtype: DType, x: np.ndarray | None = None

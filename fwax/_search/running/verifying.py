@@ -6,14 +6,14 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from fwax._algorithms.interface.algorithm import answer, traits
+from fwax._algorithms.interface.algorithm import answer
 from fwax._base.checks import warn
-from fwax._evaluators.calls import Caller, calls_for, constraints_at, describe_failure
+from fwax._evaluators.calls import Caller, calls_for, constraints_at
 from fwax._evaluators.compilation import Program, agree, is_faithful, outcome_of, trace
 from fwax._problems.outcomes import Outcome
 from fwax._problems.problem import Problem, parts_of
 from fwax._runs.result import Result, Status
-from fwax._search.campaign import Campaign
+from fwax._search.campaign.campaign import Campaign
 
 _MOST_REPEATS, _NOISE_SPANS = 4, 30
 
@@ -33,7 +33,7 @@ def plain_outcome(problem: Problem, caller: Caller, x: np.ndarray, keys: np.ndar
 def reported(campaign: Campaign, most: int) -> tuple[Witness, Outcome] | None:
     """The answer as the campaign has it (of a front, up to `most` points along it), and a typical value for scale."""
     run = campaign.search.snapshot()
-    if run.progress.nfev == 0 or (run.swarm is None and traits(campaign.algorithm).several_objectives):
+    if run.progress.nfev == 0 or (run.swarm is None and campaign.search.has_several_objectives):
         return None
     best = run.progress.position, run.progress.fun, run.progress.violation
     x, fun, violation = jax.device_get(best if run.swarm is None else answer(campaign.search.algorithm, *run[:2])[:3])
@@ -53,7 +53,7 @@ def confirmed(result: Result, campaign: Campaign, problem: Problem, program: Pro
     if (found := reported(campaign, most=3)) is None or (result.nfailed and not np.isfinite(result.fun).all()):
         return result
     (x, keys, claimed), typical = found
-    several = traits(campaign.algorithm).several_objectives
+    several = campaign.search.has_several_objectives
     plain = plain_outcome(problem, Caller(problem, several), x, keys)
     typical = plain._replace(fun=typical.fun)
     # One call cannot repeat a random value, so there the program stands in for the claim.
@@ -78,28 +78,6 @@ def confirmed(result: Result, campaign: Campaign, problem: Problem, program: Pro
     return replace(result, fun=float(plain.fun[0]), violation=violation or result.violation, status=status)
 
 
-def with_aux(result: Result, campaign: Campaign, problem: Problem) -> Result:
-    """Call the objective at the answer if its `aux` was not kept, as after a compiled run or from a file."""
-    several, (_, x, fun) = traits(campaign.algorithm).several_objectives, campaign.summary()
-    caller, words = Caller(problem, several), campaign.search.snapshot().progress.key_words
-    found, given = campaign.auxes.find(x, fun), _is_given(campaign, x)
-    for row in [row for row in range(len(x)) if row not in found and np.isfinite(fun[row]).all() and not given[row]]:
-        if problem.stochastic and (several or problem.batched):
-            warn("aux of a stochastic batch or front is kept only in one call from Python; pass jit=False")
-            break
-        (call,) = calls_for(problem, x[row : row + 1], None if words is None else np.asarray(words)[None])
-        try:
-            found[row] = jax.device_get(caller.aux([caller(*call)])[0])
-        except Exception as error:  # the result is worth more than its aux
-            warn(f"the call that was to fetch the answer's aux failed, so aux is None: {describe_failure(error)}")
-    return replace(result, aux=[found.get(row) for row in range(len(x))] if several else found.get(0))
-
-
-def _is_given(campaign: Campaign, x: np.ndarray) -> np.ndarray:
-    """Which points the user brought with their values, and so must not be called again."""
-    return (campaign.known.find(x) >= 0) & campaign.known.was_given
-
-
 def gives_saved_values(campaign: Campaign, problem: Problem, caller: Caller, jit: bool, may_be_noisy: bool) -> bool:
     """Whether the problem is the one that a checkpoint was made with, as far as its best and first points show.
 
@@ -110,33 +88,40 @@ def gives_saved_values(campaign: Campaign, problem: Problem, caller: Caller, jit
     if (found := reported(campaign, most=1)) is None:
         return True
     witness, typical = found
-    first = campaign.first and Witness(*campaign.first.job[:2], campaign.first.outcome)
-    is_borrowed = _is_given(campaign, witness.x)[0]
+    first = campaign.ledger.first and Witness(*campaign.ledger.first.job[:2], campaign.ledger.first.outcome)
+    is_borrowed = campaign.ledger.is_borrowed(witness.x)[0]
     if (campaign.task.stochastic or campaign.task.noisy or is_borrowed) and first is not None:
         witness = first
     elif campaign.task.stochastic or is_borrowed:
         return may_be_noisy or is_borrowed
     elif not np.isfinite(witness.outcome.fun).all():
         return True
-    eps = float(np.finfo(witness.x.dtype).eps)
+    # A looser constraint leaves the best point's violation at 0, but shows in its own value.
+    if first is not None and parts_of(problem).constraints and not may_be_noisy:
+        now = _compiled(first, problem, caller) if jit else constraints_at(problem, first.x, catch=caller.catch)
+        if not agree(now._replace(fun=None), first.outcome, first.outcome, _eps(first), least_scale=0):
+            return False
+    return gives_again(witness, problem, caller, jit, may_be_noisy, typical)
 
-    def compiled(at: Witness) -> Outcome:
-        program = trace(problem, caller.several)
-        return outcome_of(problem, caller.several, program, at.x, at.keys)
+
+def gives_again(
+    witness: Witness,
+    problem: Problem,
+    caller: Caller,
+    jit: bool,
+    may_be_noisy: bool = True,
+    typical: Outcome | None = None,
+) -> bool:
+    """Whether the functions give a witness's values now, but for rounding and for noise."""
 
     def measured() -> Outcome:
-        return compiled(witness) if jit else plain_outcome(problem, caller, witness.x, witness.keys)
+        return _compiled(witness, problem, caller) if jit else plain_outcome(problem, caller, witness.x, witness.keys)
 
-    # A looser constraint leaves the best point's violation at 0, but shows in its own value.
-    if first is not None and parts_of(problem).constraints:
-        now = (compiled(first) if jit else constraints_at(problem, first.x))._replace(fun=None)
-        if not agree(now, first.outcome, first.outcome, eps) and not may_be_noisy:
-            return False
     seen = [measured()]
-    typical = seen[0]._replace(fun=typical.fun)
-    if agree(seen[0], witness.outcome, typical, eps):
+    typical = seen[0]._replace(fun=(typical or witness.outcome).fun)
+    if agree(seen[0], witness.outcome, typical, _eps(witness)):
         return True
-    if caller.used_jax and agree(compiled(witness), witness.outcome, typical, eps):
+    if caller.used_jax and agree(_compiled(witness, problem, caller), witness.outcome, typical, _eps(witness)):
         return True
     while may_be_noisy and len(seen) < _MOST_REPEATS:
         seen.append(measured())
@@ -145,3 +130,11 @@ def gives_saved_values(campaign: Campaign, problem: Problem, caller: Caller, jit
         if not np.any(np.abs(values - saved).min(axis=0) > _NOISE_SPANS * np.ptp(values, axis=0)):
             return not np.isnan(values).all(axis=0).any()
     return False
+
+
+def _compiled(at: Witness, problem: Problem, caller: Caller) -> Outcome:
+    return outcome_of(problem, caller.several, trace(problem, caller.several), at.x, at.keys)
+
+
+def _eps(witness: Witness) -> float:
+    return float(np.finfo(witness.x.dtype).eps)

@@ -1,6 +1,7 @@
 """Reads points that a user hands over, and recognises those that were asked for."""
 
 import decimal
+from collections.abc import Iterator, Sequence
 
 import jax
 import numpy as np
@@ -11,19 +12,19 @@ from fwax._problems.space import Space
 from fwax._storage.evaluations import read_frame
 
 # A point that was rounded by more than this share of a variable's width is another point.
-_COARSEST = 0.005
+COARSEST = 0.005
 _FLOAT32_ROUNDING = 2.0**-23
 
 
 def numbers_of(space: Space, points: Point, name: str) -> np.ndarray:
     """The numbers (n, D) of a sequence of points, of one point, or of a table or pytree with a row per point."""
-    if hasattr(points, "columns") and not (space.is_one_array and len(points.columns) == space.dim):
-        return read_frame(points.columns, list(points.itertuples(index=False)), space, needs_values=False).numbers
     if hasattr(points, "columns"):
         try:
             return read_frame(points.columns, list(points.itertuples(index=False)), space, needs_values=False).numbers
-        except ValueError:  # columns with no names of ours stand in the variables' order
-            points = points.to_numpy()
+        except ValueError:
+            if not (space.is_one_array and len(points.columns) == space.dim):
+                raise
+            points = points.to_numpy()  # columns with no names of ours stand in the variables' order
     points = list(points) if hasattr(points, "__next__") else points
     variable = space.variables[0]
     if jax.tree_util.treedef_is_leaf(space.structure) and not variable.options:
@@ -50,12 +51,14 @@ def numbers_of(space: Space, points: Point, name: str) -> np.ndarray:
             raise error from None
 
 
-def inside(space: Space, numbers: np.ndarray, name: str, lines: object = ()) -> np.ndarray:
-    """Which points are in the space. The others draw a warning."""
+def inside(space: Space, numbers: np.ndarray, name: str, lines: Sequence[int] = ()) -> np.ndarray:
+    """Which points are in the space, but for their last digits. The others draw a warning."""
+    clipped = np.clip(numbers, *np.asarray(space.limits))
+    numbers = np.where(np.isclose(numbers, clipped, rtol=1e-12, atol=0), clipped, numbers)
     fits = np.asarray(space.holds(numbers).all(axis=1))
     if not fits.all():
         first = int(np.argmin(fits))
-        place = f"on line {lines[first]}" if lines else f"at index {first}"  # type: ignore[index]
+        place = f"on line {lines[first]}" if lines else f"at index {first}"
         warn(
             f"{name}: {np.sum(~fits):,} of {len(fits):,} points lie outside the bounds or between their steps. "
             f"They are left out; the first is {place}"
@@ -68,21 +71,37 @@ def positions_of(space: Space, numbers: np.ndarray) -> np.ndarray:
     return space.position(np.clip(numbers, *np.asarray(space.walls()))).astype(space.dtype)
 
 
-def recognised(space: Space, told: np.ndarray, asked: np.ndarray, coarsest: float = _COARSEST) -> np.ndarray:
+def recognised(space: Space, told: np.ndarray, asked: np.ndarray, coarsest: float) -> np.ndarray:
     """For each told point the index of the asked one that it is, perhaps rounded; or -1. Each is used once."""
-    found, free = np.full(len(told), -1), np.ones(len(asked), bool)
-    low, high = np.asarray(space.limits)
-    width = np.where((high > low) & np.isfinite(high - low), high - low, np.abs(asked).max(axis=0, initial=1))
-    is_rounded = np.where(space.flags("integer"), np.any(asked != np.round(asked), axis=0) * 1e-3, 1)
-    for exact in (True, False):
-        for row in np.flatnonzero(found < 0) if len(asked) else ():
-            gaps = np.abs(asked - told[row])
-            allowed = 0 if exact else np.minimum(_rounding(told[row]), coarsest * width) * is_rounded
-            candidates = np.flatnonzero(free & (gaps <= allowed).all(axis=1))
-            if len(candidates):
-                found[row] = candidates[np.argmin((gaps[candidates] / width).max(axis=1))]
-                free[found[row]] = False
+    found, is_free = np.full(len(told), -1), np.ones(len(asked), bool)
+    for row, near in enumerate(candidates(space, told, asked, coarsest)):
+        if len(near := near[is_free[near]]):
+            found[row], is_free[near[0]] = near[0], False
     return found
+
+
+def candidates(space: Space, told: np.ndarray, table: np.ndarray, coarsest: float) -> Iterator[np.ndarray]:
+    """For each told point the rows that it may have been rounded from, by up to a share of the width; nearest first."""
+    if not len(told) or not len(table):
+        yield from [np.zeros(0, int)] * len(told)
+        return
+    (low, high), table = np.asarray(space.limits), table.astype(float)
+    width = np.where((high > low) & np.isfinite(high - low), high - low, np.abs(table).max(axis=0, initial=1))
+    reach = coarsest * width * np.where(space.flags("integer"), np.any(table != np.round(table), axis=0) * 1e-3, 1)
+    column = np.argmax(table.std(axis=0) / width)
+    order = np.argsort(table[:, column], kind="stable")
+    starts = np.searchsorted(table[order, column], told[:, column] - reach[column])
+    stops = np.searchsorted(table[order, column], told[:, column] + reach[column], "right")
+    for point, start, stop in zip(told, starts, stops, strict=True):
+        gaps = np.abs(table[rows := order[start:stop]] - point)
+        is_near = (gaps <= (np.minimum(_rounding(point), reach) if coarsest and len(rows) else 0)).all(axis=1)
+        yield rows[is_near][np.argsort((gaps[is_near] / width).max(axis=1), kind="stable")]
+
+
+def has_fine_digits(space: Space, numbers: np.ndarray) -> bool:
+    low, high = np.asarray(space.limits)
+    width = np.where(np.isfinite(high - low), high - low, np.abs(numbers))
+    return bool(np.any((_rounding(numbers) <= COARSEST * width) & ~np.asarray(space.flags("integer"))))
 
 
 def _rounding(numbers: np.ndarray) -> np.ndarray:

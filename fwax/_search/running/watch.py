@@ -11,7 +11,9 @@ from fwax._algorithms.interface import noise
 from fwax._base.checks import MAX_BUDGET, flag, real_number
 from fwax._base.progress_bar import progress_bar
 from fwax._runs.result import Result, Status
-from fwax._search.campaign import Campaign
+from fwax._search.arguments import Callback
+from fwax._search.campaign.campaign import Campaign
+from fwax._search.campaign.ledger import OUT
 
 if TYPE_CHECKING:
     import tqdm
@@ -23,14 +25,11 @@ _SAVE_SHARE = 0.05
 
 _SEARCH_SHARE = 0.9
 
-Callback = Callable[[Result], object]
-
 
 class Watch:
     """Attributes:
     due: The time by which `check` wants to be called again.
     stop: Why the run is to end early, if it is.
-    compiled: Whether the objective is compiled, for the callback's results.
     """
 
     def __init__(self, max_time: float | None, callback: Callback | None, progress: bool | None) -> None:
@@ -44,14 +43,26 @@ class Watch:
         self.can_stop = callback is not None or seconds < math.inf
         self.due = min(self._deadline, now + _GLANCE_SECONDS)
         self.stop: Status | None = None
-        self.compiled = False
+        self._saved_at = self._save_seconds = 0.0
         self._bar: tqdm.tqdm | None = None
 
-    def follow(self, campaign: Campaign, save: Callable[[], None] | None) -> None:
-        self._campaign, self._save, self._generations = campaign, save, campaign.search.counts.nit
+    def follow(self, campaign: Campaign, result: Callable[[Status], Result], save: Callable[[], None] | None) -> None:
+        self._campaign, self._result, self._save, self.stop = campaign, result, save, None
+        self._generations, self._has_values = campaign.search.counts.nit, bool(campaign.search.nfev)
         if self._bar is None:
             total = None if campaign.task.budget == MAX_BUDGET else campaign.task.budget
-            self._bar = progress_bar(total, self._wants_bar, " evaluations", campaign.nfev)
+            self._bar = progress_bar(total, self._wants_bar, " evaluations", campaign.search.nfev)
+
+    def saw_call(self, seconds: float) -> None:
+        """The first value is saved at once, and so is a costly one, since the next call may never end."""
+        if self._save is not None and (not self._has_values or seconds > max(_GLANCE_SECONDS, self._save_seconds)):
+            self._has_values = True
+            if time.monotonic() >= self._saved_at + _GLANCE_SECONDS:
+                self._next_save = 0
+                self.save_if_due()
+
+    def stop_for(self, reason: Status) -> None:
+        self.stop = self.stop or reason
 
     def check(self) -> bool:
         """Do what is due, and say whether to stop."""
@@ -64,7 +75,7 @@ class Watch:
             if self._campaign.task.noisy and now >= self._last_trial:
                 self._leave_time_for_the_last_trial()
             elif now >= self._deadline:
-                self.stop = self.stop or Status.TIME
+                self.stop_for(Status.TIME)
             self.due = min(self._deadline if self.stop is None else math.inf, time.monotonic() + _GLANCE_SECONDS)
         return self.stop is not None
 
@@ -72,7 +83,8 @@ class Watch:
         now = time.monotonic()
         if self._save is not None and now >= self._next_save:
             self._save()
-            self._next_save = now + max(_SAVE_SECONDS, (time.monotonic() - now) / _SAVE_SHARE)
+            self._saved_at, self._save_seconds = now, time.monotonic() - now
+            self._next_save = now + max(_SAVE_SECONDS, self._save_seconds / _SAVE_SHARE)
 
     def close(self) -> None:
         if self._bar is not None:
@@ -82,7 +94,7 @@ class Watch:
     def _leave_time_for_the_last_trial(self) -> None:
         """Under noise the answer must still be measured, so the time that is left becomes a budget."""
         campaign, self._last_trial = self._campaign, math.inf
-        budget = campaign.nfev + campaign.outstanding.count
+        budget = campaign.search.nfev + campaign.ledger.count(OUT)
         budget += int(noise.reserve(budget))
         if budget < campaign.task.budget:
             campaign.extend(budget, campaign.task.target)
@@ -91,12 +103,12 @@ class Watch:
     def _call_back(self, callback: Callback) -> None:
         self._generations = self._campaign.search.counts.nit
         try:
-            reply = callback(self._campaign.result(compiled=self.compiled))
+            reply = callback(self._result(Status.RUNNING))
         except StopIteration:
             reply = True
         # Only a true boolean stops, since `lambda result: file.write(...)` returns a count.
         if getattr(reply, "dtype", type(reply)) == np.dtype(bool) and np.all(reply):  # type: ignore[call-overload]
-            self.stop = self.stop or Status.CALLBACK
+            self.stop_for(Status.CALLBACK)
 
     def _show(self) -> None:
         if self._bar is not None:

@@ -20,39 +20,44 @@ from fwax._problems.tracing import problem_jit
 from fwax._runs import pausing
 from fwax._runs.generations import RunState, advance, after_generation, start, with_budget
 from fwax._runs.pausing import START, OptimizerState
-from fwax._search.open_batch import OpenBatch
-from fwax._search.stepping import Counts, Held, Stepper
+from fwax._search.stepping.batch import OpenBatch
+from fwax._search.stepping.stepper import Counts, Held, Stepper
 
 _GOLDEN = 0x9E3779B9
 _SHORT_RUN = 20_000
+_NOTED_AT_ONCE = 16
 
 
 class Search:
     """A run that goes on a batch at a time, or some compiled generations at a time.
 
     Attributes:
-        shape: How many values a point has. None until the first is told.
-        expects_foreign: Late results or known points are to come.
+        shape: That of one point's values. None until the first is told.
+        has_notes: Whether its progress may count points that were in no batch.
     """
 
-    def __init__(self, algorithm: Algorithm, task: Task, state: OptimizerState) -> None:
-        self.algorithm, self.task = algorithm, task
-        self.shape: OutcomeShape | None = None
+    def __init__(
+        self,
+        algorithm: Algorithm,
+        task: Task,
+        state: OptimizerState,
+        batch: OpenBatch | None = None,
+        shape: OutcomeShape | None = None,
+    ) -> None:
+        self.algorithm, self.task, self.shape = algorithm, task, shape
         self._traits, self._dtype = traits(algorithm), task.space.dtype
         self._stepper: Stepper | None = None
-        self.expects_foreign = False
+        self._expects_foreign = False
+        self.has_notes = bool(state.run.progress.nfev) or bool(state.run.progress.skipped)
         # One pair, replaced whole, so that an interruption never finds a state with another's batch.
-        self._now: tuple[Held, OpenBatch | None] = _held(state), None
+        self._now: tuple[Held, OpenBatch | None] = _held(state), batch
 
     @classmethod
     def begin(cls, algorithm: Algorithm, task: Task, key: jax.Array, earlier: RunState | None = None) -> "Search":
         """A search before its first batch. It goes on from the counters, best point and history of `earlier`."""
         if earlier is not None:
             earlier = with_budget(earlier._replace(swarm=None), task.budget)
-        state, batch = _opened(algorithm, task, key, earlier)
-        search = cls(algorithm, task, state)
-        search.batch = batch
-        return search
+        return cls(algorithm, task, *_opened(algorithm, task, key, earlier))
 
     @property
     def state(self) -> OptimizerState:
@@ -63,20 +68,13 @@ class Search:
         return self._now[0].counts
 
     @property
-    def batch(self) -> OpenBatch:
-        if self._now[1] is None:
-            self._now = self._steps().propose(self._now[0])
-        assert self._now[1] is not None
+    def batch(self) -> OpenBatch | None:
+        """None until `open_batch`, as between two chunks of compiled generations."""
         return self._now[1]
-
-    @batch.setter
-    def batch(self, batch: OpenBatch) -> None:
-        self._now = self._now[0], batch
 
     @property
-    def batch_if_open(self) -> OpenBatch | None:
-        """None until the batch is needed, as between two chunks of compiled generations."""
-        return self._now[1]
+    def has_several_objectives(self) -> bool:
+        return self._traits.several_objectives
 
     @property
     def nfev(self) -> int:
@@ -86,6 +84,23 @@ class Search:
     @property
     def at_first_batch(self) -> bool:
         return self.counts.turn == START and self.counts.told == 0
+
+    def open_batch(self) -> OpenBatch:
+        """The batch that waits for values. If there is none, the algorithm makes it."""
+        if self._now[1] is None:
+            self._now = self._steps().propose(self._now[0])
+        assert self._now[1] is not None
+        return self._now[1]
+
+    def begin_again(self, x0: np.ndarray | None) -> None:
+        """Make the first batch anew, from this start."""
+        self.task, self._stepper = replace(self.task, x0=x0), None
+        state, batch = _opened(self.algorithm, self.task, self.state.key, self.state.run._replace(swarm=None))
+        self._now = _held(state), batch
+
+    def expect_foreign(self) -> None:
+        """Late results or known points are to come."""
+        self._expects_foreign = self._traits.learns_from_any_point
 
     def admit(self, outcome: Outcome) -> Outcome:
         """The outcome in the search's shape. The first with a value sets that shape; a later misfit is refused."""
@@ -99,7 +114,7 @@ class Search:
             shape = shape._replace(objectives=mine.objectives if mine else (max(2, self.task.sign.size),))
         if has_values and self.task.sign.ndim and shape.objectives != self.task.sign.shape:
             raise ValueError(f"maximize has {self.task.sign.size} flags, but a point has {shape.objectives[0]} values")
-        if mine is not None and (not has_values or self._has_values()):
+        if mine is not None and (not has_values or self.has_values()):
             if has_values and shape.objectives != mine.objectives:
                 count, before = shape.objectives[0], mine.objectives[0]
                 raise ValueError(f"the objective returned {count} values, after {before} at earlier points")
@@ -111,20 +126,21 @@ class Search:
         """Give values for some rows of the open batch, or for other points `x` that take their places."""
         outcome = self.admit(outcome)
         assert self.shape is not None
-        self.batch = self.batch.with_values(rows, outcome, self.shape, self._dtype, x)
+        self._now = self._now[0], self.open_batch().with_values(rows, outcome, self.shape, self._dtype, x)
 
     def note(self, x: np.ndarray, outcome: Outcome) -> None:
-        """Count points that have no place in a batch, and keep the best. The algorithm does not learn of them."""
-        outcome, state = self.admit(outcome), self.state
-        outcome = Outcome(outcome.fun, outcome.violation, skipped=outcome.skipped)
-        run = state.run._replace(swarm=None)
-        for row in range(len(x)):
-            run = _note(self.task, run, x[row : row + 1], outcome.take(slice(row, row + 1)))
+        """Count points that have no slot, one by one, and keep the best. The algorithm does not learn of them."""
+        outcome, state, self.has_notes = self.admit(outcome), self.state, True
+        outcome, run = Outcome(outcome.fun, outcome.violation, skipped=outcome.skipped), state.run._replace(swarm=None)
+        for first in range(0, len(x), _NOTED_AT_ONCE):
+            rows = np.minimum(first + np.arange(_NOTED_AT_ONCE), len(x) - 1)
+            run = _note(self.task, run, x[rows], outcome.take(rows), np.int32(rows[-1] + 1 - first))
         self._now = Held(replace(state, run=run._replace(swarm=state.run.swarm))), self._now[1]
+        self.expect_foreign()
 
     def close_batch(self) -> None:
         """Hand the open batch to the algorithm, with rows that have no value as dead."""
-        batch = self.batch
+        batch = self.open_batch()
         self._now = self._told(self._now[0], batch)
 
     def snapshot(self) -> RunState:
@@ -146,7 +162,7 @@ class Search:
 
     def warm_up(self) -> None:
         """Compile the next two batches' programs now, for points with one value and no constraints."""
-        shape, held, batch = self.shape, self._now[0], self.batch
+        shape, batch, held = self.shape, self.open_batch(), self._now[0]
         held = self._told(held, batch)[0]
         self._steps().propose(held)
         self.shape = shape
@@ -179,6 +195,8 @@ class Search:
             replace(state, run=run._replace(progress=progress)),
         )
         self._now = _held(state) if batch is None else Held(state), batch
+        if batch is not None and self.at_first_batch and not batch.wanted.any():
+            self.begin_again(self.task.x0)
 
     def run_compiled(self, problem: Problem, program: Program, generations: int) -> None:
         """Run the start, or some generations, with a JAX objective inside the same program as the algorithm."""
@@ -197,17 +215,17 @@ class Search:
         layout = pausing.layout_of(self.algorithm, self.task, self.state, self.shape)
         return has_small_kernels(layout.rows, self.task.space.dim)
 
-    def _has_values(self) -> bool:
+    def has_values(self) -> bool:
         batch = self._now[1]
         in_batch = batch is not None and batch.outcome is not None and not np.isnan(batch.outcome.fun).all()
         return bool(in_batch or np.isfinite(np.asarray(self.state.run.progress.fun)))
 
     def _steps(self) -> Stepper:
         self.shape = self.shape or OutcomeShape((max(2, self.task.sign.size),) * self._traits.several_objectives)
-        if self._stepper is None or self._stepper.shape != self.shape:
-            self._stepper = Stepper(self.algorithm, self.task, self.state, self.shape)
-        self._stepper.expects_foreign = self.expects_foreign and self._traits.learns_from_any_point
-        return self._stepper
+        stepper = self._stepper
+        if stepper is None or stepper.shape != self.shape or stepper.expects_foreign != self._expects_foreign:
+            self._stepper = stepper = Stepper(self.algorithm, self.task, self.state, self.shape, self._expects_foreign)
+        return stepper
 
     def _told(self, held: Held, batch: OpenBatch) -> tuple[Held, OpenBatch | None]:
         stepper = self._steps()
@@ -244,9 +262,13 @@ def _inside(task: Task, x: jax.Array) -> jax.Array:
 
 
 @bounded_jit
-def _note(task: Task, run: RunState, x: jax.Array, outcome: Outcome) -> RunState:
+def _note(task: Task, run: RunState, x: jax.Array, outcome: Outcome, count: jax.Array) -> RunState:
+    def one(row: jax.Array, run: RunState) -> RunState:
+        point, values = jax.tree.map(lambda table: table[row][None], (x, outcome))
+        return after_generation(run, None, record(run.progress, evaluated(task, point, np.ones(1, bool), values), task))
+
     outcome = jax.tree.map(lambda table: table if table.dtype == bool else table.astype(x.dtype), outcome)
-    return after_generation(run, None, record(run.progress, evaluated(task, x, np.ones(1, bool), outcome), task))
+    return jax.lax.fori_loop(0, count, one, run)
 
 
 @bounded_jit

@@ -22,7 +22,7 @@ from fwax._problems.outcomes import Outcome, OutcomeShape
 from fwax._problems.task import Task
 from fwax._runs import pausing
 from fwax._runs.pausing import START, OptimizerState, Pause
-from fwax._search.open_batch import OpenBatch
+from fwax._search.stepping.batch import OpenBatch
 
 _NO_VALUES, _DEAD, _COUNTS, _SKIPPED = -1, 0, 1, 2
 
@@ -74,13 +74,15 @@ class Stepper:
     """Advances the states of one run, whose points have values of the given shape.
 
     Attributes:
-        expects_foreign: Always use the programs that take foreign rows, so as not to compile both kinds.
+        expects_foreign: It always uses the programs that take foreign rows, so as not to compile both kinds.
     """
 
-    def __init__(self, algorithm: Algorithm, task: Task, state: OptimizerState, shape: OutcomeShape) -> None:
+    def __init__(
+        self, algorithm: Algorithm, task: Task, state: OptimizerState, shape: OutcomeShape, expects_foreign: bool
+    ) -> None:
         self.shape, self._algorithm, self._task, self._dtype = shape, algorithm, task, task.space.dtype
         self.layout = pausing.layout_of(algorithm, task, state, shape)
-        self._x0, self.expects_foreign = state.x0, False
+        self._x0, self.expects_foreign = state.x0, expects_foreign
         self._packing = Packing.of(self._laid_out(state))
         constants = jax.tree.map(self._canonical, (algorithm, replace(task, budget=None, target=None, x0=None)))
         self._constants_packing = Packing.of(constants)

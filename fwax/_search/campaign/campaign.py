@@ -1,0 +1,330 @@
+"""Carries points between the algorithm and the ledger. `minimize`, `pareto` and `AskTell` all stand on it."""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from fwax._algorithms.interface.algorithm import Algorithm, traits
+from fwax._algorithms.polish import Polish
+from fwax._evaluators.evaluator import Finished, Job
+from fwax._problems.outcomes import Outcome
+from fwax._problems.task import Task
+from fwax._runs.result import Status, status_of
+from fwax._search.campaign.ledger import ALGORITHM, KNOWN, NO_SLOT, OUT, QUEUED, UNTRIED, USER, Ledger, Told
+from fwax._search.campaign.ranking import best_rows
+from fwax._search.campaign.untried_points import untried_points
+from fwax._search.stepping.search import Search
+from fwax._storage.journal import Journal
+
+_POLISH_SHARE, _POLISH_GRADIENTS = 0.1, 300
+# After this many batches of known points, a discrete search is given untried ones, and then ever more.
+_PATIENCE, _MOST_UNTRIED = 8, 1_024
+_SPARE_TRIES = 20
+
+
+class Plan(NamedTuple):
+    """What a campaign is to do. `guard` measures the `keep_feasible` constraints at some positions."""
+
+    algorithm: Algorithm
+    task: Task
+    key: jax.Array
+    polish: bool = False
+    guard: Callable[[np.ndarray], Outcome] | None = None
+
+    def first_task(self) -> Task:
+        """The algorithm's own task, which leaves the polish its share of the budget."""
+        budget, dim = self.task.budget, self.task.space.dim
+        reserve = min(int(_POLISH_SHARE * budget), _POLISH_GRADIENTS * (dim + 1)) if self.polish else 0
+        return replace(self.task, budget=budget - reserve)
+
+
+class Campaign:
+    """A user's whole effort on one problem.
+
+    Attributes:
+        searches: The algorithm's, and then the polish once it has begun. Each goes on from the one before.
+        idle: Batches in a row that needed no call.
+        spares: How many spare batches there have been, which gives each its own key.
+    """
+
+    def __init__(
+        self, plan: Plan, ledger: Ledger, searches: Sequence[Search] = (), idle: int = 0, spares: int = 0
+    ) -> None:
+        self.plan, self.ledger, self.idle, self.spares = plan, ledger, idle, spares
+        self.searches = list(searches) or [Search.begin(plan.algorithm, plan.first_task(), plan.key)]
+        self.journal: Journal | None = None
+        self._is_batch_queued, self._is_current, self._guarded = False, False, 0
+
+    @property
+    def task(self) -> Task:
+        return self.plan.task
+
+    @property
+    def search(self) -> Search:
+        return self.searches[-1]
+
+    @property
+    def done(self) -> bool:
+        return bool(self.search.counts.done) or self.ledger.unvisited <= 0
+
+    @property
+    def room(self) -> int:
+        """How many more points may go out."""
+        left = min(self.search.counts.budget - self.search.nfev, self.ledger.unvisited)
+        return 0 if self.search.counts.done else max(0, int(left) - self.ledger.count(OUT))
+
+    @property
+    def needs_no_host(self) -> bool:
+        """Whether whole generations may run compiled, because Python has nothing to do at each point."""
+        ledger, between = self.ledger, self.search.counts.turn <= 0 and self.search.counts.told == 0
+        has_others = ledger.rows.origin.any() or ledger.told.origin.any() or len(ledger.unshown.x)
+        can_be_exhausted = ledger.is_discrete and self.task.space.size <= self.task.budget
+        return between and not (has_others or can_be_exhausted or self.journal or self.plan.guard)
+
+    def keep_journal(self, journal: Journal) -> None:
+        self.journal = journal
+
+    def ask(self, count: int | None = None) -> Job | None:
+        """Points that have not gone out yet: at most `count`, or else all that are queued. None if there are none."""
+        if self.advance() or not (room := self.room) or count == 0:
+            return None
+        if not len(places := self.ledger.ready()) and count is not None:
+            places, room = self._more_points(), self.room
+        return self.ledger.hand_out(places[: min(room, count or room)]) if len(places) and room else None
+
+    def tell(self, finished: Finished) -> None:
+        """Take the values of points that are out."""
+        self.search.admit(finished.outcome)
+        if self.journal is None:
+            self._take(finished)
+            return
+        job, seconds, rows = finished.job, finished.seconds, self.ledger.rows
+        sent = rows.sent[rows.number.searchsorted(job.tickets)] if np.isnan(seconds) else None
+        with self.journal.entry(job.x, finished.outcome, bool(finished.failure), seconds, sent):
+            self._take(finished)
+
+    def tell_unasked(self, x: np.ndarray, outcome: Outcome) -> None:
+        """Its line in the log has no seconds, which shows that it cost no budget."""
+        with self.journal.entry(x, outcome, False, np.nan) if self.journal else contextlib.nullcontext():
+            self.add_known(x, outcome)
+
+    def add_known(self, x: np.ndarray, outcome: Outcome) -> None:
+        """Take in evaluations that cost no budget."""
+        told, best = Told(x, np.full(len(x), KNOWN), outcome), best_rows(outcome, self.task.sign)[:1]
+        self.search.note(x[best], outcome.take(best)._replace(skipped=np.ones(1, bool)))
+        self.ledger.add_unshown(told)
+        self.ledger.keep(told)
+        self._is_current = False
+
+    def add_points(self, x: np.ndarray, origin: int) -> None:
+        """Have points evaluated that the algorithm has not asked for."""
+        keys = self._random().integers(2**32, size=(len(x), 2), dtype=np.uint32) if self.task.stochastic else None
+        self.ledger.enqueue(x, keys, origin)
+        self._is_current = False
+
+    def advance(self, eagerly: bool = False) -> bool:
+        """Go on until some point needs a value. Returns whether the campaign is done instead.
+
+        Args:
+            eagerly: Do not wait for the user's points and the untried ones that are out.
+        """
+        while eagerly or not self._is_current:
+            if self.search.counts.done:
+                if not self.begin_polish():
+                    break
+            elif self.ledger.unvisited <= 0:
+                break
+            elif self._is_cut_short() or not self._needs_values(eagerly):
+                self._close_batch()
+            else:
+                self._is_current, eagerly = True, False
+        return self.done
+
+    def begin_polish(self) -> bool:
+        """If a polish is to follow the search that has ended, begin it."""
+        if len(self.searches) > 1 or not self.plan.polish:
+            return False
+        run = self.search.snapshot()
+        progress = jax.device_get(run.progress)
+        if progress.nfev >= self.task.budget or status_of(progress, self.task, Status.RUNNING, np) != Status.BUDGET:
+            return False
+        self.drop_batch()
+        self.searches.append(Search.begin(Polish(), replace(self.task, x0=progress.position), self.plan.key, run))
+        return True
+
+    def extend(self, budget: int, target: float | None) -> None:
+        """Let the algorithm go on from where the campaign stands."""
+        self.plan = self.plan._replace(task=replace(self.task, budget=budget, target=target))
+        first, since = self.searches[0], None
+        if self.search is not first or first.counts.done or first.batch is None or not first.batch.wanted.any():
+            since = None if self.search is first else self.search.snapshot()
+            self.drop_batch()
+        first.extend(self.plan.first_task().budget, target, since)
+        self.searches, self._is_current = [first], False
+
+    def drop_polish(self) -> None:
+        """Leave the polish's share of the budget unspent, but keep what it has found."""
+        self.plan = self.plan._replace(polish=False)
+        self.extend(max(self.searches[0].task.budget, self.search.nfev), self.task.target)
+
+    def drop_batch(self) -> None:
+        """Call this before the search goes on to another batch."""
+        self.ledger.end_batch()
+        self._is_batch_queued = self._is_current = False
+
+    def _needs_values(self, eagerly: bool) -> bool:
+        """Queue the open batch, and fill in all that needs no call. Returns whether to wait for values now."""
+        ledger = self.ledger
+        if self._is_unbegun():  # so that the points which are to guide it can be its start
+            self._answer_without_calls()
+            if self._awaits_others(eagerly):
+                return True
+            if len(ledger.unshown.x) and self.search.task.x0 is None and self._is_unbegun():
+                self.drop_batch()
+                self.search.begin_again(ledger.unshown.x[0])
+        if not self._is_batch_queued:
+            batch = self.search.open_batch()
+            slots = batch.free_slots()
+            slots = np.setdiff1d(slots, ledger.rows.slot[ledger.rows.status <= OUT]) if len(ledger.rows.x) else slots
+            ledger.enqueue(batch.x[slots], None if batch.keys is None else batch.keys[slots], ALGORITHM, slots)
+            self._is_batch_queued = True
+        self._answer_without_calls()
+        if not self.search.open_batch().is_full or ledger.unvisited <= 0:
+            return True
+        return bool(self.idle) and (self._awaits_others(eagerly) or not self.room)
+
+    def _answer_without_calls(self) -> None:
+        """Queued points get the values that are known, known points get slots, and the guard bars what it must."""
+        ledger, search = self.ledger, self.search
+        # Under noise one value settles nothing, but for the known point that the search starts from.
+        if ledger.known_count and (not self.task.noisy or search.at_first_batch):
+            found, told = ledger.look_up(ledger.rows.x[queued := ledger.places(QUEUED)])
+            if found.any():
+                ledger.mark_shown(told.x[self._skip(queued[found], told.outcome)])
+        if len(ledger.unshown.x) and self._is_batch_queued:
+            self._show_known()
+        if self.plan.guard is not None:
+            queued = ledger.places(QUEUED)
+            queued, self._guarded = queued[ledger.rows.number[queued] >= self._guarded], ledger.next_number
+            if len(queued) and (barred := (outcome := self.plan.guard(ledger.rows.x[queued])).skipped).any():
+                if ledger.is_discrete:
+                    ledger.keep(Told(ledger.rows.x[queued], np.full(len(queued), ALGORITHM), outcome).take(barred))
+                self._skip(queued[barred], outcome.take(barred))
+
+    def _skip(self, places: np.ndarray, outcome: Outcome) -> np.ndarray:
+        """Take points off the queue, and give the algorithm their values for nothing. Returns which it has taken."""
+        slots = self.ledger.rows.slot[places]
+        self.ledger.withdraw(places)
+        if (fits := self._are_free(slots)).any():
+            self.search.tell(slots[fits], outcome.take(fits)._replace(skipped=np.ones(fits.sum(), bool)))
+        return fits
+
+    def _show_known(self) -> None:
+        """Known points take the slots of the algorithm's own, but for `x0`. Any algorithm allows that at first."""
+        ledger, search = self.ledger, self.search
+        if not (search.at_first_batch or traits(search.algorithm).learns_from_any_point):
+            ledger.mark_shown(ledger.unshown.x)
+        slots = np.setdiff1d(np.flatnonzero(~search.open_batch().told), ledger.rows.slot[ledger.places(OUT)])
+        slots = slots[slots >= (search.at_first_batch and search.task.x0 is not None)][: len(ledger.unshown.x)]
+        if len(slots):
+            x, _, outcome = ledger.unshown.take(slice(len(slots)))
+            ledger.withdraw(np.flatnonzero(np.isin(ledger.rows.slot, slots)))
+            search.tell(slots, outcome._replace(skipped=np.ones(len(slots), bool)), x)
+            ledger.mark_shown(x)
+
+    def _close_batch(self) -> None:
+        self.idle = 0 if self.search.open_batch().nfev else self.idle + 1
+        self.drop_batch()
+        self.search.close_batch()
+        if self.ledger.is_discrete and self.idle and self.idle % _PATIENCE == 0:
+            self._queue_untried(min(_MOST_UNTRIED, 2 << min(self.idle // _PATIENCE, 30)))
+
+    def _more_points(self) -> np.ndarray:
+        """For a free worker when nothing is queued: the batch that the algorithm would have made with another key."""
+        ledger = self.ledger
+        if self.advance(eagerly=True) or len(ledger.ready()) or not traits(self.search.algorithm).learns_from_any_point:
+            return ledger.ready()
+        for tries_left in reversed(range(_SPARE_TRIES)):
+            self.spares += 1
+            spare = self.search.spare_batch(self.spares)
+            order = np.argsort(~spare.wanted, kind="stable")
+            if not self.task.noisy and (tries_left or ledger.is_discrete):  # else a repeat beats an idle worker
+                order = order[ledger.novel(spare.x[order])]
+            ledger.enqueue(spare.x[order], None if spare.keys is None else spare.keys[order], ALGORITHM)
+            self._answer_without_calls()
+            if len(ledger.ready()):
+                return ledger.ready()
+        if ledger.is_discrete:
+            self._queue_untried(_PATIENCE)
+            self._answer_without_calls()
+        return ledger.ready()
+
+    def _queue_untried(self, count: int) -> None:
+        best = np.asarray(self.search.state.run.progress.position)
+        self.add_points(untried_points(self.task.space, self.ledger, best, count, self._random()), UNTRIED)
+
+    def _take(self, finished: Finished) -> None:
+        places, self._is_current = self.ledger.record(finished), False
+        slots, outcome = self.ledger.rows.slot[places], finished.outcome
+        if np.count_nonzero(own := self._are_free(slots)) == len(own):
+            self.search.tell(slots, outcome)
+            return
+        if own.any():
+            self.search.tell(slots[own], outcome.take(own))
+        told = Told(finished.job.x, self.ledger.rows.origin[places], outcome).take(~own)
+        if (aside := np.isin(told.origin, (USER, UNTRIED))).any():
+            self._count_aside(told.take(aside))
+        self._place_late(told.take(~aside))
+
+    def _place_late(self, late: Told) -> None:
+        """A late result takes a free slot, if the algorithm can learn from it: first those whose points are not out."""
+        while len(late.x) and traits(self.search.algorithm).learns_from_any_point and not self._is_unbegun():
+            if (self.search.batch is None or self.search.batch.is_full) and self.advance(eagerly=True):
+                break
+            if self.done or not len(free := self.search.open_batch().free_slots()):
+                break
+            is_out = np.isin(free, self.ledger.rows.slot[self.ledger.places(OUT)])
+            slots = free[np.lexsort((-free, is_out))[: len(late.x)]]
+            self.search.tell(slots, late.outcome.take(slice(len(slots))), late.x[: len(slots)])
+            late, self._is_current = late.take(slice(len(slots), None)), False
+        if len(late.x):
+            self._count_aside(late)
+
+    def _count_aside(self, told: Told) -> None:
+        """Count points that have no slot. An idle algorithm is shown only those that may be the answer."""
+        record = self.search.state.run.progress.score
+        self.search.note(told.x, told.outcome)
+        if not self.idle or told.outcome.fun.ndim > 1 or self.search.state.run.progress.score < record:
+            self.ledger.add_unshown(told)
+        self._is_current = False
+
+    def _are_free(self, slots: np.ndarray) -> np.ndarray:
+        batch = self.search.batch
+        return np.zeros(len(slots), bool) if batch is None else (slots != NO_SLOT) > batch.told[slots]
+
+    def _awaits_others(self, eagerly: bool) -> bool:
+        rows = self.ledger.rows
+        return bool(((rows.origin != ALGORITHM) & (rows.status <= (QUEUED if eagerly else OUT))).any())
+
+    def _is_unbegun(self) -> bool:
+        batch, rows = self.search.batch, self.ledger.rows
+        if not self.search.at_first_batch or len(self.searches) > 1 or batch is None or batch.outcome is not None:
+            return False
+        return not ((rows.origin == ALGORITHM) & (rows.status == OUT)).any()
+
+    def _is_cut_short(self) -> bool:
+        """Whether points from outside the open batch have spent the budget or met the target."""
+        search = self.search
+        if search.nfev >= search.counts.budget:
+            return True
+        return (
+            self.task.target is not None and search.has_notes and bool(jax.device_get(search.state.run.progress).done)
+        )
+
+    def _random(self) -> np.random.Generator:
+        moment = [self.search.nfev, self.ledger.count(OUT), self.idle]
+        return np.random.default_rng([*np.asarray(self.search.state.key_words), *moment])

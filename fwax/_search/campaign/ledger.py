@@ -1,0 +1,231 @@
+"""The table of a campaign's points. Nothing else knows or changes what has become of a point."""
+
+import math
+import time
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fwax._evaluators.evaluator import Finished, Job
+from fwax._problems.outcomes import Outcome, OutcomeShape, fitted
+from fwax._problems.space import Space
+from fwax._problems.task import Task
+from fwax._search.campaign.ranking import best_rows
+
+# Checkpoints hold these numbers, so they never change.
+QUEUED, OUT, TOLD, FAILED = range(4)
+# A point comes from the algorithm, from the untried part of a discrete space, from a user who wants it evaluated,
+# from an earlier session of this campaign, or from a user who brings its value too.
+ALGORITHM, UNTRIED, USER, EARLIER, KNOWN = range(5)
+NO_SLOT = -1
+# Of a space that is not discrete, the latest told points are kept, up to about this many numbers.
+_MOST_NUMBERS = 2**21
+
+
+class Rows(NamedTuple):
+    """Points that wait to go out, are out, or were told during the algorithm's open batch, in the order of `number`.
+
+    Attributes:
+        keys: The words of each point's key, for a stochastic objective.
+        slot: Its row in the open batch.
+        sent: The time at which it went out.
+    """
+
+    number: np.ndarray
+    x: np.ndarray
+    keys: np.ndarray | None
+    origin: np.ndarray
+    status: np.ndarray
+    slot: np.ndarray
+    sent: np.ndarray
+
+    def take(self, places: np.ndarray | slice) -> "Rows":
+        return Rows(*(column if column is None else column[places] for column in self))  # type: ignore[arg-type]
+
+
+class Told(NamedTuple):
+    """Points with their values."""
+
+    x: np.ndarray
+    origin: np.ndarray
+    outcome: Outcome
+
+    def take(self, places: np.ndarray | slice) -> "Told":
+        return Told(self.x[places], self.origin[places], self.outcome.take(places))
+
+    def join(self, other: "Told") -> "Told":
+        shape = max(OutcomeShape.of(self.outcome), OutcomeShape.of(other.outcome))
+        pairs = zip(*(_columns(told, shape) for told in (self, other)), strict=True)
+        x, origin, *measured = (ours if ours is None else np.concatenate([ours, theirs]) for ours, theirs in pairs)
+        return Told(x, origin, Outcome(*measured))  # type: ignore[arg-type]
+
+
+class Ledger:
+    """Read its attributes freely, and change them only through its methods.
+
+    Attributes:
+        unshown: Told points that the algorithm is still to learn of, best first.
+        is_discrete: The points can be counted and their values are exact, so none is evaluated twice.
+        first: The first call that gave a value, by which a checkpoint knows its problem.
+        sources: Digests of the tables of known points that have been taken in.
+    """
+
+    def __init__(self, task: Task, keeps_all: bool) -> None:
+        """Told points are kept if they may be looked up. `keeps_all` keeps the others too, to know a second tell."""
+        self._task, self._size, self._keeps_all = task, task.space.size, keeps_all
+        self.is_discrete = self._size < math.inf and not (task.noisy or task.stochastic)
+        x, none = np.zeros((0, task.space.dim), task.space.dtype), np.zeros(0, int)
+        keys = np.zeros((0, 2), np.uint32) if task.stochastic else None
+        self.rows = self._no_rows = Rows(none, x, keys, none, none, none, np.zeros(0))
+        self.unshown = self._table = Told(x, none, Outcome(np.zeros(0)))
+        self._filled, self._place_of = 0, dict[bytes, int]()
+        self.next_number, self.nfailed, self.first_error, self.sources = 0, 0, "", set[str]()
+        self.first: Finished | None = None
+
+    @property
+    def told(self) -> Told:
+        return self._table.take(slice(self._filled))
+
+    @property
+    def known_count(self) -> int:
+        """How many points `look_up` would find."""
+        return len(self._place_of)
+
+    @property
+    def unvisited(self) -> float:
+        """How many points of the space have no value yet."""
+        return self._size - len(self._place_of) if self.is_discrete else math.inf
+
+    def count(self, status: int) -> int:
+        return int(np.count_nonzero(self.rows.status == status))
+
+    def places(self, status: int) -> np.ndarray:
+        return (self.rows.status == status).nonzero()[0]
+
+    def ready(self) -> np.ndarray:
+        """The places of the queued points that may go out. In a discrete space, a repeat waits for its value."""
+        queued = self.places(QUEUED)
+        return queued[self.novel(self.rows.x[queued], self.places(OUT))] if self.is_discrete else queued
+
+    def novel(self, x: np.ndarray, places: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The indices of the positions that repeat neither an earlier one nor a row at these places."""
+        first = {name: index for index, name in reversed(list(enumerate(names_of(self._task.space, x))))}
+        for name in names_of(self._task.space, self.rows.x[places]):
+            first.pop(name, None)
+        return np.array(sorted(first.values()), int)
+
+    def look_up(self, x: np.ndarray) -> tuple[np.ndarray, Told]:
+        """Which positions have a value that need not be paid for again, and those values."""
+        places = np.array([self._place_of.get(name, -1) for name in names_of(self._task.space, x)], int)
+        return places >= 0, self._table.take(places[places >= 0])
+
+    def is_borrowed(self, x: np.ndarray) -> np.ndarray:
+        """Which positions the user brought with their values."""
+        found, told = self.look_up(x)
+        found[found] = told.origin == KNOWN
+        return found
+
+    def enqueue(self, x: np.ndarray, keys: np.ndarray | None, origin: int, slots: np.ndarray | None = None) -> None:
+        count, number = len(x), np.arange(self.next_number, self.next_number + len(x))
+        slots = np.full(count, NO_SLOT) if slots is None else slots
+        new = Rows(number, x, keys, np.full(count, origin), np.zeros(count, int), slots, np.zeros(count))
+        if len(self.rows.x):
+            new = Rows(*(a if a is None else np.concatenate([a, b]) for a, b in zip(self.rows, new, strict=True)))  # type: ignore[arg-type]
+        self.rows, self.next_number = new, self.next_number + count
+
+    def hand_out(self, places: np.ndarray) -> Job:
+        rows = self.rows
+        rows.status[places], rows.sent[places] = OUT, time.time()
+        return self.job(places)
+
+    def job(self, places: np.ndarray) -> Job:
+        rows = self.rows
+        return Job(rows.x[places], None if rows.keys is None else rows.keys[places], rows.number[places])
+
+    def recall(self) -> None:
+        """Queue again the points that were out when a run ended."""
+        self.rows.status[self.places(OUT)] = QUEUED
+
+    def withdraw(self, places: np.ndarray) -> None:
+        """Take points off the queue that need no call."""
+        if len(places):
+            self.rows = self.rows.take(np.delete(np.arange(len(self.rows.x)), places))
+
+    def record(self, finished: Finished) -> np.ndarray:
+        """Take the values of points that are out, and return their places."""
+        job, outcome = finished.job, finished.outcome
+        places = self.rows.number.searchsorted(job.tickets)
+        self.rows.status[places] = FAILED if finished.failure else TOLD
+        origin = self.rows.origin[places]
+        if self._keeps_all or self.is_discrete or np.count_nonzero(origin):
+            self.keep(Told(job.x, origin, outcome))
+        if finished.failure:
+            self.nfailed, self.first_error = self.nfailed + len(places), self.first_error or finished.failure
+        elif self.first is None:
+            whole = slice(None if self._task.stochastic else 1)  # a stochastic batch can only be repeated whole
+            self.first = Finished(job.take(whole), outcome.take(whole))
+        return places
+
+    def end_batch(self) -> None:
+        """The algorithm has moved on: its queued points lapse, and those that are out will come back late."""
+        rows = self.rows
+        stays = (rows.status == OUT) | ((rows.status == QUEUED) & (rows.origin != ALGORITHM))
+        if np.count_nonzero(stays):
+            self.rows = rows._replace(slot=np.full(len(stays), NO_SLOT)).take(stays)
+        else:
+            self.rows = self._no_rows
+
+    def detach_from_batch(self) -> None:
+        """The algorithm starts again, but the points that it had asked for are still to be evaluated."""
+        self.rows.origin[self.rows.origin == ALGORITHM] = EARLIER
+        self.end_batch()
+
+    def keep(self, new: Told) -> None:
+        """Add to the told points."""
+        half = 1 + _MOST_NUMBERS // (2 * self._task.space.dim + 32)
+        if not self.is_discrete and self._filled + len(new.x) > 2 * half:
+            new = self.told.join(new.take(slice(-half, None))).take(slice(-half, None)).join(self.unshown)
+            self._filled, self._place_of = 0, {}
+        start, stop, shape = self._filled, self._filled + len(new.x), OutcomeShape.of(self._table.outcome)
+        if stop > len(self._table.x) or OutcomeShape.of(new.outcome) > shape:
+            self._table = self.told.join(new).take(np.arange(2 * stop) % max(1, stop))
+        else:
+            for ours, theirs in zip(_columns(self._table, shape), _columns(new, shape), strict=True):
+                if ours is not None:
+                    ours[start:stop] = theirs
+        self._filled = stop
+        # The algorithm's own points are not looked up in a continuous space, or every run would have to do so.
+        if len(kept := np.flatnonzero((new.origin != ALGORITHM) | self.is_discrete)):
+            if (new.origin == KNOWN).any():  # of a point that was measured twice, the better value is found
+                kept = np.append(kept, kept[best_rows(new.outcome.take(kept), self._task.sign)[::-1]])
+            self._place_of.update(zip(names_of(self._task.space, new.x[kept]), (start + kept).tolist(), strict=True))
+
+    def add_unshown(self, new: Told) -> None:
+        both = self.unshown.join(new)
+        self.unshown = both.take(best_rows(both.outcome, self._task.sign))
+
+    def mark_shown(self, x: np.ndarray) -> None:
+        shown = set(names_of(self._task.space, x))
+        names = names_of(self._task.space, self.unshown.x)
+        self.unshown = self.unshown.take(np.array([name not in shown for name in names], bool))
+
+    def add_sources(self, digests: Sequence[str]) -> None:
+        self.sources.update(digests)
+
+    def set_first(self, first: Finished | None) -> None:
+        self.first = first
+
+    def restore(self, rows: Rows | None, next_number: int, nfailed: int, first_error: str) -> None:
+        self.rows, self.next_number = rows or self._no_rows, next_number
+        self.nfailed, self.first_error = nfailed, first_error
+
+
+def names_of(space: Space, x: np.ndarray) -> list[bytes]:
+    """Positions that stand for the same point have the same name."""
+    return [row.tobytes() for row in space.numbers(x) + 0.0] if len(x) else []  # adding 0 turns -0 into 0
+
+
+def _columns(told: Told, shape: OutcomeShape) -> list[np.ndarray]:
+    outcome = told.outcome if OutcomeShape.of(told.outcome) == shape else fitted(told.outcome, shape, float)
+    return [told.x, told.origin, *outcome._replace(skipped=None)]

@@ -1,0 +1,70 @@
+"""Turns a campaign's device arrays into a Result of NumPy arrays and Python numbers."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from fwax._algorithms.interface.algorithm import Answer, answer
+from fwax._evaluators.precision import calling_precision
+from fwax._problems.outcomes import Outcome
+from fwax._runs.result import Result, Status, status_of
+from fwax._search.campaign.campaign import Campaign
+from fwax._search.campaign.ledger import Told
+from fwax._search.campaign.ranking import front_rows
+
+
+class Summary(NamedTuple):
+    """A result, and its answer as positions and values with a row per point."""
+
+    result: Result
+    x: np.ndarray
+    fun: np.ndarray
+
+
+def summarize(campaign: Campaign, unfinished: Status = Status.RUNNING) -> Summary:
+    """The result so far. `unfinished` is its status if it has not reached its end."""
+    search, ledger, task = campaign.search, campaign.ledger, campaign.search.task
+    run, unfinished = search.snapshot(), Status.EXHAUSTED if ledger.unvisited <= 0 else unfinished
+    progress, history = jax.device_get((run.progress, run.history))
+    common = {"compiled": False, "precision": calling_precision(task.space.dtype), "nfailed": ledger.nfailed}
+    if not (progress.nfev or progress.skipped) or (task.noisy and run.swarm is None and np.isinf(progress.fun)):
+        nothing = Result(None, float(progress.fun), 0.0, 0, 0, unfinished, np.zeros(0), np.zeros(0, int), **common)  # type: ignore[arg-type]
+        return Summary(nothing, np.zeros((0, task.space.dim)), np.zeros(0))
+
+    status = Status(int(status_of(progress, task, unfinished, np)))
+    is_to_be_polished = (
+        campaign.plan.polish and len(campaign.searches) == 1 and search.counts.budget < campaign.task.budget
+    )
+    if (status == Status.BUDGET and is_to_be_polished) or (status == Status.ONLY_NAN and unfinished == Status.FAILED):
+        status = unfinished
+    common["first_error"] = ledger.first_error if status in (Status.FAILED, Status.ONLY_NAN) else ""
+    moments, first = np.unique(np.append(progress.nfev, history.nfev), return_index=True)
+    values = np.append(progress.fun, history.fun)[first]
+
+    best = Answer(progress.position, progress.fun, progress.violation, np.float64(np.inf) if task.noisy else None)  # type: ignore[arg-type]
+    if run.swarm is not None:
+        best = jax.device_get(answer(search.algorithm, run.swarm, progress))
+    if search.has_several_objectives:
+        position, fun, violation = _with_unshown(best if run.swarm is not None else None, ledger.unshown, task.sign)
+        _, rows = np.unique(fun, axis=0, return_index=True)
+        table = position[rows], fun[rows]
+        x, fun, violation = task.space.decode_batch(position[rows]), fun[rows], violation[rows]
+    else:
+        table = np.asarray(best.position)[None], np.asarray(best.fun)[None]
+        x, fun, violation = task.space.decode_each(table[0])[0], float(best.fun), float(best.violation)  # type: ignore[assignment]
+    common["fun_error"] = None if best.fun_error is None else float(best.fun_error)
+    result = Result(x, fun, violation, int(progress.nfev), int(progress.nit), status, values, moments, **common)  # type: ignore[arg-type]
+    return Summary(result, *table)
+
+
+def _with_unshown(front: Answer | None, unshown: Told, sign: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The front, with the told points that the algorithm has not seen yet."""
+    (x, _, outcome), tables = unshown, [] if front is None else [tuple(map(np.asarray, front[:3]))]
+    if len(x) and outcome.fun.ndim > 1:
+        tables.append((x, outcome.fun, np.zeros(len(x)) if outcome.violation is None else outcome.violation))
+    if not tables:
+        return x[:1], np.full((1, max(2, sign.size)), np.inf) * sign, np.zeros(1)
+    position, fun, violation = map(np.concatenate, zip(*tables, strict=True))
+    rows = front_rows(Outcome(fun, violation), sign) if len(x) else slice(None)
+    return position[rows], fun[rows], violation[rows]

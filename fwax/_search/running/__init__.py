@@ -1,0 +1,1 @@
+"""One call of `minimize` or `pareto`, in which fwax calls the objective."""

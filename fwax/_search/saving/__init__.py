@@ -1,0 +1,1 @@
+"""A campaign in its checkpoint and its log, and back."""

@@ -1,0 +1,278 @@
+"""A campaign as the named members of a checkpoint, and back. docs/formats.md lists them.
+
+Every name is spelt out here, so that renaming a field elsewhere does not change the files. A member that a file lacks
+is taken as empty, so an optional one can be added without a new version.
+"""
+
+import json
+from collections.abc import Collection
+from dataclasses import replace
+
+import jax
+import numpy as np
+
+from fwax._algorithms.interface.algorithm import Algorithm, answer, revision
+from fwax._algorithms.interface.progress import Progress
+from fwax._algorithms.polish import Polish
+from fwax._base.stream import as_numpy, is_key
+from fwax._base.types import Json, PyTree
+from fwax._evaluators.evaluator import Finished, Job
+from fwax._problems.outcomes import Outcome, OutcomeShape, fitted
+from fwax._problems.task import Task
+from fwax._runs import pausing
+from fwax._runs.generations import History, RunState
+from fwax._runs.pausing import START
+from fwax._search.campaign.campaign import Campaign, Plan
+from fwax._search.campaign.ledger import ALGORITHM, EARLIER, Ledger, Rows, Told
+from fwax._search.stepping.batch import OpenBatch
+from fwax._search.stepping.search import Search
+from fwax._storage.checkpoint import Checkpoint
+from fwax._storage.descriptions import describe, same_algorithm, unordered
+
+Arrays = dict[str, np.ndarray]
+_OUTCOME_MEMBERS = ("value", "violation", "constraints", "equalities", "skipped")
+_ROW_MEMBERS = ("number", "x", "keys", "origin", "status", "slot", "sent")
+
+
+def identity_of(plan: Plan) -> dict[str, Json]:
+    """The header's `run`: what a call must share with a file to resume from it, and the budget and target."""
+    algorithm, task, key, polish, _ = plan
+    identity = {
+        "algorithm": describe(algorithm),
+        "bounds": describe(task.space.bounds()),
+        "dtype": task.space.dtype.name,
+        "budget": task.budget,
+        "target": task.target,
+        "x0": describe(task.x0),
+        "seed": [str(jax.random.key_impl(key)), as_numpy(key).tolist()],
+        "maximize": task.maximize,
+        "stochastic": task.stochastic,
+        "noisy": task.noisy,
+        "scale": describe(task.scale),
+        "tolerance": task.tolerance,
+        "polish": polish,
+    }
+    return json.loads(json.dumps(identity))
+
+
+def require_same_run(saved: Checkpoint, identity: dict[str, Json], algorithm: Algorithm, free: Collection[str]) -> None:
+    """Refuse the checkpoint of another run. The entries named in `free` may differ."""
+    theirs = saved.header["run"]
+
+    def differs(name: str) -> bool:
+        if name == "algorithm":
+            return not same_algorithm(theirs[name], algorithm)
+        if name == "budget":
+            return identity[name] < theirs[name]
+        unrecorded = name == "tolerance" and theirs[name] is None
+        return not unrecorded and unordered(theirs.get(name)) != unordered(identity[name])
+
+    if differing := [name for name in identity if name not in free and differs(name)]:
+        then = "".join(f", where {name} was {theirs.get(name)}" for name in differing if name in ("budget", "dtype"))
+        cure = "Repeat that run's call" + (", with that budget or a larger one" if "budget" in differing else "")
+        raise saved.refusal(f"is from a run that differs in {' and '.join(differing)}{then}. {cure}")
+
+
+def saved_key(saved: Checkpoint) -> jax.Array:
+    generator, words = saved.header["run"]["seed"]
+    return jax.random.wrap_key_data(jax.numpy.array(words, np.uint32), impl=generator)
+
+
+def checkpoint_of(campaign: Campaign, identity: dict[str, Json]) -> Checkpoint:
+    ledger, journal, searches = campaign.ledger, campaign.journal, []
+    arrays = _inside("ledger", dict(zip(_ROW_MEMBERS, ledger.rows, strict=True))) if len(ledger.rows.x) else {}
+    for number, search in enumerate(campaign.searches):
+        entry, members = _search_members(search)
+        searches.append({"kind": "polish" if number else "global", **entry})
+        arrays |= _inside(f"search{number}", members)
+    for folder, (x, origin, outcome) in (("told", ledger.told), ("unshown", ledger.unshown)):
+        arrays |= _inside(folder, {"x": x, "origin": origin, **_outcome_members(outcome)}) if len(x) else {}
+    if (first := ledger.first) is not None:
+        arrays |= _inside("first", {"x": first.job.x, "keys": first.job.keys, **_outcome_members(first.outcome)})
+    header = {
+        "run": identity | {"budget": campaign.task.budget, "target": campaign.task.target},
+        "searches": searches,
+        "next number": ledger.next_number,
+        "sources": sorted(ledger.sources),
+        "failed": ledger.nfailed,
+        "first failure": ledger.first_error,
+        "spares": campaign.spares,
+        "idle": campaign.idle,
+        "log": None,
+    }
+    if journal is not None:
+        header["log"] = {"path": str(journal.log.path), "unwritten": journal.log.unwritten}
+        arrays["log/receipts"] = journal.receipts()
+    return Checkpoint(header, arrays)
+
+
+def campaign_from(saved: Checkpoint, plan: Plan, keeps_all: bool) -> Campaign:
+    """The saved campaign, with the seed, budget and target that it had."""
+    header, run = saved.header, saved.header["run"]
+    plan = plan._replace(task=replace(plan.task, budget=run["budget"], target=run["target"]), key=saved_key(saved))
+    if header["searches"][0]["revision"] > revision(plan.algorithm):
+        raise ValueError(f"checkpoint {saved.name} comes from a newer fwax ({header.get('fwax')}); upgrade fwax")
+    ledger, rows = Ledger(plan.task, keeps_all), None
+    try:
+        if members := saved.under("ledger"):
+            rows = Rows(*(members[name].copy() if name in members else None for name in _ROW_MEMBERS))  # type: ignore[arg-type]
+        ledger.restore(rows, header["next number"], header["failed"], header["first failure"])
+        for folder, add in (("told", ledger.keep), ("unshown", ledger.add_unshown)):
+            if members := saved.under(folder):
+                add(Told(members["x"], members["origin"], _outcome_from(members)))
+        if first := saved.under("first"):
+            ledger.set_first(Finished(Job(first["x"], first.get("keys"), np.zeros(0, int)), _outcome_from(first)))
+        ledger.add_sources(header["sources"])
+        searches = [_search_from(saved, number, plan, ledger) for number in range(len(header["searches"]))]
+        return Campaign(plan, ledger, searches, header["idle"], header["spares"])
+    except KeyError as member:
+        raise saved.refusal(f"is damaged: it lacks {member}") from None
+
+
+def _outcome_members(outcome: Outcome | None) -> Arrays:
+    return {} if outcome is None else dict(zip(_OUTCOME_MEMBERS, outcome, strict=True))
+
+
+def _outcome_from(members: Arrays) -> Outcome:
+    return Outcome(members["value"], *map(members.get, _OUTCOME_MEMBERS[1:]))
+
+
+def _inside(folder: str, members: dict[str, PyTree]) -> Arrays:
+    return {f"{folder}/{name}": as_numpy(array) for name, array in members.items() if array is not None}
+
+
+def _search_members(search: Search) -> tuple[dict[str, Json], dict[str, PyTree]]:
+    state, batch, shape = search.state, search.batch, search.shape or OutcomeShape()
+    (swarm, progress, history), turn, told = state.run, int(state.turn), int(state.told_count)
+    entry = {
+        "revision": revision(search.algorithm),
+        **{name: int(count) for name, count in (("budget", progress.budget), ("nfev", progress.nfev))},
+        **{name: int(count) for name, count in (("nit", progress.nit), ("skipped", progress.skipped))},
+        "turn": turn,
+        "told": told,
+        "objectives": shape.objectives,
+        "constrained": shape.constrained,
+        "constraints": shape.constraints,
+        "equalities": shape.equalities,
+    }
+    members: dict[str, PyTree] = {
+        "x0": state.x0,
+        "best/x": progress.position,
+        "best/value": progress.fun,
+        "best/violation": progress.violation,
+        "best/score": progress.score,
+        "best/key": progress.key_words,
+        "history/value": history.fun,
+        "history/nfev": history.nfev,
+    }
+    if turn != START:
+        members |= {f"swarm/{number}": leaf for number, leaf in enumerate(jax.tree.leaves(swarm))}
+        if search.has_several_objectives:
+            x, fun, violation, _ = answer(search.algorithm, swarm, progress)
+            members |= {"front/x": x, "front/value": fun, "front/violation": violation}
+    for number, done in enumerate(pausing.told_in_turn(search.algorithm, search.task, state)):
+        members |= _inside(f"told{number}", {"x": done.x, "told": done.live, **_outcome_members(done.outcome)})
+    if batch is not None and not search.counts.done:
+        asked = {"x": np.asarray(state.batch.x)[: len(batch.x)], "keys": batch.keys, "wanted": batch.wanted}
+        told_rows = {"told": batch.told, "foreign": batch.foreign, "foreign_x": batch.foreign_x}
+        members |= _inside("batch", asked | told_rows | _outcome_members(batch.outcome))
+    return entry, members
+
+
+def _search_from(saved: Checkpoint, number: int, plan: Plan, ledger: Ledger) -> Search:
+    entry, members = saved.header["searches"][number], saved.under(f"search{number}")
+    algorithm, task = (
+        Polish() if number else plan.algorithm,
+        replace(plan.task, budget=entry["budget"], x0=members.get("x0")),
+    )
+    run = _run_from(entry, members, task) if "best/x" in members else None
+    shape = OutcomeShape(tuple(entry["objectives"]), entry["constrained"], entry["constraints"], entry["equalities"])
+    names = [f"search{number}/{name}" for name in (*(f"told{index}" for index in range(entry["told"])), "batch")]
+    *told, batch = (_batch_from(saved.under(name)) for name in names)
+    state, is_same = Search.begin(algorithm, task, plan.key, run).state, entry["revision"] == revision(algorithm)
+    if is_same and run is not None:
+        if entry["turn"] != START:
+            swarm = _swarm_from(saved.under(f"search{number}/swarm"), pausing.layout_of(algorithm, task, state, shape))
+            run, is_same = run._replace(swarm=swarm), swarm is not None
+        state = replace(state, run=run, turn=np.int32(entry["turn"]))
+    if not is_same:
+        search = Search.begin(
+            algorithm, replace(task, x0=None) if entry["nfev"] and not number else task, plan.key, run
+        )
+        is_latest = number == len(saved.header["searches"]) - 1
+        _take_over(search, ledger, members, shape, [*filter(None, [*told, batch])], is_latest)
+        return search
+    has_shape = entry["turn"] != START or entry["told"] or "batch/value" in members
+    search = Search(algorithm, task, state, shape=shape if has_shape else None)
+    search.restore(told, batch)  # type: ignore[arg-type]
+    if len(ledger.told.x) and ledger.told.origin.any():
+        search.expect_foreign()
+    return search
+
+
+def _run_from(entry: dict[str, Json], members: Arrays, task: Task) -> RunState:
+    progress = Progress(
+        budget=np.int32(entry["budget"]),
+        goal=task.space.dtype.type(0 if task.target is None else task.sign.flat[0] * task.target),
+        has_goal=np.bool_(task.target is not None),
+        nfev=np.int32(entry["nfev"]),
+        nit=np.int32(entry["nit"]),
+        skipped=np.int32(entry["skipped"]),
+        position=members["best/x"],
+        score=members["best/score"],
+        fun=members["best/value"],
+        violation=members["best/violation"],
+        key_words=members.get("best/key", np.zeros(2, np.uint32)) if task.stochastic else None,
+    )
+    return RunState(None, progress, History(members["history/value"], members["history/nfev"]))
+
+
+def _swarm_from(members: Arrays, layout: pausing.Layout) -> PyTree:
+    """The stored leaves in the structure of today's swarm, or None if they do not fit it."""
+    likes, structure = jax.tree.flatten(layout.swarm)
+    if len(likes) != len(members):
+        return None
+    leaves: list[PyTree] = [members[str(number)] for number in range(len(members))]
+    for number, like in enumerate(likes):
+        plain = jax.eval_shape(jax.random.key_data, like) if is_key(like) else like
+        if (leaves[number].shape, leaves[number].dtype) != (plain.shape, plain.dtype):
+            return None
+        if is_key(like):
+            generator = jax.random.key_impl(jax.numpy.zeros((), like.dtype))
+            leaves[number] = jax.random.wrap_key_data(leaves[number], impl=generator)
+    return jax.tree.unflatten(structure, leaves)
+
+
+def _batch_from(members: Arrays) -> OpenBatch | None:
+    if not members:
+        return None
+    outcome = _outcome_from(members) if "value" in members else None
+    asked = members["x"], members.get("keys"), members.get("wanted", members["told"])
+    return OpenBatch(*asked, members["told"], outcome, members.get("foreign"), members.get("foreign_x"))
+
+
+def _take_over(
+    search: Search, ledger: Ledger, members: Arrays, shape: OutcomeShape, batches: list[OpenBatch], is_latest: bool
+) -> None:
+    """An algorithm that has been revised starts again. It is shown the answer and the points of its open turn."""
+    task, found = search.task, []
+    if "front/x" in members:
+        found.append((members["front/x"], Outcome(members["front/value"], members["front/violation"])))
+    elif "best/x" in members and np.isfinite(members["best/value"]) and not shape.objectives:
+        found.append((members["best/x"][None], Outcome(members["best/value"][None], members["best/violation"][None])))
+    found = [(x, outcome if shape.constrained else Outcome(outcome.fun)) for x, outcome in found]
+    for batch in batches:
+        x = np.asarray(task.space.domain().clip(jax.numpy.asarray(batch.x)))
+        slots = np.setdiff1d(batch.free_slots(), ledger.rows.slot)
+        ledger.enqueue(x[slots], None if batch.keys is None else batch.keys[slots], ALGORITHM, slots)
+        if batch.outcome is not None and batch.told.any():
+            x = x if batch.foreign is None else np.where(batch.foreign[:, None], batch.foreign_x, x)  # type: ignore[arg-type]
+            found.append((x[batch.told], fitted(batch.outcome.take(batch.told), shape, float)))
+            search.note(*found[-1])
+    for x, outcome in found:
+        ledger.add_unshown(told := Told(x, np.full(len(x), EARLIER), outcome))
+        ledger.keep(told)
+    if is_latest:
+        ledger.detach_from_batch()
+    elif search.nfev >= search.counts.budget:
+        search.close_batch()

@@ -1,0 +1,1 @@
+"""One algorithm, driven from Python a batch at a time."""
