@@ -4,7 +4,7 @@ Start with `minimize`. `run`, `run_many` and each algorithm's `init` and `step` 
 `AskTell` serves objectives that live elsewhere.
 """
 
-from fwax import experiments, operators, plots, suites
+from fwax import experiments, kinds, operators, plots, suites
 from fwax._algorithms.afwa import AFWA
 from fwax._algorithms.bbfwa import BBFWA
 from fwax._algorithms.coffwa import CoFFWA
@@ -82,6 +82,7 @@ __all__ = [
     "Swarm",
     "diagnose",
     "experiments",
+    "kinds",
     "minimize",
     "operators",
     "optimizer",

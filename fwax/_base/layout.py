@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import lax
 
 from fwax._base.branches import in_any_run
+from fwax._base.pytrees import choose
 from fwax._base.types import PyTree
 
 _LANES, _LONG_ROW, LARGE_BATCH = 8, 128, 512
-_SMALL_LOOP_BYTES = 2**16
+_SMALL_LOOP_BYTES, _LARGEST_MASKED_TABLE = 2**16, 2**15
 
 
 def rows_to_merge(rows: int, dim: int) -> int:
@@ -29,6 +30,36 @@ def by_long_rows(function: Callable[..., jax.Array], x: jax.Array, *per_variable
 def rows_of(table: jax.Array, indices: jax.Array) -> jax.Array:
     """A gather. Unless it is `stored`, it keeps the loop that consumes it from being vectorised."""
     return table.at[indices].get(mode="clip")
+
+
+@jax.jit
+def look_up(table: jax.Array, indices: jax.Array) -> jax.Array:
+    """`rows_of`, for indices in range. Under `vmap`, each gather from a small table costs a TPU's compiler seconds."""
+    if table.size > _LARGEST_MASKED_TABLE:
+        return rows_of(table, indices)
+    return lax.platform_dependent(table, indices, tpu=rows_by_masking, default=rows_of)
+
+
+def rows_by_masking(table: jax.Array, indices: jax.Array) -> jax.Array:
+    return jax.vmap(row_by_masking, (None, 0))(table, indices.ravel()).reshape(indices.shape + table.shape[1:])
+
+
+@jax.jit
+def with_rows(table: jax.Array, indices: jax.Array, rows: jax.Array) -> jax.Array:
+    """The table with `rows` at `indices`. Indices past its end are left out, and the others must differ."""
+    if table.size > _LARGEST_MASKED_TABLE:
+        return set_by_scattering(table, indices, rows)
+    return lax.platform_dependent(table, indices, rows, tpu=set_by_masking, default=set_by_scattering)
+
+
+def set_by_scattering(table: jax.Array, indices: jax.Array, rows: jax.Array) -> jax.Array:
+    return table.at[indices].set(rows, mode="drop")
+
+
+def set_by_masking(table: jax.Array, indices: jax.Array, rows: jax.Array) -> jax.Array:
+    hits = jnp.arange(len(table), dtype=indices.dtype)[:, None] == indices[None]
+    placed = choose(hits, rows[None], jnp.zeros((), table.dtype))
+    return choose(hits.any(axis=1), jnp.sum(placed, axis=1, dtype=table.dtype), table)
 
 
 @jax.jit

@@ -31,6 +31,7 @@ class Task:
         scale: The size of the first steps along each coordinate, if the user gave one.
         target: With the user's sign.
         x0: A position to evaluate first.
+        pays_per_point: A row that is not live is a call saved, where a pure function would compute it anyway.
     """
 
     space: Space
@@ -42,6 +43,7 @@ class Task:
     budget: Numbers = None
     target: Numbers = None
     x0: Numbers = None
+    pays_per_point: bool = field(default=False, metadata={"static": True})
 
     @property
     def sign(self) -> np.ndarray:

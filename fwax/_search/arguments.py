@@ -4,7 +4,7 @@ import contextlib
 import math
 import secrets
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
@@ -68,6 +68,7 @@ def checked_task(task: Task, algorithm: Algorithm, budget: Numbers, target: Numb
             raise ValueError("with budget=inf the run would never end; pass max_time, target or callback too")
         budget = MAX_BUDGET
     _warn_of_vast_limits(task)
+    task = replace(task, pays_per_point=True)
     return fitting(algorithm, task.for_run(usual_budget(task.space.dim) if budget is None else budget, target, x0))
 
 

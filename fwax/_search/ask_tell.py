@@ -216,7 +216,10 @@ class AskTell:
         algorithm, task = resolve(given["algorithm"]), make_task(given["bounds"], tolerance=tolerance, **terms)
         with precision_scope(task):
             task = replace(
-                task.for_run(run["budget"], run["target"]), x0=rebuild(run["x0"]), scale=rebuild(run["scale"])
+                task.for_run(run["budget"], run["target"]),
+                x0=rebuild(run["x0"]),
+                scale=rebuild(run["scale"]),
+                pays_per_point=True,
             )
             plan = Plan(algorithm, task, members.saved_key(saved), run["polish"])
             members.require_same_run(saved, members.identity_of(plan), algorithm, ["algorithm", "bounds"] * is_checked)

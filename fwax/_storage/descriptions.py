@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 
+from fwax import kinds
 from fwax._algorithms.interface.algorithm import Algorithm
 from fwax._base.types import Json, PyTree
 from fwax._problems.variables import Box, Choice
@@ -32,6 +33,9 @@ def describe(value: PyTree) -> Json:
     if isinstance(value, Algorithm):
         ours = type(value).__module__.startswith("fwax._algorithms.")
         return {"algorithm" if ours else "own algorithm": [type(value).__qualname__, _fields(value)]}
+    if isinstance(value, kinds.Kind):
+        ours = type(value).__module__.startswith("fwax.kinds.")
+        return {"kind" if ours else "own kind": [type(value).__qualname__, _fields(value)]}
     if jax.tree_util.all_leaves([value]) or callable(value):
         return {"opaque": [type(value).__qualname__, fingerprint(value, with_code=False)]}
     children = jax.tree.leaves(value, is_leaf=lambda node: node is not value)
@@ -52,6 +56,8 @@ def rebuild(description: Json) -> PyTree:
         return (Box if kind == "Box" else Choice)(**_rebuild_fields(content))
     if kind == "algorithm" and content[0] in (known := _our_algorithms(Algorithm)):
         return known[content[0]](**_rebuild_fields(content[1]))
+    if kind == "kind" and content[0] in kinds.__all__:
+        return getattr(kinds, content[0])(**_rebuild_fields(content[1]))
     raise NotDescribed(content[0])
 
 

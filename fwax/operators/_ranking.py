@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from fwax._base.layout import with_rows
 from fwax._base.products import dot
 
 # Counting is quadratic. Past this many values a sort is cheaper.
@@ -144,4 +145,4 @@ def running_sum(values: jax.Array) -> jax.Array:
 def first_places(values: jax.Array, count: int) -> jax.Array:
     """The indices of the `count` least values, least first."""
     index = jnp.arange(len(values), dtype=np.int32)
-    return jnp.zeros_like(index).at[ranks(values)].set(index, unique_indices=True)[:count]
+    return with_rows(jnp.zeros(count, np.int32), ranks(values), index)

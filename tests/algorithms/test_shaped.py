@@ -121,10 +121,10 @@ def test_memory_is_linear_in_many_variables():
 
 
 @pytest.mark.parametrize("noisy", [False, True])
-def test_no_constant_overflows_with_a_million_variables(noisy):
+def test_no_constant_overflows_with_millions_of_variables(noisy):
     with jax.enable_x64(False):
-        problem = fwax.Problem(jnp.sum, fwax.Box(0, 1, (10**6,)), noisy=noisy)
-        assert jax.eval_shape(lambda: fwax.run(KEY, problem, "shaped", 99).x).shape == (10**6,)
+        problem = fwax.Problem(jnp.sum, fwax.Box(0, 1, (4 * 10**6,)), noisy=noisy)
+        assert jax.eval_shape(lambda: fwax.run(KEY, problem, "shaped", 99).x).shape == (4 * 10**6,)
 
 
 def test_follows_a_sharp_ridge_in_many_variables():

@@ -7,30 +7,33 @@ import pytest
 from helpers import KEY, points
 from scipy import optimize
 
+from fwax import kinds
 from fwax import operators as ops
-from fwax._algorithms.shaped import axial, burn, differential, gaussian, programme, quadratic, walls
-from fwax._algorithms.shaped.kind import Landing, Order, Scene, Site, volley_of
-from fwax._algorithms.shaped.projection import project
-from fwax._algorithms.shaped.readings import Readings
-from fwax._algorithms.shaped.terrain import Terrain
+from fwax._algorithms.shaped import life, programme
+from fwax.kinds import Context, Sparks, Start
+from fwax.kinds._domain import ScaledDomain
+from fwax.kinds._gaussian import walls
+from fwax.kinds._guided import quadratic
+from fwax.kinds._guided.projection import project
+from fwax.kinds._outputs import Outputs
 
 pytestmark = pytest.mark.usefixtures("float64")
+AXIAL, DIFFERENTIAL, GAUSSIAN = kinds.Axial(), kinds.Differential(), kinds.Gaussian()
+GUIDED_PLACE, DIFFERENTIAL_PLACE, REFINING_PLACE = 0, 4, 5
 
 
 def box(low, high, dim):
-    return Terrain(*(jnp.full(dim, float(value)) for value in (low, high, high - low)), False, (), ())
+    return ScaledDomain(*(jnp.full(dim, float(value)) for value in (low, high, high - low)), False, False, (), ())
 
 
-def scene_of(domain, count, record, used=0, allowance=1e9):
-    order = Order(jnp.int32(0), *jnp.array([allowance, 1, 20, 0]))
-    return Scene(
-        domain, count, False, *jnp.array([1e5, 0]), record, order, burn.new_burn(float)._replace(used=jnp.int32(used))
-    )
+def context_of(domain, count, best, used=0, allowance=1e9):
+    used, no = jnp.int32(used), jnp.bool_(False)
+    return Context(domain, count, jnp.array(1e5), best, jnp.array(float(allowance)), used, used, no, no, (0, 0), 0.0)
 
 
-def landing_of(sparks, foreign=None):
-    none, signs = sparks.x[:, :0], burn.Signs(*jnp.zeros(4, bool))
-    return Landing(sparks, ops.ranks(sparks.value), Readings(sparks.value, none, none), foreign, signs)
+def told(batch, notes, foreign=None):
+    none = batch.x[:, :0]
+    return Sparks(*batch, ops.ranks(batch.value), Outputs(batch.value, none, none), notes, foreign)
 
 
 def test_fold_covers_the_box_and_leaves_its_middle_alone():
@@ -44,41 +47,41 @@ def test_fold_covers_the_box_and_leaves_its_middle_alone():
 @pytest.mark.parametrize("foreign", [None, np.ones(5, bool)], ids=["own sparks", "late sparks"])
 def test_axial_guide_joins_the_moves_that_helped(foreign):
     sparks = points([[0, 0, 0], [1, 0, 0], [0, 2, 0], [0, 0, 3], [4, 0, 0]], [5, 4, 6, 1, 3])
-    scene = scene_of(box(0, 9, 3), 5, points([[0, 0, 0]], [5]))
-    learnt, _ = jax.jit(axial.learn)(axial.unlit(scene), volley_of(sparks.x), landing_of(sparks, foreign), scene)
+    context = context_of(box(0, 9, 3), 5, points([[0, 0, 0]], [5]))
+    learnt, _ = jax.jit(AXIAL.tell)(AXIAL.init(None, context), told(sparks, np.zeros(5, bool), foreign), context)
     assert learnt.guide.tolist() == [4, 0, 3]
 
 
-def test_swarm_keeps_the_better_remembers_by_gain_and_drops_its_worst():
+def test_a_population_keeps_the_better_remembers_by_gain_and_drops_its_worst():
     sparks = points([[1], [2], [3]], [1, 4, 7])
-    scene = scene_of(box(0, 9, 1), 3, sparks.best(), used=999, allowance=999)
-    swarm = differential.unlit(scene, None)
-    values = swarm.value.at[:6].set(jnp.array([5.0, 9, 5, 5, 5, 4]))
-    swarm = swarm._replace(value=values, size=jnp.int32(6), cursor=jnp.int32(3))
-    volley = volley_of(sparks.x, jnp.array([0.2, 0.6, 1]), jnp.array([0.5, 0.5, 1]))
-    after, _ = jax.jit(differential.learn)(swarm, volley, landing_of(sparks), scene)
+    context = context_of(box(0, 9, 1), 3, sparks.best(), used=999, allowance=999)
+    state = DIFFERENTIAL.init(None, context)
+    values = state.value.at[:6].set(jnp.array([5.0, 9, 5, 5, 5, 4]))
+    state = state._replace(value=values, size=jnp.int32(6), cursor=jnp.int32(3))
+    after, _ = jax.jit(DIFFERENTIAL.tell)(state, told(sparks, jnp.array([[0.2, 0.6, 1], [0.5, 0.5, 1]])), context)
     assert after.value[: after.size].tolist() == [5, 4, 5, 1, 4]
     np.testing.assert_allclose(after.memory[0], [(2 * 0.04 + 0.36) / (2 * 0.2 + 0.6), 0.5])
 
 
-def test_a_firework_with_several_sparks_takes_the_best_and_first():
-    sparks = points(np.arange(8.0)[:, None], [3, 9, 1, 2, 2, 8, 1, 4])
-    scene = scene_of(box(0, 9, 1), 8, sparks.best(), used=999)
-    swarm = differential.unlit(scene, None)
-    swarm = swarm._replace(value=swarm.value + 5, x=swarm.x * 0 - 1, size=jnp.int32(4))
-    after, _ = jax.jit(differential.learn)(swarm, volley_of(sparks.x), landing_of(sparks), scene)
+@pytest.mark.parametrize("count", [8, 80])
+def test_a_member_with_several_sparks_takes_the_best_and_first(count):
+    sparks = points(np.arange(float(count))[:, None], [3, 9, 1, 2, 2, 8, 1, 4] + [9] * (count - 8))
+    context = context_of(box(0, 99, 1), count, sparks.best(), used=999)
+    state = DIFFERENTIAL.init(None, context)
+    state = state._replace(value=jnp.full_like(state.value, 5), x=state.x * 0 - 1, size=jnp.int32(4))
+    after, _ = jax.jit(DIFFERENTIAL.tell)(state, told(sparks, jnp.zeros((2, count))), context)
     assert after.x[:4, 0].tolist() == [4, -1, 2, 3]
 
 
 def test_a_gaussian_firework_learns_the_same_from_positions_alone():
-    scene = scene_of(box(-9, 9, 4), 8, points([[1, 2, 3, 4]], [0]))
-    firework = gaussian.light(gaussian.unlit(scene, None), Site(jnp.zeros(4), jnp.linspace(0.01, 0.04, 4)), scene)
+    context = context_of(box(-9, 9, 4), 8, points([[1, 2, 3, 4]], [0]))
+    state = GAUSSIAN.init(Start(jnp.zeros(4), jnp.linspace(0.01, 0.04, 4)), context)
 
     @jax.jit
     def learnt(key, foreign):
-        x = gaussian.throw(KEY, firework, scene).x
-        landing = landing_of(ops.Points(x, x @ np.arange(4.0), jnp.ones(8, bool)), jnp.full(8, foreign))
-        return gaussian.learn(firework, gaussian.throw(key, firework, scene), landing, scene)[0]
+        x, notes = GAUSSIAN.ask(KEY, state, context).x, GAUSSIAN.ask(key, state, context).notes
+        sparks = told(ops.Points(x, x @ np.arange(4.0), jnp.ones(8, bool)), notes, jnp.full(8, foreign))
+        return GAUSSIAN.tell(state, sparks, context)[0].normal
 
     own, late = learnt(KEY, False), learnt(jax.random.key(1), True)
     np.testing.assert_allclose(late.centre, own.centre, atol=1e-12)
@@ -87,60 +90,60 @@ def test_a_gaussian_firework_learns_the_same_from_positions_alone():
 
 @pytest.mark.parametrize("count", [64, 65])
 def test_a_large_batch_teaches_the_same_pair_by_pair(count):
-    scene = scene_of(box(-9, 9, 9), count, points([np.zeros(9)], [0]))
-    firework = gaussian.light(gaussian.unlit(scene, None), Site(jnp.zeros(9), jnp.linspace(0.01, 0.4, 9)), scene)
+    context = context_of(box(-9, 9, 9), count, points([np.zeros(9)], [0]))
+    state = GAUSSIAN.init(Start(jnp.zeros(9), jnp.linspace(0.01, 0.4, 9)), context)
 
     @jax.jit
     def learnt(foreign):
-        volley = gaussian.throw(KEY, firework, scene)
-        sparks = ops.Points(volley.x, (volley.x - 1) ** 2 @ np.arange(9.0), jnp.arange(count) < 60)
-        return gaussian.learn(firework, volley, landing_of(sparks, foreign), scene)[0]
+        x, notes, _ = GAUSSIAN.ask(KEY, state, context)
+        batch = ops.Points(x, (x - 1) ** 2 @ np.arange(9.0), jnp.arange(count) < 60)
+        return GAUSSIAN.tell(state, told(batch, notes, foreign), context)[0].normal
 
     by_pairs, by_sparks = learnt(None), learnt(np.zeros(count, bool))
     np.testing.assert_allclose(by_pairs.centre, by_sparks.centre, atol=1e-12)
     np.testing.assert_allclose(by_pairs.shape, by_sparks.shape, atol=1e-12)
 
 
-def test_a_gaussian_firework_that_set_the_record_is_resumed_there():
-    scene = scene_of(box(-9, 9, 2), 6, points([[1, 2]], [3]))
-    leader = gaussian.unlit(scene, None)._replace(amplitude=jnp.array(0.07), best=jnp.array(3.0))
-    elsewhere = gaussian.light(leader, Site(jnp.zeros(2), jnp.full(2, 0.2)), scene)
-    again = gaussian.light(elsewhere, Site(scene.record.x[0], jnp.full(2, 0.2)), scene)
-    assert (elsewhere.amplitude, again.amplitude) == (0.2, 0.07)
+def test_a_gaussian_firework_that_found_the_best_point_is_resumed_there():
+    context = context_of(box(-9, 9, 2), 6, points([[1, 2]], [3]))
+    leader = GAUSSIAN.init(Start(jnp.ones(2), jnp.full(2, 0.07)), context)._replace(best=jnp.array(3.0))
+    elsewhere = GAUSSIAN._restart(leader, Start(jnp.zeros(2), jnp.full(2, 0.2)), context)
+    again = GAUSSIAN._restart(elsewhere, Start(context.best.x[0], jnp.full(2, 0.2)), context)
+    assert (elsewhere.normal.amplitude, again.normal.amplitude) == (0.2, 0.07)
 
 
 @pytest.mark.parametrize(("record", "hopeless"), [(-50, False), (-70, True)])
 def test_loser_out(record, hopeless):
     """It gains 1 in a window and its spread is 1, so in 30 windows it may hope to go from 0 to -60."""
-    state = burn.new_burn(float)._replace(earlier=jnp.array([2.0, 1.0]), window=jnp.array(3.0))
-    sparks = points([[0], [0], [0]], [0, 1, 8])
-    assert jax.jit(burn.follow)(state, sparks, jnp.arange(3), record, 30.0)[1].hopeless == hopeless
+    before = life.new_life(float)._replace(earlier=jnp.array([1.0, 2.0]))
+    values = life.best_and_median(jnp.array([8.0, 0, 1]), jnp.array([2, 0, 1]), jnp.int32(3))
+    assert jax.jit(life.follow)(before, values, 3, 3.0, record, 30.0)[1] == hopeless
 
 
-def next_order(spent, bests, remaining, unrefined=False, constrained=False):
+def next_order(spent, bests, remaining, unsettled=False, constraints=False):
+    """`spent` and `bests` are those of the guided, quick, axial, patient, differential and refining kinds."""
     spent, bests = jnp.array(spent, np.int32), jnp.array(bests, float)
-    accounts = programme.Accounts(
-        spent, jnp.sign(spent), bests, jnp.zeros(6, bool), jnp.bool_(unrefined), jnp.bool_(True)
-    )
-    rules, scene = programme.usual_rules(10, True, constrained, False), scene_of(box(0, 1, 10), 10, points([[0]], [0]))
-    return jax.jit(programme.next_order)(accounts, rules, float(remaining), scene)
+    accounts = programme.Accounts(spent, jnp.sign(spent), bests, jnp.zeros(6, bool), *jnp.array([unsettled, True]))
+    context = context_of(box(0, 1, 10), 10, points([[0]], [0]))
+    terms = programme.terms_of(kinds.default(10, constraints=constraints), 10, 10, context.budget)
+    return jax.jit(lambda: programme.next_order(accounts, terms, jnp.array(float(remaining)), None, context))()
 
 
-@pytest.mark.parametrize("unrefined", [False, True])
-def test_the_last_evaluations_go_to_an_unrefined_record(unrefined):
-    assert (next_order([15_000] * 6, [1] * 6, 9_000, unrefined).role == programme.REFINING) == unrefined
+@pytest.mark.parametrize("unsettled", [False, True])
+def test_the_last_evaluations_go_to_an_unsettled_best_point(unsettled):
+    assert (next_order([15_000] * 6, [1] * 6, 9_000, unsettled).kind == REFINING_PLACE) == unsettled
 
 
 @pytest.mark.parametrize(("patient_best", "long"), [(0, False), (5, True)])
-def test_a_swarm_gets_a_long_life_unless_a_patient_firework_leads(patient_best, long):
-    order = next_order([5_000, 0, 5_000, 0, 500, 900], [3, 9, patient_best, 9, 2, 4], 88_000)
-    assert order.role == programme.SWARM and (order.allowance > 40_000) == long
+def test_a_population_gets_a_long_life_unless_a_patient_firework_leads(patient_best, long):
+    order = next_order([900, 5_000, 500, 5_000, 0, 0], [4, 3, 2, patient_best, 9, 9], 88_000)
+    assert order.kind == DIFFERENTIAL_PLACE and (order.allowance > 40_000) == long
 
 
-@pytest.mark.parametrize("constrained", [False, True])
-def test_under_constraints_a_model_follows_up_another_kind(constrained):
-    order = next_order([5_000, 0, 0, 0, 500, 50_000], [1, 9, 9, 9, 2, 4], 40_000, constrained=constrained)
-    assert (order.role == programme.GUIDED) == constrained
+@pytest.mark.parametrize("constraints", [False, True])
+def test_under_constraints_a_model_follows_up_another_kind(constraints):
+    order = next_order([50_000, 5_000, 500, 0, 0, 0], [4, 1, 2, 9, 9, 9], 40_000, constraints=constraints)
+    assert (order.kind == GUIDED_PLACE) == constraints
 
 
 def test_a_fit_recovers_a_quadratic_and_leaves_out_what_it_should():

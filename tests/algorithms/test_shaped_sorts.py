@@ -45,9 +45,9 @@ def noisy_bowl(x, deviation, share, stiffness, key):
     return stiffness ** np.linspace(0, 1, 5) @ (x - 1.5) ** 2 * jnp.exp(share * draw) + deviation * draw
 
 
-def under_noise(deviation, key, target, share=0.0, stiffness=1.0):
+def under_noise(deviation, key, target, share=0.0, stiffness=1.0, algorithm="shaped"):
     problem = fwax.Problem(noisy_bowl, [(-5, 5)] * 5, args=(deviation, share, stiffness), stochastic=True, noisy=True)
-    return fwax.run(key, problem, "shaped", 10_000, target=target)
+    return fwax.run(key, problem, algorithm, 10_000, target=target)
 
 
 def test_averages_far_below_the_noise():
@@ -59,5 +59,5 @@ def test_noise_that_fades_does_not_stop_the_descent():
 
 
 def test_expecting_noise_costs_little_where_there_is_none():
-    result = under_noise(0.0, KEY, 1e-8)
+    result = under_noise(0.0, KEY, 1e-8, algorithm=fwax.ShapedFWA(frugal=True))
     assert result.fun < 1e-8 and result.nfev < 60

@@ -1,20 +1,37 @@
-"""Branches and loops that skip work under `vmap`."""
+"""Branches that skip work under `vmap`, and the forms of linear algebra that suit it."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from fwax._base.branches import in_any_run, one_of, rarely, repeat_while, when
+from fwax._base import algebra, layout
+from fwax._base.branches import in_any_run, when
+
+RNG = np.random.default_rng(0)
 
 
-@pytest.mark.parametrize("branch", [when, rarely])
-def test_branches_change_only_the_runs_that_ask(branch):
+@pytest.mark.parametrize("is_cheap", [False, True])
+def test_a_branch_changes_only_the_runs_that_ask(is_cheap):
     def run(condition, step):
-        return branch(condition, lambda pair: (pair[0] + step, pair[1]), (jnp.ones(2), jnp.int32(7)))[0][0]
+        pair = jnp.ones(2), jnp.int32(7)
+        return when(condition, lambda pair: (pair[0] + step, pair[1]), pair, is_cheap=is_cheap)[0][0]
 
     conditions, steps = np.array([[True, False, True], [False] * 3]), np.arange(1.0, 4)
     assert jax.vmap(jax.vmap(run), (0, None))(conditions, steps).tolist() == [[2, 1, 4], [1, 1, 1]]
+    assert [run(jnp.bool_(condition), 1.0) for condition in (False, True)] == [1, 2]
+
+
+def test_a_branch_that_no_run_asks_for_is_skipped():
+    calls = []
+
+    def change(x):
+        jax.debug.callback(lambda: calls.append(1))
+        return x + 1
+
+    run = jax.vmap(lambda condition: when(condition, change, jnp.zeros(())))
+    assert run(np.zeros(2, bool)).tolist() == [0, 0] and not calls
+    assert run(np.array([False, True])).tolist() == [0, 1] and calls
 
 
 def test_all_runs_hear_whether_any_of_them_asks():
@@ -22,24 +39,29 @@ def test_all_runs_hear_whether_any_of_them_asks():
     assert jax.vmap(jax.vmap(in_any_run))(conditions).all() and not jax.vmap(in_any_run)(conditions[0]).any()
 
 
-def test_each_run_repeats_for_as_long_as_it_alone_would():
-    def run(limit):
-        return repeat_while(lambda x: x < limit, lambda x: 2 * x, jnp.int32(1))
-
-    assert jax.vmap(jax.vmap(run))(np.array([[5, 100], [0, 8]])).tolist() == [[8, 128], [1, 8]] and run(9) == 16
-
-
-def test_each_run_takes_its_own_branch():
-    def run(place, x):
-        return one_of(place, [jnp.negative, jnp.square, jnp.zeros_like], x)
-
-    places, x = np.array([[0, 1, 1], [2, 0, 0]]), np.arange(2.0, 5)
-    assert jax.vmap(jax.vmap(run), (0, None))(places, x).tolist() == [[-2, 9, 16], [0, -3, -4]]
-    assert jax.vmap(run, (None, 0))(1, x).tolist() == [4, 9, 16]
-
-
 def test_tangents_follow_each_runs_own_branches():
-    def run(place, x):
-        return rarely(place == 1, lambda y: y * x, one_of(place, [jnp.negative, jnp.square], x))
+    def run(condition, x):
+        return when(condition, lambda y: y**3, x)
 
-    assert jax.vmap(jax.jacfwd(run, 1))(np.array([0, 1]), np.array([5.0, 2.0])).tolist() == [-1, 12]
+    assert jax.vmap(jax.jacfwd(run, 1))(np.array([False, True]), np.array([5.0, 2.0])).tolist() == [1, 12]
+
+
+@pytest.mark.parametrize("shapes", [(4, 4), ((3, 4), 4), (4, (4, 3)), ((2, 3, 4), 4), ((1, 3, 4), (2, 4, 5))], ids=str)
+def test_products_agree_with_numpy(shapes):
+    a, b = (jnp.asarray(RNG.normal(size=shape)) for shape in shapes)
+    for form in (algebra.product, algebra.product_by_summing):
+        np.testing.assert_allclose(form(a, b), np.matmul(a, b), atol=1e-5)
+
+
+@pytest.mark.parametrize("form", [algebra.solve, algebra.solve_by_eliminating])
+def test_solving_agrees_with_numpy_where_the_diagonal_is_zero(form, float64):
+    matrix, sides = RNG.normal(size=(7, 7)) * (1 - np.eye(7)), RNG.normal(size=(7, 3))
+    np.testing.assert_allclose(jax.jit(form)(matrix, sides), np.linalg.solve(matrix, sides), atol=1e-9)
+
+
+@pytest.mark.parametrize("shape", [(5,), (5, 3)])
+def test_masks_read_and_write_the_rows_that_indices_do(shape):
+    table, indices = jnp.asarray(RNG.normal(size=shape)).at[1].set(np.inf), jnp.array([[3, 1], [0, 3]])
+    np.testing.assert_array_equal(layout.rows_by_masking(table, indices), table[indices])
+    given = table, jnp.array([5, 1, 4, 5]), jnp.asarray(RNG.normal(size=(4, *shape[1:])))
+    np.testing.assert_array_equal(layout.set_by_masking(*given), layout.set_by_scattering(*given))

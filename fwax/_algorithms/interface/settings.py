@@ -29,11 +29,16 @@ def option(default: Any, among: Iterable[Any]) -> Any:
     return _checked(default, functools.partial(one_of, options=tuple(among)))
 
 
+def parts(check: Callable[[str, Any], Any] = lambda name, value: value) -> Any:
+    """Other settings objects, or None. Their numbers are leaves of this one."""
+    return dataclasses.field(default=None, metadata={"check": check, "holds_leaves": True})
+
+
 @functools.cache
 def _names(cls: type) -> tuple[list[str], list[str]]:
     """The leaves and the static fields. Asked late, since a class sent to a worker gets its fields after it is made."""
     fields = dataclasses.fields(cls)
-    leaves = [field.name for field in fields if field.type in (float, "float")]
+    leaves = [field.name for field in fields if field.type in (float, "float") or "holds_leaves" in field.metadata]
     return leaves, [field.name for field in fields if field.name not in leaves]
 
 

@@ -1,4 +1,4 @@
-"""The default algorithm, with one module for each kind of firework. docs/shaped.md states it exactly."""
+"""The default algorithm, which lights the fireworks of `fwax.kinds` in turn. docs/shaped.md states its rules."""
 
 from fwax._algorithms.shaped.algorithm import ShapedFWA
 

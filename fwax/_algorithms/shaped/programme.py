@@ -1,152 +1,196 @@
-"""Which firework is lit next, and with how much of the budget."""
+"""Which kind of firework is lit next, and with how much of the budget."""
 
+import enum
+import functools
+import operator
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwax._algorithms.shaped.burn import Burn
-from fwax._algorithms.shaped.gaussian import usual_batch
-from fwax._algorithms.shaped.kind import Order, Report, Scene
-from fwax._base.types import DType, Scalar
+from fwax._algorithms.shaped.life import Life, Order
+from fwax._base.layout import row_of
+from fwax._base.pytrees import is_traced
+from fwax._base.types import Array, DType, Numbers, Scalar
 from fwax._problems.outcomes import worst_score
+from fwax.kinds._kind import AMPLE_BUDGET, Claim, Context, Kind, claim
 
-QUICK, REFINING, PATIENT, SWARM, AXIAL, GUIDED = ROLES = range(6)
-# The kind of firework that plays each role.
-CAST = ("gaussian", "gaussian", "gaussian", "differential", "axial", "guided")
-_EXPLORES = np.array([True, False, True, True, False, True])
-_MANY = 60
-# A budget per variable from which a swarm can have a long life.
-_AMPLE = 1500
-
-
-class Rules(NamedTuple):
-    """The programme's constants, with an entry per role. benchmarks/quality.py switches them off one at a time.
-
-    Attributes:
-        shares: Claims on the budget. The refining role has its share only while the record is unrefined.
-        rewards: The factor on the share of a role that is paying off.
-        handicaps: Evaluations per variable that a role counts as owing at the start, which sets the opening order.
-        long_life: The share of the budget left that a swarm gets when the programme bets on it; half on weak signs.
-        horizon: The loser-out tournament's, in windows.
-        follow_up: A guided firework is lit at each record that another kind sets.
-    """
-
-    shares: tuple[Scalar, ...]
-    rewards: tuple[Scalar, ...]
-    handicaps: tuple[Scalar, ...]
-    long_life: Scalar = 0.94
-    horizon: Scalar = 20.0
-    follow_up: bool = False
+_LEVEL = 1e3  # best values within so many units in the last place are level
+# A first allowance is at least so many batches, unless that is more than this share of the budget.
+_FEWEST_BATCHES, _FEWEST_BATCHES_SHARE = 12, 0.1
+# An allowance is at most this share of what is left, so that a kind with a reserve gets its turn. That may overrun.
+_SHARE_OF_REST, _RESERVE_OVERRUN = 0.9, 2
+# A kind gets so many long lives, of at most so many times what the run has spent, and this share of one on weak signs.
+_LONG_LIVES, _LONG_LIFE_GROWTH, _WEAK_BET = 2, 20, 0.5
+_FIRST_HORIZON = 1e4
 
 
-def usual_rules(dim: int, guided: bool, constrained: bool, equalities: bool) -> Rules:
-    """Models pay most under constraints, and cost most with many variables. Equalities forbid moves along an axis."""
-    if constrained:
-        shares = 0.25, 0.1, 0.4, 0.35, 0.05 * (not equalities), 0.4 * guided
-        return Rules(shares, (3, 1, 3, 3, 3, 4), (0, 150, 300, 200, 50, -300), follow_up=True)
-    shares = 0.25, 0.1, 0.4, 0.35, 0.05, 0.1 * min(1, 8 / dim) ** 2 * guided
-    return Rules(shares, (3, 1, 3, 3, 3, 10), (0, 75 if dim > _MANY else 250, 100, 200, 50, 0))
+class Urgency(enum.IntEnum):
+    """The most urgent kinds go first. Among them, the one that is furthest behind its share does."""
+
+    NO_SHARE = 0
+    NOTHING_TO_REFINE = 1
+    USUAL = 2
+    RESERVE = 3
+    REFINING_RESERVE = 4
+    FOLLOW_UP = 5
+    NOISE = 6
+
+
+class Terms(NamedTuple):
+    """The kinds' settings and claims, each as an array with an entry per kind."""
+
+    share: Array
+    reward: Array
+    delay: Array
+    horizon: Array
+    starts_anywhere: np.ndarray
+    starts_at_best: np.ndarray
+    claims: Claim
 
 
 class Accounts(NamedTuple):
-    """Per role: the evaluations spent, the fireworks that have ended, the best value, and the last report's `pays`.
+    """Per kind: the evaluations spent, the fireworks that have ended, the best value, and whether it is promising.
 
     Attributes:
-        unrefined: The firework that set the record had not settled.
-        unmodelled: Another kind has set the record since the last guided firework.
+        unsettled: The firework that found the best point had not settled.
+        unfollowed: No kind has yet followed up the best point.
     """
 
     spent: jax.Array
     lives: jax.Array
     bests: jax.Array
-    pays: jax.Array
-    unrefined: jax.Array
-    unmodelled: jax.Array
+    promising: jax.Array
+    unsettled: jax.Array
+    unfollowed: jax.Array
 
 
-def new_accounts(dtype: DType) -> Accounts:
-    none, worst = jnp.zeros(len(ROLES), np.int32), jnp.full(len(ROLES), worst_score(dtype))
-    return Accounts(none, none, worst, jnp.zeros(len(ROLES), bool), jnp.bool_(False), jnp.bool_(False))
+def terms_of(kinds: Sequence[Kind], dim: int, batch_size: int, budget: jax.Array) -> Terms:
+    claims = zip(*(claim(kind, dim, batch_size, budget) for kind in kinds), strict=True)
+    starts, dtype = np.array([kind.start for kind in kinds]), budget.dtype
+    return Terms(
+        share=table([kind.share for kind in kinds], dtype),
+        reward=table([kind.reward for kind in kinds], dtype),
+        delay=table([kind.delay for kind in kinds], dtype),
+        horizon=table([kind.horizon for kind in kinds], dtype),
+        starts_anywhere=starts == "anywhere",
+        starts_at_best=starts == "best",
+        claims=Claim._make(table(entries, dtype) for entries in claims),
+    )
 
 
-def settle(accounts: Accounts, role: jax.Array, burn: Burn, report: Report, record: jax.Array) -> Accounts:
-    """Book a firework that has ended."""
-    mine = np.arange(len(ROLES), dtype=np.int32) == role
+def table(entries: Iterable[Scalar], dtype: DType) -> Array:
+    """An array of numbers or of flags. It is NumPy's if it can be, which adds nothing to the compiled program."""
+    entries = list(entries)
+    dtype = bool if isinstance(entries[0], bool) else dtype
+    return jnp.array(entries, dtype) if is_traced(entries) else np.array(entries, dtype)
+
+
+def new_accounts(count: int, dtype: DType) -> Accounts:
+    none, worst = jnp.zeros(count, np.int32), jnp.full(count, worst_score(dtype))
+    return Accounts(none, none, worst, jnp.zeros(count, bool), jnp.bool_(False), jnp.bool_(False))
+
+
+def book(
+    accounts: Accounts, terms: Terms, kind: jax.Array, life: Life, signs: tuple[jax.Array, jax.Array], record: jax.Array
+) -> Accounts:
+    """The accounts once a firework has ended. The `signs` are whether it had settled, and whether it was promising."""
+    mine, (settled, promising) = is_kind(kind, terms), signs
     # Off an equality's surface a firework can see values below the record. They count only if it set the record.
     proven = jnp.where(record < jnp.min(accounts.bests), record, worst_score(record.dtype))
-    best = jnp.where(burn.best < record, proven, burn.best)
+    best = jnp.where(life.best < record, proven, life.best)
     leads = best < jnp.min(accounts.bests)
     return Accounts(
-        spent=jnp.where(mine, accounts.spent + burn.used, accounts.spent),
+        spent=jnp.where(mine, accounts.spent + life.used, accounts.spent),
         lives=accounts.lives + mine.astype(np.int32),
         bests=jnp.where(mine, jnp.minimum(accounts.bests, best), accounts.bests),
-        pays=jnp.where(mine, report.pays, accounts.pays),
-        unrefined=jnp.where(leads | (role == REFINING), ~report.settled, accounts.unrefined),
-        unmodelled=(role != GUIDED) & (accounts.unmodelled | leads),
+        promising=jnp.where(mine, promising, accounts.promising),
+        unsettled=jnp.where(leads | holds_for(kind, terms.claims.refines), ~settled, accounts.unsettled),
+        unfollowed=~holds_for(kind, terms.claims.follows_up) & (accounts.unfollowed | leads),
     )
 
 
-def follows_up(accounts: Accounts, rules: Rules) -> jax.Array:
-    """Only a model gets the last digits in a corner between constraints."""
-    return accounts.unmodelled & rules.follow_up
+def first_order(terms: Terms, context: Context) -> Order:
+    """The first kind in the list opens the run."""
+    allowance = context.budget if _is_alone(terms) else _first_allowances(terms, context)[0]
+    return Order(jnp.int32(0), allowance, jnp.full_like(allowance, _FIRST_HORIZON))
 
 
-def first_order(role: int, dim: int, count: int, budget: jax.Array) -> Order:
-    one = jnp.ones_like(budget)
-    return Order(jnp.int32(role), _first_allowances(dim, count, budget)[role], one, one, _finest(dim, count, budget))
+def next_order(
+    accounts: Accounts, terms: Terms, remaining: jax.Array, noise: jax.Array | None, context: Context
+) -> Order:
+    """Sparks go where progress is: the kind furthest behind its share goes next, and success raises a share."""
+    dtype, claims = context.domain.dtype, terms.claims
+    explores = ~terms.starts_at_best
+    top = jnp.min(jnp.where(explores, accounts.bests, worst_score(dtype)))
+    slack = _LEVEL * np.finfo(dtype).eps * jnp.abs(top)
+    leading = explores & (accounts.bests - slack <= top)
+    shares = jnp.where(leading | accounts.promising, terms.share * terms.reward, terms.share)
+    debts = accounts.spent.astype(dtype) / jnp.where(shares > 0, shares, 1) + terms.delay * float(context.domain.dim)
+    urgency = _urgency(accounts, terms, remaining, noise)
+    kind = jax.lax.argmin(jnp.where(urgency == jnp.max(urgency), debts, jnp.inf), 0, np.int32)
 
-
-def next_order(accounts: Accounts, rules: Rules, remaining: jax.Array, scene: Scene) -> Order:
-    """Sparks go where progress is: the role furthest behind its share goes next, and success raises a share."""
-    dim, dtype, budget = scene.terrain.dim, scene.terrain.dtype, scene.budget
-    spent, roles = accounts.spent.astype(dtype), np.arange(len(ROLES))
-    top = jnp.min(jnp.where(_EXPLORES, accounts.bests, worst_score(dtype)))
-    slack = 1e3 * np.finfo(dtype).eps * jnp.abs(top)
-    leading = _EXPLORES & (accounts.bests - slack <= top)
-    shares = jnp.where((roles != REFINING) | accounts.unrefined, jnp.array(rules.shares, dtype), 0)
-    shares = jnp.where(leading | accounts.pays, shares * jnp.array(rules.rewards, dtype), shares)
-    debts = spent / jnp.where(shares > 0, shares, 1) + jnp.array(rules.handicaps, dtype) * dim
-    # The last evaluations go to refining the record, or else to the one kind that needs so few.
-    debts = jnp.where((roles == GUIDED) & (remaining < 40 * dim), -1e30, debts)
-    debts = jnp.where(
-        (roles == REFINING) & (remaining < jnp.clip(150 * dim, 0.1 * budget, 0.25 * budget)), -2e30, debts
+    # A thorough kind that leads, and that no local kind has bettered, has shown itself a better bet than a long life.
+    bettered = jnp.any(terms.starts_at_best & ~claims.refines & (accounts.bests < top - slack))
+    rivalled = jnp.any(leading & claims.is_thorough) & ~bettered
+    allowances = jnp.maximum(
+        _usual_allowances(accounts, terms, remaining, context),
+        _long_lives(accounts, terms, remaining, leading, rivalled, context),
     )
-    debts = jnp.where((roles == GUIDED) & follows_up(accounts, rules), -3e30, debts)
-    role = jax.lax.argmin(jnp.where(shares > 0, debts, jnp.inf), 0, np.int32)
-
-    # Allowances start small and double, so short fireworks come first and a huge budget is taken in stages.
-    of_budget, of_rest = np.array([[1, 1, 0.3, 0.3, 0.25, 1], [0.9, 2, 0.9, 0.9, 0.9, 2]], dtype)
-    allowances = jnp.minimum(
-        _first_allowances(dim, scene.count, budget) + spent, jnp.minimum(of_budget * budget, of_rest * remaining)
-    )
-    # A swarm needs one long life. It gets it unless a patient or a guided firework has shown itself the better bet.
-    rivalled = (leading[PATIENT] | leading[GUIDED]) & (top - slack <= accounts.bests[AXIAL])
-    bet = (role == SWARM) & ~rivalled & (accounts.lives[SWARM] <= 1) & (budget >= _AMPLE * dim)
-    long = jnp.where(leading[SWARM] | accounts.pays[AXIAL], remaining, remaining / 2) * rules.long_life
-    allowance = jnp.maximum(allowances[role], jnp.where(bet, jnp.minimum(long, 20 * jnp.sum(spent)), scene.count))
-
-    patience = jnp.where(role == PATIENT, jnp.maximum(1, allowance / (45 * dim**0.5 * scene.count)), 1)
-    # The first quick firework is the run's first look at the whole box, and a model's record must not cut it short.
-    horizon = jnp.where((role == QUICK) & (accounts.lives[QUICK] == 0), 1e4, jnp.asarray(rules.horizon, dtype))
-    return Order(role, allowance, patience, horizon, jnp.where(role == REFINING, 0, _finest(dim, scene.count, budget)))
+    # A kind's first firework is its first look at the whole box, and another's early lead must not cut that short.
+    horizons = jnp.where(terms.starts_anywhere & (accounts.lives == 0), _FIRST_HORIZON, terms.horizon)
+    allowance, horizon = row_of((allowances, horizons), kind)
+    return Order(kind, jnp.maximum(remaining if _is_alone(terms) else allowance, context.batch_size), horizon)
 
 
-def _finest(dim: int, count: int, budget: jax.Array) -> jax.Array:
-    """With many variables or a large batch, the last digits cost much, and a better basin may yet be found."""
-    is_costly = (count > 4 * usual_batch(dim)) & (budget > 100 * count)
-    return jnp.where(is_costly, 1e-6, jnp.full_like(budget, 1e-9 if dim > _MANY else 0))
+def is_kind(kind: jax.Array, terms: Terms) -> jax.Array:
+    return np.arange(len(terms.starts_at_best), dtype=np.int32) == kind
 
 
-def _first_allowances(dim: int, count: int, budget: jax.Array) -> jax.Array:
-    """A descent needs its generations whatever the batch size, so a large batch lengthens some of them."""
-    roles, slowness = np.arange(len(ROLES)), max(1, count / usual_batch(dim))
-    quick = np.clip(80 * dim - 200, 200, 600)
-    allowances = (np.array([50, 20, 50, 50, 50, 1.0]) * dim + [quick, 50, 0, 0, 0, 30]) * dim
-    allowances[[QUICK, REFINING]] *= slowness
-    most = jnp.where(
-        (roles == QUICK) & (budget >= _AMPLE * dim), jnp.maximum(0.2 * budget, 400 * dim * slowness), jnp.inf
-    )
-    least = jnp.minimum(0.1 * budget, 12 * count)
-    return jnp.maximum(jnp.minimum(allowances.astype(budget.dtype), most), least)
+def holds_for(kind: jax.Array, flags: Numbers) -> Numbers:
+    """The flag at this kind's place. Comparisons compile to less than a look-up does."""
+    matches: list[Numbers] = [kind == place for place in np.flatnonzero(flags).tolist()]
+    return functools.reduce(operator.or_, matches) if matches else np.False_
+
+
+def _is_alone(terms: Terms) -> bool:
+    return np.count_nonzero(~np.asarray(terms.claims.for_noise)) == 1
+
+
+def _urgency(accounts: Accounts, terms: Terms, remaining: jax.Array, noise: jax.Array | None) -> jax.Array:
+    claims = terms.claims
+    cases = {
+        Urgency.NOISE: claims.for_noise & (False if noise is None else noise),
+        Urgency.NO_SHARE: claims.for_noise | (terms.share == 0),
+        Urgency.NOTHING_TO_REFINE: claims.refines & ~accounts.unsettled,
+        Urgency.FOLLOW_UP: claims.follows_up & accounts.unfollowed,
+        Urgency.REFINING_RESERVE: claims.refines & (remaining < claims.reserve),
+        Urgency.RESERVE: remaining < claims.reserve,
+    }
+    urgency = jnp.int32(Urgency.USUAL)
+    for level, applies in reversed(cases.items()):
+        urgency = jnp.where(applies, np.int32(level), urgency)
+    return urgency
+
+
+def _first_allowances(terms: Terms, context: Context) -> jax.Array:
+    least = jnp.minimum(_FEWEST_BATCHES_SHARE * context.budget, _FEWEST_BATCHES * context.batch_size)
+    return jnp.maximum(terms.claims.first, least)
+
+
+def _usual_allowances(accounts: Accounts, terms: Terms, remaining: jax.Array, context: Context) -> jax.Array:
+    """They start small and double, so that short fireworks come first and a huge budget is taken in stages."""
+    of_rest = jnp.where(terms.claims.reserve > 0, _RESERVE_OVERRUN * remaining, _SHARE_OF_REST * remaining)
+    doubled = _first_allowances(terms, context) + accounts.spent.astype(remaining.dtype)
+    return jnp.minimum(doubled, jnp.minimum(terms.claims.longest * context.budget, of_rest))
+
+
+def _long_lives(
+    accounts: Accounts, terms: Terms, remaining: jax.Array, leading: jax.Array, rivalled: jax.Array, context: Context
+) -> jax.Array:
+    """A population needs one long life to pay. It gets all of that if it leads, or if some kind is promising."""
+    is_due = ~rivalled & (accounts.lives < _LONG_LIVES) & (context.budget >= AMPLE_BUDGET * context.domain.dim)
+    stake = jnp.where(leading | accounts.promising.any(), remaining, _WEAK_BET * remaining) * terms.claims.long_life
+    return jnp.where(is_due, jnp.minimum(stake, _LONG_LIFE_GROWTH * jnp.sum(accounts.spent.astype(stake.dtype))), 0)

@@ -4,7 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwax._base.products import dot, total
+from fwax._base.algebra import product, solve_definite
+from fwax._base.products import total
+
+_TURNS_PER_VARIABLE, _SPARE_TURNS = 4, 10
+_ROUNDING = 8  # units in the last place
 
 
 def project(
@@ -18,7 +22,7 @@ def project(
     squares = total(rows * rows)
     usable, lengths = squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1))
     rows = rows / lengths[:, None]
-    gram, start = dot(rows, rows.T) + np.diag(give), dot(rows, point)
+    gram, start = product(rows, rows.T) + np.diag(give), product(rows, point)
     over, under = jnp.where(usable, start - high / lengths, -1), jnp.where(usable, low / lengths - start, -1)
 
     def improve(state: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -26,20 +30,20 @@ def project(
         active = side != 0
         system = jnp.where(active[:, None] & active[None], gram, jnp.eye(len(rows), dtype=rows.dtype))
         excess = jnp.where(side > 0, over, jnp.where(active, -under, 0))
-        aim = jax.scipy.linalg.cho_solve((jax.lax.linalg.cholesky(system, symmetrize_input=False), True), excess)
+        aim = solve_definite(system, excess)
         # Go towards the aim until a multiplier would change sign, and free that limit; or else add the worst missed.
         wrong = aim * side < 0
         room = jnp.where(wrong, multipliers / jnp.where(wrong, multipliers - aim, 1), 1)
         length = jnp.min(room)
         multipliers = multipliers + length * (aim - multipliers)
-        moved = dot(gram, multipliers)
-        missed = jnp.where(active, 0, jnp.maximum(over - moved, under + moved) - 8 * eps * jnp.abs(moved))
+        moved = product(gram, multipliers)
+        missed = jnp.where(active, 0, jnp.maximum(over - moved, under + moved) - _ROUNDING * eps * jnp.abs(moved))
         urgency = jnp.where(length < 1, 1 - room, missed)
         chosen = (index == jax.lax.argmax(urgency, 0, np.int32)) & (urgency > 0)
         side = jnp.where(chosen, jnp.where(active, 0, jnp.sign(over - moved - (under + moved))), side)
         return jnp.where(chosen.any(), turns - 1, 0), jnp.where(side != 0, multipliers, 0), side
 
     guess = jnp.where(usable, guess * lengths, 0)
-    first = jnp.int32(4 * len(point) + 10), guess, jnp.sign(guess)
+    first = jnp.int32(_TURNS_PER_VARIABLE * len(point) + _SPARE_TURNS), guess, jnp.sign(guess)
     multipliers = jax.lax.while_loop(lambda state: state[0] > 0, improve, first)[1]
-    return point - dot(multipliers, rows), multipliers / lengths
+    return point - product(multipliers, rows), multipliers / lengths

@@ -10,11 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwax._base.products import dot, total
+from fwax._base.algebra import product, solve
+from fwax._base.products import total
 
 # The variances of other terms, against 1 for a change of curvature.
 _CUBIC, _QUARTIC, _ROUGHNESS, _NOISE = 0.03, 3e-4, 1e-5, 1e-7
-_LOYALTY = 0.3
+_LOYALTY = 0.3  # the weight of the belief that the earlier curvature still holds
+_ROUNDING = 30  # units in the last place
 
 
 class Quadratics(NamedTuple):
@@ -25,7 +27,7 @@ class Quadratics(NamedTuple):
     curvature: jax.Array
 
     def at(self, s: jax.Array) -> jax.Array:
-        return self.level + dot(self.slope + dot(self.curvature, s) / 2, s)
+        return self.level + product(self.slope + product(self.curvature, s) / 2, s)
 
 
 def fit(
@@ -44,19 +46,19 @@ def fit(
     # Each equation is divided by its point's length to the fourth, which keeps the system balanced.
     near = jnp.where(used, jax.lax.rsqrt(jnp.maximum(total(s * s), 1)), 0)
     unit, both = s * near[:, None], near[:, None] * near[None]
-    inner = dot(unit, unit.T)
+    inner = product(unit, unit.T)
     kernel = inner**2 * (both**2 + inner * (_CUBIC * both + _QUARTIC * inner))
-    noise = kernel * (30 * eps + _ROUGHNESS + 1 / jnp.maximum(trust, eps) - 1)[None] + _NOISE * both**4
-    kernel += jnp.where(jnp.eye(count, dtype=bool), jnp.where(used[None], noise + 30 * eps * _QUARTIC, 1), 0)
+    noise = kernel * (_ROUNDING * eps + _ROUGHNESS + 1 / jnp.maximum(trust, eps) - 1)[None] + _NOISE * both**4
+    kernel += jnp.where(jnp.eye(count, dtype=bool), jnp.where(used[None], noise + _ROUNDING * eps * _QUARTIC, 1), 0)
     linear = jnp.pad(s, ((0, 0), (1, 0)), constant_values=1) * near[:, None] ** 4
     prior = jnp.pad(flat, ((1, 0), (1, 0))) + eps**0.5 * jnp.eye(dim + 1, dtype=dtype)
     system = jnp.concatenate([jnp.concatenate(row, axis=1) for row in ((kernel, linear), (linear.T, -prior))])
 
-    values, bends = values * near[None] ** 4, total(dot(unit[None], curvature) * unit[None]) * near[None] ** 2 / 2
+    values, bends = values * near[None] ** 4, total(product(unit[None], curvature) * unit[None]) * near[None] ** 2 / 2
     size = jnp.maximum(jnp.max(jnp.abs(values) + jnp.abs(bends), axis=1, keepdims=True), np.finfo(dtype).tiny)
     sides = jnp.pad(jnp.concatenate([values / size, bends / size]), ((0, 0), (0, dim + 1)))
     slopes = jnp.eye(dim, len(system), count + 1, dtype)
-    solved = jax.scipy.linalg.lu_solve(jax.scipy.linalg.lu_factor(system), jnp.concatenate([sides, slopes]).T).T
+    solved = solve(system, jnp.concatenate([sides, slopes]).T).T
     of_values, of_bends = parts = solved[: 2 * functions].reshape(2, functions, -1)
 
     # The earlier curvature is kept only as far as the points bear it out.
@@ -64,6 +66,6 @@ def fit(
     agreed, whole = total(parts * sides[None, functions:]) + earlier[None]
     kept = jnp.clip(agreed / whole, 0, 1)
     terms = (of_values - kept[:, None] * of_bends) * size
-    change = 2 * dot(unit.T[None] * (terms[:, :count] * near[None] ** 2)[:, None], unit[None])
+    change = 2 * product(unit.T[None] * (terms[:, :count] * near[None] ** 2)[:, None], unit[None])
     models = Quadratics(terms[:, count], terms[:, count + 1 :], kept[:, None, None] * curvature + change)
     return models, -solved[2 * functions :, count + 1 :]

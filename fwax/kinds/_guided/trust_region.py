@@ -6,11 +6,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwax._algorithms.shaped.projection import project
-from fwax._algorithms.shaped.quadratic import Quadratics
-from fwax._base.products import dot, total
+from fwax._base.algebra import product
+from fwax._base.products import total
+from fwax.kinds._guided.projection import project
+from fwax.kinds._guided.quadratic import Quadratics
 
-_LONGEST_SQUARED, _LONGEST_REPAIR, _MARGIN = 1.15, 0.7, 1e-4
+# Squared lengths, in radii: of a step that a damping must allow for, and of the step that is taken.
+_AIMED_SQUARED, _LONGEST_SQUARED = 1.2, 1.15
+# In radii: the longest move towards feasibility, and how far inside a constraint a step aims.
+_LONGEST_REPAIR, _MARGIN = 0.7, 1e-4
+_ROUNDING_MARGINS, _WALL_ROUNDING, _GIVE_EXPONENT = 4, 30, 0.6
+# The dampings that are tried fall from the largest to this share of it, in float64 and in float32.
+_DAMPINGS, _LEAST_DAMPING, _LEAST_COARSE_DAMPING, _DAMPING_FLOOR = 64, 1e-7, 1e-4, 1e-3
+_DAMPING_IN_STIFFNESS = 0.4
+_PASSES, _CONSTRAINED_PASSES = 2, 4
+_LIMITS_PER_VARIABLE, _SPARE_LIMITS = 3, 30
 
 
 class Walls(NamedTuple):
@@ -45,7 +55,7 @@ def within_reach(models: Quadratics, low: jax.Array, high: jax.Array, rounding: 
     They lie a little inside, so that the step is feasible in spite of `rounding` and the models' error.
     """
     steepness = jnp.sqrt(total(models.slope**2))
-    margin = _MARGIN * steepness + 4 * rounding
+    margin = _MARGIN * steepness + _ROUNDING_MARGINS * rounding
     low, high = jnp.minimum(low + margin, 0), jnp.where(high > 0, jnp.maximum(high - margin, 0), -margin)
     outside = models.level - jnp.clip(models.level, low, high)
     farthest = jnp.max(jnp.abs(outside) / jnp.where(steepness > 0, steepness, jnp.inf))
@@ -60,34 +70,34 @@ def best_step(slope: jax.Array, curvature: jax.Array, size: jax.Array, walls: Wa
     """
     dim, dtype, eps = len(slope), slope.dtype, float(np.finfo(slope.dtype).eps)
     axes, bends = jax.lax.linalg.eigh(curvature / size, symmetrize_input=False)
-    bends, slope = jnp.maximum(bends, -bends / 2), dot(slope / size, axes)
-    near, chosen = (None, None) if limits is None else _nearest(limits, 3 * dim + 30)
-    rows = dot(walls.slope if near is None else jnp.concatenate([walls.slope, near.slope / size]), axes)
-    give = np.where(np.arange(len(rows)) < dim, 30 * eps, eps**0.6).astype(dtype)
-    shares = np.geomspace(1, 1e-7 if dtype == np.float64 else 1e-4, 64, dtype=dtype)
+    bends, slope = jnp.maximum(bends, -bends / 2), product(slope / size, axes)
+    near, chosen = (None, None) if limits is None else _nearest(limits, _LIMITS_PER_VARIABLE * dim + _SPARE_LIMITS)
+    rows = product(walls.slope if near is None else jnp.concatenate([walls.slope, near.slope / size]), axes)
+    give = np.where(np.arange(len(rows)) < dim, _WALL_ROUNDING * eps, eps**_GIVE_EXPONENT).astype(dtype)
+    shares = np.geomspace(1, _LEAST_DAMPING if dtype == np.float64 else _LEAST_COARSE_DAMPING, _DAMPINGS, dtype=dtype)
 
     def improve(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         passes, s, forces, _ = state
-        free = slope + dot(forces, rows)
-        dampings = shares * (jnp.sqrt(dot(free, free)) + 1e-3 * (1 + bends[-1]))
-        fits = total((free[None] / (bends[None] + dampings[:, None])) ** 2) <= 1.2
+        free = slope + product(forces, rows)
+        dampings = shares * (jnp.sqrt(product(free, free)) + _DAMPING_FLOOR * (1 + bends[-1]))
+        fits = total((free[None] / (bends[None] + dampings[:, None])) ** 2) <= _AIMED_SQUARED
         damping = jnp.min(jnp.where(fits, dampings, dampings[0]))
         soft, low, high = jax.lax.rsqrt(bends + damping), walls.low, walls.high
         if near is not None:
-            bend = dot(dot(near.curvature, s), s) / 2
+            bend = product(product(near.curvature, s), s) / 2
             low, high = jnp.append(low, (near.low - bend) / size), jnp.append(high, (near.high - bend) / size)
         y, forces = project(-slope * soft, rows * soft[None], low, high, give, forces)
-        s = dot(axes, y * soft)
-        s *= jax.lax.rsqrt(jnp.maximum(dot(s, s) / _LONGEST_SQUARED, 1))
+        s = product(axes, y * soft)
+        s *= jax.lax.rsqrt(jnp.maximum(product(s, s) / _LONGEST_SQUARED, 1))
         return jnp.where(jnp.any(forces != 0), passes - 1, 0), s, forces, damping
 
-    passes = jnp.int32(2 if near is None else 4)
+    passes = jnp.int32(_PASSES if near is None else _CONSTRAINED_PASSES)
     first: tuple[jax.Array, ...] = passes, jnp.zeros(dim, dtype), jnp.zeros(len(rows), dtype), size
     _, s, forces, damping = jax.lax.while_loop(lambda state: state[0] > 0, improve, first)
     multipliers = forces[dim:]
     if limits is not None and chosen is not None:
         multipliers = jnp.zeros_like(limits.low).at[chosen].set(multipliers)
-    return Step(s, multipliers, axes, bends + 0.4 * damping)
+    return Step(s, multipliers, axes, bends + _DAMPING_IN_STIFFNESS * damping)
 
 
 def _nearest(limits: Limits, most: int) -> tuple[Limits, jax.Array | None]:

@@ -10,12 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwax._algorithms.shaped.kind import Landing, Scene
 from fwax._base.types import DType
+from fwax.kinds._kind import Context, Sparks
 from fwax.operators._allocation import shrunk_gap
 
 FEWEST_VARIABLES = 15
-_WIDE, _NARROW, _REKINDLED, _COOLED = 5e-4, 2e-5, 0.03, 5e-5
+# Amplitudes: the two at which the steepness is compared, and the two between which the firework then narrows.
+_WIDE, _NARROW, _WIDENED, _NARROWED = 5e-4, 2e-5, 0.03, 5e-5
+# Narrowing takes so many evaluations per squared number of variables, or this share of those that are left.
+_NARROWING_TIME, _NARROWING_SHARE = 5, 0.85
 
 
 class Ridge(NamedTuple):
@@ -34,17 +37,18 @@ def none_yet(dtype: DType) -> Ridge:
     return Ridge(jnp.full((), np.finfo(dtype).max, dtype), jnp.zeros((), dtype))
 
 
-def follow(ridge: Ridge, amplitude: jax.Array, landing: Landing, scene: Scene) -> Ridge:
+def follow(ridge: Ridge, amplitude: jax.Array, sparks: Sparks, context: Context) -> Ridge:
     """Near a smooth minimum the steepness falls as the amplitude does. On a ridge it stays."""
-    spread = shrunk_gap(landing.value_at(scene.count // 3), jnp.min(landing.sparks.value))
+    spread = shrunk_gap(sparks.value_at(context.batch_size // 3), jnp.min(sparks.value))
     steepness = spread / jnp.maximum(amplitude / _NARROW, 1)
     is_sharp = (amplitude < _NARROW) & (steepness > ridge.steepness * (_NARROW / _WIDE) ** 0.5)
-    found = jnp.where(is_sharp & (ridge.found == 0), scene.burn.used.astype(amplitude.dtype), ridge.found)
+    found = jnp.where(is_sharp & (ridge.found == 0), context.used.astype(amplitude.dtype), ridge.found)
     return Ridge(jnp.where(amplitude > _WIDE, steepness, ridge.steepness), found)
 
 
-def least_amplitude(ridge: Ridge, scene: Scene) -> jax.Array:
-    left = jnp.minimum(scene.order.allowance, scene.budget) - ridge.found
-    length = jnp.maximum(jnp.minimum(5 * scene.terrain.dim**2, 0.85 * left), 1)
-    cooled = (scene.burn.used.astype(left.dtype) - ridge.found) / length
-    return jnp.where((ridge.found > 0) & (cooled < 1) & (left > 0), _REKINDLED * (_COOLED / _REKINDLED) ** cooled, 0)
+def least_amplitude(ridge: Ridge, dim: int, context: Context) -> jax.Array:
+    """It is 0 unless the firework is narrowing along a ridge."""
+    left = jnp.minimum(context.allowance, context.budget) - ridge.found
+    length = jnp.maximum(jnp.minimum(_NARROWING_TIME * dim**2, _NARROWING_SHARE * left), 1)
+    done = (context.used.astype(left.dtype) - ridge.found) / length
+    return jnp.where((ridge.found > 0) & (done < 1) & (left > 0), _WIDENED * (_NARROWED / _WIDENED) ** done, 0)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 
-class Readings(NamedTuple):
+class Outputs(NamedTuple):
     """The objective, with lower for better, and the constraints, which have one more axis at the end."""
 
     fun: jax.Array
@@ -15,31 +15,31 @@ class Readings(NamedTuple):
     equalities: jax.Array
 
     @property
-    def limits(self) -> int:
+    def constraint_count(self) -> int:
         """The number of constraints of both sorts."""
         return self.constraints.shape[-1] + self.equalities.shape[-1]
 
     def table(self) -> jax.Array:
         """One array, whose first axis runs over the objective and then the constraints."""
-        if not self.limits:
+        if not self.constraint_count:
             return self.fun[None]
         return jnp.moveaxis(jnp.concatenate([self.fun[..., None], self.constraints, self.equalities], axis=-1), -1, 0)
 
-    def like(self, table: jax.Array) -> "Readings":
+    def like(self, table: jax.Array) -> "Outputs":
         """A table, cut into as many constraints of each sort as there are here."""
         columns, end = jnp.moveaxis(table, 0, -1), 1 + self.constraints.shape[-1]
-        return Readings(columns[..., 0], columns[..., 1:end], columns[..., end:])
+        return Outputs(columns[..., 0], columns[..., 1:end], columns[..., end:])
 
     def band(self, tolerance: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The least and the most that each constraint may be."""
-        is_equality = np.arange(self.limits) >= self.constraints.shape[-1]
+        is_equality = np.arange(self.constraint_count) >= self.constraints.shape[-1]
         return jnp.where(is_equality, -tolerance, -jnp.inf), jnp.where(is_equality, tolerance, 0)
 
 
 def missing(like: jax.Array) -> float:
-    """What stands for a reading that is NaN, or too large to compute with."""
+    """What stands for an output that is NaN, or too large to compute with."""
     return float(np.finfo(like.dtype).max)
 
 
-def is_usable(readings: jax.Array) -> jax.Array:
-    return jnp.abs(readings) < missing(readings) ** 0.5 / 4
+def is_usable(outputs: jax.Array) -> jax.Array:
+    return jnp.abs(outputs) < missing(outputs) ** 0.5 / 4

@@ -10,14 +10,18 @@ from fwax import operators as ops
 from fwax._base.types import DType
 from fwax._problems.space import Space
 
+# In widths: the coarsest grid of floats that a search can live with, and the distance that counts as none from 0.
+_COARSEST, _NEAR_ZERO = 1e-3, 1e-3
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Terrain:
+class ScaledDomain:
     """A domain whose `width`, the unit of amplitudes, is not the distance between the walls where a side is open.
 
     Attributes:
         is_open: Whether any side is.
+        is_discrete: Whether any variable is an integer or has options.
         whole: The variables that are rounded to whole numbers as they stand, options among them.
         options: For each variable with unordered options, its index and their number.
     """
@@ -26,6 +30,7 @@ class Terrain:
     upper: jax.Array
     width: jax.Array
     is_open: bool = field(metadata={"static": True})
+    is_discrete: bool = field(metadata={"static": True})
     whole: tuple[int, ...] = field(metadata={"static": True})
     options: tuple[tuple[int, int], ...] = field(metadata={"static": True})
 
@@ -36,6 +41,10 @@ class Terrain:
     @property
     def dtype(self) -> DType:
         return self.lower.dtype
+
+    @property
+    def box(self) -> ops.Domain:
+        return ops.Domain(self.lower, self.upper)
 
     @property
     def unit(self) -> jax.Array:
@@ -55,44 +64,48 @@ class Terrain:
     def is_option(self) -> np.ndarray:
         return np.isin(np.arange(self.dim), [index for index, _ in self.options])
 
-    def as_row(self) -> "Terrain":
+    def as_row(self) -> "ScaledDomain":
         """The same with a leading axis, to go with a batch of points."""
         return replace(self, lower=self.lower[None], upper=self.upper[None], width=self.width[None])
 
-    def only(self, variables: np.ndarray) -> "Terrain":
-        """The terrain of some variables, taken as ordered."""
+    def only(self, variables: np.ndarray | slice) -> "ScaledDomain":
+        """The domain of some variables, taken as ordered."""
         whole = tuple(np.flatnonzero(self.is_whole[variables]).tolist())
-        return Terrain(self.lower[variables], self.upper[variables], self.width[variables], self.is_open, whole, ())
+        lower, upper, width = self.lower[variables], self.upper[variables], self.width[variables]
+        return replace(self, lower=lower, upper=upper, width=width, whole=whole, options=())
 
     def contains(self, x: jax.Array) -> jax.Array:
-        return ops.Domain(self.lower, self.upper).contains(x)
+        return self.box.contains(x)
 
     def clip(self, x: jax.Array) -> jax.Array:
-        return ops.Domain(self.lower, self.upper).clip(x)
+        return self.box.clip(x)
 
     def around(self, x: jax.Array) -> ops.Domain:
         """Where to scatter: the whole box, but along an open variable one width about `x`."""
         if not self.is_open:
-            return ops.Domain(self.lower, self.upper)
+            return self.box
         lower = jnp.maximum(self.lower, jnp.minimum(x - self.width / 2, self.upper - self.width))
         return ops.Domain(lower, jnp.minimum(lower + self.width, self.upper))
 
-    def grown_for(self, x: jax.Array) -> "Terrain":
+    def grown_for(self, x: jax.Array) -> "ScaledDomain":
         """Once a search has gone so far out that a width is lost in rounding, the distance is the new width."""
         if not self.is_open:
             return self
-        lost = (self.room > 1) & (self.resolution(x) > 1e-3)
+        lost = (self.room > 1) & (self.resolution(x) > _COARSEST)
         return replace(self, width=jnp.where(lost, jnp.minimum(jnp.abs(x), self.upper - self.lower), self.width))
 
     def resolution(self, x: jax.Array) -> jax.Array:
         """The shortest step from `x` that is worth taking, as an amplitude: about one float, however wide the box."""
-        floor = 1e-3 * jnp.minimum(self.unit, 1)
+        floor = _NEAR_ZERO * jnp.minimum(self.unit, 1)
         return np.finfo(x.dtype).eps * jnp.maximum(jnp.abs(x), floor) / self.unit
 
 
-def terrain_of(space: Space, width: jax.Array | None) -> Terrain:
+def scaled_domain(space: Space, width: jax.Array | None) -> ScaledDomain:
     """`width` is needed only if a side is open."""
     domain, counts = space.domain(), space.option_counts()
     whole = tuple(np.flatnonzero(space.flags("integer") & ~np.asarray(space.flags("log"))).tolist())
     options = tuple((index, int(counts[index])) for index in np.flatnonzero(counts > 2).tolist())
-    return Terrain(domain.lower, domain.upper, domain.width if width is None else width, space.is_open, whole, options)
+    width = domain.width if width is None else width
+    return ScaledDomain(
+        domain.lower, domain.upper, width, space.is_open, bool(np.any(space.flags("integer"))), whole, options
+    )

@@ -1,0 +1,153 @@
+"""Runs the burning firework's own code. Kinds that differ only in their numbers are one family, compiled once."""
+
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fwax import operators as ops
+from fwax._algorithms.shaped.life import best_and_median
+from fwax._algorithms.shaped.programme import holds_for, table
+from fwax._base.branches import when
+from fwax._base.layout import row_of
+from fwax._base.pytrees import unchecked
+from fwax._base.types import DType, PyTree, Scalar
+from fwax.kinds import _checked
+from fwax.kinds._kind import Context, Kind, Proposal, Report, Sparks, Start, models_constraints, restart, usual_window
+from fwax.kinds._repaired import Repaired
+
+_LARGEST_SMALL_BATCH = 2**18  # numbers
+
+
+class Family(NamedTuple):
+    """Some of the kinds, with a flag for each place in the list that says whether it holds one of them."""
+
+    kinds: tuple[Kind, ...]
+    places: np.ndarray
+
+    @property
+    def can_burn(self) -> bool:
+        """A kind of the default's that has no share keeps its state, whose structure is fixed, but is not compiled."""
+        return any(not isinstance(kind.share, float) or kind.share > 0 for kind in self.kinds)
+
+    def as_kind(self, place: jax.Array, dtype: DType) -> Kind:
+        """The kind at this place in the list, or any member if another family's is there; ready for equalities."""
+        member = np.maximum(np.cumsum(self.places, dtype=np.int32) - 1, 0)
+
+        def chosen(*numbers: Scalar) -> Scalar:
+            if all(isinstance(each, float) and each == numbers[0] for each in numbers) or len(numbers) == 1:
+                return numbers[0]
+            return row_of(table(numbers, dtype)[member], place)
+
+        kind = jax.tree.map(chosen, *(_without_claim(kind) for kind in self.kinds))
+        return kind if models_constraints(kind) else Repaired(inner=kind)
+
+
+class Verdict(NamedTuple):
+    """A `Report` with nothing left out. `values` are the batch's best and median."""
+
+    ended: jax.Array
+    settled: jax.Array
+    promising: jax.Array
+    window: jax.Array
+    allowance: jax.Array
+    values: jax.Array
+
+
+def families_of(kinds: Sequence[Kind]) -> list[Family]:
+    structures: list[Hashable] = [jax.tree.structure(_without_claim(kind)) for kind in kinds]
+    flags = (np.array([other == structure for other in structures]) for structure in dict.fromkeys(structures))
+    return [Family(tuple(kinds[place] for place in np.flatnonzero(places).tolist()), places) for places in flags]
+
+
+def first_states(families: Sequence[Family], start: Start, context: Context) -> tuple[PyTree, ...]:
+    states = (family.as_kind(jnp.int32(0), context.domain.dtype).init(start, context) for family in families)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), tuple(states))
+
+
+def restarted(
+    families: Sequence[Family], states: Sequence[PyTree], place: jax.Array, start: Start, context: Context
+) -> tuple[PyTree, ...]:
+    """Only one firework will burn, but lighting one of each family takes less code than choosing."""
+
+    def lit(family: Family, state: PyTree) -> PyTree:
+        return restart(family.as_kind(place, context.domain.dtype), state, start, context) if family.can_burn else state
+
+    return tuple(lit(family, state) for family, state in zip(families, states, strict=True))
+
+
+def ask(
+    families: Sequence[Family], states: Sequence[PyTree], place: jax.Array, key: jax.Array, context: Context
+) -> Proposal:
+    """The burning firework's proposal. Its notes have an entry for each family."""
+    proposal = Proposal(jnp.zeros((context.batch_size, context.domain.dim), context.domain.dtype), ())
+    for family, state in zip(families, states, strict=True):
+        own = Proposal(proposal.x)
+        if family.can_burn:
+            kind, is_burning = family.as_kind(place, context.domain.dtype), _is_burning(family, families, place)
+            own = _if_burning(is_burning, functools.partial(_checked.ask, kind, key, state, context), proposal.x)
+        if own.wanted is not None:
+            others = context.batch_size if proposal.wanted is None else proposal.wanted
+            proposal = proposal._replace(wanted=jnp.where(is_burning, own.wanted, others))
+        proposal = proposal._replace(x=own.x, notes=(*proposal.notes, own.notes))
+    return proposal
+
+
+def tell(
+    families: Sequence[Family], states: Sequence[PyTree], place: jax.Array, sparks: Sparks, context: Context
+) -> tuple[tuple[PyTree, ...], Verdict]:
+    count, no = jnp.sum(sparks.live, dtype=np.int32), jnp.bool_(False)
+    values = best_and_median(sparks.value, sparks.rank, count)
+    verdict, learnt = Verdict(no, no, no, context.allowance, context.allowance, values), list(states)
+    for index, family in enumerate(families):
+
+        def learn(pair: tuple[PyTree, Verdict], index: int = index, family: Family = family) -> tuple[PyTree, Verdict]:
+            own = sparks._replace(notes=sparks.notes[index])
+            state, report = _checked.tell(family.as_kind(place, values.dtype), pair[0], own, context)
+            return state, _completed(report, pair[1].values, count, context)
+
+        if family.can_burn:
+            is_burning = _is_burning(family, families, place)
+            learnt[index], verdict = when(
+                is_burning, learn, (learnt[index], verdict), is_cheap=_is_cheap(family, context)
+            )
+    return tuple(learnt), verdict
+
+
+def is_small(batch_size: int, dim: int) -> bool:
+    """Whether a batch is so small that an accelerator does better to run every kind's code than to branch."""
+    return batch_size * dim <= _LARGEST_SMALL_BATCH
+
+
+def _is_cheap(family: Family, context: Context) -> bool:
+    """A model's fit is never cheap."""
+    return is_small(context.batch_size, context.domain.dim) and not models_constraints(family.kinds[0])
+
+
+def _if_burning(is_burning: jax.Array, propose: Callable[[], Proposal], x: jax.Array) -> Proposal:
+    """The proposal, or else `x` with blank notes."""
+    once = jax.jit(propose)
+    blank = jax.tree.map(jnp.zeros_like, once.eval_shape())
+    return when(is_burning, lambda _: once(), blank._replace(x=x), is_cheap=is_small(*x.shape))
+
+
+def _without_claim(kind: Kind) -> Kind:
+    """Only the programme reads these settings, so they do not set one kind's code apart from another's."""
+    return unchecked(type(kind), **vars(kind) | dict.fromkeys(("share", "reward", "delay", "horizon", "start")))
+
+
+def _is_burning(family: Family, families: Sequence[Family], place: jax.Array) -> jax.Array:
+    is_alone = sum(other.can_burn for other in families) == 1
+    return jnp.bool_(True) if is_alone else holds_for(place, family.places)
+
+
+def _completed(report: Report, values: jax.Array, count: jax.Array, context: Context) -> Verdict:
+    flags = (jnp.asarray(each, bool) for each in report[:3])
+    window = usual_window(context) if report.window is None else report.window
+    allowance = context.allowance if report.allowance is None else report.allowance
+    if report.values is not None:
+        values = best_and_median(report.values, ops.ranks(report.values), count)
+    return Verdict(*flags, jnp.asarray(window, values.dtype), jnp.asarray(allowance, values.dtype), values)  # type: ignore[call-arg]

@@ -1,0 +1,42 @@
+"""Where the next firework is lit."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fwax._algorithms.shaped.programme import Accounts, Terms, holds_for, is_kind
+from fwax._base.layout import row_of
+from fwax.kinds._kind import WIDE, Context, Start
+
+# Amplitudes: of a kind's first firework, of one that follows up the best point, and of one that refines it.
+_FIRST, _NEAR, _NARROW = 0.25, 0.01, 1e-3
+# The middle parts of the box in which fireworks start "anywhere", and "central".
+_MOST_OF_THE_BOX, _CENTRAL = 0.9, 0.8
+# Magnitudes: the chance of drawing them by their logarithm, the least one, and its amplitude per unit of size.
+_MAGNITUDE_CHANCE, _LEAST_MAGNITUDE, _MAGNITUDE_AMPLITUDE = 0.8, 0.01, 1.5
+# The chance that a start keeps much of the best point, and then each variable's chance of being drawn anew.
+_HOP_CHANCE, _REDRAW_CHANCE = 0.35, 0.4
+
+
+def next_start(key: jax.Array, kind: jax.Array, accounts: Accounts, terms: Terms, context: Context) -> Start:
+    domain, best, anywhere = context.domain, context.best.x[0], holds_for(kind, terms.starts_anywhere)
+    place, redrawn, shared = jax.random.uniform(key, (3, max(3, domain.dim)), domain.dtype)
+    place, redrawn, (length, way, hop) = place[: domain.dim], redrawn[: domain.dim], shared[:3]
+    region = domain.around(best)
+    middle = region.lower + region.width / 2
+    x = middle + domain.width * jnp.where(anywhere, _MOST_OF_THE_BOX * (place - 0.5), _CENTRAL * (place - 0.5))
+    # A variable with a wall at zero is often a magnitude, of which not even the order is known.
+    is_magnitude = ((region.lower == 0) | (region.upper == 0)) & anywhere & (way < _MAGNITUDE_CHANCE)
+    x = jnp.where(is_magnitude, (region.lower + region.upper) * _LEAST_MAGNITUDE**place, x)
+    x = jnp.where(anywhere & (hop < _HOP_CHANCE) & (redrawn > jnp.maximum(_REDRAW_CHANCE, jnp.min(redrawn))), best, x)
+
+    amplitudes = WIDE * jnp.where(anywhere, row_of(terms.claims.narrowest, kind) ** length, 1)
+    of_magnitude = jnp.clip(_MAGNITUDE_AMPLITUDE * jnp.abs(x) / domain.unit, _LEAST_MAGNITUDE, 1)
+    amplitudes = amplitudes * jnp.where(is_magnitude, of_magnitude, 1)
+
+    is_first = anywhere & jnp.any(is_kind(kind, terms) & (accounts.lives == np.int32(0)))
+    follows_up = holds_for(kind, terms.claims.follows_up) & accounts.unfollowed
+    is_at_best = holds_for(kind, terms.starts_at_best)
+    x = jnp.where(follows_up | is_at_best, best, jnp.where(is_first, (best + middle) / 2, x))
+    amplitudes = jnp.where(follows_up, _NEAR, jnp.where(is_first, _FIRST, amplitudes))
+    return Start(x, jnp.where(is_at_best, _NARROW, amplitudes))

@@ -1,0 +1,166 @@
+"""The default's state, and the three pure steps of its generation: ask, tell, and light the next firework.
+
+The steps are jitted so that each is traced once, although a generation is traced for every place where it can pause.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fwax import operators as ops
+from fwax._algorithms.shaped import families, noise, programme
+from fwax._algorithms.shaped.families import Verdict, families_of
+from fwax._algorithms.shaped.life import Life, Order, follow, new_life
+from fwax._algorithms.shaped.programme import Accounts, Terms, holds_for, terms_of
+from fwax._algorithms.shaped.starts import next_start
+from fwax._base.branches import when
+from fwax._base.layout import row_of
+from fwax._base.types import PyTree
+from fwax.kinds import Context, Gaussian, Kind, Proposal, Sparks, Start, default
+from fwax.kinds._averaged import for_noise
+from fwax.kinds._domain import ScaledDomain
+from fwax.kinds._kind import after_opening
+
+
+class ShapedState(NamedTuple):
+    """`fireworks` has a state for each family of kinds. The kind that `order` names is burning.
+
+    Attributes:
+        width: The unit of length, where a side is open.
+        noise_seen: Whether any noise has been seen, if some kind waits for it.
+        constraints: Empty tables with a column for each inequality, and for each equality.
+    """
+
+    best: ops.Points
+    accounts: Accounts
+    order: Order
+    life: Life
+    fireworks: tuple[PyTree, ...]
+    width: jax.Array | None
+    noise_seen: jax.Array | None
+    constraints: tuple[jax.Array, jax.Array]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Setup:
+    """What the steps know of the run besides its state. `chosen` are the user's kinds, if any."""
+
+    chosen: Sequence[Kind] | None
+    domain: ScaledDomain
+    budget: jax.Array
+    tolerance: jax.Array
+    batch_size: int = field(metadata={"static": True})
+    noisy: bool = field(metadata={"static": True})
+
+    def kinds(self, constraint_counts: tuple[int, int] = (0, 0)) -> tuple[Kind, ...]:
+        """The constraints change the kinds' claims only, since a state is laid out before their number is known."""
+        constraints, equalities = (count > 0 for count in constraint_counts)
+        kinds = self.chosen or default(
+            self.domain.dim,
+            batch_size=self.batch_size,
+            discrete=self.domain.is_discrete,
+            constraints=constraints,
+            equalities=equalities,
+        )
+        return (*kinds, for_noise()) if self.waits_for_noise else tuple(kinds)
+
+    @property
+    def waits_for_noise(self) -> bool:
+        return self.noisy and (self.chosen is None or any(isinstance(kind, Gaussian) for kind in self.chosen))
+
+
+def first_state(setup: Setup, start: Start, sparks: Sparks, are_its_own: bool) -> ShapedState:
+    """The state after the run's first sparks, which the first kind may have made."""
+    domain, best = setup.domain, _best_of(sparks, setup.domain)
+    life = new_life(domain.dtype)
+    if are_its_own:
+        life = life._replace(used=jnp.sum(sparks.live, dtype=np.int32), values=life.values.at[0].set(best.value[0]))
+    state = ShapedState(
+        best=best,
+        accounts=programme.new_accounts(len(setup.kinds()), domain.dtype),
+        order=Order(jnp.int32(0), setup.budget, setup.budget),
+        life=life,
+        fireworks=(),
+        width=domain.width if domain.is_open else None,
+        noise_seen=jnp.bool_(False) if setup.waits_for_noise else None,
+        constraints=(sparks.outputs.constraints[:0], sparks.outputs.equalities[:0]),
+    )
+    _, terms, context = _situation(setup, state)
+    state = state._replace(order=programme.first_order(terms, context))
+    kinds, _, context = _situation(setup, state)
+    first, *others = families.first_states(families_of(kinds), start, context)
+    return state._replace(fireworks=(after_opening(kinds[0], first, sparks) if are_its_own else first, *others))
+
+
+@jax.jit
+def ask(key: jax.Array, state: ShapedState, setup: Setup) -> Proposal:
+    kinds, _, context = _situation(setup, state)
+    return families.ask(families_of(kinds), state.fireworks, state.order.kind, key, context)
+
+
+@jax.jit
+def tell(state: ShapedState, sparks: Sparks, setup: Setup) -> tuple[ShapedState, Verdict]:
+    """The verdict is the kind's own, joined with the reasons that end a firework of any kind."""
+    (kinds, terms, context), kind = _situation(setup, state), state.order.kind
+    fireworks, verdict = families.tell(families_of(kinds), state.fireworks, kind, sparks, context)
+    champion, count = _best_of(sparks, setup.domain), jnp.sum(sparks.live, dtype=np.int32)
+    best = state.best.replaced(champion.value < state.best.value, champion)
+    life, is_hopeless = follow(state.life, verdict.values, count, verdict.window, best.value[0], state.order.horizon)
+    ended = verdict.ended | life.has_stalled | is_hopeless | (life.used.astype(best.x.dtype) >= verdict.allowance)
+    if state.noise_seen is not None:
+        state = state._replace(noise_seen=state.noise_seen | noise.shows(sparks, state.best))
+        ended |= state.noise_seen & ~holds_for(kind, terms.claims.for_noise)
+    verdict = verdict._replace(ended=ended, settled=verdict.settled | life.has_stalled)
+    return state._replace(best=best, life=life, fireworks=fireworks), verdict
+
+
+@jax.jit
+def relight(key: jax.Array, state: ShapedState, verdict: Verdict, remaining: jax.Array, setup: Setup) -> ShapedState:
+    """If the firework has ended, book it and light the next."""
+
+    def light_next(state: ShapedState) -> ShapedState:
+        (_, terms, context), signs = _situation(setup, state), (verdict.settled, verdict.promising)
+        accounts = programme.book(state.accounts, terms, state.order.kind, state.life, signs, state.best.value[0])
+        order = programme.next_order(accounts, terms, remaining, state.noise_seen, context)
+        domain = setup.domain.grown_for(state.best.x[0])
+        width = domain.width if domain.is_open else None
+        state = state._replace(accounts=accounts, order=order, life=new_life(domain.dtype), width=width)
+        kinds, _, context = _situation(replace(setup, domain=domain), state)
+        start = next_start(key, order.kind, accounts, terms, context)
+        return state._replace(
+            fireworks=families.restarted(families_of(kinds), state.fireworks, order.kind, start, context)
+        )
+
+    return when(verdict.ended, light_next, state, is_cheap=families.is_small(setup.batch_size, setup.domain.dim))
+
+
+def _situation(setup: Setup, state: ShapedState) -> tuple[tuple[Kind, ...], Terms, Context]:
+    """The kinds, their terms, and what the burning firework may know."""
+    counts = state.constraints[0].shape[1], state.constraints[1].shape[1]
+    kinds, kind, life = setup.kinds(counts), state.order.kind, state.life
+    terms = terms_of(kinds, setup.domain.dim, setup.batch_size, setup.budget)
+    context = Context(
+        domain=setup.domain,
+        batch_size=setup.batch_size,
+        budget=setup.budget,
+        best=state.best,
+        allowance=state.order.allowance,
+        used=life.used,
+        spent=row_of(state.accounts.spent, kind) + life.used,
+        leads=life.best <= state.best.value[0],
+        refined_later=np.any(terms.claims.refines) & ~holds_for(kind, terms.claims.refines),
+        constraint_counts=counts,
+        tolerance=setup.tolerance,
+    )
+    return kinds, terms, context
+
+
+def _best_of(sparks: Sparks, domain: ScaledDomain) -> ops.Points:
+    """A stray spark was evaluated at the nearest place in the box."""
+    best = sparks.best()
+    return best._replace(x=domain.as_row().clip(best.x))

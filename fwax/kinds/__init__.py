@@ -1,0 +1,28 @@
+"""The kinds of firework that `ShapedFWA` lights, and what it takes to add one.
+
+Example:
+    >>> kinds = [fwax.kinds.Gaussian(), fwax.kinds.Differential(share=2)]
+    >>> len(fwax.ShapedFWA(kinds=kinds).kinds)
+    2
+"""
+
+from fwax.kinds._axial import Axial
+from fwax.kinds._default import default
+from fwax.kinds._differential import Differential
+from fwax.kinds._gaussian.kind import Gaussian
+from fwax.kinds._guided.kind import Guided
+from fwax.kinds._kind import Context, Kind, Proposal, Report, Sparks, Start
+
+__all__ = [
+    "Axial",
+    "Context",
+    "Differential",
+    "Gaussian",
+    "Guided",
+    "Kind",
+    "Proposal",
+    "Report",
+    "Sparks",
+    "Start",
+    "default",
+]

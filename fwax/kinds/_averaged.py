@@ -1,0 +1,126 @@
+"""Wraps a Gaussian firework for noise. It never ends, and averages over more sparks the less their ranks mean.
+
+Some batches hold one spark twice. How far apart the twins rank measures the noise (Hansen and others 2009).
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fwax._algorithms.interface.settings import parts
+from fwax._base.pytrees import choose
+from fwax.kinds._gaussian import pairs
+from fwax.kinds._gaussian.cma import Draws
+from fwax.kinds._gaussian.kind import Gaussian, GaussianState, centre_of
+from fwax.kinds._kind import Claim, Context, Kind, Proposal, Report, Sparks, Start
+from fwax.kinds._outputs import is_usable
+from fwax.operators._allocation import SHRINK, shrunk_gap
+
+_TWIN_SHARE = 0.4  # of the batches
+_BLUR_MEMORY, _LOUDNESS_MEMORIES = 0.08, (0.04, 0.007)
+# Above the first blur the patience grows, and above the second the amplitude, at these rates.
+_TOLERATED_BLUR, _PATIENCE_GROWTH, _DROWNING_BLUR, _WIDENING = 0.4, 0.1, 0.6, 0.3
+# A fall in loudness past the least that counts excuses blur in proportion, up to a share of it.
+_LEAST_FADING, _EXCUSE_PER_FADING, _MOST_EXCUSED = 0.2, 2, 0.8
+# Blur counts in full after this share of the budget, or so many evaluations per variable.
+_MATURE_SHARE, _MATURE_PER_VARIABLE = 0.5, 1000.0
+_FEWEST_UPDATES, _SPARKS_PER_VARIABLE, _AVERAGED_UPDATES = 40, 10, 3.0
+
+
+class Noise(NamedTuple):
+    """What the twins have shown.
+
+    Attributes:
+        blur: Their mean distance in rank: 0 with no noise, and 1 with nothing else.
+        loudness: The mean logarithm of their distance in value, of late and over a longer time.
+        heard: The pairs that `loudness` has seen.
+    """
+
+    blur: jax.Array
+    loudness: jax.Array
+    heard: jax.Array
+
+
+class AveragedState(NamedTuple):
+    """`average` follows the inner firework's centre."""
+
+    inner: GaussianState
+    noise: Noise
+    average: jax.Array
+
+
+class Averaged(Kind):
+    """The `inner` kind, with its patience and its amplitude set by the noise."""
+
+    inner: Gaussian = parts()
+
+    def init(self, start: Start, context: Context) -> AveragedState:
+        zero = jnp.zeros((), context.domain.dtype)
+        return AveragedState(self.inner.init(start, context), Noise(zero, jnp.zeros(2, zero.dtype), zero), start.x)
+
+    def ask(self, key: jax.Array, state: AveragedState, context: Context) -> Proposal:
+        x, (z, beyond), _ = self.inner.ask(key, state.inner, context)
+        has_twins = jax.random.uniform(jax.random.fold_in(key, 5), (), np.float32) < _TWIN_SHARE
+        is_twin, proposal = (
+            has_twins & (np.arange(len(x)) == len(x) - 1),
+            Proposal(x, Draws(pairs.of(z, len(x)), beyond)),
+        )
+        return choose(is_twin, jax.tree.map(lambda rows: rows[:1], proposal), proposal)
+
+    def tell(self, state: AveragedState, sparks: Sparks, context: Context) -> tuple[AveragedState, Report]:
+        count, dim, dtype = context.batch_size, context.domain.dim, context.domain.dtype
+        noise = _listen(state.noise, sparks)
+        # Noise that fades as the firework descends is no reason to slow down, and nor is any noise at first.
+        fading = noise.loudness[1] - noise.loudness[0] - _LEAST_FADING
+        excused = jnp.clip(_EXCUSE_PER_FADING * fading, 0, _MOST_EXCUSED)
+        maturity = context.used.astype(dtype) / jnp.minimum(_MATURE_SHARE * context.budget, _MATURE_PER_VARIABLE * dim)
+        blur = noise.blur * (1 - excused) * jnp.minimum(maturity, 1)
+
+        # With too few sparks in an update, the amplitude collapses before the shape is learnt.
+        most = jnp.maximum(context.budget / (_FEWEST_UPDATES * count), 1)
+        least = jnp.clip(most / dim, 1, max(1, _SPARKS_PER_VARIABLE * dim / count))
+        growth = _PATIENCE_GROWTH * (blur - _TOLERATED_BLUR) / state.inner.patience**0.5
+        patience = jnp.clip(state.inner.patience * jnp.exp(growth), least, most)
+        endless = replace(context, allowance=jnp.full_like(context.allowance, jnp.inf))
+        inner, _ = self.inner.tell(state.inner._replace(patience=patience), sparks, endless)
+        # Where the noise drowns all differences, only a wider explosion can bring them back.
+        amplitude = inner.normal.amplitude * jnp.exp(_WIDENING * jnp.maximum(blur - _DROWNING_BLUR, 0) / patience)
+        inner = inner._replace(normal=inner.normal._replace(amplitude=amplitude))
+
+        centre = centre_of(inner, context.domain)
+        average = centre + (state.average - centre) * (1 - 1 / (1 + _AVERAGED_UPDATES * (patience - 1)))
+        average = jnp.where(context.domain.is_option, centre, average)
+        return AveragedState(inner, noise, average), Report(window=np.inf, allowance=np.inf)
+
+    def _claim(self, dim: int, batch_size: int, budget: jax.Array) -> Claim:
+        return Claim(0.0, for_noise=True)
+
+    def _restart(self, state: AveragedState, start: Start, context: Context) -> AveragedState:
+        """It waits where the run began, since the best of some noisy values says little."""
+        return state
+
+
+def for_noise() -> Averaged:
+    return Averaged(inner=Gaussian(haste=0, follows_ridges=False))
+
+
+def _listen(noise: Noise, sparks: Sparks) -> Noise:
+    count, dtype = len(sparks.x), noise.blur.dtype
+    # Twins are found by position, since a late result can arrive in any row.
+    twins = jnp.all(sparks.x[:, None] == sparks.x[None], axis=2) & sparks.live[:, None] & sparks.live[None]
+    twins &= ~np.eye(count, dtype=bool)
+    gaps = jnp.where(twins, jnp.abs(shrunk_gap(sparks.value[:, None], sparks.value[None])), 0)
+    between = jnp.where(gaps > 0, jnp.abs(sparks.rank[:, None] - sparks.rank[None]).astype(dtype) - 1, 0)
+    by_chance = (count - 2) / 3
+    seen = jnp.sum(between) / jnp.maximum(jnp.sum(twins, dtype=dtype), 1) / by_chance
+    blur = jnp.where(twins.any(), noise.blur + _BLUR_MEMORY * (seen - noise.blur), noise.blur)
+
+    # A gap to a value that is missing says nothing of the noise's size.
+    gap = jnp.max(gaps)
+    counts = (gap > 0) & is_usable(gap / SHRINK)
+    heard, loudness = noise.heard + counts.astype(dtype), jnp.log(jnp.where(counts, gap, 1))
+    memories = jnp.where(counts, jnp.maximum(np.array(_LOUDNESS_MEMORIES, dtype), 1 / jnp.maximum(heard, 1)), 0)
+    return Noise(blur, noise.loudness + memories * (loudness - noise.loudness), heard)

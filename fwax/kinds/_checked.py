@@ -1,0 +1,43 @@
+"""Calls a kind's `ask` and `tell`, and says what is wrong with an answer before JAX fails on it obscurely."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fwax._base.types import PyTree
+from fwax.kinds._kind import Context, Kind, Proposal, Report, Sparks
+
+
+def ask(kind: Kind, key: jax.Array, state: PyTree, context: Context) -> Proposal:
+    proposal, name = kind.ask(key, state, context), f"{type(kind).__name__}.ask"
+    if not isinstance(proposal, Proposal):
+        raise TypeError(f"{name} must return fwax.kinds.Proposal(x), not {type(proposal).__name__}")
+    if jnp.shape(proposal.x) != (shape := (context.batch_size, context.domain.dim)):
+        raise ValueError(
+            f"{name} must propose x of shape (context.batch_size, context.domain.dim), which is {shape}, "
+            f"not {jnp.shape(proposal.x)}"
+        )
+    wanted = None if proposal.wanted is None else jnp.maximum(jnp.asarray(proposal.wanted, np.int32), 1)
+    return Proposal(jnp.asarray(proposal.x, context.domain.dtype), proposal.notes, wanted)
+
+
+def tell(kind: Kind, state: PyTree, sparks: Sparks, context: Context) -> tuple[PyTree, Report]:
+    answer, name = kind.tell(state, sparks, context), f"{type(kind).__name__}.tell"
+    if not (type(answer) is tuple and len(answer) == 2 and isinstance(answer[1], Report)):
+        raise TypeError(f"{name} must return two things: its state, and a fwax.kinds.Report()")
+    if (before := _outline(state)) != (after := _outline(answer[0])):
+        raise ValueError(f"{name} must return a state like the one that init made, {before}, not {after}")
+    if any(jnp.ndim(part) for part in answer[1][:-1] if part is not None):
+        raise ValueError(f"{name} must report single values for ended, settled, promising, window and allowance")
+    return answer
+
+
+def _outline(state: PyTree) -> PyTree:
+    """Floats of any precision are alike, since they are rounded to the state's own."""
+
+    def outline(leaf: PyTree) -> str:
+        dtype = jnp.asarray(leaf).dtype
+        sort = "float" if jnp.issubdtype(dtype, np.floating) else "int" if jnp.issubdtype(dtype, np.integer) else dtype
+        return f"{sort}{list(jnp.shape(leaf))}"
+
+    return jax.tree.map(outline, state)

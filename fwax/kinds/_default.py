@@ -1,0 +1,51 @@
+"""The kinds that the default algorithm lights, and their claims on the budget."""
+
+from fwax._base.checks import flag, whole_number
+from fwax.kinds._axial import Axial
+from fwax.kinds._differential import Differential
+from fwax.kinds._gaussian.kind import MANY_VARIABLES, Gaussian
+from fwax.kinds._guided.kind import Guided, largest_batch
+from fwax.kinds._kind import Kind, usual_batch
+
+_MOST_MODELLED_VARIABLES = 60
+_CHEAP_MODEL_SIZE = 8  # past so many variables, the guided kind's share falls as their square
+
+
+def default(
+    dim: int,
+    *,
+    batch_size: int | None = None,
+    discrete: bool = False,
+    constraints: bool = False,
+    equalities: bool = False,
+) -> tuple[Kind, ...]:
+    """The kinds that `ShapedFWA` chooses for a problem. Edit them to make a variant.
+
+    Args:
+        dim: The number of variables.
+        batch_size: `ShapedFWA`'s.
+        discrete: Some variables are integers or options, which a quadratic model cannot follow.
+        constraints, equalities: There are inequalities, or equalities. Models pay most under either.
+
+    Example:
+        >>> [type(kind).__name__ for kind in fwax.kinds.default(5)]
+        ['Guided', 'Gaussian', 'Axial', 'Gaussian', 'Differential', 'Gaussian']
+    """
+    dim, equalities = whole_number("dim", dim), flag("equalities", equalities)
+    remembers = whole_number("batch_size", batch_size or usual_batch(dim)) <= largest_batch(dim)
+    if flag("constraints", constraints) or equalities:
+        guided = Guided(share=0.4, reward=4, delay=-300, follows_up=True)
+        patient_delay, refining_delay = 300, 150
+    else:
+        guided = Guided(share=0.1 * min(1, _CHEAP_MODEL_SIZE / dim) ** 2 if remembers else 0, reward=10)
+        patient_delay, refining_delay = 100, 75 if dim > MANY_VARIABLES else 250
+    others = (
+        Gaussian(share=0.25),
+        Axial(share=0 if equalities else 0.05, delay=50),  # an equality forbids moves along an axis
+        Gaussian(share=0.4, delay=patient_delay, start="central", patience=1),
+        Differential(share=0.35, delay=200),
+        Gaussian(share=0.1, reward=1, delay=refining_delay, start="best"),
+    )
+    if flag("discrete", discrete) or dim > _MOST_MODELLED_VARIABLES:
+        return others
+    return (guided, *others) if remembers else (*others, guided)

@@ -1,0 +1,197 @@
+"""A firework whose explosion is a normal distribution that learns its shape."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fwax._algorithms.interface.settings import number, option
+from fwax._base.branches import select
+from fwax._problems.outcomes import worst_score
+from fwax.kinds._domain import ScaledDomain
+from fwax.kinds._gaussian import cma, options, ridges
+from fwax.kinds._gaussian.walls import fold
+from fwax.kinds._kind import (
+    AMPLE_BUDGET,
+    Claim,
+    Context,
+    Kind,
+    Proposal,
+    Report,
+    Sparks,
+    Start,
+    are_level,
+    share_used,
+    usual_allowance,
+    usual_batch,
+    usual_window,
+)
+
+MANY_VARIABLES = 60
+# A patient firework plans for so many updates per root of the number of variables. Its patience fades over the last
+# share of its allowance and below an amplitude, and it may overrun the allowance by a factor.
+_PATIENT_UPDATES, _FADING_SHARE, _FADING_AMPLITUDE, _OVERRUN, _LONGEST_PATIENT_LIFE = 45, 0.3, 1e-3, 1.2, 0.3
+_WINDOW_UPDATES = 10
+# Past this many variables a full shape is learnt so slowly that haste must end sooner.
+_HASTIEST_SIZE = 30
+# Evaluations per variable that a descent needs besides those for its shape: at least, at most, and for each variable.
+_LEAST_DESCENT, _MOST_DESCENT, _DESCENT_PER_VARIABLE = 200, 600, 80
+# Of an ample budget, the first descent gets at most this share, or else so many evaluations per variable.
+_FIRST_DESCENT_SHARE, _SHORTEST_FIRST_DESCENT = 0.2, 400
+# Refining takes a share of the usual allowance and some evaluations per variable. The end of the run is reserved for
+# it: so many evaluations per variable, kept between two shares of the budget.
+_REFINING_SHARE, _REFINING_PER_VARIABLE = 0.4, 50.0
+_RESERVE_PER_VARIABLE, _LEAST_RESERVE, _MOST_RESERVE = 150.0, 0.1, 0.25
+# The amplitudes at which the last digits are left for later: with many variables, and with many large batches.
+_FINEST_OF_MANY, _FINEST_OF_LARGE, _LARGE_BATCH_FACTOR, _MANY_BATCHES = 1e-9, 1e-6, 4, 100
+
+
+class GaussianState(NamedTuple):
+    """`normal` covers the ordered variables, and `chances` those with options.
+
+    Attributes:
+        patience: The batches per update, before that fades.
+        best: Its best value.
+        kept, kept_best: The distribution and best value of the last firework that found the run's best point.
+    """
+
+    normal: cma.Normal
+    evidence: cma.Evidence
+    chances: jax.Array | None
+    ridge: ridges.Ridge | None
+    patience: jax.Array
+    best: jax.Array
+    kept: cma.Normal
+    kept_best: jax.Array
+
+
+class Gaussian(Kind):
+    """CMA-ES (Hansen 2016), which suits most problems whose variables interact.
+
+    The sparks are mirrored pairs from a normal distribution, folded smoothly into the box. Its centre, amplitude and
+    shape follow the better sparks, in the matrix form of MA-ES (Beyer and Sendhoff 2017). Above 200 variables the shape
+    is diagonal. Unordered options are drawn by chances that it learns, as in CatCMA (Hamano and others 2025).
+
+    With `start="best"` it refines. It then resumes the Gaussian firework that found the best point, has its share only
+    while that point is unsettled, and gets the last part of the budget.
+
+    Args:
+        patience: With 1 it averages many batches for each update, as a large population would, and so sees past
+            ripples. With 0 it updates after every batch.
+        haste: For so many evaluations per variable it lets the amplitude shrink faster than CMA-ES would.
+        follows_ridges: With 15 to 200 variables, it widens again when it has collapsed on a sharp ridge.
+
+    Example:
+        >>> algorithm = fwax.ShapedFWA(kinds=[fwax.kinds.Gaussian()])
+        >>> fwax.minimize(lambda x: np.sum(np.abs(x - 1)), [(-5, 5)] * 2, algorithm=algorithm, budget=900).x.round(2)
+        array([1., 1.])
+    """
+
+    patience: float = number(0.0, least=0)
+    haste: float = number(300.0, least=0)
+    follows_ridges: bool = option(True, (False, True))
+
+    def init(self, start: Start, context: Context) -> GaussianState:
+        domain, ordered = context.domain, options.ordered_variables(context.domain)
+        normal = cma.normal_at(Start(start.x[ordered], start.amplitudes[ordered]), _ordered(domain))
+        chances = options.chances_at(start, domain) if domain.options else None
+        has_ridges = self.follows_ridges and ridges.FEWEST_VARIABLES <= len(normal.centre) <= cma.LARGEST_FULL_SHAPE
+        ridge = ridges.none_yet(domain.dtype) if has_ridges else None
+        planned = _PATIENT_UPDATES * domain.dim**0.5 * context.batch_size
+        patience = jnp.maximum(1, self.patience * context.allowance / planned)
+        worst = jnp.asarray(worst_score(domain.dtype))
+        return GaussianState(normal, cma.no_evidence(normal), chances, ridge, patience, worst, normal, worst)
+
+    def ask(self, key: jax.Array, state: GaussianState, context: Context) -> Proposal:
+        domain, count = context.domain, context.batch_size
+        proposal = cma.sample(key, state.normal, count, _ordered(domain))
+        if state.chances is None:
+            return proposal
+        drawn = options.draw(jax.random.fold_in(key, 4), state.chances, count, domain)
+        return proposal._replace(x=options.joined(proposal.x, drawn, domain))
+
+    def tell(self, state: GaussianState, sparks: Sparks, context: Context) -> tuple[GaussianState, Report]:
+        domain, chances, ridge = _ordered(context.domain), state.chances, state.ridge
+        patience = _patience_now(state, context)
+        if chances is not None:
+            chances = options.learn(chances, sparks, patience, context.domain)
+            sparks = sparks._replace(x=sparks.x[:, options.ordered_variables(context.domain)])
+        hasty = self._is_hasty(patience, domain.dim, context)
+        normal, evidence = cma.learn(state.normal, state.evidence, sparks, patience, hasty, domain)
+
+        window = usual_window(context, batches=_WINDOW_UPDATES * patience)
+        if ridge is not None:
+            ridge = ridges.follow(ridge, normal.amplitude, sparks, context)
+            floor = ridges.least_amplitude(ridge, domain.dim, context)
+            normal = normal._replace(amplitude=jnp.maximum(normal.amplitude, floor))
+            window = jnp.where(floor > 0, jnp.inf, window)
+
+        least, finest = jnp.min(sparks.value), jnp.where(domain.width > 0, domain.resolution(normal.centre), 1)
+        settled = are_level(jnp.max(sparks.value), least) | (normal.amplitude < jnp.min(finest))
+        ended = settled | (context.refined_later & (normal.amplitude < _finest_worth_reaching(context)))
+        allowance = jnp.where(state.patience > 1, _OVERRUN * context.allowance, context.allowance)
+        state = GaussianState(
+            normal,
+            evidence,
+            chances,
+            ridge,
+            state.patience,
+            jnp.minimum(state.best, least),
+            state.kept,
+            state.kept_best,
+        )
+        return state, Report(ended, settled, window=window, allowance=allowance)
+
+    def _is_hasty(self, patience: jax.Array, dim: int, context: Context) -> jax.Array:
+        size = min(dim, _HASTIEST_SIZE**2 / dim) if dim <= cma.LARGEST_FULL_SHAPE else dim
+        is_young = context.used.astype(patience.dtype) <= self.haste * (size * context.batch_size / usual_batch(dim))
+        return (is_young | (patience > 1)) & (self.haste > 0)
+
+    def _claim(self, dim: int, batch_size: int, budget: jax.Array) -> Claim:
+        """A descent needs its generations whatever the batch size, so a large batch lengthens its allowance."""
+        usual, slowness = usual_allowance(dim), max(1.0, batch_size / usual_batch(dim))
+        if self.start == "best":
+            reserve = jnp.clip(_RESERVE_PER_VARIABLE * dim, _LEAST_RESERVE * budget, _MOST_RESERVE * budget)
+            first = (_REFINING_SHARE * usual + _REFINING_PER_VARIABLE * dim) * slowness
+            return Claim(first, reserve=reserve, refines=True)
+        if self.start == "central":
+            return Claim(usual, longest=_LONGEST_PATIENT_LIFE, is_thorough=True)
+        descent = min(max(_DESCENT_PER_VARIABLE * dim - _LEAST_DESCENT, _LEAST_DESCENT), _MOST_DESCENT)
+        first = (usual + descent * dim) * slowness
+        most = jnp.maximum(_FIRST_DESCENT_SHARE * budget, _SHORTEST_FIRST_DESCENT * dim * slowness)
+        return Claim(jnp.where(budget >= AMPLE_BUDGET * dim, jnp.minimum(first, most), first))
+
+    def _restart(self, state: GaussianState, start: Start, context: Context) -> GaussianState:
+        """The firework that found the best point is kept, and one that is lit there goes on where that stopped."""
+        record, fresh = context.best.value[0], self.init(start, context)
+        kept, kept_best = select(state.best <= record, (state.normal, state.best), (state.kept, state.kept_best))
+        resumes = (kept_best <= record) & jnp.all(start.x == context.best.x[0]) & (fresh.patience == 1)
+        normal, best = select(resumes, (kept, kept_best), (fresh.normal, fresh.best))
+        return fresh._replace(normal=normal, best=best, kept=kept, kept_best=kept_best)
+
+
+def centre_of(state: GaussianState, domain: ScaledDomain) -> jax.Array:
+    """The likeliest spark."""
+    centre = fold(state.normal.centre, _ordered(domain))
+    return centre if state.chances is None else options.joined(centre, jnp.argmax(state.chances, axis=1), domain)
+
+
+def _ordered(domain: ScaledDomain) -> ScaledDomain:
+    return domain.only(options.ordered_variables(domain)) if domain.options else domain
+
+
+def _patience_now(state: GaussianState, context: Context) -> jax.Array:
+    """Patience runs out with the allowance, and once the firework has settled on one basin."""
+    fading = jnp.clip((1 - share_used(context)) / _FADING_SHARE, 0, 1)
+    fading *= jnp.sqrt(jnp.minimum(1, state.normal.amplitude / _FADING_AMPLITUDE))
+    return jnp.maximum(1, jnp.round(state.patience * fading))
+
+
+def _finest_worth_reaching(context: Context) -> jax.Array | float:
+    """With many variables or a large batch, the last digits cost much, and a better basin may yet be found."""
+    dim, count = context.domain.dim, context.batch_size
+    finest = _FINEST_OF_MANY if dim > MANY_VARIABLES else 0.0
+    if count <= _LARGE_BATCH_FACTOR * usual_batch(dim):
+        return finest
+    return jnp.where(context.budget > _MANY_BATCHES * count, _FINEST_OF_LARGE, np.asarray(finest, context.domain.dtype))

@@ -1,0 +1,207 @@
+"""A firework whose guiding spark is the optimum of a quadratic model of its sparks, within a trust region."""
+
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fwax._algorithms.interface.settings import option
+from fwax._base.algebra import product
+from fwax._base.branches import select
+from fwax._base.layout import look_up, row_of
+from fwax._base.products import total
+from fwax._base.types import Scalar
+from fwax.kinds._domain import ScaledDomain
+from fwax.kinds._guided.plan import Plan, filled, first_plan, in_region, merits_of, next_plan
+from fwax.kinds._kind import Claim, Context, Kind, Proposal, Report, Sparks, Start
+from fwax.kinds._outputs import Outputs, is_usable, missing
+from fwax.operators._ranking import first_places, least_in_one_pass
+
+_MEMORY_PER_VARIABLE = 5
+_STAR_JITTER, _PROBE_JITTER = 0.1, 0.3
+_WALL_BIAS = 0.99  # a probe turns round only if a wall leaves clearly more room the other way
+_SHORTEST_GUIDE = 0.03  # in radii
+
+# A guide that gains under the first share of its promise has failed, and one that gains over the second has done well.
+_FAILURE, _SUCCESS = 0.1, 0.6
+# The next radius, in lengths of the guide's step, after a failure, a fair gain and a success.
+_AFTER_FAILURE, _AFTER_GAIN, _AFTER_SUCCESS = 0.6, 1.1, 2
+# The least next radius, in radii, after a failure and a gain; and the radius after a failure that is excused.
+_LEAST_AFTER_FAILURE, _LEAST_AFTER_GAIN, _AFTER_EXCUSE = 0.3, 0.7, 0.9
+# A failure is excused by this much doubt per variable, unless the loss is so many times the promise.
+_UNSURE, _DISASTER = 0.4, 1e12
+
+# It ends after so many guides in a row that promise only rounding, or only a small share of the gap to the best point.
+_MOST_QUIET, _ROUNDING, _SHARE_OF_GAP = 3, 4, 1e-3
+_MOST_BLUR = 0.3  # the floats' spacing, in radii
+_ALLOWANCE_PER_VARIABLE, _RESERVE_PER_VARIABLE, _NARROWEST = 30.0, 40.0, 0.15
+# While it leads it may overrun: to the end of a small budget, or else for a share of it while fits stay cheap.
+_SMALL_BUDGET, _OVERRUN_SHARE, _OVERRUN_WORK = 200, 0.12, 3e5
+# Batches grow by a spark for so many evaluations per variable, and faster past a budget per variable and a size.
+_EVALUATIONS_PER_SPARK, _CHEAP_BUDGET, _CHEAP_FIT_SIZE, _COSTLY_FIT_SIZE = 60, 500, 10, 15
+
+
+class GuidedState(NamedTuple):
+    """`x` and `outputs` are the sparks that it remembers, with the best first once it has learnt.
+
+    Attributes:
+        failed: The last guide fell short of its promise.
+        quiet: Guides in a row whose promise was too small to matter.
+    """
+
+    x: jax.Array
+    outputs: Outputs
+    plan: Plan
+    failed: jax.Array
+    quiet: jax.Array
+
+
+class Guided(Kind):
+    """A trust-region method in the manner of Powell's (2004), which suits smooth problems and small budgets.
+
+    It evaluates a step each way along each axis, and then fits a quadratic to the sparks nearest to its best one. The
+    guiding spark is the model's optimum within a trust region, and the others go where the model is least sure. Each
+    constraint has a model too, which makes the guide a step of sequential quadratic programming. A fit's cost grows as
+    the cube of the number of variables, and it learns nothing from integers or options.
+
+    Args:
+        follows_up: Light one at each best point that another kind finds. Only a model gets the last digits in a
+            corner between constraints.
+
+    Example:
+        >>> algorithm = fwax.ShapedFWA(kinds=[fwax.kinds.Guided()])
+        >>> fwax.minimize(lambda x: np.sum((x - 1) ** 2), [(-5, 5)] * 2, algorithm=algorithm, budget=20).x.round(2)
+        array([1., 1.])
+    """
+
+    _models_constraints: ClassVar[bool] = True
+
+    follows_up: bool = option(False, (False, True))
+
+    def init(self, start: Start, context: Context) -> GuidedState:
+        dim = context.domain.dim
+        rows = min((dim + 1) * (dim + 2) // 2 + dim + 2, largest_batch(dim))
+        outputs, plan = filled(missing(start.x), (rows,), context), first_plan(start, context)
+        return GuidedState(jnp.zeros((rows, dim), start.x.dtype), outputs, plan, jnp.bool_(False), jnp.int32(0))
+
+    def ask(self, key: jax.Array, state: GuidedState, context: Context) -> Proposal:
+        """The star, until there is a model. Then the guide, and sparks where the model is least sure."""
+        plan, domain, count = state.plan, context.domain, context.batch_size
+        draws = jax.random.uniform(key, (count, domain.dim), np.float32).astype(domain.dtype)
+        guides, has_model = plan.stride >= _SHORTEST_GUIDE, plan.stride >= 0
+        sparks = jnp.where((np.arange(count) == 0)[:, None] & guides, plan.guide[None], _probes(draws, state, domain))
+        star = _star(draws, Start(plan.guide, jnp.diagonal(plan.shape)), context.used, domain)
+        probes = jnp.maximum(_probes_wanted(context), (state.failed & _is_unsure(plan) & guides).astype(np.int32))
+        wanted = jnp.where(has_model, 1 + probes, jnp.maximum(2 * domain.dim + 1 - context.used, 1))
+        return Proposal(jnp.where(has_model, sparks, star), wanted=wanted)
+
+    def tell(self, state: GuidedState, sparks: Sparks, context: Context) -> tuple[GuidedState, Report]:
+        domain, had_model = context.domain, state.plan.stride >= 0
+        x, outputs, gains, merit = _remember(state, sparks, context)
+        gain = gains[0] if sparks.foreign is None else jnp.where(sparks.foreign[0], jnp.max(gains), gains[0])
+        growth, failed = _growth(state.plan, gain)
+        growth, has_star = (
+            jnp.where(had_model, growth, 1),
+            context.used + jnp.sum(sparks.live, dtype=np.int32) > 2 * domain.dim,
+        )
+        plan = select(has_star, next_plan(state.plan, growth, x, outputs, context), state.plan)
+
+        gap = jnp.maximum(merit - context.best.value[0], 0)
+        least = _ROUNDING * np.finfo(domain.dtype).eps * jnp.abs(merit) + _SHARE_OF_GAP * gap
+        quiet = jnp.where(had_model & (jnp.maximum(jnp.abs(plan.promise), jnp.max(gains)) <= least), state.quiet + 1, 0)
+        blur = jnp.max(total(jnp.abs(plan.inverse) * domain.resolution(x[0])[None]))
+        # A fit that overflowed ends here too, and the next start clears it away.
+        settled = (quiet >= _MOST_QUIET) | ~(blur < _MOST_BLUR) | ~jnp.isfinite(plan.promise + jnp.trace(plan.doubt))
+        report = Report(settled, settled, window=np.inf, allowance=_allowance(context))
+        return GuidedState(x, outputs, plan, failed & had_model, quiet), report
+
+    def _claim(self, dim: int, batch_size: int, budget: jax.Array) -> Claim:
+        first, reserve = dim * (dim + _ALLOWANCE_PER_VARIABLE), _RESERVE_PER_VARIABLE * dim
+        return Claim(first, reserve=reserve, is_thorough=True, follows_up=self.follows_up, narrowest=_NARROWEST)
+
+    def _opening(self, key: jax.Array, start: Start, domain: ScaledDomain, batch_size: int) -> Proposal:
+        star = _star(jax.random.uniform(key, (batch_size, domain.dim), domain.dtype), start, 0, domain)
+        return Proposal(star, wanted=jnp.int32(2 * domain.dim + 1))
+
+    def _after_opening(self, state: GuidedState, sparks: Sparks) -> GuidedState:
+        count = min(len(sparks.x), len(state.x))
+        table = state.outputs.table().at[:, :count].set(_table_of(sparks)[:, :count])
+        return state._replace(x=state.x.at[:count].set(sparks.x[:count]), outputs=state.outputs.like(table))
+
+
+def largest_batch(dim: int) -> int:
+    """The most sparks that its memory has room for, given enough terms to fit."""
+    return _MEMORY_PER_VARIABLE * (dim + 1)
+
+
+def _star(draws: jax.Array, start: Start, first: Scalar, domain: ScaledDomain) -> jax.Array:
+    """Rows from `first` on of a firework's opening: its start, a step each way along each axis, then random steps."""
+    box, (count, dim), x = domain.as_row(), draws.shape, start.x[None]
+    row, axis = (first + jnp.arange(count, dtype=np.int32))[:, None], np.arange(dim, dtype=np.int32)[None]
+    way, signed = (row == axis + 1).astype(x.dtype) - (row == axis + 1 + dim).astype(x.dtype), 2 * draws - 1
+    step = jnp.where(row > 2 * dim, signed, way * (1 + _STAR_JITTER * signed)) * start.amplitudes[None] * box.width
+    return box.clip(jnp.where(box.contains(x + step), x + step, x - step / 2))
+
+
+def _probes(draws: jax.Array, state: GuidedState, domain: ScaledDomain) -> jax.Array:
+    """Sparks half a radius from halfway to the guide, along the directions in which the slope is in most doubt."""
+    plan, box, (count, dim) = state.plan, domain.as_row(), draws.shape
+    s, jitter = product(draws - 0.5, plan.doubt), np.where(np.arange(count) > 1, _PROBE_JITTER / dim**0.5, 0)
+    s *= jax.lax.rsqrt(total(s * s) + np.finfo(s.dtype).tiny)[:, None]
+    s += jitter.astype(s.dtype)[:, None] * (draws - 0.5)
+    steps, base = product(s, plan.shape.T) * box.width / 2, ((state.x[0] + plan.guide) / 2)[None]
+    ahead, behind = (jnp.abs(box.clip(base + way) - base) / box.unit for way in (steps, -steps))
+    return box.clip(base + jnp.where((total(ahead - _WALL_BIAS * behind) >= 0)[:, None], steps, -steps))
+
+
+def _probes_wanted(context: Context) -> jax.Array:
+    """One spark at a time makes the most of a small budget. But each batch costs a fit, so the batches grow.
+
+    They grow the sooner, the cheaper the budget shows evaluations to be, and the dearer the variables make a fit.
+    """
+    dim = context.domain.dim
+    haste = 1 + context.budget * (max(1, dim / _CHEAP_FIT_SIZE) ** 2 / (_CHEAP_BUDGET * dim))
+    probes = context.spent.astype(haste.dtype) / (_EVALUATIONS_PER_SPARK * dim) * haste
+    return jnp.minimum(probes, dim if dim > _COSTLY_FIT_SIZE else 1 + dim // 2).astype(np.int32)
+
+
+def _remember(state: GuidedState, sparks: Sparks, context: Context) -> tuple[jax.Array, Outputs, jax.Array, jax.Array]:
+    """The best point and those nearest to it, their outputs, each spark's gain in merit, and the best merit."""
+    held, absent = len(state.x), missing(state.x)
+    x = jnp.concatenate([state.x, sparks.x])
+    table = jnp.concatenate([state.outputs.table(), _table_of(sparks)], axis=1)
+    merits = merits_of(table, state.plan.penalties, context)
+    merit, best = least_in_one_pass(merits)
+    distance = total(in_region(x, row_of(x, best), state.plan, context.domain) ** 2)
+    distance = jnp.where((table < absent).any(axis=0) & (distance > 0), distance, absent)
+    distance = jnp.where(np.arange(len(x), dtype=np.int32) == best, -1, distance)
+    kept, table = first_places(distance, held), jnp.where((distance < absent)[None], table, absent)
+    gains = jnp.where(merits[held:] < absent, merits[0] - merits[held:], -absent)
+    return look_up(x, kept), state.outputs.like(look_up(table.T, kept).T), gains, merit
+
+
+def _growth(plan: Plan, gain: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The factor on the region's size, and whether the guide failed. A failure may be the fault of too few sparks."""
+    failed = (gain <= _FAILURE * plan.promise) | (plan.promise <= 0) | (plan.stride < _SHORTEST_GUIDE)
+    excused = _is_unsure(plan) & (gain / _DISASTER > -jnp.abs(plan.promise))
+    shrunk = jnp.where(excused, _AFTER_EXCUSE, jnp.maximum(_AFTER_FAILURE * plan.stride, _LEAST_AFTER_FAILURE))
+    grown = jnp.where(gain > _SUCCESS * plan.promise, _AFTER_SUCCESS * plan.stride, _AFTER_GAIN * plan.stride)
+    return jnp.where(failed, shrunk, jnp.maximum(grown, _LEAST_AFTER_GAIN)), failed
+
+
+def _is_unsure(plan: Plan) -> jax.Array:
+    return jnp.trace(plan.doubt) > _UNSURE * len(plan.doubt)
+
+
+def _allowance(context: Context) -> jax.Array:
+    dim, budget = context.domain.dim, context.budget
+    longest = jnp.where(
+        budget <= _SMALL_BUDGET * dim, budget, jnp.minimum(_OVERRUN_SHARE * budget, _OVERRUN_WORK / dim**2)
+    )
+    return jnp.where(context.leads, jnp.maximum(longest, context.allowance), context.allowance)
+
+
+def _table_of(sparks: Sparks) -> jax.Array:
+    table = sparks.outputs.table()
+    return jnp.where(sparks.live[None] & is_usable(table), table, missing(table))

@@ -1,0 +1,146 @@
+"""What a guided firework makes of the sparks that it remembers: models, a trust region, and the next guiding spark."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fwax import operators as ops
+from fwax._base.algebra import product
+from fwax._base.products import total
+from fwax.kinds._domain import ScaledDomain
+from fwax.kinds._guided.quadratic import Quadratics, fit
+from fwax.kinds._guided.trust_region import Walls, best_step, within_reach
+from fwax.kinds._kind import Context, Start
+from fwax.kinds._outputs import Outputs, missing
+
+_WIDEST = 0.35  # the region's largest radius, in widths
+# Each fit stretches the region by this power of the curvature, whose logarithm counts up to a limit and from a floor.
+_TURN, _MOST_LOG_STIFFNESS, _LEAST_STIFFNESS = 0.05, 4, 1e-6
+# A value so many times as steep as the median counts half, and one so many times beyond that is left out.
+_OUTLIER, _CLIFF = 100, 1e3
+_PENALTY_MARGIN = 1.3  # over a constraint's Lagrange multiplier
+_FIXED_PRECISION, _FARTHEST = 1e3, 1e8
+
+
+class Plan(NamedTuple):
+    """What the last fit gave. The region is best + width * shape @ s for |s| <= 1.
+
+    Attributes:
+        inverse: Of `shape`.
+        curvature: Of each function's model, in s.
+        multipliers, penalties: Per constraint, its Lagrange multiplier and its weight in a spark's merit.
+        guide, promise, stride: The next guiding spark, the gain in merit that the models expect there, and its |s|.
+            Before the first fit, the guide is the start and the stride is negative.
+        doubt: The covariance of the error in the model's slope. Other sparks go where it is large.
+    """
+
+    shape: jax.Array
+    inverse: jax.Array
+    curvature: Outputs
+    multipliers: Outputs
+    penalties: Outputs
+    guide: jax.Array
+    promise: jax.Array
+    stride: jax.Array
+    doubt: jax.Array
+
+
+def first_plan(start: Start, context: Context) -> Plan:
+    dim, zero = context.domain.dim, jnp.zeros((), context.domain.dtype)
+    eye, lengths, none = jnp.eye(dim, dtype=zero.dtype), start.amplitudes[None], filled(0, (), context)
+    return Plan(
+        eye * lengths, eye / lengths, filled(0, (dim, dim), context), none, none, start.x, zero, zero - 1, 0 * eye
+    )
+
+
+def filled(value: float, shape: tuple[int, ...], context: Context) -> Outputs:
+    """An array of one value for the objective, and for each constraint."""
+    ends = (), *((count,) for count in context.constraint_counts)
+    return Outputs(*(jnp.full(shape + end, value, context.domain.dtype) for end in ends))
+
+
+def next_plan(plan: Plan, growth: jax.Array, x: jax.Array, outputs: Outputs, context: Context) -> Plan:
+    """Fit the models to points whose best is first, find the next guide, and turn the region towards the curvature."""
+    domain, centre, like = context.domain, x[0], outputs.like
+    reach = jnp.sqrt(total(plan.shape**2))
+    walls, growth = plan.shape / reach[:, None], jnp.minimum(growth, _WIDEST * jnp.max(domain.room / reach))
+    plan = plan._replace(shape=plan.shape * growth, inverse=plan.inverse / growth)
+    models, doubt = _models(x, outputs.table(), plan, plan.curvature.table() * growth**2, domain)
+
+    limits, curvature, steepness = None, models.curvature[0], jnp.abs(models.slope[0])
+    if outputs.constraint_count:
+        multipliers, constraints = plan.multipliers.table().at[0].set(1), jax.tree.map(lambda part: part[1:], models)
+        curvature = product(jnp.moveaxis(models.curvature, 0, -1), multipliers)
+        steepness = product(jnp.abs(multipliers), jnp.abs(models.slope))
+        rounding = product(jnp.abs(product(constraints.slope, plan.inverse)), domain.resolution(centre))
+        limits = within_reach(constraints, *outputs.band(context.tolerance), rounding)
+    size = jnp.max(jnp.abs(curvature) + steepness[None])
+    room = [(wall - centre) / domain.unit / (reach * growth) for wall in (domain.lower, domain.upper)]
+    step = best_step(models.slope[0], curvature, jnp.where(size > 0, size, 1), Walls(room[0], room[1], walls), limits)
+
+    if outputs.constraint_count:
+        multipliers = jnp.pad(step.multipliers, (1, 0))
+        wanted = _PENALTY_MARGIN * jnp.abs(multipliers)
+        penalties = jnp.maximum(wanted, (plan.penalties.table() + wanted) / 2)
+        plan = plan._replace(multipliers=like(multipliers), penalties=like(penalties))
+    before, after = merits_of(jnp.stack([models.level, models.at(step.s)], axis=1), plan.penalties, context)
+
+    logs = jnp.log(step.stiffness + _LEAST_STIFFNESS * step.stiffness[-1])
+    stretch = jnp.exp(-_TURN * jnp.clip(logs - total(logs) / domain.dim, -_MOST_LOG_STIFFNESS, _MOST_LOG_STIFFNESS))
+    turned = product(step.axes.T, plan.shape.T)
+    stretch = jnp.minimum(stretch, _WIDEST * jax.lax.rsqrt(total((turned / domain.room[None]) ** 2)))
+    turn = step.axes * stretch[None]
+    return plan._replace(
+        shape=turned.T * stretch[None],
+        inverse=product(step.axes.T, plan.inverse) / stretch[:, None],
+        curvature=like(product(turn.T[None], product(models.curvature, turn[None]))),
+        guide=domain.clip(centre + domain.width * product(plan.shape, step.s)),
+        promise=before - after,
+        stride=jnp.sqrt(product(step.s, step.s)),
+        doubt=product(step.axes.T, product(doubt, step.axes)),
+    )
+
+
+def _models(
+    x: jax.Array, table: jax.Array, plan: Plan, curvature: jax.Array, domain: ScaledDomain
+) -> tuple[Quadratics, jax.Array]:
+    """The objective's model, less its value at the best point, and then the constraints'."""
+    s = in_region(x, x[0], plan, domain)
+    present, level = table < missing(table), table[:, 0]
+    if len(table) > 1:  # the best point may have no objective, where a constraint kept it from being called
+        level = jnp.where(present[:, 0], level, jnp.min(jnp.where(present, table, missing(table) ** 0.5), axis=1))
+    rises = jnp.where(present, table - level[:, None], 0)
+    # A fixed variable has no slope.
+    normals = jnp.where(domain.width[None] > 0, 0, plan.inverse * jax.lax.rsqrt(total(plan.inverse.T**2))[None])
+    flat = _FIXED_PRECISION * product(normals, normals.T)
+
+    # A value that is far too high for its distance is an outlier, or beyond a cliff.
+    steepness = jnp.abs(rises[0]) / (1 + total(s * s))
+    middle = ops.ranks(-steepness) == jnp.sum(steepness > 0, dtype=np.int32) // 2
+    excess = steepness / (_OUTLIER * total(jnp.where(middle, steepness, 0)) + np.finfo(s.dtype).tiny)
+    trust = jnp.where(present[0] & (excess < _CLIFF), 1 / (1 + excess**2), 0)
+    models, doubt = fit(s, rises[:1], trust, curvature[:1], flat)
+    if len(table) > 1:
+        limits, _ = fit(s, rises[1:], present[1:].all(axis=0).astype(s.dtype), curvature[1:], flat)
+        models = jax.tree.map(lambda *parts: jnp.concatenate(parts), models, limits)
+    return models._replace(level=jnp.pad(level[1:], (1, 0))), doubt
+
+
+def merits_of(table: jax.Array, penalties: Outputs, context: Context) -> jax.Array:
+    """The objective plus the weighted violations. An infeasible point with no objective gets the worst one seen."""
+    if len(table) == 1:
+        return table[0]
+    absent, (low, high) = missing(table), penalties.band(context.tolerance)
+    present = table < absent
+    worst = jnp.where(present[0].any(), jnp.max(jnp.where(present[0], table[0], -absent)), 0)
+    excess = jnp.where(present[1:], jnp.abs(table[1:] - jnp.clip(table[1:], low[:, None], high[:, None])), 0)
+    merits = jnp.where(present[0], table[0], worst) + product(penalties.table()[1:], excess)
+    usable = present[1:].all(axis=0) & (present[0] | (excess > 0).any(axis=0))
+    return jnp.where(usable, jnp.minimum(merits, absent), absent)
+
+
+def in_region(x: jax.Array, centre: jax.Array, plan: Plan, domain: ScaledDomain) -> jax.Array:
+    """The points in the coordinates in which the region is the unit ball."""
+    return jnp.clip(product((x - centre[None]) / domain.unit[None], plan.inverse.T), -_FARTHEST, _FARTHEST)

@@ -1,0 +1,271 @@
+"""What a kind of firework must offer, and what it is told."""
+
+from dataclasses import dataclass, field
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fwax._algorithms.interface.settings import Settings, number, option
+from fwax._base.types import PyTree, Scalar
+from fwax.kinds._domain import ScaledDomain
+from fwax.kinds._outputs import Outputs
+from fwax.operators._allocation import SHRINK, shrunk_gap
+from fwax.operators._points import Points
+
+WIDE = 0.2  # the largest first amplitude
+AMPLE_BUDGET = 1500.0  # evaluations per variable, from which several kinds can each have a full life
+_USUAL_ALLOWANCE = 50.0  # evaluations per squared number of variables
+_WINDOW_PER_VARIABLE, _WINDOW_BATCHES = 30.0, 10
+_ROUNDING = 8  # units in the last place
+
+
+class Start(NamedTuple):
+    """Where a firework is lit: a point `x`, and its first `amplitudes` along each variable, as shares of the width.
+
+    Example:
+        >>> start = fwax.kinds.Start(x=jnp.zeros(2), amplitudes=jnp.full(2, 0.2))
+        >>> start.amplitudes.shape
+        (2,)
+    """
+
+    x: jax.Array
+    amplitudes: jax.Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Context:
+    """The run as a firework sees it, before the present batch. fwax makes it.
+
+    Attributes:
+        domain: The box, with `lower`, `upper`, `width`, `dim` and `dtype`. Its `box` is a `Domain`, for the operators.
+        batch_size: The rows of a batch.
+        budget: The evaluations that the whole run may make.
+        best: The best point of the run so far, as `Points` with one row.
+        allowance: The evaluations that this firework may make.
+        used: Those that it has made.
+        spent: Those that all fireworks of its kind have made, its own among them.
+        leads: Whether this firework found the best point.
+        refined_later: Whether another kind will refine the best point, so that this one may leave the last digits.
+        constraint_counts: The numbers of inequalities and of equalities.
+        tolerance: How closely the equalities must hold.
+    """
+
+    domain: ScaledDomain
+    batch_size: int = field(metadata={"static": True})
+    budget: jax.Array
+    best: Points
+    allowance: jax.Array
+    used: jax.Array
+    spent: jax.Array
+    leads: jax.Array
+    refined_later: jax.Array
+    constraint_counts: tuple[int, int] = field(metadata={"static": True})
+    tolerance: jax.Array
+
+
+class Proposal(NamedTuple):
+    """What `Kind.ask` returns.
+
+    Attributes:
+        x: The sparks, in `batch_size` rows.
+        notes: Any arrays that `tell` will need, such as the random draws. They come back as `Sparks.notes`.
+        wanted: How many of the first rows are worth a costly evaluation. By default all are.
+
+    Example:
+        >>> fwax.kinds.Proposal(jnp.zeros((8, 2))).wanted is None
+        True
+    """
+
+    x: jax.Array
+    notes: PyTree = None
+    wanted: jax.Array | None = None
+
+
+class Sparks(NamedTuple):
+    """A batch as it came back. Learn from its `x`, which need not be what was proposed. fwax makes it.
+
+    Attributes:
+        x, value, live: As in `Points`. Values are finite, lower is better, and infeasible points come last.
+        rank: Each spark's place in the order of values, from 0.
+        outputs: The objective's and each constraint's own values, as `fun`, `constraints` and `equalities`.
+        notes: The proposal's.
+        foreign: The rows that hold an unrelated point, such as a late result, or None where that cannot happen.
+        repaired: The rows that were moved to meet the equalities, or None where there are none.
+    """
+
+    x: jax.Array
+    value: jax.Array
+    live: jax.Array
+    rank: jax.Array
+    outputs: Outputs
+    notes: PyTree = None
+    foreign: jax.Array | None = None
+    repaired: jax.Array | None = None
+
+    def best(self) -> Points:
+        """The best spark, as `Points` with one row."""
+        return Points(self.x, self.value, self.live).best()
+
+    def value_at(self, rank: Scalar) -> jax.Array:
+        """The value of the spark with this rank."""
+        return jnp.max(jnp.where(self.rank == rank, self.value, -jnp.inf))
+
+
+class Report(NamedTuple):
+    """What `Kind.tell` says of its firework. `Report()` leaves all decisions to the programme.
+
+    The programme also ends a firework that has spent its allowance, has stalled, or cannot catch the best point.
+
+    Attributes:
+        ended: It has nothing more to gain.
+        settled: It ended at the bottom of its basin, so that its best point needs no refining.
+        promising: It has seen a sign, other than a best point, that its kind suits the problem.
+        window: The evaluations over which its progress is judged. By default, 30 per variable and 10 batches.
+        allowance: The evaluations that it may make, if not `Context.allowance`.
+        values: The values by which its progress is judged, if not the sparks' own.
+
+    Example:
+        >>> fwax.kinds.Report(ended=True).settled
+        False
+    """
+
+    ended: jax.Array | bool = False
+    settled: jax.Array | bool = False
+    promising: jax.Array | bool = False
+    window: Scalar | None = None
+    allowance: Scalar | None = None
+    values: jax.Array | None = None
+
+
+class Claim(NamedTuple):
+    """The finer terms of a kind's claim on the budget, which depend on the problem's size.
+
+    Attributes:
+        first: Its first firework's allowance. Each later one also gets as much as the kind has spent.
+        longest: The largest allowance, as a share of the budget.
+        reserve: When so few evaluations are left, they go to this kind.
+        long_life: The share of the remaining budget that it needs in one life, if it does.
+        is_thorough: While it leads, no other kind gets a long life.
+        refines: It has its share only while the best point is unsettled.
+        follows_up: It is lit at each best point that another kind finds.
+        for_noise: It takes over as soon as noise is seen.
+        narrowest: Its smallest first amplitude, as a share of the largest.
+    """
+
+    first: Scalar
+    longest: Scalar = 1.0
+    reserve: Scalar = 0.0
+    long_life: Scalar = 0.0
+    is_thorough: bool = False
+    refines: bool = False
+    follows_up: bool = False
+    for_noise: bool = False
+    narrowest: float = 0.03
+
+
+class Kind(Settings):
+    """A kind of firework: a frozen pytree of settings, with pure `init`, `ask` and `tell`. Subclass it to add one.
+
+    `ShapedFWA` lights one firework after another, each time of the kind that is furthest behind its share of the
+    budget. A subclass declares its settings as an `Algorithm` does. Kinds that differ only in `start` and in settings
+    typed `float` share one state and one compiled copy of their code. docs/kinds.md builds a kind step by step.
+
+    Args:
+        share: Its claim on the budget, against the other kinds' shares.
+        reward: The factor on its share while it holds the best point, or reports that it is promising.
+        delay: Evaluations per variable that it counts as owing at the start. They set the opening order.
+        horizon: A firework ends if this many times its last window's gain would not bring it to the best point.
+        start: Where its fireworks are lit. "anywhere" is a random place with a random amplitude, "central" a random
+            place away from the walls with a wide amplitude, and "best" the best point so far with a narrow one.
+
+    Example:
+        >>> class Anywhere(fwax.kinds.Kind):
+        ...     def init(self, start, context):
+        ...         return ()
+        ...     def ask(self, key, state, context):
+        ...         return fwax.kinds.Proposal(ops.scatter(key, context.batch_size, context.domain.box))
+        ...     def tell(self, state, sparks, context):
+        ...         return state, fwax.kinds.Report()
+        >>> fwax.ShapedFWA(kinds=[fwax.kinds.Gaussian(), Anywhere(share=0.1)]).kinds[1].share
+        0.1
+    """
+
+    _models_constraints: ClassVar[bool] = False
+
+    share: float = number(1.0, least=0)
+    reward: float = number(3.0, above=0)
+    delay: float = number(0.0)
+    horizon: float = number(20.0, above=0)
+    start: str = option("anywhere", ("anywhere", "central", "best"))
+
+    def init(self, start: Start, context: Context) -> PyTree:
+        """A new firework's state: any pytree of arrays."""
+        raise NotImplementedError(f"{type(self).__name__} must define init(start, context)")
+
+    def ask(self, key: jax.Array, state: PyTree, context: Context) -> Proposal:
+        """The next sparks, the most valuable first."""
+        raise NotImplementedError(f"{type(self).__name__} must define ask(key, state, context)")
+
+    def tell(self, state: PyTree, sparks: Sparks, context: Context) -> tuple[PyTree, Report]:
+        """The state after its sparks' values, with unchanged shapes, and a report."""
+        raise NotImplementedError(f"{type(self).__name__} must define tell(state, sparks, context)")
+
+    def _claim(self, dim: int, batch_size: int, budget: jax.Array) -> Claim:
+        return Claim(usual_allowance(dim))
+
+    def _restart(self, state: PyTree, start: Start, context: Context) -> PyTree:
+        """`init`, for a kind that hands something on from one firework to the next."""
+        return self.init(start, context)
+
+    def _opening(self, key: jax.Array, start: Start, domain: ScaledDomain, batch_size: int) -> Proposal | None:
+        """A run's first batch, if this kind makes its own."""
+        return None
+
+    def _after_opening(self, state: PyTree, sparks: Sparks) -> PyTree:
+        return state
+
+
+def claim(kind: Kind, dim: int, batch_size: int, budget: jax.Array) -> Claim:
+    return kind._claim(dim, batch_size, budget)
+
+
+def restart(kind: Kind, state: PyTree, start: Start, context: Context) -> PyTree:
+    return kind._restart(state, start, context)
+
+
+def opening(kind: Kind, key: jax.Array, start: Start, domain: ScaledDomain, batch_size: int) -> Proposal | None:
+    return kind._opening(key, start, domain, batch_size)
+
+
+def after_opening(kind: Kind, state: PyTree, sparks: Sparks) -> PyTree:
+    return kind._after_opening(state, sparks)
+
+
+def models_constraints(kind: Kind) -> bool:
+    return kind._models_constraints
+
+
+def usual_batch(dim: int) -> int:
+    """CMA-ES's population, made even, and somewhat larger from 20 variables on."""
+    return 2 * max(3, 2 + int(1.5 * np.log(dim)), min(dim // 2, 16))
+
+
+def usual_allowance(dim: int) -> float:
+    return _USUAL_ALLOWANCE * dim * dim
+
+
+def usual_window(context: Context, batches: Scalar = _WINDOW_BATCHES) -> Scalar:
+    return _WINDOW_PER_VARIABLE * context.domain.dim + batches * context.batch_size
+
+
+def share_used(context: Context) -> jax.Array:
+    """The share of the allowance that is spent once the present batch is."""
+    return (context.used + context.batch_size).astype(context.domain.dtype) / context.allowance
+
+
+def are_level(worst: jax.Array, best: jax.Array) -> jax.Array:
+    """Whether two values differ by rounding only."""
+    return shrunk_gap(worst, best) <= _ROUNDING * np.finfo(best.dtype).eps * jnp.abs(best * SHRINK)

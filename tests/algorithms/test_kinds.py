@@ -1,0 +1,143 @@
+"""`fwax.kinds`: each kind alone, users' own kinds, and how full the default's batches are."""
+
+import dataclasses
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import KEY
+
+import fwax
+from fwax import kinds
+
+BOUNDS = [(-5, 5)] * 3
+
+
+def bowl(x):
+    return ((x - 1) ** 2).sum()
+
+
+BOWL = fwax.Problem(bowl, BOUNDS)
+
+
+class Climber(kinds.Kind):
+    growth: float = 1.3
+
+    def init(self, start, context):
+        return {"x": start.x, "value": jnp.inf, "reach": start.amplitudes * context.domain.width}
+
+    def ask(self, key, state, context):
+        steps = jax.random.normal(key, (context.batch_size, context.domain.dim), context.domain.dtype)
+        return kinds.Proposal(state["x"][None] + state["reach"][None] * steps)
+
+    def tell(self, state, sparks, context):
+        best = sparks.best()
+        won = best.value[0] < state["value"]
+        reach = state["reach"] * jnp.where(won, self.growth, 0.6)
+        x, value = jnp.where(won, best.x[0], state["x"]), jnp.minimum(best.value[0], state["value"])
+        return {"x": x, "value": value, "reach": reach}, kinds.Report()
+
+
+class Marker(kinds.Kind):
+    """Evaluates one point over and over, which shows whose turn it is."""
+
+    mark: float = 0.0
+
+    def init(self, start, context):
+        return ()
+
+    def ask(self, key, state, context):
+        return kinds.Proposal(jnp.full((context.batch_size, context.domain.dim), self.mark))
+
+    def tell(self, state, sparks, context):
+        return state, kinds.Report(ended=True)
+
+
+@pytest.mark.parametrize(
+    "kind", [kinds.Gaussian(), kinds.Differential(), kinds.Axial(), kinds.Guided(), Climber()], ids=type
+)
+def test_each_kind_works_alone(kind):
+    assert fwax.run(KEY, BOWL, fwax.ShapedFWA(kinds=[kind]), 2_000).fun < 1e-6
+
+
+def test_a_kind_alone_is_restarted_and_nothing_else_is_compiled():
+    def two_wells(x):
+        return jnp.minimum(jnp.sum(x**2), 4 * jnp.sum((x - 3.5) ** 2) - 1)
+
+    def search(key):
+        return fwax.run(key, fwax.Problem(two_wells, BOUNDS), fwax.ShapedFWA(kinds=[kinds.Gaussian()]), 100_000).fun
+
+    assert search(KEY) < -0.999
+    program = str(jax.make_jaxpr(search)(KEY))
+    assert "eigh" not in program and "atan" not in program
+
+
+def test_the_budget_follows_the_shares_and_new_numbers_need_no_new_program():
+    def marks(share):
+        first, second = Marker(mark=0.0, reward=1), Marker(mark=2.0, reward=1, share=share)
+        algorithm = fwax.ShapedFWA(kinds=[first, second])
+
+        def step(state, key):
+            state, info = algorithm.step(key, state, BOWL)
+            return state, info.sparks.x[0, 0]
+
+        return jax.lax.scan(step, algorithm.init(KEY, BOWL, 10_000), jax.random.split(KEY, 200))[1].mean() / 2
+
+    np.testing.assert_allclose(jax.vmap(marks)(jnp.array([0, 1, 3.0])), [0, 0.5, 0.75], atol=0.01)
+
+
+def test_a_users_kind_follows_an_equality():
+    problem = fwax.Problem(bowl, BOUNDS, equalities=lambda x: x.sum(), tolerance=1e-4)
+    result = fwax.run(KEY, problem, fwax.ShapedFWA(kinds=[Climber()]), 3_000)
+    assert result.violation == 0 and abs(result.fun - 3) < 1e-2
+
+
+@pytest.mark.parametrize("chosen", [kinds.Gaussian(share=2), Climber()], ids=type)
+def test_a_saved_search_goes_on_with_its_kinds(chosen, tmp_path):
+    algorithm = fwax.ShapedFWA(kinds=[chosen])
+    search = fwax.AskTell(BOUNDS, pickle.loads(pickle.dumps(algorithm)), budget=99)
+    for _ in range(3):
+        search.tell([bowl(x) for x in search.ask()])
+    search.save(path := tmp_path / "search")
+    loaded = fwax.AskTell.load(path, algorithm=algorithm if isinstance(chosen, Climber) else None)
+    np.testing.assert_array_equal(loaded.ask(), search.ask())
+    with pytest.raises(ValueError, match="algorithm"):
+        fwax.AskTell.load(path, algorithm=fwax.ShapedFWA(kinds=[dataclasses.replace(chosen, reward=2)]))
+
+
+@pytest.mark.parametrize("given", [[], kinds.Gaussian(), [kinds.Gaussian], "gaussian", [kinds.Axial(share=0)]], ids=str)
+def test_kinds_must_be_a_list_of_kinds(given):
+    with pytest.raises(ValueError, match="kinds"):
+        fwax.ShapedFWA(kinds=given)
+
+
+@pytest.mark.parametrize(
+    ("method", "answer", "words"),
+    [
+        ("ask", jnp.zeros((6, 3)), "Broken.ask must return fwax.kinds.Proposal"),
+        ("ask", kinds.Proposal(jnp.zeros(3)), r"\(6, 3\), not \(3,\)"),
+        ("tell", (), "Broken.tell must return two things"),
+        ("tell", ((1.0,), kinds.Report()), "like the one that init made"),
+        ("tell", ((), kinds.Report(ended=jnp.zeros(6, bool))), "single values"),
+    ],
+)
+def test_a_wrong_answer_from_a_kind_is_named(method, answer, words):
+    broken = type("Broken", (Marker,), {method: lambda *_: answer})
+    with pytest.raises((TypeError, ValueError), match=words):
+        fwax.run(KEY, BOWL, fwax.ShapedFWA(kinds=[broken()]), 100)
+
+
+def test_the_defaults_own_list_gives_the_defaults_run(float64):
+    listed = fwax.ShapedFWA(kinds=kinds.default(3))
+    own, chosen = (fwax.run(KEY, fwax.Problem(jnp.sum, BOUNDS), each, 3_000) for each in (fwax.ShapedFWA(), listed))
+    assert own.nit == chosen.nit and np.array_equal(own.x, chosen.x)
+
+
+def test_a_model_fills_its_batches_in_a_pure_run_unless_the_budget_is_small():
+    algorithm = fwax.ShapedFWA(kinds=[kinds.Guided()])
+    assert fwax.run(KEY, BOWL, algorithm, 600).nit == 99
+    assert fwax.run(KEY, BOWL, algorithm, 60).nit > 20
+    assert fwax.run(KEY, BOWL, dataclasses.replace(algorithm, frugal=True), 600).nit > 150
+    assert fwax.minimize(bowl, BOUNDS, algorithm=algorithm, budget=600).nit > 150
