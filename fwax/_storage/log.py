@@ -56,7 +56,11 @@ class Log:
         self._last_seen: tuple[int, ...] = ()
         self._has_rows, self._synced = False, 0.0
         self.path.parent.mkdir(parents=True, exist_ok=True)
-        self.write([])
+        try:
+            self.write([])
+        except OSError:  # a log that cannot be written to can still be read
+            if not self.path.is_file() or not self.path.stat().st_size:
+                raise
 
     def write(self, lines: list[Line]) -> None:
         """Afterwards the file holds whole lines only, even if this raises."""
@@ -66,26 +70,28 @@ class Log:
     def _write_unwritten(self) -> None:
         while True:
             with locked(self.path) as file:
-                if _state_of(file) != self._last_seen:
-                    self._inspect(file)
+                state = os.fstat(file.fileno())
+                size = state.st_size if (state.st_ino, state.st_size) == self._last_seen else self._inspect(file)
                 if (widths := self._widths_needed()) == self._widths:
-                    self._append(file, csv_text(map(self._cells, self.unwritten)).encode())
+                    size = self._append(file, size, csv_text(map(self._cells, self.unwritten)).encode())
                     self._has_rows, self.unwritten = self._has_rows or bool(self.unwritten), []
-                    self._last_seen = _state_of(file)
+                    self._last_seen = state.st_ino, size
                     return
                 self._widen(file, widths)
 
-    def _append(self, file: io.FileIO, content: bytes) -> None:
-        size = file.seek(0, os.SEEK_END)
+    def _append(self, file: io.FileIO, size: int, content: bytes) -> int:
+        """Returns the file's new size."""
         try:
-            while content:  # a disk that is filling up takes a part
-                content = content[file.write(content) :]
+            written = 0
+            while written < len(content):  # a disk that is filling up takes a part
+                written += file.write(content[written:])
             if time.monotonic() >= self._synced + _SYNC_SECONDS:
                 os.fsync(file.fileno())
                 self._synced = time.monotonic()
         except BaseException:
             file.truncate(size)
             raise
+        return size + written
 
     def _cells(self, line: Line) -> list[str | float]:
         cells = [""] * len(self._index) + [column.cell(line.numbers[column.coordinate]) for column in self._columns]
@@ -102,8 +108,8 @@ class Log:
         text = csv_text([self._index + self._names(widths)])
         return (text if (text + options).isascii() else _UTF8_MARK + text).encode()
 
-    def _inspect(self, file: io.FileIO) -> None:
-        """Check the file's columns, and mend a last line that a crash cut short."""
+    def _inspect(self, file: io.FileIO) -> int:
+        """Check the file's columns, mend a last line that a crash cut short, and return its size."""
         with open(file.fileno(), "rb", closefd=False) as reader:
             reader.seek(0)
             first = reader.readline(2**26)
@@ -111,9 +117,8 @@ class Log:
             last = reader.read().rpartition(b"\n")[2]
         if len(first) < len(self._header(self._widths)) - 1 and self._header(self._widths).startswith(first):
             file.truncate(0)
-            self._append(file, self._header(self._widths))
             self._has_rows = False
-            return
+            return self._append(file, 0, self._header(self._widths))
         header = _cells_in(first)
         index = header[: next((n for n, name in enumerate(header) if not _PANDAS_INDEX.fullmatch(name)), 0)]
         kinds = [loosely(name)[:1] for name in header[len(index) + len(self._columns) :]]
@@ -126,15 +131,16 @@ class Log:
             )
         self._index, self._widths, self._has_rows = index, widths, size > len(first)
         if last and len(_cells_in(last)) == len(header) and b"\0" not in last:
-            self._append(file, b"\n")
-        elif last:
-            file.truncate(size - len(last))
+            return self._append(file, size, b"\n")
+        return file.truncate(size - len(last)) if last else size
 
     def _widths_needed(self) -> tuple[int, ...]:
         """The first values show how many columns there are, and later ones can only add to them."""
         found = {tuple(map(len, line.measured)) for line in self.unwritten if line.measured[0]}
         if not found or found == {self._widths}:
             return self._widths
+        if self._has_rows and (fewest := min(found)[0]) < self._widths[0]:
+            return fewest, *self._widths[1:]  # which `_widen` refuses, unless all the lines so far are failures
         return tuple(map(max, (0, 0, 0), *found, *[self._widths] * self._has_rows))
 
     def _widen(self, file: io.FileIO, new: tuple[int, ...]) -> None:
@@ -148,7 +154,9 @@ class Log:
                 text.readline()
                 for row in filter(None, csv.reader(text)):
                     if new[0] != old[0] and any(row[first : starts[1]]):
-                        raise self._misfit(new[0])
+                        raise ValueError(
+                            f"log {self.path} has {old[0]} values for each point, not {new[0]}; name another file"
+                        )
                     spans = zip(starts, starts[1:], new, strict=False)
                     measured = (cell for start, stop, n in spans for cell in (row[start:stop] + [""] * n)[:n])
                     buffer = io.StringIO()
@@ -156,16 +164,6 @@ class Log:
                     copy.write(buffer.getvalue().encode(errors="surrogateescape"))
             if os.name == "nt":
                 file.close()  # Windows cannot replace an open file
-
-    def _misfit(self, count: int) -> ValueError:
-        return ValueError(
-            f"log {self.path} has {self._widths[0]} values for each point, not {count}; name another file"
-        )
-
-
-def _state_of(file: io.FileIO) -> tuple[int, ...]:
-    state = os.fstat(file.fileno())
-    return state.st_ino, state.st_size, state.st_mtime_ns
 
 
 def _cells_in(line: bytes) -> list[str]:

@@ -17,6 +17,7 @@ from helpers import PLANE, QUICK, Recorded, assert_same_result, numpy_sphere
 from scipy import optimize
 
 import fwax
+from fwax._search.running import watch
 from fwax._storage import evaluations, receipts, spreadsheets
 
 HEADER = "x[0],x[1],value,seconds\n"
@@ -188,6 +189,25 @@ def test_two_searches_that_write_one_log_keep_it_whole(tmp_path):
     np.testing.assert_allclose(log["value"], ((log[["x[0]", "x[1]"]] - 1.5) ** 2).sum(axis=1), atol=1e-12)
 
 
+def test_a_search_loads_although_its_log_cannot_be_written(tmp_path, monkeypatch):
+    def read_only(path):
+        raise OSError("Read-only file system")
+
+    search = fwax.AskTell(PLANE, log=tmp_path / "log", **QUICK)
+    search.save(tmp_path / "search")
+    told(search, search.ask())
+    monkeypatch.setattr("fwax._storage.log.locked", read_only)
+    assert fwax.AskTell.load(tmp_path / "search").result.nfev == 1
+
+
+@pytest.mark.parametrize(("before", "after"), [(2, 3), (3, 2)])
+def test_a_log_of_another_number_of_objectives_is_left_alone(before, after, tmp_path):
+    fwax.pareto(lambda x: [x[0]] * before, PLANE, log=tmp_path / "log", budget=1, **FRONT)
+    with pytest.raises(ValueError, match=f"has {before} values for each point, not {after}"):
+        fwax.pareto(lambda x: [x[0]] * after, PLANE, log=tmp_path / "log", budget=1, **FRONT)
+    assert len(lines(tmp_path / "log")) == 1
+
+
 def test_the_constraints_are_called_where_their_cells_are_blank(tmp_path):
     options = QUICK | {"log": tmp_path / "log", "budget": 50}
     first = fwax.minimize(numpy_sphere, PLANE, **options)
@@ -306,7 +326,9 @@ def test_each_discrete_point_is_called_once_however_many_are_out(algorithm):
     assert result.nfev == search.result.nfev == 125 == len(np.unique(fun.points[125:], axis=0)) == len(fun.points) / 2
 
 
-def test_the_first_value_and_every_costly_one_are_saved_at_once(tmp_path):
+def test_the_first_value_and_every_costly_one_are_saved_at_once(tmp_path, monkeypatch):
+    monkeypatch.setattr(watch, "_SAVE_SHARE", 9)  # however slow the disk is
+
     def slow(x):
         saved.append(fwax.AskTell.load(tmp_path / "run").result.nfev)
         time.sleep(0.4 * (len(saved) > 1))

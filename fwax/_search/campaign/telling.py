@@ -5,35 +5,29 @@ import numpy as np
 from fwax._base.checks import warn
 from fwax._base.types import Numbers
 from fwax._evaluators.evaluator import Finished
-from fwax._problems.outcomes import Outcome
+from fwax._problems.outcomes import Outcome, real_array
+from fwax._search.campaign import points
 from fwax._search.campaign.campaign import Campaign
 from fwax._search.campaign.ledger import OUT
-from fwax._search.campaign.points import (
-    COARSEST,
-    candidates,
-    has_fine_digits,
-    inside,
-    numbers_of,
-    positions_of,
-    recognised,
-)
 
 _UNASKED, _TOLD_BEFORE = -1, -2
+_NEAR = 0.1  # of a variable's width
 
 
 def come_points_first(campaign: Campaign, first: Numbers, second: Numbers) -> bool:
     """Whether two arguments are points and values, and not values and constraints. Mostly their shapes tell."""
     space, ledger, shape = campaign.task.space, campaign.ledger, campaign.search.shape
     try:
-        numbers = numbers_of(space, first, "points")
+        numbers = points.numbers_of(space, first, "points")
     except (TypeError, ValueError):
         return False
-    if not _are_values(campaign, first, ledger.count(OUT) and len(numbers)):
+    if not _are_values(campaign, first, len(numbers)):
         return _are_values(campaign, second, len(numbers))
     if not _are_values(campaign, second, len(numbers)) or (space.is_one_array and np.ndim(first) <= 1):
         return False
     # With one variable, or as many as objectives, points have the shape of values.
-    if (recognised(space, numbers, space.numbers(ledger.rows.x[ledger.places(OUT)]), COARSEST) >= 0).all():
+    pending = space.numbers(ledger.rows.x[ledger.places(OUT)])
+    if (points.recognised(space, numbers, pending, points.COARSEST) >= 0).all():
         return True
     if not space.holds(numbers).all() or (shape is not None and shape.constrained):
         return False
@@ -51,41 +45,35 @@ def tell_points(campaign: Campaign, numbers: np.ndarray, outcome: Outcome, may_b
     """
     space, ledger, places = campaign.task.space, campaign.ledger, np.full(len(numbers), _UNASKED)
     waiting = np.append(ledger.places(OUT), ledger.ready()[: campaign.room * may_be_queued])
-    for coarsest in (0, COARSEST):
+    for coarsest in (0, points.COARSEST):
         rows, left = np.flatnonzero(places == _UNASKED), waiting[~np.isin(waiting, places)]
-        found = recognised(space, numbers[rows], space.numbers(ledger.rows.x[left]), coarsest)
+        found = points.recognised(space, numbers[rows], space.numbers(ledger.rows.x[left]), coarsest)
         places[rows[found >= 0]] = left[found[found >= 0]]
         if (places == _UNASKED).any() and not (campaign.task.noisy or campaign.task.stochastic):
             places[_told_before(campaign, numbers, outcome, places, coarsest)] = _TOLD_BEFORE
     asked, unasked = np.flatnonzero(places >= 0), np.flatnonzero(places == _UNASKED)
     if len(unasked):
-        if (
-            recognised(
-                space, numbers[unasked], space.numbers(ledger.rows.x[np.setdiff1d(ledger.places(OUT), places)]), 0.1
-            )
-            >= 0
-        ).any():
+        pending = space.numbers(ledger.rows.x[np.setdiff1d(ledger.places(OUT), places)])
+        if (points.recognised(space, numbers[unasked], pending, _NEAR) >= 0).any():
             warn(
                 "tell: a point is near a pending one, but too coarsely rounded to be taken for it. It becomes known, "
                 "and the other stays pending; give more digits, or give the variable a step"
             )
-        unasked = unasked[inside(space, numbers[unasked], "tell")]
+        unasked = unasked[points.inside(space, numbers[unasked], "tell")]
     try:
         if len(asked):
             ledger.hand_out(np.setdiff1d(places[asked], ledger.places(OUT)))
             campaign.tell(Finished(ledger.job(places[asked]), outcome.take(asked)))
     finally:  # even if the log is full
         if len(unasked):
-            campaign.tell_unasked(positions_of(space, numbers[unasked]), outcome.take(unasked))
+            campaign.tell_unasked(points.positions_of(space, numbers[unasked]), outcome.take(unasked))
 
 
 def _are_values(campaign: Campaign, given: Numbers, count: int) -> bool:
     """Whether this has the shape of the values of `count` points."""
     try:
-        shape = np.shape(given)
-    except ValueError:
-        return False
-    if isinstance(given, dict) or (isinstance(given, list | tuple) and any(isinstance(each, dict) for each in given)):
+        shape = real_array(given, np).shape
+    except TypeError:
         return False
     if campaign.search.has_several_objectives:
         return bool(shape) and shape[-1] > 1 and shape[:-1] in ((count,), () if count == 1 else None)
@@ -99,13 +87,13 @@ def _told_before(
     space, told, again = campaign.task.space, campaign.ledger.told, []
     rows = np.flatnonzero(places == _UNASKED)
     first_rows = {numbers[row].tobytes(): row for row in np.argsort(places == _UNASKED, kind="stable")[::-1]}
-    for row, near in zip(rows, candidates(space, numbers[rows], space.numbers(told.x), coarsest), strict=True):
+    for row, near in zip(rows, points.candidates(space, numbers[rows], space.numbers(told.x), coarsest), strict=True):
         twin = first_rows[numbers[row].tobytes()]
         before = told.outcome.fun[near] if twin == row else outcome.fun[[twin]]
         if any(np.allclose(value, outcome.fun[row], rtol=1e-9, atol=0, equal_nan=True) for value in before[:64]):
             again.append(int(row))
         # A point with few digits, as on a grid, is taken for a new one. So is one that is near many told points.
-        elif len(before) and (not coarsest or (len(before) == 1 and has_fine_digits(space, numbers[row]))):
+        elif len(before) and (not coarsest or (len(before) == 1 and points.has_fine_digits(space, numbers[row]))):
             raise ValueError(
                 f"tell: point {row} has been told the value {before[0]}, which cannot be taken back; to correct it, "
                 "edit the log and begin a search with that as known=. If it is another point, give it more digits"

@@ -55,11 +55,10 @@ class Watch:
 
     def saw_call(self, seconds: float) -> None:
         """The first value is saved at once, and so is a costly one, since the next call may never end."""
-        if self._save is not None and (not self._has_values or seconds > max(_GLANCE_SECONDS, self._save_seconds)):
-            self._has_values = True
-            if time.monotonic() >= self._saved_at + _GLANCE_SECONDS:
-                self._next_save = 0
-                self.save_if_due()
+        is_costly = seconds > max(_GLANCE_SECONDS, self._save_seconds / _SAVE_SHARE)
+        if not self._has_values or (is_costly and time.monotonic() >= self._saved_at + _GLANCE_SECONDS):
+            self._has_values, self._next_save = True, 0
+            self.save_if_due()
 
     def stop_for(self, reason: Status) -> None:
         self.stop = self.stop or reason
