@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from fwax._base.layout import row_by_masking, rows_of
+from fwax._base.layout import row_by_masking
 from fwax._base.products import dot
 from fwax._base.pytrees import choose
 
@@ -58,11 +58,9 @@ def solve_definite(matrix: jax.Array, side: jax.Array) -> jax.Array:
 
 
 def solve_by_factoring(matrix: jax.Array, sides: jax.Array) -> jax.Array:
-    factors, _, order = lax.linalg.lu(matrix)
-    halfway = lax.linalg.triangular_solve(
-        factors, rows_of(sides, order), left_side=True, lower=True, unit_diagonal=True
-    )
-    return lax.linalg.triangular_solve(factors, halfway, left_side=True)
+    """Factoring the matrix with the sides beside it also permutes them and does the forward substitution."""
+    upper, halfway = jnp.split(lax.linalg.lu(jnp.concatenate([matrix, sides], axis=1))[0], [len(matrix)], axis=1)
+    return lax.linalg.triangular_solve(upper, halfway, left_side=True)
 
 
 def solve_by_eliminating(matrix: jax.Array, sides: jax.Array) -> jax.Array:

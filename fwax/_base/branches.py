@@ -40,17 +40,26 @@ def when(condition: jax.Array, change: Callable[[T], T], value: T, *, is_cheap: 
     At every branch a GPU waits for the host, and nested ones can stall a TPU's compiler. So on those, work that
     `is_cheap` is always done.
     """
-    needed, applies = in_any_run(condition), _in_this_run(condition)
-    if is_cheap:
-        needed, applies = lax.platform_dependent(
-            cpu=lambda: (needed, applies), default=lambda: (jnp.bool_(True), condition)
-        )
+    needed = in_any_run(condition)
 
     @jax.jit  # `vmap` goes over a branch several times, and reuses what it made of a jitted one
-    def changed(value: T) -> T:
+    def changed(applies: jax.Array, value: T) -> T:
         return select(applies, change(value), value)
 
-    return lax.cond(needed, changed, lambda value: value, value)
+    def by_loop(value: T) -> T:
+        """A loop of one turn or none leaves its arrays in place, where a conditional would copy them."""
+
+        def turn(pair: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
+            return jnp.bool_(False), changed(_in_this_run(condition), pair[1])
+
+        return lax.while_loop(lambda pair: pair[0], turn, (needed, value))[1]
+
+    def on_accelerator(value: T) -> T:
+        if is_cheap:
+            return changed(condition, value)
+        return lax.cond(needed, lambda value: changed(_in_this_run(condition), value), lambda value: value, value)
+
+    return lax.platform_dependent(value, cpu=by_loop, default=on_accelerator)
 
 
 def select(condition: jax.Array, new: T, old: T) -> T:
