@@ -15,7 +15,7 @@ from fwax._algorithms.interface.state import Info
 class Learner(NamedTuple):
     """`unit` is the length that amplitudes are shares of, where that is not the box's width."""
 
-    firework: ops.Points
+    centre: jax.Array
     optimizer_state: optax.OptState
     unit: jax.Array | None = None
 
@@ -29,7 +29,7 @@ class GuidedDescent(Algorithm):
 
     Args:
         optimizer: An optax optimizer that needs only gradients and parameters.
-        sparks: Rounded down to an even number.
+        sparks: Points per generation, of which the firework itself is the first. It is rounded down to an even number.
         amplitude, final_amplitude: The amplitude falls geometrically from one to the other over the budget.
             With `scale`, the first sparks reach that far.
         sigma: The share of the sparks in each of the guiding vector's two means.
@@ -44,6 +44,7 @@ class GuidedDescent(Algorithm):
     """
 
     _needs_box: ClassVar[bool] = False
+    _revision: ClassVar[int] = 2
 
     optimizer: optax.GradientTransformation = optax.adam(0.01)
     sparks: int = size(64, least=2)
@@ -58,25 +59,25 @@ class GuidedDescent(Algorithm):
 
     def start(self, key: jax.Array, arena: Arena) -> Learner:
         task = task_of(arena)
-        firework = arena.evaluate((arena.domain.lower + arena.domain.width / 2)[None])
         unit = task.home(self.amplitude).width if task.has_own_lengths else None
-        return Learner(firework, self.optimizer.init(task.space.unravel(firework.x[0])), unit)
+        swarm = Learner(task.centre(), self.optimizer.init(task.space.unravel(task.centre())), unit)
+        return self.generation(key, swarm, arena)[0]
 
     def generation(self, key: jax.Array, swarm: Learner, arena: Arena) -> tuple[Learner, Info]:
-        domain, centre, unravel = arena.domain, swarm.firework.x, task_of(arena).space.unravel
+        domain, centre, unravel = arena.domain, swarm.centre[None], task_of(arena).space.unravel
         amplitude = self.amplitude * (self.final_amplitude / self.amplitude) ** arena.spent
         lengths = domain if swarm.unit is None else ops.Domain(jnp.zeros_like(swarm.unit), swarm.unit)
         half = ops.explode(key, centre, amplitude, ops.even_slots(1, self.sparks // 2), lengths, mapping=None)
-        sparks = arena.evaluate(domain.clip(jnp.concatenate([half, 2 * centre - half])))
+        # The firework takes the place of one mirror image, so that a generation is one full batch.
+        sparks = arena.evaluate(domain.clip(jnp.concatenate([centre, half, 2 * centre - half[1:]])))
 
         slots = ops.even_slots(1, sparks.size)
         gradient = -ops.guiding_vector(sparks, slots, 1, self.sigma)[0]
         with jax.numpy_dtype_promotion("standard"):  # optax raises floats to the power of its step count
-            updates, state = self.optimizer.update(unravel(gradient), swarm.optimizer_state, unravel(centre[0]))
-        firework = arena.evaluate(domain.clip(centre + ravel_pytree(updates)[0][None].astype(domain.dtype)))
-        return Learner(firework, state, swarm.unit), Info(
-            swarm.firework, amplitude[None], sparks, slots.owner, firework
-        )
+            updates, state = self.optimizer.update(unravel(gradient), swarm.optimizer_state, unravel(swarm.centre))
+        moved = domain.clip(swarm.centre + ravel_pytree(updates)[0].astype(domain.dtype))
+        firework = jax.tree.map(lambda rows: rows[:1], sparks)
+        return Learner(moved, state, swarm.unit), Info(firework, amplitude[None], sparks, slots.owner)
 
     def _centre(self, swarm: Learner, domain: ops.Domain) -> jax.Array:
-        return swarm.firework.x[0]
+        return swarm.centre

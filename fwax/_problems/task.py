@@ -55,6 +55,11 @@ class Task:
         """Whether the box's widths do not say how far to step, so that `home` differs from the domain."""
         return self.scale is not None or self.space.is_open
 
+    def centre(self) -> jax.Array:
+        """`x0`, or else the middle of the domain. Only `start` may use it."""
+        domain = self.space.domain()
+        return domain.lower + domain.width / 2 if self.x0 is None else jnp.asarray(self.x0, domain.dtype)
+
     def home(self, first_share: Scalar) -> Domain:
         """A finite box for a search to begin in, whose widths are its units of length. Only `start` may use it.
 
@@ -64,7 +69,7 @@ class Task:
         domain = self.space.domain()
         if not self.has_own_lengths:
             return domain
-        centre = domain.lower + domain.width / 2 if self.x0 is None else jnp.asarray(self.x0, domain.dtype)
+        centre = self.centre()
         if self.scale is None:
             width = jnp.where(
                 self.space.open_sides().any(axis=0), jnp.maximum(_OPEN_WIDTH, jnp.abs(centre)), domain.width

@@ -242,4 +242,4 @@ def test_spso2011_radius_is_uniform():
 
 def test_guided_descent_with_plain_steps_jumps_to_the_guiding_spark():
     for _, after, info in steps(fwax.GuidedDescent(optimizer=optax.sgd(1.0), sparks=50, sigma=0.2), 5):
-        np.testing.assert_allclose(after.swarm.firework.x[0], info.fireworks.x[0] + guiding_vector(info, 0)[1])
+        np.testing.assert_allclose(after.swarm.centre, info.fireworks.x[0] + guiding_vector(info, 0)[1])

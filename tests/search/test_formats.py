@@ -14,6 +14,7 @@ import fwax
 from fwax._algorithms.interface.algorithm import revision
 
 GFWA = {"algorithm": fwax.GFWA(sparks=10), "budget": 300}
+REVISED = ("shaped", "guided-descent")
 
 
 def sample(archive_name, name, folder):
@@ -32,8 +33,9 @@ def test_version_1_opens_whole(name, tmp_path):
     search.save(path)
     with np.load(path) as new:
         assert new["search0/best/value"] == old["0/course/tally/fun"] and new["search0/history/nfev"].any()
-        assert json.loads(new["header"].tobytes())["searches"][0]["nfev"] == old["0/course/tally/nfev"]
-        leaves = [old[member] for member in old if member.startswith("0/course/swarm/") and name != "shaped"]
+        told = 64 * (name == "guided-descent")  # it starts again, so its open generation's first batch counts
+        assert json.loads(new["header"].tobytes())["searches"][0]["nfev"] == old["0/course/tally/nfev"] + told
+        leaves = [old[member] for member in old if member.startswith("0/course/swarm/") and name not in REVISED]
         for number, leaf in enumerate(leaves):
             np.testing.assert_array_equal(new[f"search0/swarm/{number}"], leaf)
 
