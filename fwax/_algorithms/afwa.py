@@ -8,6 +8,7 @@ from fwax._algorithms.enhanced import EnhancedSparks
 from fwax._algorithms.interface.arena import Arena
 from fwax._algorithms.interface.settings import number, size
 from fwax._algorithms.interface.state import Info, Swarm
+from fwax._algorithms.sharing import CORE_ALONE
 
 
 class AFWA(EnhancedSparks):
@@ -40,3 +41,6 @@ class AFWA(EnhancedSparks):
         amplitude = ops.adaptive_amplitude(swarm.amplitude, pool, core_value, arena.domain, self.stretch)
         fireworks, info = self._select(selection_key, Info(swarm.fireworks, amplitudes, sparks, slots.owner))
         return Swarm(fireworks, amplitude), info
+
+    def _idle_settings(self) -> dict[str, str]:
+        return {"amplitude": CORE_ALONE} if self.fireworks == 1 else {}

@@ -36,3 +36,6 @@ class CoFFWA(DynFWA):
         return Swarm(fireworks.replaced(fresh.live, fresh), amplitude), Info(
             swarm.fireworks, amplitudes, sparks, slots.owner
         )
+
+    def _idle_settings(self) -> dict[str, str]:
+        return super()._idle_settings() | ({"crowding": "with one firework"} if self.fireworks == 1 else {})

@@ -43,3 +43,7 @@ class CulturalFWA(EFWA):
         span = ops.elite_span(swarm.fireworks.join(sparks), self.accepted) / arena.domain.unit
         fireworks, info = self._select(selection_key, Info(swarm.fireworks, amplitudes, sparks, slots.owner))
         return Swarm(fireworks, span), info
+
+    def _idle_settings(self) -> dict[str, str]:
+        names = [] if self.gaussian_sparks else ["accepted", "influence"]
+        return super()._idle_settings() | dict.fromkeys(names, "with gaussian_sparks=0")

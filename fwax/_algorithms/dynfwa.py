@@ -6,6 +6,7 @@ from fwax._algorithms.enhanced import EnhancedSparks
 from fwax._algorithms.interface.arena import Arena
 from fwax._algorithms.interface.settings import number, size
 from fwax._algorithms.interface.state import Info, Swarm
+from fwax._algorithms.sharing import CORE_ALONE
 
 
 class DynFWA(EnhancedSparks):
@@ -38,3 +39,6 @@ class DynFWA(EnhancedSparks):
     def _next_amplitude(self, before: Swarm, fireworks: ops.Points) -> jax.Array:
         improved = jnp.min(fireworks.value) < jnp.min(before.fireworks.value)
         return ops.dynamic_amplitude(before.amplitude, improved, self.growth, self.shrinkage)
+
+    def _idle_settings(self) -> dict[str, str]:
+        return {"amplitude": CORE_ALONE} if self.fireworks == 1 else {}

@@ -49,3 +49,6 @@ class EFWA(EnhancedSparks):
     def _floored_amplitudes(self, fireworks: ops.Points, arena: Arena) -> jax.Array:
         schedule = self.floor if callable(self.floor) else _FLOORS[self.floor](self.initial_floor, self.final_floor)
         return jnp.maximum(self._amplitudes(fireworks), jnp.asarray(schedule(arena.spent), arena.domain.dtype))
+
+    def _idle_settings(self) -> dict[str, str]:
+        return dict.fromkeys(["initial_floor", "final_floor"] * callable(self.floor), "if floor is a schedule")

@@ -32,3 +32,7 @@ class MFWA(BBFWA):
             return super()._next_amplitude(before, firework, sparks, arena)
         pool, core_value = before.fireworks.join(sparks), before.fireworks.value[0]
         return ops.adaptive_amplitude(before.amplitude, pool, core_value, arena.domain, self.stretch)
+
+    def _idle_settings(self) -> dict[str, str]:
+        names = ["stretch"] if self.amplitude_rule == "dynamic" else ["growth", "shrinkage"]
+        return dict.fromkeys(names, f"with amplitude_rule={self.amplitude_rule!r}")

@@ -1,6 +1,6 @@
 """The local search with which `minimize(polish=True)` ends."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,6 +37,8 @@ class Polish(Algorithm):
     A compiled objective is differentiated as part of the point's evaluation, if JAX can. Otherwise each gradient
     costs one evaluation per variable.
     """
+
+    _needs_box: ClassVar[bool] = False
 
     def start(self, key: jax.Array, arena: Arena) -> Descent:
         point, outcome, _ = measure(arena, arena.domain.lower[None])  # x0 takes this row

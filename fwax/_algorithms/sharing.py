@@ -12,6 +12,7 @@ from fwax._algorithms.interface.settings import number, size
 from fwax._algorithms.interface.state import Swarm
 
 _USUAL_LIMITS = (0.04, 0.8)
+CORE_ALONE = "with one firework, whose amplitude adapts. To set the size of the first steps, pass scale= with x0"
 
 
 def first_swarm(key: jax.Array, count: int, arena: Arena, amplitudes: tuple[int, ...] = ()) -> Swarm:
@@ -79,6 +80,11 @@ class SharedSparks(Algorithm):
 
     def _limits(self) -> tuple[int, int]:
         return spark_limits(self.fireworks, self.sparks, self.min_sparks, self.max_sparks, self._usual_limits)
+
+    def _least_evaluations(self, fullest: int) -> int:
+        """One firework may have the whole share and be held to its limit, and each count may be rounded down."""
+        least, most = self._limits()
+        return max(least * self.fireworks, min(self.sparks - self.fireworks // 2, most + least * (self.fireworks - 1)))
 
     def _slots(self, shares: jax.Array) -> ops.Slots:
         return share_sparks(shares, self.sparks, *self._limits())

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwax._base.pytrees import Static, is_traced, keeping_order
+from fwax._base.tangents import moving_with
 from fwax._base.types import Array, Bounds, DType, Numbers, NumPyOrJax
 from fwax._problems.bounds import is_variable, read_bounds
 from fwax._problems.models import is_held
@@ -67,8 +68,14 @@ def _precision(boxes: list[Box], dtype: DType | None) -> str:
 def _round_inwards(limits: Numbers, xp: NumPyOrJax) -> Array:
     with np.errstate(over="ignore"):
         low, high = limits.astype(np.float32)
-    inner_low = xp.where(low.astype(limits.dtype) < limits[0], xp.nextafter(low, np.float32(np.inf)), low)
-    inner_high = xp.where(high.astype(limits.dtype) > limits[1], xp.nextafter(high, np.float32(-np.inf)), high)
+
+    def next_towards(end: float, limit: Array) -> Array:
+        if xp is np:
+            return np.nextafter(limit, np.float32(end))
+        return moving_with(jnp.nextafter(jax.lax.stop_gradient(limit), np.float32(end)), limit, np.float32(1))
+
+    inner_low = xp.where(low.astype(limits.dtype) < limits[0], next_towards(np.inf, low), low)
+    inner_high = xp.where(high.astype(limits.dtype) > limits[1], next_towards(-np.inf, high), high)
     # A fixed variable may have no float32 inside its limits; it takes the nearest.
     return xp.where(inner_low <= inner_high, xp.stack([inner_low, inner_high]), low[None])
 

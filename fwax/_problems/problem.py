@@ -159,5 +159,9 @@ def task_of(problem: Problem) -> Task:
     return parts_of(problem).task
 
 
+def with_task(problem: Problem, task: Task) -> Problem:
+    return unchecked(Problem, **vars(problem) | {"_task": task})
+
+
 def has_equality(problem: Problem) -> bool:
     return any(constraint.has_equality for constraint in parts_of(problem).constraints)

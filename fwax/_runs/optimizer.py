@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwax._algorithms.interface.algorithm import Algorithm, fitting, mind_equalities, traits
+from fwax._algorithms.interface.algorithm import Algorithm, fitting, least_evaluations, mind_equalities, traits
 from fwax._algorithms.interface.progress import evaluated
 from fwax._algorithms.registry import DEFAULT_ALGORITHM, resolve
 from fwax._base.checks import usual_budget, whole_number
 from fwax._base.programs import bounded_jit
 from fwax._base.pytrees import is_traced
 from fwax._base.stream import typed_key
+from fwax._base.tangents import without_derivatives
 from fwax._base.types import Bounds, DType, Numbers, Point, Scalar
 from fwax._problems.constraints import told_outcome
 from fwax._problems.outcomes import Outcome, OutcomeShape
@@ -25,12 +26,13 @@ from fwax._runs.result import Result, Status, in_users_order, result_of
 
 # A scan's carry cannot grow, so a state keeps room for this many constraints unless their number is given.
 _USUAL_CONSTRAINTS, _USUAL_EQUALITIES = 16, 8
+_SHORT_BATCHES = 4
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Optimizer:
-    """The four pure functions that `fwax.optimizer` returns."""
+    """The four pure functions that `fwax.optimizer` returns, and the number of `asks` that its budget takes."""
 
     algorithm: Algorithm
     task: Task
@@ -66,6 +68,20 @@ class Optimizer:
     def result(self, state: OptimizerState) -> Result:
         """The result so far. At the end it is what `run` gives with the same key, to rounding."""
         return in_users_order(_result(self, state), self.task)
+
+    @property
+    def asks(self) -> int:
+        """A number of asks that is enough to spend the budget: the length to give `lax.scan`."""
+        budget, state = whole_number("budget", self.task.budget), jax.eval_shape(_init, self, jax.random.key(0))
+        layout = pausing.layout_of(self.algorithm, self.task, state, self.room)
+        repeats = [stage.repeats for stage in self.algorithm.stages()]
+        sizes = [[pause.rows for pause in layout.pauses if pause.stage == stage] for stage in range(len(repeats))]
+        fullest = max(count * max(rows) for count, rows in zip(repeats, sizes, strict=True))
+        each = sum(count * len(rows) for count, rows in zip(repeats, sizes, strict=True))
+        opening = [pause.rows for pause in layout.pauses if pause.stage == pausing.START]
+        generations = -(-max(0, budget - opening[0]) // least_evaluations(self.algorithm, fullest))
+        # Under noise, the last trial cuts a few batches short.
+        return min(budget, len(opening) + each * (generations + _SHORT_BATCHES * self.task.noisy))
 
     def _check_as_declared(self, shape: OutcomeShape) -> None:
         for name, declared in zip(("constraints", "equalities"), self.declared, strict=True):
@@ -166,6 +182,7 @@ def _points(task: Task, x: jax.Array) -> Point:
 
 
 @bounded_jit
+@without_derivatives
 def _tell(optimizer: Optimizer, state: OptimizerState, outcome: Outcome) -> OptimizerState:
     algorithm, task, room = optimizer.algorithm, optimizer.task, state.room
     assert room is not None

@@ -6,13 +6,16 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 
-from fwax._algorithms.interface.algorithm import Algorithm, answer, source_for, task_to_run
-from fwax._algorithms.registry import resolve
+from fwax._algorithms.interface.algorithm import Algorithm, answer, source_for, task_to_run, traits
+from fwax._algorithms.registry import DEFAULT_ALGORITHM, resolve
+from fwax._base.checks import flag
 from fwax._base.stream import threefry_key, typed_key
+from fwax._base.tangents import without_derivatives
 from fwax._base.types import Point, PyTree, Scalar
 from fwax._problems.problem import Problem
 from fwax._problems.task import Task
 from fwax._problems.tracing import problem_jit, traced_aux
+from fwax._runs.derivatives import require_differentiable, with_derivatives
 from fwax._runs.generations import RunState, advance, before_start, start
 from fwax._runs.result import Result, in_users_order, result_of
 
@@ -20,15 +23,23 @@ from fwax._runs.result import Result, in_users_order, result_of
 def run(
     key: jax.Array,
     problem: Problem,
-    algorithm: Algorithm | str,
-    budget: Scalar,
+    algorithm: Algorithm | str = DEFAULT_ALGORITHM,
+    budget: Scalar | None = None,
     *,
     x0: Point = None,
     target: Scalar | None = None,
+    differentiable: bool = False,
 ) -> Result:
     """Run `algorithm` on a JAX problem until `budget` is spent or `target` is met.
 
     It is pure, so `vmap` can batch it over keys, bounds, `args`, the budget and the algorithm's numbers.
+
+    Args:
+        budget: By default 10,000 per variable.
+        differentiable: Give `x`, `fun` and `aux` the derivatives of the optimum with respect to `args`, the bounds and
+            whatever the objective closes over, by the implicit function theorem. A variable on a wall follows the
+            wall. They are NaN unless the answer is close to a strict optimum at which the objective is smooth.
+            Without this, every derivative of the result is NaN.
 
     Example:
         >>> problem = fwax.Problem(lambda x: jnp.sum((x - 1) ** 2), [(-5, 5)] * 3)
@@ -38,17 +49,32 @@ def run(
         ((8, 3), True)
     """
     algorithm = resolve(algorithm)
-    task = task_to_run(algorithm, problem, budget, target, x0)
-    return in_users_order(run_to_end(typed_key(key), problem, algorithm, task), task)
+    task, program = task_to_run(algorithm, problem, budget, target, x0), run_to_end
+    if flag("differentiable", differentiable):
+        require_differentiable(problem, traits(algorithm).several_objectives)
+        program = _run_with_derivatives
+    return in_users_order(program(typed_key(key), problem, algorithm, task), task)
 
 
 @problem_jit
 def run_to_end(key: jax.Array, problem: Problem, algorithm: Algorithm, task: Task) -> Result:
+    return _search(key, problem, algorithm, task)[0]
+
+
+@problem_jit
+def _run_with_derivatives(key: jax.Array, problem: Problem, algorithm: Algorithm, task: Task) -> Result:
+    return with_derivatives(*_search(key, problem, algorithm, task), problem, task)
+
+
+@without_derivatives
+def _search(key: jax.Array, problem: Problem, algorithm: Algorithm, task: Task) -> tuple[Result, jax.Array]:
+    """The result, and the position of its best point."""
     source = source_for(algorithm, problem)
     started = start(algorithm, key, task, source, before_start(task))
     ended = advance(algorithm, key, task, source, started)
     result = result_of(algorithm, task, ended)
-    return replace(result, aux=_aux_of(problem, algorithm, ended)) if problem.has_aux else result
+    aux = _aux_of(problem, algorithm, ended) if problem.has_aux else None
+    return replace(result, aux=aux), ended.progress.position
 
 
 def _aux_of(problem: Problem, algorithm: Algorithm, run: RunState) -> PyTree:

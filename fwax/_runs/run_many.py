@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import PartitionSpec
 
 from fwax._algorithms.interface.algorithm import Algorithm, run_bytes, task_to_run
-from fwax._algorithms.registry import resolve
+from fwax._algorithms.registry import DEFAULT_ALGORITHM, resolve
 from fwax._base.checks import whole_number
 from fwax._base.memory import device_memory
 from fwax._base.meshes import mesh_over, on_devices
@@ -28,9 +28,9 @@ _CPU_CACHE_BYTES = 32 * 2**20
 def run_many(
     key: jax.Array,
     problem: Problem,
-    algorithm: Algorithm | str,
-    budget: Scalar,
-    runs: int,
+    algorithm: Algorithm | str = DEFAULT_ALGORITHM,
+    budget: Scalar | None = None,
+    runs: int | None = None,
     *,
     x0: Point = None,
     target: Scalar | None = None,
@@ -43,6 +43,7 @@ def run_many(
     `jax.distributed.initialize`, make the same call in every process; each gets all the results.
 
     Args:
+        runs: How many. It must be given.
         devices: By default all devices of all hosts.
         runs_at_once: The most runs that one device holds at a time; the rest follow in slices. By default it
             suits the algorithm's own arrays, so lower it if the objective needs much memory.

@@ -1,5 +1,6 @@
 """Each example's answer, against something that does not use fwax."""
 
+import bilevel
 import control
 import engineering
 import equations
@@ -127,3 +128,7 @@ def test_own_loop_carries_its_state():
     result, temperature = own_loop.tune(KEY)
     assert result.nfev == 600 and abs(temperature - own_loop.SET_POINT) < 2
     assert result.fun < own_loop.trial(temperature, {"proportional": 1.0, "integral": 0.1})[1]
+
+
+def test_two_parameters_are_learnt_through_a_global_search():
+    assert bilevel.learn(bilevel.measurements()) == pytest.approx(bilevel.TRUTH, rel=0.02)

@@ -14,10 +14,12 @@ from fwax._algorithms.interface.arena import Arena, Source, on_the_spot, progres
 from fwax._algorithms.interface.progress import Progress, no_progress
 from fwax._algorithms.interface.settings import Settings, option
 from fwax._algorithms.interface.state import State, progress_in
-from fwax._base.checks import warn
+from fwax._algorithms.interface.window import Windowed, window
+from fwax._base.checks import usual_budget, warn
 from fwax._base.memory import require_memory
 from fwax._base.pytrees import choose
 from fwax._base.stream import fast_key, typed_key
+from fwax._base.tangents import without_derivatives
 from fwax._base.types import Array, Point, PyTree, Scalar
 from fwax._problems.domain import Domain
 from fwax._problems.problem import Problem, has_equality, task_of
@@ -106,6 +108,10 @@ class Algorithm(Settings):
         """Where the algorithm believes the optimum to be, if it has a better guess under noise than its best sparks."""
         return None
 
+    def _least_evaluations(self, fullest: int) -> int:
+        """The fewest that a generation makes, if its largest batch has `fullest` rows over all its repeats."""
+        return fullest
+
     def _numbers_held(self, dim: int) -> int:
         """Roughly the size of the largest array in a generation."""
         settings = (getattr(self, field.name) for field in dataclasses.fields(self))  # type: ignore[arg-type]
@@ -119,7 +125,7 @@ class Traits(NamedTuple):
         several_objectives: It takes a row of values per point, and answers with a front.
         models_constraints: It reads each constraint's own value, not only the violation.
         learns_from_any_point: Any row of any batch may come back as another point, such as a late result.
-        needs_box: Its steps are shares of the box's width, so it takes neither open sides nor a `scale`.
+        needs_box: Its steps are shares of the box's width, so with a `scale` it is shown a `window`.
         revision: Raised when its rules or its swarm change, so that stored runs of the old one are told apart.
     """
 
@@ -147,7 +153,11 @@ def revision(algorithm: Algorithm) -> int:
 def answer(algorithm: Algorithm, swarm: PyTree, progress: Progress) -> Answer:
     if isinstance(swarm, noise.Averaging):
         return Answer(progress.position, progress.fun, progress.violation, swarm.fun_error)
-    return algorithm._answer(swarm, progress)
+    return algorithm._answer(swarm.inner if isinstance(swarm, Windowed) else swarm, progress)
+
+
+def least_evaluations(algorithm: Algorithm, fullest: int) -> int:
+    return max(1, algorithm._least_evaluations(fullest))
 
 
 def run_bytes(algorithm: Algorithm, space: Space) -> int:
@@ -165,21 +175,20 @@ def fitting(algorithm: Algorithm, task: Task, needs_x0: bool = True) -> Task:
     if task.space.is_open and task.x0 is None and needs_x0:
         _, place = coordinate_of(np.asarray(task.space.open_sides().any(axis=0)))
         raise ValueError(f"bounds{place} are not finite, so the search needs x0 to start from; give it, or limits")
-    if task.has_own_lengths and algorithm._needs_box:
-        others = (
-            "; give finite bounds"
-            if algorithm._several_objectives
-            else '; the default, "shaped", and GuidedDescent do not'
-        )
-        raise ValueError(f"{name} needs a box: finite bounds, with no scale{others}")
+    if task.space.is_open and task.scale is None and algorithm._needs_box:
+        others = "" if algorithm._several_objectives else '; the default, "shaped", and GuidedDescent need neither'
+        raise ValueError(f"{name} needs a box or a scale: give finite bounds, or the size of the first steps{others}")
     if task.noisy and algorithm._several_objectives:
         raise ValueError("noisy=True is for one objective; for several, average some calls inside the objective")
     return task
 
 
-def task_to_run(algorithm: Algorithm, problem: Problem, budget: Scalar, target: Scalar | None, x0: Point) -> Task:
+def task_to_run(
+    algorithm: Algorithm, problem: Problem, budget: Scalar | None, target: Scalar | None, x0: Point
+) -> Task:
     """The task of a run at the pure level, if this algorithm can take it on."""
-    task = fitting(algorithm, task_of(problem).for_run(budget, target, x0))
+    task = task_of(problem)
+    task = fitting(algorithm, task.for_run(usual_budget(task.space.dim) if budget is None else budget, target, x0))
     mind_equalities(algorithm, has_equality(problem))
     return task
 
@@ -205,11 +214,30 @@ def _in_precision(algorithm: Algorithm, task: Task) -> Algorithm:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, task.space.dtype), algorithm)
 
 
+def _start(algorithm: Algorithm, key: jax.Array, task: Task, arena: Arena) -> PyTree:
+    if task.scale is None or not algorithm._needs_box:
+        return algorithm.start(key, arena)
+    origin = task.centre()
+    arena.domain = window(task, origin, origin)
+    return Windowed(algorithm.start(key, arena), origin)
+
+
+def _stage(
+    algorithm: Algorithm, key: jax.Array, task: Task, stage: int, swarm: PyTree, arena: Arena
+) -> tuple[PyTree, PyTree]:
+    function = algorithm.stages()[stage].function
+    if not isinstance(swarm, Windowed):
+        return function(key, swarm, arena)
+    arena.domain = window(task, swarm.origin, answer(algorithm, swarm, progress_of(arena)).position)
+    inner, info = function(key, swarm.inner, arena)
+    return Windowed(inner, swarm.origin), info
+
+
 def run_start(
     algorithm: Algorithm, key: jax.Array, task: Task, source: Source, progress: Progress
 ) -> tuple[PyTree, Progress]:
     arena = Arena(task, source, progress, key, opens_run=True)
-    start = functools.partial(_in_precision(algorithm, task).start, key)
+    start = functools.partial(_start, _in_precision(algorithm, task), key, task)
     swarm = noise.start(start, arena) if task.noisy else start(arena)
     # Weakly typed leaves would make the second step compile again.
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), swarm), progress_of(arena)
@@ -228,7 +256,7 @@ def run_turn(
     key, (swarm, progress) = jax.random.fold_in(key, turn), carry
     arena = Arena(task, source, progress, key, opens_run=False)
     algorithm = _in_precision(algorithm, task)
-    function = functools.partial(algorithm.stages()[stage].function, key)
+    function = functools.partial(_stage, algorithm, key, task, stage)
     swarm, info = noise.turn(function, swarm, arena, algorithm._centre) if task.noisy else function(swarm, arena)
     return (swarm, progress_of(arena)), info
 
@@ -258,6 +286,7 @@ def _in_turns(take_turn: Callable[..., PyTree], carry: PyTree, first: int, repea
 
 
 @problem_jit
+@without_derivatives
 def _init(algorithm: Algorithm, key: jax.Array, problem: Problem, task: Task) -> State:
     key, source = stream_key(algorithm, key), source_for(algorithm, problem)
     swarm, progress = run_start(algorithm, key, task, source, no_progress(task))
@@ -265,6 +294,7 @@ def _init(algorithm: Algorithm, key: jax.Array, problem: Problem, task: Task) ->
 
 
 @problem_jit
+@without_derivatives
 def _step(algorithm: Algorithm, key: jax.Array, state: State, problem: Problem) -> tuple[State, PyTree]:
     key, task, source = stream_key(algorithm, key), task_of(problem), source_for(algorithm, problem)
     swarm, progress, info = run_generation(algorithm, key, task, source, state.swarm, progress_in(state))

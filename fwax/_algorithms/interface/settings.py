@@ -6,9 +6,10 @@ from collections.abc import Callable, Iterable
 from typing import Any, dataclass_transform
 
 import jax
+import numpy as np
 
-from fwax._base.checks import one_of, real_number, whole_number
-from fwax._base.pytrees import Static, unchecked
+from fwax._base.checks import one_of, real_number, warn, whole_number
+from fwax._base.pytrees import Static, is_traced, unchecked
 
 
 def _checked(default: Any, check: Callable[[str, Any], Any]) -> Any:
@@ -67,3 +68,11 @@ class Settings:
             value = getattr(self, field.name)
             if "check" in field.metadata and not (value is None and field.default is None):
                 self.__dict__[field.name] = field.metadata["check"](field.name, value)
+        idle = self._idle_settings()
+        for field in (field for field in dataclasses.fields(self) if field.name in idle):  # type: ignore[arg-type]
+            if is_traced(value := getattr(self, field.name)) or np.any(value != field.default):
+                warn(f"{type(self).__name__}: {field.name} has no effect {idle[field.name]}")
+
+    def _idle_settings(self) -> dict[str, str]:
+        """The settings that the others leave with nothing to do, each with the reason."""
+        return {}
