@@ -1,16 +1,19 @@
 """Looks at a function's JAX operations for those that float64 turns into others, and does not merely round better."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.extend import core
 
+T = TypeVar("T")
 _WRAPPING = frozenset({"mul", "shift_left", "integer_pow", "pow", "reduce_prod", "cumprod", "dot_general"})
 
 with jax.core.eval_context(), core.take_current_trace() as _eager:
     _Eager: Any = type(_eager)
+_cached_apart = jax.make_user_context(False)
 
 
 class OtherFunction(BaseException):
@@ -29,6 +32,24 @@ class Watcher(_Eager):
         super().__init__()
         self.saw_jax = False
         self.fresh: dict[int, object] = {}
+        self._passes_for_eager = False
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (self._passes_for_eager and isinstance(other, _Eager))
+
+    __hash__ = object.__hash__
+
+    def call(self, function: Callable[..., T], arguments: Sequence[object], key: object) -> T:
+        """`key` is the call's own, or None."""
+        self.saw_jax, self.fresh = False, {} if key is None else {id(key): key}
+        # flax lets a module change only under the trace that made it. But if the watcher equals that one, `jit`
+        # would go past it to the programs that it has cached, so this call gets a cache of its own.
+        self._passes_for_eager = "flax" in sys.modules
+        with core.set_current_trace(self):
+            if not self._passes_for_eager:
+                return function(*arguments)
+            with _cached_apart(True):
+                return function(*arguments)
 
     def process_primitive(self, primitive: core.Primitive, args: Sequence[Any], params: dict[str, Any], /) -> Any:
         self.saw_jax, is_fresh = True, [id(each) in self.fresh for each in args]

@@ -101,10 +101,8 @@ class Precision:
             return function(point, *rest)
         if (watcher := self._watchers.get(thread := threading.get_ident())) is None:
             watcher = self._watchers[thread] = Watcher()
-        watcher.saw_jax, watcher.fresh = False, {} if key is None else {id(key): key}
         try:
-            with core.set_current_trace(watcher):
-                return function(point, *rest)
+            return watcher.call(function, (point, *rest), key)
         finally:
             self.calls_with_jax += watcher.saw_jax
 

@@ -10,6 +10,7 @@ import numpy as np
 from fwax._algorithms.interface.algorithm import Algorithm, fitting, least_evaluations, mind_equalities, traits
 from fwax._algorithms.interface.progress import evaluated
 from fwax._algorithms.registry import DEFAULT_ALGORITHM, resolve
+from fwax._algorithms.shaped import ShapedFWA
 from fwax._base.checks import usual_budget, whole_number
 from fwax._base.programs import bounded_jit
 from fwax._base.pytrees import is_traced
@@ -79,7 +80,8 @@ class Optimizer:
         fullest = max(count * max(rows) for count, rows in zip(repeats, sizes, strict=True))
         each = sum(count * len(rows) for count, rows in zip(repeats, sizes, strict=True))
         opening = [pause.rows for pause in layout.pauses if pause.stage == pausing.START]
-        generations = -(-max(0, budget - opening[0]) // least_evaluations(self.algorithm, fullest))
+        least = 1 if _is_frugal(self.algorithm) else least_evaluations(self.algorithm, fullest)
+        generations = -(-max(0, budget - min(least, opening[0])) // least)
         # Under noise, the last trial cuts a few batches short.
         return min(budget, len(opening) + each * (generations + _SHORT_BATCHES * self.task.noisy))
 
@@ -163,6 +165,13 @@ def optimizer(
         models * (_USUAL_EQUALITIES if equalities is None else equalities),
     )
     return Optimizer(algorithm, task, room, (constraints, equalities))
+
+
+def _is_frugal(algorithm: Algorithm) -> bool:
+    """Whether it may ask for a single row of a batch."""
+    if not isinstance(algorithm, ShapedFWA):
+        return False
+    return algorithm.batch_size is None if algorithm.frugal is None else algorithm.frugal
 
 
 def as_needed(algorithm: Algorithm, outcome: Outcome) -> Outcome:

@@ -81,5 +81,7 @@ def test_guided_descent_asks_for_full_batches():
 @pytest.mark.parametrize("noisy", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", usually_slow(fwax.ALGORITHMS, ["gfwa"]))
 def test_asks_are_enough_for_the_budget(name, noisy):
-    counts = live_rows(fwax.optimizer(PLANE, name, 5_000, noisy=noisy))
+    counts = live_rows(
+        fwax.optimizer(PLANE, fwax.ShapedFWA(batch_size=16) if name == "shaped" else name, 5_000, noisy=noisy)
+    )
     assert counts.sum() == 5_000 and len(counts) <= 2.5 * np.count_nonzero(counts) + 20

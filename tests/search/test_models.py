@@ -82,6 +82,17 @@ def test_each_leaf_keeps_its_dtype(dtype):
     assert result.compiled and fun(result.x) == pytest.approx(result.fun, abs=1e-3) and result.fun < fun(start) / 4
 
 
+def test_an_objective_may_change_a_module_that_it_closes_over():
+    module, apply = nnx.Linear(2, 1, rngs=nnx.Rngs(0)), nnx.jit(lambda module, x: module(x))
+
+    def fun(x):
+        module.bias[...] = x[:1].astype(np.float32)
+        return float(apply(module, x)[0] ** 2)
+
+    result = fwax.minimize(fun, [(-1, 1)] * 2, **QUICK | {"budget": 50})
+    assert result.precision == "float64" and fun(result.x) == pytest.approx(result.fun, abs=1e-6)
+
+
 def test_booleans_are_fixed_and_loose_integers_are_real_with_a_warning():
     start = {"w": jnp.zeros(2), "flag": jnp.array(True), "key": jax.random.PRNGKey(0), "act": "relu"}
     assert_like(fwax.AskTell(x0=start, **DESCENT).ask()[0], start)

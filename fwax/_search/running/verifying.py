@@ -66,7 +66,8 @@ def confirmed(result: Result, campaign: Campaign, problem: Problem, program: Pro
         return result
     if trace(problem, several) != program:
         return None
-    if not agree(plain, claimed, typical, program.eps**0.4):
+    is_half = program.eps > np.finfo(np.float32).eps  # XLA skips roundings to 16 bits, so there the two seldom agree
+    if not is_half and not agree(plain, claimed, typical, program.eps**0.4):
         warn(
             f"the objective or a constraint magnifies rounding: compiled it gave {claimed.fun[0]} at the answer, and "
             f"called plainly {plain.fun[0]}. Pass jit=False if that matters, or jit=True if it does not"
