@@ -242,6 +242,6 @@ def test_no_value_is_lost_invented_logged_twice_or_paid_for_twice(
             try:
                 getattr(model, step)()
                 model.check()
-            except Exception as error:
+            except BaseException as error:
                 error.add_note(f"seed {seed}, after {' '.join(steps)}")
                 raise

@@ -312,6 +312,15 @@ def test_a_value_cannot_be_taken_back(digits, how, tmp_path):
     assert len(lines(tmp_path / "log")) == search.result.nfev == 1 and search.result.fun > 0
 
 
+def test_a_told_point_that_the_algorithm_has_queued_again_cannot_be_taken_back(tmp_path):
+    search = fwax.AskTell([(1, np.nextafter(1, 2)), (1, 1)], **QUICK)
+    point = told(search, search.ask())
+    search.save(tmp_path / "search")
+    with pytest.raises(ValueError, match="cannot be taken back"):
+        fwax.AskTell.load(tmp_path / "search").tell([-1.0], points=point)
+    assert point[0].tolist() in search.ask().tolist()
+
+
 @pytest.mark.parametrize("algorithm", [QUICK["algorithm"], FRONT["algorithm"]], ids=["bbfwa", "mofoa"])
 def test_each_discrete_point_is_called_once_however_many_are_out(algorithm):
     bounds, several = fwax.Box(0, 4, (3,), integer=True), algorithm is FRONT["algorithm"]

@@ -1,5 +1,7 @@
 """Works out which points a user's `tell` is about."""
 
+import itertools
+
 import numpy as np
 
 from fwax._base.checks import warn
@@ -44,16 +46,19 @@ def tell_points(campaign: Campaign, numbers: np.ndarray, outcome: Outcome, may_b
         may_be_queued: The search has been loaded, and so may have handed out points since it was saved.
     """
     space, ledger, places = campaign.task.space, campaign.ledger, np.full(len(numbers), _UNASKED)
-    waiting = np.append(ledger.places(OUT), ledger.ready()[: campaign.room * may_be_queued])
-    for coarsest in (0, points.COARSEST):
-        rows, left = np.flatnonzero(places == _UNASKED), waiting[~np.isin(waiting, places)]
+    out, queued = ledger.places(OUT), ledger.ready()[: campaign.room * may_be_queued]
+    for coarsest, waiting in itertools.product((0, points.COARSEST), (out, queued)):
+        if not len(rows := np.flatnonzero(places == _UNASKED)):
+            break
+        left = waiting[~np.isin(waiting, places)]
         found = points.recognised(space, numbers[rows], space.numbers(ledger.rows.x[left]), coarsest)
         places[rows[found >= 0]] = left[found[found >= 0]]
-        if (places == _UNASKED).any() and not (campaign.task.noisy or campaign.task.stochastic):
+        # An algorithm may have queued a told point again, so the told ones are looked through first.
+        if waiting is out and (found < 0).any() and not (campaign.task.noisy or campaign.task.stochastic):
             places[_told_before(campaign, numbers, outcome, places, coarsest)] = _TOLD_BEFORE
     asked, unasked = np.flatnonzero(places >= 0), np.flatnonzero(places == _UNASKED)
     if len(unasked):
-        pending = space.numbers(ledger.rows.x[np.setdiff1d(ledger.places(OUT), places)])
+        pending = space.numbers(ledger.rows.x[np.setdiff1d(out, places)])
         if (points.recognised(space, numbers[unasked], pending, _NEAR) >= 0).any():
             warn(
                 "tell: a point is near a pending one, but too coarsely rounded to be taken for it. It becomes known, "
@@ -62,7 +67,7 @@ def tell_points(campaign: Campaign, numbers: np.ndarray, outcome: Outcome, may_b
         unasked = unasked[points.inside(space, numbers[unasked], "tell")]
     try:
         if len(asked):
-            ledger.hand_out(np.setdiff1d(places[asked], ledger.places(OUT)))
+            ledger.hand_out(np.setdiff1d(places[asked], out))
             campaign.tell(Finished(ledger.job(places[asked]), outcome.take(asked)))
     finally:  # even if the log is full
         if len(unasked):
