@@ -21,6 +21,7 @@ from fwax._algorithms.mgfwa import MGFWA
 from fwax._algorithms.shaped import ShapedFWA
 from fwax._algorithms.spso import SPSO2007, SPSO2011
 from fwax._base.checks import one_of
+from fwax.kinds import Kind
 
 Factory = Callable[..., Algorithm]
 DEFAULT_ALGORITHM = "shaped"
@@ -75,6 +76,8 @@ def resolve(algorithm: Algorithm | type[Algorithm] | str) -> Algorithm:
         return ALGORITHMS[one_of("algorithm", algorithm.lower(), ALGORITHMS)]()
     if isinstance(algorithm, type) and issubclass(algorithm, Algorithm):
         return algorithm()
+    if isinstance(algorithm, Kind):
+        raise ValueError(f"{algorithm!r} is a kind of firework; pass algorithm=fwax.ShapedFWA(kinds=[...]) with it")
     if not isinstance(algorithm, Algorithm):
         raise ValueError(f"algorithm must be a name such as 'gfwa' or an object such as fwax.GFWA(), not {algorithm!r}")
     return algorithm

@@ -103,8 +103,8 @@ class Averaged(Kind):
         return state
 
 
-def for_noise() -> Averaged:
-    return Averaged(inner=Gaussian(haste=0, follows_ridges=False))
+def for_noise(share: float) -> Averaged:
+    return Averaged(inner=Gaussian(haste=0, follows_ridges=False), share=share)
 
 
 def _listen(noise: Noise, sparks: Sparks) -> Noise:

@@ -1,11 +1,23 @@
-"""Calls a kind's `ask` and `tell`, and says what is wrong with an answer before JAX fails on it obscurely."""
+"""Calls a kind's `init`, `ask` and `tell`, and says what is wrong with an answer before JAX fails on it obscurely."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from fwax._base.types import PyTree
-from fwax.kinds._kind import Context, Kind, Proposal, Report, Sparks
+from fwax.kinds._kind import Context, Kind, Proposal, Report, Sparks, Start
+
+
+def init(kind: Kind, start: Start, context: Context) -> PyTree:
+    """Python's numbers become arrays, and lose the weak types that would make the next step compile again."""
+    state = kind.init(start, context)
+    for leaf in jax.tree.leaves(state):
+        if not isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float):
+            raise TypeError(
+                f"{type(kind).__name__}.init must return arrays and numbers in tuples, NamedTuples or dicts, "
+                f"not a {type(leaf).__name__}"
+            )
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), state)
 
 
 def ask(kind: Kind, key: jax.Array, state: PyTree, context: Context) -> Proposal:
@@ -17,6 +29,8 @@ def ask(kind: Kind, key: jax.Array, state: PyTree, context: Context) -> Proposal
             f"{name} must propose x of shape (context.batch_size, context.domain.dim), which is {shape}, "
             f"not {jnp.shape(proposal.x)}"
         )
+    if proposal.wanted is not None and _outline(proposal.wanted) != "int[]":
+        raise ValueError(f"{name} must give wanted as one whole number of rows, not {_outline(proposal.wanted)}")
     wanted = None if proposal.wanted is None else jnp.maximum(jnp.asarray(proposal.wanted, np.int32), 1)
     return Proposal(jnp.asarray(proposal.x, context.domain.dtype), proposal.notes, wanted)
 
@@ -29,7 +43,12 @@ def tell(kind: Kind, state: PyTree, sparks: Sparks, context: Context) -> tuple[P
         raise ValueError(f"{name} must return a state like the one that init made, {before}, not {after}")
     if any(jnp.ndim(part) for part in answer[1][:-1] if part is not None):
         raise ValueError(f"{name} must report single values for ended, settled, promising, window and allowance")
-    return answer
+    state, report = answer
+    if report.values is not None and jnp.shape(report.values) != sparks.value.shape:
+        raise ValueError(f"{name} must report values with an entry for each spark, not {jnp.shape(report.values)}")
+    if not type(kind).__module__.startswith("fwax."):  # ours propose only finite points
+        report = report._replace(ended=report.ended | ~jnp.isfinite(sparks.x).all())
+    return state, report
 
 
 def _outline(state: PyTree) -> PyTree:

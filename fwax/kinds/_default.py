@@ -18,7 +18,7 @@ def default(
     discrete: bool = False,
     constraints: bool = False,
     equalities: bool = False,
-) -> tuple[Kind, ...]:
+) -> list[Kind]:
     """The kinds that `ShapedFWA` chooses for a problem. Edit them to make a variant.
 
     Args:
@@ -39,13 +39,13 @@ def default(
     else:
         guided = Guided(share=0.1 * min(1, _CHEAP_MODEL_SIZE / dim) ** 2 if remembers else 0, reward=10)
         patient_delay, refining_delay = 100, 75 if dim > MANY_VARIABLES else 250
-    others = (
+    others = [
         Gaussian(share=0.25),
         Axial(share=0 if equalities else 0.05, delay=50),  # an equality forbids moves along an axis
         Gaussian(share=0.4, delay=patient_delay, start="central", patience=1),
         Differential(share=0.35, delay=200),
         Gaussian(share=0.1, reward=1, delay=refining_delay, start="best"),
-    )
+    ]
     if flag("discrete", discrete) or dim > _MOST_MODELLED_VARIABLES:
         return others
-    return (guided, *others) if remembers else (*others, guided)
+    return [guided, *others] if remembers else [*others, guided]

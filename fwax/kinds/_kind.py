@@ -40,7 +40,8 @@ class Context:
     """The run as a firework sees it, before the present batch. fwax makes it.
 
     Attributes:
-        domain: The box, with `lower`, `upper`, `width`, `dim` and `dtype`. Its `box` is a `Domain`, for the operators.
+        domain: The box, with `lower`, `upper`, `dim`, `dtype` and `clip(x)`. Its `width` is the unit of length, which
+            stays modest where a side is open. `around(x)` is the box, but one width about `x` along open variables.
         batch_size: The rows of a batch.
         budget: The evaluations that the whole run may make.
         best: The best point of the run so far, as `Points` with one row.
@@ -88,7 +89,8 @@ class Sparks(NamedTuple):
     """A batch as it came back. Learn from its `x`, which need not be what was proposed. fwax makes it.
 
     Attributes:
-        x, value, live: As in `Points`. Values are finite, lower is better, and infeasible points come last.
+        x, value, live: As in `Points`. Lower values are better. A failed or infeasible point has a huge one, so do sums
+            on the ranks. Under equalities the values are penalised ones, which `Context.best` cannot be compared with.
         rank: Each spark's place in the order of values, from 0.
         outputs: The objective's and each constraint's own values, as `fun`, `constraints` and `equalities`.
         notes: The proposal's.
@@ -186,7 +188,8 @@ class Kind(Settings):
         ...     def init(self, start, context):
         ...         return ()
         ...     def ask(self, key, state, context):
-        ...         return fwax.kinds.Proposal(ops.scatter(key, context.batch_size, context.domain.box))
+        ...         region = context.domain.around(context.best.x[0])
+        ...         return fwax.kinds.Proposal(ops.scatter(key, context.batch_size, region))
         ...     def tell(self, state, sparks, context):
         ...         return state, fwax.kinds.Report()
         >>> fwax.ShapedFWA(kinds=[fwax.kinds.Gaussian(), Anywhere(share=0.1)]).kinds[1].share
@@ -200,6 +203,13 @@ class Kind(Settings):
     delay: float = number(0.0)
     horizon: float = number(20.0, above=0)
     start: str = option("anywhere", ("anywhere", "central", "best"))
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        # A compiled program knows a list or an array by its identity, and would not notice a change made in place.
+        vars(self).update(
+            {name: value.copy() for name, value in vars(self).items() if type(value) in (list, np.ndarray)}
+        )
 
     def init(self, start: Start, context: Context) -> PyTree:
         """A new firework's state: any pytree of arrays."""

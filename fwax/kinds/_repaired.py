@@ -66,7 +66,7 @@ class Repaired(Kind):
     inner: Kind = parts()
 
     def init(self, start: Start, context: Context) -> RepairedState:
-        return RepairedState(self.inner.init(start, context), _blank(context))
+        return RepairedState(_checked.init(self.inner, start, context), _blank(context))
 
     def ask(self, key: jax.Array, state: RepairedState, context: Context) -> Proposal:
         proposal = _checked.ask(self.inner, key, state.inner, context)

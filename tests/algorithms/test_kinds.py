@@ -88,6 +88,56 @@ def test_the_budget_follows_the_shares_and_new_numbers_need_no_new_program():
     np.testing.assert_allclose(jax.vmap(marks)(jnp.array([0, 1, 3.0])), [0, 0.5, 0.75], atol=0.01)
 
 
+def share_of_marks(algorithm, mark, noise=0.0):
+    seen, rng = [], np.random.default_rng(0)
+    search = fwax.AskTell(BOUNDS, algorithm, budget=400, noisy=noise > 0)
+    while not search.done:
+        seen.extend(points := search.ask())
+        search.tell([bowl(x) + noise * rng.normal() for x in points])
+    return np.mean(np.array(seen)[:, 0] == mark)
+
+
+def test_a_kind_with_a_small_share_leaves_a_small_budget_to_the_others():
+    assert share_of_marks(fwax.ShapedFWA(kinds=[Climber(share=0.01), Marker(mark=2.0)]), 2) > 0.8
+
+
+class PinnedGaussian(kinds.Gaussian):
+    def ask(self, key, state, context):
+        proposal = super().ask(key, state, context)
+        return proposal._replace(x=proposal.x.at[:, 0].set(2))
+
+
+@pytest.mark.parametrize(
+    "chosen", [[PinnedGaussian()], [Marker(mark=2.0), kinds.Gaussian(share=0)]], ids=["subclass", "no share"]
+)
+def test_noise_does_not_replace_a_users_kind(chosen):
+    assert share_of_marks(fwax.ShapedFWA(kinds=chosen), 2, noise=1.0) > 0.7
+
+
+def test_a_firework_that_proposes_nan_is_ended():
+    """Each firework has one sound batch, and then one that is evaluated at the lower bounds."""
+    assert share_of_marks(fwax.ShapedFWA(kinds=[Climber(growth=np.nan)]), -5) == pytest.approx(0.5, abs=0.05)
+
+
+def test_a_subclass_can_change_a_default_without_annotating_it():
+    class Refining(kinds.Gaussian):
+        start, share = "best", 0.1
+
+    assert (Refining().start, Refining().share) == ("best", 0.1) and 0.1 in jax.tree.leaves(Refining())
+    with pytest.raises(ValueError, match="share"):
+        Refining(share=-1)
+
+
+def test_an_array_that_changed_in_place_makes_another_kind():
+    class Weighted(Marker):
+        weights: np.ndarray = None
+
+    weights = np.ones(2)
+    before = Weighted(weights=weights)
+    weights *= 2
+    assert jax.tree.structure(Weighted(weights=weights)) != jax.tree.structure(before) and before.weights[0] == 1
+
+
 def test_a_users_kind_follows_an_equality():
     problem = fwax.Problem(bowl, BOUNDS, equalities=lambda x: x.sum(), tolerance=1e-4)
     result = fwax.run(KEY, problem, fwax.ShapedFWA(kinds=[Climber()]), 3_000)
@@ -118,6 +168,9 @@ def test_kinds_must_be_a_list_of_kinds(given):
     [
         ("ask", jnp.zeros((6, 3)), "Broken.ask must return fwax.kinds.Proposal"),
         ("ask", kinds.Proposal(jnp.zeros(3)), r"\(6, 3\), not \(3,\)"),
+        ("init", "nothing", "Broken.init must return arrays"),
+        ("ask", kinds.Proposal(jnp.zeros((6, 3)), wanted=jnp.ones(6, bool)), "one whole number"),
+        ("tell", ((), kinds.Report(values=1.0)), "an entry for each spark"),
         ("tell", (), "Broken.tell must return two things"),
         ("tell", ((1.0,), kinds.Report()), "like the one that init made"),
         ("tell", ((), kinds.Report(ended=jnp.zeros(6, bool))), "single values"),

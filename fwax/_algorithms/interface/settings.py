@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 from collections.abc import Callable, Iterable
 from typing import Any, dataclass_transform
 
@@ -43,12 +44,22 @@ def _names(cls: type) -> tuple[list[str], list[str]]:
     return leaves, [field.name for field in fields if field.name not in leaves]
 
 
+def _declare_new_defaults(cls: Any) -> None:
+    """A dataclass would ignore a new value for an inherited setting unless it is annotated again."""
+    annotations = dict(inspect.get_annotations(cls))
+    for name, field in getattr(cls, "__dataclass_fields__", {}).items():
+        if name in vars(cls) and name not in annotations and field in dataclasses.fields(cls):
+            cls.__annotations__ = annotations = annotations | {name: field.type}
+            setattr(cls, name, dataclasses.field(default=vars(cls)[name], metadata=field.metadata))
+
+
 @dataclass_transform(frozen_default=True, kw_only_default=True)
 class Settings:
     """Every subclass becomes a frozen, keyword-only dataclass and a pytree."""
 
     def __init_subclass__(cls: Any, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
+        _declare_new_defaults(cls)
         dataclasses.dataclass(frozen=True, kw_only=True)(cls)
 
         def flatten(self: Any) -> tuple[list[Any], tuple[Static, ...]]:

@@ -24,7 +24,7 @@ _SMALL_BUDGET = 22.0
 
 
 def _checked_kinds(name: str, kinds: Iterable[Kind]) -> tuple[Kind, ...]:
-    cure = "such as [fwax.kinds.Gaussian()], or None for the default's own choice"
+    cure = "each made with (), such as [fwax.kinds.Gaussian()], or None for the default's own choice"
     listed = tuple(kinds) if isinstance(kinds, Iterable) and not isinstance(kinds, str) else ()
     if not listed or not all(isinstance(kind, Kind) for kind in listed):
         raise ValueError(f"{name} must be a list of kinds, {cure}; not {kinds!r}")

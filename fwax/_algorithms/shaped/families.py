@@ -64,8 +64,9 @@ def families_of(kinds: Sequence[Kind]) -> list[Family]:
 
 
 def first_states(families: Sequence[Family], start: Start, context: Context) -> tuple[PyTree, ...]:
-    states = (family.as_kind(jnp.int32(0), context.domain.dtype).init(start, context) for family in families)
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), tuple(states))
+    return tuple(
+        _checked.init(family.as_kind(jnp.int32(0), context.domain.dtype), start, context) for family in families
+    )
 
 
 def restarted(

@@ -24,6 +24,7 @@ _FEWEST_BATCHES, _FEWEST_BATCHES_SHARE = 12, 0.1
 _SHARE_OF_REST, _RESERVE_OVERRUN = 0.9, 2
 # A kind gets so many long lives, of at most so many times what the run has spent, and this share of one on weak signs.
 _LONG_LIVES, _LONG_LIFE_GROWTH, _WEAK_BET = 2, 20, 0.5
+_MOST_FAIR_SHARES = 8  # an allowance is at most so many times its kind's share of the budget
 _FIRST_HORIZON = 1e4
 
 
@@ -114,7 +115,8 @@ def book(
 
 def first_order(terms: Terms, context: Context) -> Order:
     """The first kind in the list opens the run."""
-    allowance = context.budget if _is_alone(terms) else _first_allowances(terms, context)[0]
+    first = jnp.minimum(_first_allowances(terms, context), _fair_allowances(terms, context))[0]
+    allowance = context.budget if _is_alone(terms) else first
     return Order(jnp.int32(0), allowance, jnp.full_like(allowance, _FIRST_HORIZON))
 
 
@@ -184,7 +186,14 @@ def _usual_allowances(accounts: Accounts, terms: Terms, remaining: jax.Array, co
     """They start small and double, so that short fireworks come first and a huge budget is taken in stages."""
     of_rest = jnp.where(terms.claims.reserve > 0, _RESERVE_OVERRUN * remaining, _SHARE_OF_REST * remaining)
     doubled = _first_allowances(terms, context) + accounts.spent.astype(remaining.dtype)
-    return jnp.minimum(doubled, jnp.minimum(terms.claims.longest * context.budget, of_rest))
+    longest = jnp.minimum(terms.claims.longest * context.budget, _fair_allowances(terms, context))
+    return jnp.minimum(doubled, jnp.minimum(longest, of_rest))
+
+
+def _fair_allowances(terms: Terms, context: Context) -> jax.Array:
+    """A kind with a small share may not fill a small budget with one firework. One with a reserve may, by design."""
+    fair = terms.share / (terms.share * ~np.asarray(terms.claims.for_noise)).sum() * context.budget
+    return jnp.where(terms.claims.reserve > 0, jnp.inf, _MOST_FAIR_SHARES * fair)
 
 
 def _long_lives(

@@ -67,11 +67,14 @@ class Setup:
             constraints=constraints,
             equalities=equalities,
         )
-        return (*kinds, for_noise()) if self.waits_for_noise else tuple(kinds)
+        if not self.waits_for_noise:
+            return tuple(kinds)
+        return (*kinds, for_noise(share=sum(kind.share for kind in kinds if type(kind) is Gaussian)))
 
     @property
     def waits_for_noise(self) -> bool:
-        return self.noisy and (self.chosen is None or any(isinstance(kind, Gaussian) for kind in self.chosen))
+        """Only fwax's own Gaussian kind gives way to the one for noise. A user's variant of it is left to run."""
+        return self.noisy and (self.chosen is None or any(type(kind) is Gaussian for kind in self.chosen))
 
 
 def first_state(setup: Setup, start: Start, sparks: Sparks, are_its_own: bool) -> ShapedState:
@@ -113,7 +116,8 @@ def tell(state: ShapedState, sparks: Sparks, setup: Setup) -> tuple[ShapedState,
     life, is_hopeless = follow(state.life, verdict.values, count, verdict.window, best.value[0], state.order.horizon)
     ended = verdict.ended | life.has_stalled | is_hopeless | (life.used.astype(best.x.dtype) >= verdict.allowance)
     if state.noise_seen is not None:
-        state = state._replace(noise_seen=state.noise_seen | noise.shows(sparks, state.best))
+        is_seen = noise.shows(sparks, state.best) & (kinds[-1].share > 0)
+        state = state._replace(noise_seen=state.noise_seen | is_seen)
         ended |= state.noise_seen & ~holds_for(kind, terms.claims.for_noise)
     verdict = verdict._replace(ended=ended, settled=verdict.settled | life.has_stalled)
     return state._replace(best=best, life=life, fireworks=fireworks), verdict
