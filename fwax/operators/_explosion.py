@@ -1,6 +1,7 @@
 """Explosion sparks."""
 
 import functools
+import math
 from collections.abc import Callable
 
 import chex
@@ -46,12 +47,11 @@ def explode(
         ((200, 2), True)
     """
     chex.assert_shape(centres, (None, domain.dim))
-    reach = jnp.broadcast_to(amplitudes, (len(centres),))[:, None] * domain.width[None]
     throw = functools.partial(plain_explosion, mask=mask, shared_offset=shared_offset, mapping=mapping)
     return lax.platform_dependent(
         jax.random.split(key, 3),
         centres,
-        reach,
+        jnp.broadcast_to(amplitudes, (len(centres),))[:, None],
         domain,
         cpu=functools.partial(explosion_in_long_rows, throw, slots),
         default=functools.partial(explosion_by_points, throw, slots),
@@ -59,20 +59,24 @@ def explode(
 
 
 def explosion_by_points(
-    throw: Throw, slots: Slots, keys: jax.Array, centres: jax.Array, reach: jax.Array, domain: Domain
+    throw: Throw, slots: Slots, keys: jax.Array, centres: jax.Array, amplitudes: jax.Array, domain: Domain
 ) -> jax.Array:
     """A row for each spark, so that an accelerator can make them inside the kernels that use them."""
     fireworks, dim = centres.shape
     if each := even_share(slots, fireworks):
-        return throw(keys, centres[:, None], reach[:, None], domain, shape=(fireworks, each, dim)).reshape(-1, dim)
-    return throw(keys, rows_of(centres, slots.owner), rows_of(reach, slots.owner), domain, shape=(slots.size, dim))
+        shape: tuple[int, ...] = (fireworks, each, dim)
+        centres, amplitudes = centres[:, None], amplitudes[:, None]
+    else:
+        shape = (slots.size, dim)
+        centres, amplitudes = rows_of(centres, slots.owner), rows_of(amplitudes, slots.owner)
+    return throw(keys, centres, [amplitudes, domain.like(centres).width], domain, shape=shape).reshape(-1, dim)
 
 
 def explosion_in_long_rows(
-    throw: Throw, slots: Slots, keys: jax.Array, centres: jax.Array, reach: jax.Array, domain: Domain
+    throw: Throw, slots: Slots, keys: jax.Array, centres: jax.Array, amplitudes: jax.Array, domain: Domain
 ) -> jax.Array:
     """Several sparks side by side, which a CPU vectorises, and no random mapping when none can stray."""
-    (fireworks, dim), rule = centres.shape, throw.keywords
+    (fireworks, dim), rule, reach = centres.shape, throw.keywords, amplitudes * domain.width[None]
     none_can_stray = jnp.all(domain.contains(centres - _MARGIN * reach) & domain.contains(centres + _MARGIN * reach))
     each = even_share(slots, fireworks)
     merged = 1 if rule["shared_offset"] or rule["mask"] == "count" else rows_to_merge(each or slots.size, dim)
@@ -83,7 +87,7 @@ def explosion_in_long_rows(
         shape = (slots.size // merged, merged * dim)
         centres, reach = (stored(rows_of, rows, slots.owner).reshape(shape) for rows in (centres, reach))
     throw = functools.partial(throw, shape=shape)
-    operands = keys, centres, reach, Domain(*(jnp.tile(limit, merged) for limit in domain))
+    operands = keys, centres, [reach], Domain(*(jnp.tile(limit, merged) for limit in domain))
     if rule["mapping"] is random_mapping and slots.size * dim >= LARGE_BATCH:  # its draws are half of the work
         sparks = stored_by_shortcut(throw, functools.partial(throw, mapping=None), none_can_stray, *operands)
     else:
@@ -94,7 +98,7 @@ def explosion_in_long_rows(
 def plain_explosion(
     keys: jax.Array,
     centres: jax.Array,
-    reach: jax.Array,
+    reach: list[jax.Array],
     domain: Domain,
     *,
     shape: tuple[int, ...],
@@ -102,8 +106,9 @@ def plain_explosion(
     shared_offset: bool,
     mapping: Mapping | None,
 ) -> jax.Array:
+    """`reach` comes as its factors."""
     offsets = 2 * jax.random.uniform(keys[0], (*shape[:-1], 1) if shared_offset else shape, domain.dtype) - 1
-    sparks = centres + reach * offsets
+    sparks = centres + math.prod(reach, start=offsets)
     if mask != "all":
         sparks = jnp.where(dimension_mask(keys[1], shape, mask), sparks, centres)
     return sparks if mapping is None else mapping(keys[2], sparks, domain)

@@ -58,7 +58,7 @@ def test_explosion_equals_the_formula(mask, even):
 def test_an_accelerator_throws_the_sparks_that_a_cpu_does(mask, shared_offset, slots):
     rule = {"mask": mask, "shared_offset": shared_offset, "mapping": ops.random_mapping}
     throw = functools.partial(_explosion.plain_explosion, **rule)
-    operands = jax.random.split(fast_key(KEY), 3), jnp.eye(2, 3), jnp.full((2, 3), 0.5), box(-1, 1, 3)
+    operands = jax.random.split(fast_key(KEY), 3), jnp.eye(2, 3), jnp.array([[0.25], [0.5]]), box(-1, 1, 3)
     forms = _explosion.explosion_by_points, _explosion.explosion_in_long_rows
     np.testing.assert_array_equal(*(jax.jit(functools.partial(form, throw, slots))(*operands) for form in forms))
 
