@@ -1,0 +1,128 @@
+"""Compiles fwax with XLA's real TPU and GPU compilers. It needs no such device, and runs nothing.
+
+    python benchmarks/accelerators.py tpu      # cycles and memory beside evosax
+    python benchmarks/accelerators.py gpu      # kernels and waits beside evosax
+    python benchmarks/accelerators.py matrix   # the TPU compiler's seconds for every algorithm and way to run it
+
+docs/accelerators.md says what to install, and what the figures mean.
+"""
+
+import argparse
+import sys
+
+import jax
+import jax.numpy as jnp
+from speed import EVOSAX, at_standard_size
+from support.compilers import chips, compile_runs, compiler_process
+from support.tables import print_table
+from support.workload import BOUND, DIM, evosax_run, fwax_run, sphere
+
+import fwax
+
+RUNS, BUDGET, TURNS = 1024, 100_000, 500
+BOX = [(-BOUND, BOUND)] * DIM
+SOLVERS = ["shaped", "gfwa", "gpu-fwa", "bbfwa", "gfwa+all", "gpu-fwa+all", *EVOSAX]
+UNLISTED = {"guided-descent": fwax.GuidedDescent, "mofoa": fwax.MOFOA, "pareto": fwax.ParetoFWA}
+CASES = [*fwax.ALGORITHMS, *UNLISTED, "shaped+constraints", "shaped+integers", "shaped+noise"]
+WAYS = ["alone", "vmap", "optimizer", "sharded"]
+
+
+def compile_solver(platform, solver):
+    """Only the best value is read. With "+all", the run has a target and its whole result is read."""
+    name, _, reads_all = solver.partition("+")
+
+    def one_run(key):
+        if name in EVOSAX:
+            return evosax_run(name, BUDGET)(key)[0]
+        if reads_all:
+            return fwax.run(key, fwax.Problem(sphere, BOX), at_standard_size(name), BUDGET, target=1e-3)
+        return fwax_run(at_standard_size(name), BUDGET)(key)[0]
+
+    return compile_runs(one_run, chips(platform)[:1], RUNS)
+
+
+def two_spheres(x):
+    return jnp.stack([sphere(x), sphere(-x)])
+
+
+def noisy_sphere(x, key):
+    return sphere(x) + jax.random.normal(key)
+
+
+def limits(x):
+    return jnp.stack([jnp.sum(x) - 1, x[0] * x[1] - 4])
+
+
+def compile_case(case, way):
+    name, _, feature = case.partition("+")
+    algorithm = (UNLISTED.get(name) or fwax.ALGORITHMS[name])()
+    noisy, constraints = feature == "noise", limits if feature == "constraints" else None
+    fun = noisy_sphere if noisy else two_spheres if name in ("mofoa", "pareto") else sphere
+    bounds = fwax.Box(-BOUND, BOUND, (DIM,), integer=feature == "integers")
+
+    def by_run(key):
+        options = {"constraints": constraints} if constraints else {}
+        return fwax.run(key, fwax.Problem(fun, bounds, stochastic=noisy, noisy=noisy, **options), algorithm, BUDGET)
+
+    def by_optimizer(key):
+        optimizer = fwax.optimizer(bounds, algorithm, BUDGET, noisy=noisy)
+
+        def turn(state, key):
+            x, live = optimizer.ask(state)
+            values = jax.vmap(fun)(x, *[jax.random.split(key, len(live))] * noisy)
+            return optimizer.tell(state, values, constraints and jax.vmap(constraints)(x)), None
+
+        return optimizer.result(jax.lax.scan(turn, optimizer.init(key), jax.random.split(key, TURNS))[0])
+
+    devices = chips("tpu") if way == "sharded" else chips("tpu")[:1]
+    return compile_runs(by_optimizer if way == "optimizer" else by_run, devices, None if way == "alone" else RUNS)
+
+
+def solver_table(call, platform, solvers):
+    def row(solver):
+        label = f"evosax's {EVOSAX[solver]}" if solver in EVOSAX else solver
+        if (program := call(compile_solver, platform, solver)) is None:
+            return [label, "no answer"]
+        costs = [program.cycles / 1e6] if platform == "tpu" else [program.kernels, program.waits]
+        return [label, *costs, program.mebibytes]
+
+    columns = ["TPU v5e", "Million cycles"] if platform == "tpu" else ["A100", "Kernels", "Waits"]
+    print_table([*columns, "MiB"], map(row, solvers))
+
+
+def matrix(call, cases, ways):
+    """A case such as "gfwa:vmap" is compiled in that way alone. Returns whether the compiler always answered."""
+    stalls = []
+
+    def seconds(case, way):
+        if (program := call(compile_case, case, way)) is None:
+            stalls.append((case, way))
+            return "no answer"
+        return round(program.seconds)
+
+    def row(entry):
+        case, _, only = entry.partition(":")
+        return [case, *(seconds(case, way) if only in ("", way) else "" for way in ways)]
+
+    print_table(["CPU seconds", *ways], map(row, cases))
+    return not stalls
+
+
+def is_case(entry):
+    case, _, way = entry.partition(":")
+    return case in CASES and way in ("", *WAYS)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("table", choices=["tpu", "gpu", "matrix"])
+    parser.add_argument("rows", nargs="*", help="only these rows, such as gfwa, or in the matrix shaped+noise:vmap")
+    parser.add_argument("--patience", type=float, default=300, help="seconds to wait for one compilation")
+    options = parser.parse_args()
+    if options.table == "matrix" and (unknown := [entry for entry in options.rows if not is_case(entry)]):
+        parser.error(f"{unknown[0]} is not CASE or CASE:WAY, for the cases {CASES} and the ways {WAYS}")
+    with compiler_process(options.patience) as call:
+        if options.table != "matrix":
+            solver_table(call, options.table, options.rows or SOLVERS)
+        elif not matrix(call, options.rows or CASES, WAYS):
+            sys.exit(f"The compiler gave no answer within {options.patience:g} seconds")
