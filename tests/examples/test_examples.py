@@ -1,6 +1,7 @@
 """Each example's answer, against something that does not use fwax."""
 
 import bilevel
+import cart_pole
 import control
 import engineering
 import equations
@@ -128,6 +129,13 @@ def test_own_loop_carries_its_state():
     result, temperature = own_loop.tune(KEY)
     assert result.nfev == 600 and abs(temperature - own_loop.SET_POINT) < 2
     assert result.fun < own_loop.trial(temperature, {"proportional": 1.0, "integral": 0.1})[1]
+
+
+@pytest.mark.parametrize("name", ["GFWA", "default"])
+def test_the_cart_pole_is_controlled_as_well_as_by_the_cross_entropy_method(name):
+    ours, theirs = (cart_pole.measured(cart_pole.PLANNERS[each], seeds=8)[0] for each in (name, "cross-entropy"))
+    assert ours.mean() < 1.02 * theirs.mean()
+    assert np.cos(cart_pole.episode(cart_pole.PLANNERS[name], KEY)[1][2]) > 0.98
 
 
 def test_two_parameters_are_learnt_through_a_global_search():
