@@ -52,7 +52,7 @@ class Log:
         self.path, self._columns, self._several = path.absolute(), variable_columns(space), several
         self.unwritten: list[Line] = []
         self._widths: tuple[int, ...] = (1 + several, 0, 0)
-        self._index: list[str] = []
+        self._has_options, self._index = any(column.options for column in self._columns), list[str]()
         self._last_seen: tuple[int, ...] = ()
         self._has_rows, self._synced = False, 0.0
         self.path.parent.mkdir(parents=True, exist_ok=True)
@@ -73,7 +73,7 @@ class Log:
                 state = os.fstat(file.fileno())
                 size = state.st_size if (state.st_ino, state.st_size) == self._last_seen else self._inspect(file)
                 if (widths := self._widths_needed()) == self._widths:
-                    size = self._append(file, size, csv_text(map(self._cells, self.unwritten)).encode())
+                    size = self._append(file, size, self._text(self.unwritten).encode())
                     self._has_rows, self.unwritten = self._has_rows or bool(self.unwritten), []
                     self._last_seen = state.st_ino, size
                     return
@@ -92,6 +92,10 @@ class Log:
             file.truncate(size)
             raise
         return size + written
+
+    def _text(self, lines: list[Line]) -> str:
+        rows = map(self._cells, lines)  # numbers need no quotes, and are quicker to join
+        return csv_text(rows) if self._has_options else "".join(",".join(map(str, row)) + "\n" for row in rows)
 
     def _cells(self, line: Line) -> list[str | float]:
         cells = [""] * len(self._index) + [column.cell(line.numbers[column.coordinate]) for column in self._columns]

@@ -28,11 +28,9 @@ def ask_and_tell(
     try:
         done = campaign.advance()
         while not done:
-            while at_once is None or evaluator.busy < at_once:
-                job = campaign.ask(None if at_once is None else at_once - evaluator.busy)
-                if job is not None:
-                    evaluator.submit(job)
-                if job is None or at_once is None:
+            while (free := (at_once or 1) - evaluator.busy) > 0 and (job := campaign.ask(at_once and free)):
+                evaluator.submit(job)
+                if evaluator.error is not None:
                     break
             ended = evaluator.collect(watch.due) if evaluator.busy else []
             while ended:

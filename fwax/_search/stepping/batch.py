@@ -50,7 +50,8 @@ class OpenBatch(NamedTuple):
         size = len(self.told)
         if self.outcome is None and x is None and outcome.fun.dtype == dtype and _is_every_row(rows, size):
             return self._replace(told=~self.told, outcome=outcome)
-        before = shape.blank(size, dtype) if self.outcome is None else fitted(self.outcome, shape, dtype)
+        before = self.outcome or shape.blank(size, dtype)
+        before = before if OutcomeShape.of(before) == shape else fitted(before, shape, dtype)
         if outcome.skipped is not None and before.skipped is None:
             before = before._replace(skipped=np.zeros(size, bool))
         with np.errstate(over="ignore"):
