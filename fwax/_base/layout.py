@@ -68,6 +68,11 @@ def row_of(tables: PyTree, index: jax.Array) -> PyTree:
     return lax.platform_dependent(tables, index, tpu=row_by_masking, default=row_by_slicing)
 
 
+def row_apart(table: jax.Array, index: jax.Array) -> jax.Array:
+    """`row_of`, for a row that will meet the whole table. A TPU would fuse the two into a vast sliding window."""
+    return lax.optimization_barrier(row_of(table, index))
+
+
 def row_by_slicing(tables: PyTree, index: jax.Array) -> PyTree:
     def row(table: jax.Array) -> jax.Array:
         return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)

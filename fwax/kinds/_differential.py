@@ -8,7 +8,8 @@ import numpy as np
 
 from fwax import operators as ops
 from fwax._algorithms.interface.settings import number, option
-from fwax._base.layout import look_up, row_of, stored, with_rows
+from fwax._base.algebra import product
+from fwax._base.layout import look_up, row_apart, stored, with_rows
 from fwax._base.products import dot, total
 from fwax._problems.outcomes import worst_score
 from fwax.kinds._kind import (
@@ -139,7 +140,7 @@ class Differential(Kind):
         negated, worst = least(jnp.where(member, -value, jnp.inf))
         converged = ~is_filling & are_level(-negated, jnp.min(value))
         place = jnp.where(shrinks, worst, rows)[None]
-        x, value = (with_rows(table, place, row_of(table, state.size - 1)[None]) for table in (x, value))
+        x, value = (with_rows(table, place, row_apart(table, state.size - 1)[None]) for table in (x, value))
         size = state.size - shrinks.astype(np.int32)
 
         cursor = (state.cursor + count) % state.size % size
@@ -206,4 +207,4 @@ def _nearest(state: DifferentialState, member: jax.Array, sparks: Sparks, contex
     """The member nearest to each spark, which a spark of unknown origin competes with."""
     origin, unit = state.x[:1], context.domain.unit[None]
     members, points = (state.x - origin) / unit, (sparks.x - origin) / unit
-    return ops.lowest(jnp.where(member[None], total(members**2)[None] - 2 * dot(points, members.T), jnp.inf))
+    return ops.lowest(jnp.where(member[None], total(members**2)[None] - 2 * product(points, members.T), jnp.inf))

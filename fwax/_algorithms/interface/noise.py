@@ -14,6 +14,7 @@ import numpy as np
 
 from fwax._algorithms.interface.arena import Arena, Batch, inner_arena, measure, progress_of, set_progress, task_of
 from fwax._algorithms.interface.progress import Evaluated, evaluated
+from fwax._base.layout import look_up, row_of
 from fwax._base.pytrees import choose
 from fwax._base.types import Numbers, PyTree
 from fwax._problems.domain import Domain
@@ -139,10 +140,10 @@ def _repeats(trial: Trial, rows: int, arena: Arena, favourite: bool) -> tuple[ja
     leading = ranks(scores.at[0].set(-np.inf) if favourite else scores) < _FINALISTS
     alive = trial.listed & (leading | (2 * nfev < trial.first + due) | (trial.samples.size == 0))
     order = first_places(jnp.where(alive, 0, 1), _LISTED)
-    in_turn = order[(nfev + slots) % jnp.maximum(1, jnp.sum(alive, dtype=np.int32))]
+    in_turn = look_up(order, (nfev + slots) % jnp.maximum(1, jnp.sum(alive, dtype=np.int32)))
     choosing = (trial.chosen < 0) & (nfev < due)
     ends = jnp.where(choosing, jnp.where(2 * nfev < trial.first + due, (trial.first + due + 1) // 2, due), trial.last)
-    return trial.x[jnp.where(choosing, in_turn, jnp.maximum(trial.chosen, 0))], slots < ends - nfev
+    return look_up(trial.x, jnp.where(choosing, in_turn, jnp.maximum(trial.chosen, 0))), slots < ends - nfev
 
 
 def _with_samples(trial: Trial, points: Points, outcome: Outcome) -> Trial:
@@ -179,10 +180,7 @@ def _chosen_if_due(trial: Trial, arena: Arena, favourite: bool) -> Trial:
 
 def _with_luckiest(state: Averaging, points: Points, outcome: Outcome) -> Averaging:
     violation = jnp.zeros_like(outcome.fun) if outcome.violation is None else outcome.violation
-    batch = jax.tree.map(
-        lambda table: table[first_places(points.value, min(_LISTED, points.size))],
-        (points, Outcome(outcome.fun, violation)),
-    )
+    batch = _taken((points, Outcome(outcome.fun, violation)), first_places(points.value, min(_LISTED, points.size)))
     pool, outcomes = jax.tree.map(
         lambda *tables: jnp.concatenate(tables), (state.luckiest, state.luckiest_outcome), batch
     )
@@ -190,18 +188,23 @@ def _with_luckiest(state: Averaging, points: Points, outcome: Outcome) -> Averag
     same = jnp.all(pool.x[:, None] == pool.x[None], axis=2) & pool.live[None]
     is_new = pool.live & ~jnp.any(same & (places[None] < places[:, None]), axis=1)
     kept = first_places(jnp.where(is_new, places, pool.size), _LISTED)
-    pool = Points(pool.x, jnp.where(is_new, pool.value, worst_score(pool.x.dtype)), is_new).take(kept)
-    outcomes = jax.tree.map(lambda table: jnp.where(jnp.isnan(table), 0, table), outcomes.take(kept))
+    pool = _taken(Points(pool.x, jnp.where(is_new, pool.value, worst_score(pool.x.dtype)), is_new), kept)
+    outcomes = jax.tree.map(lambda table: jnp.where(jnp.isnan(table), 0, table), _taken(outcomes, kept))
     return state._replace(inner=None, luckiest=pool, luckiest_outcome=outcomes)
+
+
+def _taken(tables: PyTree, indices: jax.Array) -> PyTree:
+    return jax.tree.map(lambda table: look_up(table, indices), tables)
 
 
 def _reported(state: Averaging, arena: Arena, on_trial: jax.Array) -> Averaging:
     """The run's best point becomes the chosen one, or else the luckiest. Only a whole trial can meet a target."""
     progress, trial, sign = progress_of(arena), state.trial, task_of(arena).sign
-    count, mean, squares, violation = (table[jnp.maximum(trial.chosen, 0)] for table in trial.samples)
+    tables = trial.x, _scores(trial.samples, arena), trial.samples
+    x, chosen_score, (count, mean, squares, violation) = row_of(tables, jnp.maximum(trial.chosen, 0))
     error = jnp.where(count > 1, jnp.sqrt(squares / jnp.maximum(count * (count - 1), 1)), np.inf)
     is_measured = on_trial & (trial.chosen >= 0) & (count > 0)
-    measured = trial.x[trial.chosen], mean, violation, _scores(trial.samples, arena)[trial.chosen], error
+    measured = x, mean, violation, chosen_score, error
     is_lost = state.luckiest.value[0] == worst_score(mean.dtype)
     fun = jnp.where(is_lost, sign * np.inf, state.luckiest_outcome.fun[0])
     lucky = state.luckiest.x[0], fun, state.luckiest_outcome.violation[0], state.luckiest.value[0], error + np.inf

@@ -197,7 +197,7 @@ def _update(
     change = rates.shape * evidence.stretch / evidence.batches
     change += rates.path * _second_moment(shape_path[None], jnp.ones(1, shape.dtype), 1, shape)
     if shape.ndim == 2:
-        shape = shape + _times(shape, change) / 2
+        shape = shape + product(shape, change) / 2
     else:  # a diagonal changes so fast that its path must be carried into the new coordinates
         shape, shape_path = shape * jnp.exp(change / 2), shape_path * jnp.exp(-change / 2)
 
@@ -217,15 +217,11 @@ def _update(
 
 
 def _shaped(z: jax.Array, shape: jax.Array) -> jax.Array:
-    return _times(z, shape.T) if shape.ndim == 2 else z * jnp.broadcast_to(shape, z.shape)
+    return product(z, shape.T) if shape.ndim == 2 else z * jnp.broadcast_to(shape, z.shape)
 
 
 def _second_moment(z: jax.Array, weights: jax.Array, expected: Scalar, shape: jax.Array) -> jax.Array:
     """The weighted sum of z z^T less `expected` times the identity; only its diagonal for a diagonal shape."""
     if shape.ndim == 1:
         return dot(weights, z * z) - expected
-    return _times(z.T * weights[None], z) - expected * jnp.eye(len(shape), dtype=z.dtype)
-
-
-def _times(a: jax.Array, b: jax.Array) -> jax.Array:
-    return product(a, b) if a.size < LARGE_BATCH and b.size < LARGE_BATCH else dot(a, b)
+    return product(z.T * weights[None], z) - expected * jnp.eye(len(shape), dtype=z.dtype)

@@ -9,7 +9,7 @@ import numpy as np
 from fwax._algorithms.interface.settings import option
 from fwax._base.algebra import product
 from fwax._base.branches import select
-from fwax._base.layout import look_up, row_of
+from fwax._base.layout import look_up, row_apart
 from fwax._base.products import total
 from fwax._base.types import Scalar
 from fwax.kinds._domain import ScaledDomain
@@ -173,7 +173,7 @@ def _remember(state: GuidedState, sparks: Sparks, context: Context) -> tuple[jax
     table = jnp.concatenate([state.outputs.table(), _table_of(sparks)], axis=1)
     merits = merits_of(table, state.plan.penalties, context)
     merit, best = least_in_one_pass(merits)
-    distance = total(in_region(x, row_of(x, best), state.plan, context.domain) ** 2)
+    distance = total(in_region(x, row_apart(x, best), state.plan, context.domain) ** 2)
     distance = jnp.where((table < absent).any(axis=0) & (distance > 0), distance, absent)
     distance = jnp.where(np.arange(len(x), dtype=np.int32) == best, -1, distance)
     kept, table = first_places(distance, held), jnp.where((distance < absent)[None], table, absent)
