@@ -3,8 +3,8 @@
     python benchmarks/quality.py            # the tables of docs/shaped.md, from the saved errors
     python benchmarks/quality.py --run all  # first run whatever benchmarks/results/quality/ lacks
 
-To measure a solver again, delete its rows from those files. The rows of "revision 1" were made by this script's
-`--label`, with the default algorithm of fwax 0.1.
+To measure a solver again, delete its rows from those files. The rows of "revision 2" were made by this script's
+`--label`, with the default algorithm of fwax 0.2.
 """
 
 import argparse
@@ -18,7 +18,7 @@ from support import quality_tables as tables
 from support.ledger import Ledger
 from support.quality_tasks import SHAPED, all_beds, measure
 
-RANKED = ["costly", "costly_d10", "hybrid", "real_world", "cec2013_d30", "cec2013_d10"]
+RANKED = ["costly", "costly_d10", "hybrid", "off_centre", "real_world", "cec2013_d30", "cec2013_d10"]
 RANKED += ["noisy", "multiplicative_noise", "heavy_tailed_noise", "mixed", "options_500", "options_2000"]
 WITHIN = {
     "constrained": beds.FEASIBLY_SOLVED,
@@ -69,8 +69,10 @@ def show(names, every_bed, shared):
 
     tables.show_ranks(among(*RANKED))
     tables.show_solved(among(*WITHIN), WITHIN)
-    tables.show_targets(among("bbob_d5", "bbob_d20", "large_batch"))
-    tables.show_medians(among("many_variables", "real_world", "hybrid", "no_bounds", "no_noise", "seconds"))
+    tables.show_targets(among("bbob_d5", "bbob_d5_pure", "bbob_d20", "large_batch"))
+    tables.show_medians(
+        among("many_variables", "real_world", "hybrid", "off_centre", "no_bounds", "no_noise", "seconds")
+    )
 
 
 def draw(every_bed, shared, path):
@@ -111,7 +113,7 @@ if __name__ == "__main__":
     if options.figure:
         draw(every_bed, options.shared, options.figure)
     if "ablation" in [*options.run, *options.show] or "all" in options.run:
-        from support import ablation  # it reads the algorithm's private parts, which another revision lacks
+        from support import ablation  # it needs fwax.kinds, which fwax 0.2 lacks
 
         if {"ablation", "all"} & {*options.run}:
             ablation.run()

@@ -9,12 +9,14 @@ from support import beds
 from support import quality_tasks as tasks
 from support.ledger import Ledger
 from support.tables import print_table
-from support.variants import VARIANTS, WHOLE
+from support.variants import WHOLE, variants
 
+DIM = 10
+VARIANTS = variants(DIM)
 # Name: the bed, and the error under which runs tie.
 BEDS = {
-    "BBOB 200": (tasks.bbob(10, [200], 2), beds.SOLVED),
-    "CEC 2013": (tasks.cec2013(10, 2), beds.SOLVED),
+    "BBOB": (tasks.bbob(DIM, [200, 10_000], 2), beds.SOLVED),
+    "CEC 2013": (tasks.cec2013(DIM, 3), beds.SOLVED),
 }
 
 

@@ -35,6 +35,13 @@ def hybrid():
         yield Case(f"cec2014-{number}/D10/100000", fun, [-100] * 10, [100] * 10, 100_000, SOLVED / 2)
 
 
+def compositions_off_centre(instance):
+    """CEC 2014's composition functions from a uniform start, as the peers have, and not from the middle of the box."""
+    rng = np.random.default_rng(instance)
+    for case in list(hybrid())[6:]:
+        yield case._replace(x0=rng.uniform(case.lower, case.upper))
+
+
 def real_world():
     import minionpy
     from fcmaes import astro
@@ -175,4 +182,5 @@ def far_away(instance):
     direction = stats.uniform_direction(10).rvs(random_state=instance)
     for number in UNIMODAL:
         (case,) = bbob(10, 100_000, instance, [number])
-        yield case._replace(name=f"bbob{number}", x0=ioh.get_problem(number, instance, 10).optimum.x + 100 * direction)
+        x0 = ioh.get_problem(number, instance, 10).optimum.x + 100 * direction
+        yield case._replace(name=f"bbob{number}", lower=None, upper=None, x0=x0)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.buffer_callback import buffer_callback
 
 import fwax
 
@@ -17,8 +18,8 @@ _running = []
 class Case(NamedTuple):
     """`fun` maps rows of points to errors, or to values where the optimum is unknown. A run stops at `target`.
 
-    `noise(values, rng)` disturbs what a solver sees. The first `options` variables are unordered. With `x0` there
-    are no bounds.
+    `noise(values, rng)` disturbs what a solver sees. The first `options` variables are unordered. If `lower` is None
+    there are no bounds, and the search begins at `x0`.
     """
 
     name: str
@@ -39,8 +40,8 @@ class Case(NamedTuple):
         return self._replace(fun=lambda x: self.noise(np.asarray(self.fun(x)), rng)) if self.noise else self
 
 
-def _answer(field, x):
-    return np.asarray(getattr(_running[-1], field)(np.asarray(x, float)), float)
+def _answer(field, _context, values, x):
+    np.asarray(values)[...] = getattr(_running[-1], field)(np.asarray(x).copy())
 
 
 @functools.cache
@@ -48,13 +49,13 @@ def _called_back(field, entries):
     def function(x):
         x = jnp.column_stack([leaf.astype(float) for leaf in jax.tree.leaves(x)])
         shape = jax.ShapeDtypeStruct((len(x), *entries), np.float64)
-        return jax.pure_callback(functools.partial(_answer, field), shape, x)
+        return buffer_callback(functools.partial(_answer, field), shape)(x)  # far quicker than pure_callback
 
     return function
 
 
 def _bounds(case):
-    if case.x0 is not None:
+    if case.lower is None:
         return [(None, None)] * len(case.x0)
     lower, upper, first = np.asarray(case.lower, float), np.asarray(case.upper, float), case.options
     box = fwax.Box(lower[first:], upper[first:], integer=np.asarray(case.integer)[first:] if first else case.integer)
@@ -62,6 +63,9 @@ def _bounds(case):
 
 
 def result_of(algorithm, case, seed, noisy=False):
+    """The default is run as `minimize` runs it, which is frugal. In fwax 0.2 it always was."""
+    if algorithm == "shaped" and hasattr(fwax.ShapedFWA, "frugal"):
+        algorithm = fwax.ShapedFWA(frugal=True)
     terms = {"noisy": True} if case.noise or noisy else {"tolerance": TOLERANCE} if case.equalities else {}
     for field in ("constraints", "equalities"):
         if function := getattr(case, field):

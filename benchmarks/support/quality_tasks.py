@@ -18,7 +18,7 @@ from support.special_peers import SPECIAL_PEERS
 # The default algorithm was tuned on seeds and instances below 100. The saved peers' BBOB cases are instance 7's.
 FIRST_SEED = 1000
 BBOB_BUDGETS = (100, 1_000, 10_000)
-SHAPED, PREVIOUS = "shaped", "revision 1"
+SHAPED, PREVIOUS = "shaped", "revision 2"
 
 
 def padded(fun):
@@ -86,6 +86,10 @@ def _in_large_batches(solver, case, seed):
     return error_of(fwax.ShapedFWA(batch_size=1_024), case, seed)
 
 
+def _in_full_batches(solver, case, seed):
+    return error_of(fwax.ShapedFWA(), case, seed)
+
+
 def _calls(solver, case, seed):
     return on_host(solver, case, seed) if solver in SPECIAL_PEERS else int(result_of(solver, case, seed).nfev)
 
@@ -107,6 +111,7 @@ def all_beds(nist_folder):
         "costly": Bed(_fixed(beds.bbob, 5, 100, 7), 5, saved="costly"),
         "costly_d10": Bed(_fixed(beds.bbob, 10, 200, 7), 5, ("COBYQA", "lq-CMA-ES")),
         "hybrid": Bed(_fixed(beds.hybrid), 5, saved="hybrid"),
+        "off_centre": Bed(lambda run: beds.compositions_off_centre(FIRST_SEED + run), 5, saved="hybrid"),
         "real_world": Bed(_fixed(beds.real_world), 9, saved="real-world"),
         "constrained": Bed(_fixed(beds.constrained), 10, saved="constrained"),
         "surfaces": Bed(lambda run: beds.surfaces(FIRST_SEED + run), 10),
@@ -115,6 +120,7 @@ def all_beds(nist_folder):
         "cec2013_d30": cec2013(30, 7, (*swarms, bipop)),
         "cec2013_d10": cec2013(10, 10, ("L-SHADE", bipop)),
         "bbob_d5": bbob(5, [5 * each for each in BBOB_BUDGETS], 5, classics),
+        "bbob_d5_pure": bbob(5, [5 * each for each in (20, *BBOB_BUDGETS[:2])], 5, solve=_in_full_batches),
         "bbob_d20": bbob(20, [20 * each for each in BBOB_BUDGETS], 5, classics),
         "large_batch": bbob(10, [50 * 1_024, 200 * 1_024], 5, solve=_in_large_batches),
         "many_variables": Bed(lambda run: beds.many_variables(FIRST_SEED + run), 5),

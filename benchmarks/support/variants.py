@@ -1,53 +1,36 @@
-"""The default algorithm with one part of its programme switched off at a time."""
+"""The default algorithm with one part switched off at a time. Most differ only in numbers, and share a compilation."""
 
-import jax.numpy as jnp
+from dataclasses import replace
 
 import fwax
-from fwax._algorithms.shaped.programme import AXIAL, GUIDED, PATIENT, QUICK, REFINING, SWARM
-
-
-class Ablated(fwax.ShapedFWA):
-    """Each field is 1 for a part that is on, or 0. They are leaves, so that the variants share one compilation."""
-
-    quick: float = 1.0
-    patient: float = 1.0
-    swarm: float = 1.0
-    axial: float = 1.0
-    refining: float = 1.0
-    long_life: float = 1.0
-    reward: float = 1.0
-    loser_out: float = 1.0
-
-    def _rules(self, *given):
-        whole = super()._rules(*given)
-        on = {GUIDED: 1, QUICK: self.quick, PATIENT: self.patient, SWARM: self.swarm}
-        on |= {AXIAL: self.axial, REFINING: self.refining}
-        return whole._replace(
-            shares=tuple(share * on[role] for role, share in enumerate(whole.shares)),
-            rewards=tuple(reward**self.reward for reward in whole.rewards),
-            long_life=whole.long_life * self.long_life,
-            horizon=jnp.where(self.loser_out > 0, whole.horizon, jnp.inf),
-        )
-
-
-class Unguided(Ablated):
-    """As on a problem with too many variables for a model."""
-
-    def _can_model(self, arena):
-        return False
-
+from fwax.kinds import Axial, Differential, Gaussian, Guided, Kind
 
 WHOLE = "nothing"
-# The part that is off, and the algorithm without it.
-VARIANTS = {
-    WHOLE: Ablated(),
-    "Guided fireworks": Unguided(),
-    "Quick fireworks": Ablated(quick=0.0),
-    "Patient fireworks": Ablated(patient=0.0),
-    "Swarms": Ablated(swarm=0.0),
-    "A swarm's long life": Ablated(long_life=0.0),
-    "Axial fireworks": Ablated(axial=0.0),
-    "Refining fireworks": Ablated(refining=0.0),
-    "The reward": Ablated(reward=0.0),
-    "Loser-out": Ablated(loser_out=0.0),
-}
+NO_LIMIT = 1e30
+
+
+def variants(dim):
+    """The part that is off, and the algorithm without it."""
+    usual = fwax.kinds.default(dim)
+
+    def changed(sort, start=None, **settings):
+        def is_meant(kind):
+            return isinstance(kind, sort) and start in (None, kind.start)
+
+        return [replace(kind, **settings) if is_meant(kind) else kind for kind in usual]
+
+    lists = {
+        WHOLE: usual,
+        "Guided fireworks": [kind for kind in usual if not isinstance(kind, Guided)],
+        "Quick fireworks": changed(Gaussian, "anywhere", share=0),
+        "Patient fireworks": changed(Gaussian, "central", share=0),
+        "Refining fireworks": changed(Gaussian, "best", share=0),
+        "Differential fireworks": changed(Differential, share=0),
+        "Axial fireworks": changed(Axial, share=0),
+        "The long life": changed(Differential, long_life=0),
+        "Bold sparks": changed(Differential, bold_share=0),
+        "Haste": changed(Gaussian, haste=0),
+        "The reward": changed(Kind, reward=1),
+        "Loser-out": changed(Kind, horizon=NO_LIMIT),
+    }
+    return {part: fwax.ShapedFWA(kinds=kinds, frugal=True) for part, kinds in lists.items()}
