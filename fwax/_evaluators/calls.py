@@ -46,7 +46,10 @@ class Caller:
         self.several, self.catch, self.tolerance = several, catch, float(task.tolerance)
         self.has_aux = problem.has_aux
         self.used_jax = used_jax
-        self._needs_jax, self._precision = False, run_precision()
+        self._precision = run_precision()
+        self._as_jax: tuple[
+            type, ...
+        ] = ()  # the kinds of leaf that the functions have turned out to need as JAX arrays
 
     def __call__(self, point: Point, key_words: Array | None = None, rows: tuple[int, ...] = ()) -> Returned:
         key = None if key_words is None else threefry_key(key_words)
@@ -102,22 +105,22 @@ class Caller:
     def _call(
         self, function: Callable[..., Numbers], point: Point, rest: tuple[object, ...], key: jax.Array | None = None
     ) -> Numbers:
-        called = functools.partial(_on_jax_arrays, function) if self._needs_jax else function
+        called = functools.partial(_on_jax_arrays, self._as_jax, function) if self._as_jax else function
         try:
             if self._precision.is_raised:
                 returned = self._precision.call(called, point, _copy(point), rest, key)
             else:
                 returned = called(point, *rest)
-        except AttributeError as error:
-            if self._needs_jax or error.name != "at" or not isinstance(error.obj, np.ndarray):
+        except (AttributeError, jax.errors.TracerArrayConversionError) as error:
+            if (kind := _kind_that_jax_would_mend(error)) is None or kind in self._as_jax:
                 raise
-            self._needs_jax = True
+            self._as_jax = (*self._as_jax, kind)
             return self._call(function, point, rest, key)
         if not isinstance(returned, float):
             require_untraced(returned)
         if self.used_jax:
             value = value_and_aux(returned)[0] if self.has_aux and function is self.fun else returned
-            self.used_jax = self._needs_jax or any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
+            self.used_jax = bool(self._as_jax) or any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
         return returned
 
 
@@ -187,8 +190,17 @@ def _row_of(aux: PyTree, row: int, count: int) -> PyTree:
     return map_in_order(lambda leaf: leaf[row] if getattr(leaf, "shape", ())[:1] == (count,) else leaf, aux)
 
 
-def _on_jax_arrays(function: Callable[..., Numbers], point: Point, *rest: object) -> Numbers:
+def _kind_that_jax_would_mend(error: Exception) -> type | None:
+    """A NumPy array has no `.at` and takes no traced index, and a float has none of an array's methods."""
+    if not isinstance(error, AttributeError):
+        return np.ndarray
+    kinds = (kind for kind in (np.ndarray, np.generic, float) if isinstance(error.obj, kind))
+    return next(kinds, None) if error.name in (*dir(jax.Array), "block_until_ready") else None
+
+
+def _on_jax_arrays(kinds: tuple[type, ...], function: Callable[..., Numbers], point: Point, *rest: object) -> Numbers:
     def to_jax(leaf: object) -> object:
-        return jnp.asarray(leaf) if isinstance(leaf, np.ndarray) and jnp.issubdtype(leaf.dtype, np.number) else leaf
+        is_wanted = isinstance(leaf, kinds) and jnp.issubdtype(np.asarray(leaf).dtype, np.number)
+        return jnp.asarray(leaf) if is_wanted else leaf
 
     return function(map_in_order(to_jax, point), *rest)

@@ -131,7 +131,7 @@ class Precision:
         """An error that the user's code raises itself, or that compiled code raises as it runs, is a real failure."""
         if self.calls_with_jax and _NAMES_A_DTYPE.search(str(error)):
             return True
-        return not isinstance(error, RuntimeError) and comes_from_jax(error)
+        return not isinstance(error, RuntimeError | jax.errors.TracerArrayConversionError) and comes_from_jax(error)
 
 
 def comes_from_jax(error: BaseException) -> bool:

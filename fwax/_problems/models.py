@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwax._base.pytrees import Static, is_traced, keeping_order
+from fwax._base.pytrees import Static, is_traced, keeping_order, map_in_order
 from fwax._base.stream import as_numpy, is_key
 from fwax._base.types import PyTree
 
@@ -74,6 +74,17 @@ def is_never_searched(leaf: PyTree) -> bool:
 def map_models(function: Callable[[PyTree], PyTree], tree: PyTree) -> PyTree:
     """`tree` with each of its outermost models replaced."""
     return jax.tree.map(lambda node: function(node) if is_model(node) else node, keeping_order(tree), is_leaf=is_model)
+
+
+def with_jax_parameters(point: PyTree) -> PyTree:
+    """The point with JAX arrays in its models, whose layers may not work on NumPy's. float64 ones would lose digits."""
+
+    def as_jax(leaf: PyTree) -> PyTree:
+        return jnp.asarray(leaf) if is_float_array(leaf) and leaf.dtype.itemsize <= 4 else leaf
+
+    if not any(map(is_model, jax.tree.leaves(point, is_leaf=is_model))):
+        return point
+    return map_models(lambda model: map_in_order(as_jax, model), point)
 
 
 def with_held(point: PyTree, batch: tuple[int, ...] = ()) -> PyTree:

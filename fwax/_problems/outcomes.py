@@ -69,7 +69,7 @@ def score(outcome: Outcome, sign: np.ndarray) -> jax.Array:
     rows = jnp.reshape(outcome.fun, (len(outcome.fun), -1))
     if sign.ndim and len(sign) != rows.shape[1]:
         raise ValueError(f"maximize has {len(sign)} flags, but the objective returns {rows.shape[1]} values")
-    rows = rows * sign.reshape(1, -1) if np.any(sign < 0) else rows
+    rows = rows * sign.reshape(1, -1) if isinstance(sign, jax.Array) or np.any(sign < 0) else rows
     worst = worst_score(rows.dtype)
     infinite = np.nextafter(worst, 0, dtype=rows.dtype)
     scores = jnp.clip(rows, -worst, infinite)
@@ -106,6 +106,8 @@ def _unmasked(value: Numbers) -> Numbers:
         return [item if isinstance(item, float) else _unmasked(item) for item in value]
     if isinstance(value, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(value), np.nan, value.data) if np.ma.is_masked(value) else value.data
+    if isinstance(value, jax.Array) and value.dtype.itemsize < 4 and jnp.issubdtype(value.dtype, jnp.floating):
+        return value.astype(np.float32)  # NumPy makes no array of a list of these
     return np.nan if type(value).__name__ == "NAType" else value
 
 

@@ -19,7 +19,7 @@ from fwax._base.checks import real_number
 from fwax._base.pytrees import Static, is_traced, keeping_order
 from fwax._base.types import Array, Bounds, Numbers, NumPyOrJax, Point, PyTree
 from fwax._problems.domain import Domain
-from fwax._problems.models import is_held, with_held
+from fwax._problems.models import is_held, with_held, with_jax_parameters
 from fwax._problems.variables import Box, Choice, Flags, Steps, coordinate_of, with_leaf_dtype
 
 # An open side has a wall so far away that only an objective which falls for ever gets there. Its square is finite.
@@ -223,6 +223,10 @@ class Space:
         points = [self.structure.unflatten(row) for row in zip(*columns, strict=True)]
         return list(map(with_held, points)) if self.has_held else points
 
+    def for_user(self, points: Point) -> Point:
+        """Decoded points as a user gets them to keep."""
+        return with_jax_parameters(points) if any(variable.dtype for variable in self.variables) else points
+
     def in_order(self, point: Point) -> Point:
         """A point that has been through JAX, with its dicts back in the user's order, and its held leaves."""
         leaves = jax.tree.leaves(point)
@@ -345,7 +349,10 @@ def _as_numbers(name: str, variable: Variable, value: Numbers, xp: NumPyOrJax) -
     try:
         numbers = xp.asarray(value, float)
     except (TypeError, ValueError):
-        raise ValueError(f"{name} must be numbers of shape {variable.shape}, not {value!r}") from None
+        cure = (
+            "" if jax.tree_util.all_leaves([value]) else "; for a pytree, the bounds need a Box for each of its arrays"
+        )
+        raise ValueError(f"{name} must be numbers of shape {variable.shape}, not {value!r:.80}{cure}") from None
     if numbers.shape != variable.shape:
         raise ValueError(f"{name} has shape {numbers.shape}, but its bounds have shape {variable.shape}")
     return numbers

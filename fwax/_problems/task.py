@@ -32,6 +32,7 @@ class Task:
         target: With the user's sign.
         x0: A position to evaluate first.
         pays_per_point: A row that is not live is a call saved, where a pure function would compute it anyway.
+        direction: If given, it stands in for `maximize`, as the `sign` itself.
     """
 
     space: Space
@@ -44,11 +45,16 @@ class Task:
     target: Numbers = None
     x0: Numbers = None
     pays_per_point: bool = field(default=False, metadata={"static": True})
+    direction: Numbers = None
 
     @property
     def sign(self) -> np.ndarray:
         """The factor that turns each objective into one to minimize."""
-        return np.where(self.maximize, -1, 1).astype(self.space.dtype)
+        return np.where(self.maximize, -1, 1).astype(self.space.dtype) if self.direction is None else self.direction
+
+    def either_way(self) -> "Task":
+        """The same task with its sign as data, so that minimizing and maximizing share their compiled programs."""
+        return replace(self, maximize=False, direction=self.sign)
 
     @property
     def has_own_lengths(self) -> bool:

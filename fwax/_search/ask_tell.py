@@ -249,7 +249,7 @@ class AskTell:
         if not len(out := ledger.places(OUT)):
             raise RuntimeError("tell: no points are waiting for values; call ask before each tell")
         latest = out[ledger.rows.number[out] >= self._last_ask]
-        is_for_all = hasattr(values, "__len__") and np.ndim(values) and len(values) == len(out)
+        is_for_all = hasattr(values, "__len__") and getattr(values, "ndim", 1) and len(values) == len(out)
         return out if is_for_all or not len(latest) else latest
 
     def _scope(self) -> contextlib.AbstractContextManager[object]:
@@ -258,7 +258,7 @@ class AskTell:
     def _decoded(self, places: np.ndarray) -> Point:
         space, x = self._campaign.task.space, self._campaign.ledger.rows.x[places]
         with self._scope():
-            return space.decode_batch(x) if space.is_one_array else space.decode_each(x)
+            return space.decode_batch(x) if space.is_one_array else space.for_user(space.decode_each(x))
 
     def _mind_constraints(self, outcome: Outcome) -> None:
         campaign, shape = self._campaign, self._campaign.search.shape

@@ -143,3 +143,15 @@ def test_a_search_on_a_model_is_logged_resumed_and_pickled(tmp_path):
     assert "layers.layers[0].weight[0,0]" in (tmp_path / "log.csv").read_text()
     half = {"w": jnp.zeros(2, jnp.bfloat16), "flag": True}
     assert_like(pickle.loads(pickle.dumps(fwax.AskTell(x0=half, algorithm=fwax.ShapedFWA()))).ask()[0], half)
+
+
+def test_a_model_that_needs_jax_arrays_can_be_called_in_and_after_a_search():
+    def fun(model):
+        return jnp.sum((jax.lax.map(model, jnp.arange(2)) - 1) ** 2)
+
+    start = eqx.nn.Embedding(2, 1, key=KEY)
+    result = fwax.minimize(fun, x0=start, **DESCENT)
+    assert result.compiled and fun(result.x) == pytest.approx(result.fun, abs=1e-6) and result.fun < fun(start)
+    assert fun(fwax.AskTell(x0=start, **DESCENT).ask()[0]) == fun(start)
+    with pytest.raises(ValueError, match="a Box for each of its arrays"):
+        fwax.Problem(fun, fwax.Box(-1, 1), x0=start)

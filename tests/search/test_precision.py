@@ -163,16 +163,15 @@ def decay_misfit(x):
 
 
 def test_a_diffrax_solve_is_compiled_and_each_failure_costs_one_evaluation(caplog):
-    caplog.set_level("CRITICAL", "jax")
     options = QUICK | {"budget": 200, "x0": [1.0], "catch": eqx.EquinoxRuntimeError}
     result = fwax.minimize(decay_misfit, [(0, 30)], **options)
     assert result.compiled and result.nfev == 200 and 0 < result.nfailed < 100
     assert result.x == pytest.approx(1.5, abs=0.05)
+    assert "callback failed" not in caplog.text
 
 
 @pytest.mark.parametrize("jit", ["auto", True])
-def test_catch_holds_for_a_compiled_objective(caplog, jit):
-    caplog.set_level("CRITICAL", "jax")
+def test_catch_holds_for_a_compiled_objective(jit):
     fun = eqx.filter_jit(lambda x: jax_sphere(eqx.error_if(x, x[0] < 0, "no such state")))
     options = QUICK | {"budget": 60, "x0": [-1, 0], "catch": Exception}
     result, plain = (fwax.minimize(fun, PLANE, jit=each, **options) for each in (jit, False))
@@ -189,3 +188,32 @@ def test_traced_data_is_refused_with_the_cure(transform, in_args):
 
     with pytest.raises(ValueError, match="use fwax.run"):
         transform(fit)(jnp.ones(2))
+
+
+def looped(x):
+    return jax.lax.fori_loop(0, 2, lambda i, total: total + (x[i] - 1.5) ** 2, x[0] * 0)
+
+
+@pytest.mark.parametrize(
+    ("fun", "start"),
+    [(looped, np.zeros(2)), (lambda p: jax_sphere(p["a"].reshape(1)), {"a": jnp.array(0.0)})],
+    ids=["a traced index", "a method of a scalar"],
+)
+def test_code_that_takes_only_jax_arrays_gets_them(fun, start):
+    result = fwax.minimize(fun, x0=start, scale=1, **QUICK)
+    assert result.compiled and result.fun < 1e-6
+
+
+def test_an_objective_that_compiles_in_every_call_draws_one_warning(tmp_path, recwarn):
+    options = QUICK | {"budget": 16, "log": tmp_path / "log.csv"}
+    fwax.minimize(jax.jit(looped), PLANE, **options)
+    assert not recwarn
+    fwax.minimize(looped, PLANE, **options)
+    assert ["compiles again in every call" in str(each.message) for each in recwarn] == [True]
+
+
+@pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16, jnp.float8_e4m3fn])
+def test_a_list_of_narrow_floats_can_be_told(dtype):
+    search = fwax.AskTell(PLANE, **QUICK)
+    search.tell([jnp.array(1.5, dtype) for _ in search.ask()], constraints=[[jnp.array(2, dtype)]])
+    assert (search.result.fun, search.result.violation) == (1.5, 2)

@@ -3,7 +3,7 @@ import threading
 
 import numpy as np
 import pytest
-from helpers import BOX, assert_same_result, jax_sphere, numpy_sphere
+from helpers import BOX, PLANE, QUICK, assert_same_result, compilations, jax_sphere, numpy_sphere
 
 import fwax
 
@@ -38,3 +38,12 @@ def test_ctrl_c_keeps_the_best_so_far(fun):
     signal.signal(signal.SIGINT, previous)
     kept = caught.value.fwax_result
     assert kept.status == fwax.Status.INTERRUPTED and kept.fun == pytest.approx(numpy_sphere(kept.x))
+
+
+def test_maximize_and_target_need_no_new_program(fun):
+    fwax.minimize(fun, PLANE, **QUICK)
+    with compilations() as compiled:
+        near = fwax.minimize(fun, PLANE, target=0.1, **QUICK)
+        far = fwax.minimize(fun, PLANE, maximize=True, target=75, **QUICK)
+    assert not compiled
+    assert near.status == far.status == fwax.Status.TARGET and near.fun <= 0.1 and far.fun >= 75

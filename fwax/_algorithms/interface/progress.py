@@ -77,7 +77,7 @@ def evaluated(task: Task, x: Array, live: Array, outcome: Outcome, foreign: Arra
 
 
 def no_progress(task: Task) -> Progress:
-    sign, dtype, zero = task.sign.flat[0], task.space.dtype, jnp.zeros((), np.int32)
+    sign, dtype, zero = task.sign.ravel()[0], task.space.dtype, jnp.zeros((), np.int32)
     return Progress(
         budget=jnp.asarray(task.budget).astype(np.int32),
         goal=sign * jnp.asarray(0 if task.target is None else task.target).astype(dtype),
@@ -121,7 +121,7 @@ def record(progress: Progress, batch: Evaluated, task: Task, keys: jax.Array | N
         key_words=if_better(words, progress.key_words),
         position=if_better(task.space.domain().clip(x), progress.position),
         score=if_better(score, progress.score),
-        fun=if_better(_unless_nan(fun, task.sign.flat[0] * np.inf), progress.fun),
+        fun=if_better(_unless_nan(fun, task.sign.ravel()[0] * np.inf), progress.fun),
         violation=if_better(0 if violation is None else _unless_nan(violation, np.inf), progress.violation),
     )
 

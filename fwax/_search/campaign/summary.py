@@ -54,6 +54,7 @@ def summarize(campaign: Campaign, unfinished: Status = Status.RUNNING) -> Summar
         table = np.asarray(best.position)[None], np.asarray(best.fun)[None]
         x, fun, violation = task.space.decode_each(table[0])[0], float(best.fun), float(best.violation)  # type: ignore[assignment]
     common["fun_error"] = None if best.fun_error is None else float(best.fun_error)
+    x = task.space.for_user(x)
     result = Result(x, fun, violation, int(progress.nfev), int(progress.nit), status, values, moments, **common)  # type: ignore[arg-type]
     return Summary(result, *table)
 

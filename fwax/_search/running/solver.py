@@ -14,8 +14,9 @@ from fwax._evaluators.comparing import program_in_its_precision
 from fwax._evaluators.compilation import Program, outcome_of
 from fwax._evaluators.evaluator import Evaluator, Finished, Job
 from fwax._evaluators.in_thread import Compiled, InThread
+from fwax._evaluators.jax_reports import minding_compilations, unlogged_callback_errors
 from fwax._evaluators.precision import in_own_precision, run_precision
-from fwax._problems.problem import has_equality, parts_of
+from fwax._problems.problem import has_equality, parts_of, with_task
 from fwax._runs.result import Result, Status
 from fwax._search.arguments import Arguments, checked_task, key_from, precision_scope
 from fwax._search.campaign.campaign import Campaign, Plan
@@ -40,7 +41,8 @@ class Solver:
     """Making one checks the arguments, and `solve` carries them out."""
 
     def __init__(self, given: Arguments) -> None:
-        self._given, self._problem, (task, _, devices) = given, given.problem, parts_of(given.problem)
+        task, _, devices = parts_of(given.problem)
+        self._given, self._problem = given, with_task(given.problem, task.either_way())
         if flag("polish", given.polish) and (task.stochastic or task.noisy):
             raise ValueError("polish=True needs a deterministic objective; leave out polish, or stochastic and noisy")
         self._workers = read_workers(given.workers, given.timeout, given.catch, given.asynchronous)
@@ -60,10 +62,13 @@ class Solver:
         self._watch = Watch(given.max_time, in_own_precision(given.callback), given.progress)
 
     def solve(self) -> Result:
-        given, (task, constraints, _) = self._given, parts_of(self._problem)
+        given, (task, constraints, _) = self._given, parts_of(self._given.problem)
         guard = functools.partial(constraints_at, self._problem, only_guards=True, catch=self._workers.catch)
         with precision_scope(task), contextlib.ExitStack() as self._scopes, contextlib.closing(self._watch):
             task = checked_task(task, given.algorithm, given.budget, given.target, None, self._watch.can_stop)
+            self._saw_calls = self._scopes.enter_context(minding_compilations())
+            if self._workers.catch:
+                self._scopes.enter_context(unlogged_callback_errors())
             has_guard = any(constraint.guards for constraint in constraints)
             self._plan = Plan(
                 given.algorithm, task, key_from(given.seed), bool(given.polish), guard if has_guard else None
@@ -229,6 +234,7 @@ class Solver:
         if finished.aux:
             self._aux.add(finished)
         self._watch.saw_call(finished.seconds)
+        self._saw_calls(len(finished.job.x))
 
     def _result(self, unfinished: Status) -> Result:
         result, x, fun = summarize(self._campaign, unfinished)

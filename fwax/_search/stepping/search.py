@@ -44,7 +44,7 @@ class Search:
         batch: OpenBatch | None = None,
         shape: OutcomeShape | None = None,
     ) -> None:
-        self.algorithm, self.task, self.shape = algorithm, task, shape
+        self.algorithm, self.task, self.shape = algorithm, _shared(task), shape
         self._traits, self._dtype = traits(algorithm), task.space.dtype
         self._stepper: Stepper | None = None
         self._expects_foreign = False
@@ -57,7 +57,8 @@ class Search:
         """A search before its first batch. It goes on from the counters, best point and history of `earlier`."""
         if earlier is not None:
             earlier = with_budget(earlier._replace(swarm=None), task.budget)
-        return cls(algorithm, task, *_opened(algorithm, task, key, earlier))
+        state, batch = _opened(algorithm, _shared(task), key, earlier)
+        return cls(algorithm, task, replace(state, run=_aimed(state.run, task, task.target)), batch)
 
     @property
     def state(self) -> OptimizerState:
@@ -188,12 +189,7 @@ class Search:
         """Go on to another budget and target, and from the counters, best point and history of `since`."""
         state, batch = self.state, None if self.counts.done else self._now[1]
         run = with_budget((state.run if since is None else since)._replace(swarm=state.run.swarm), budget)
-        goal = self._dtype.type(0 if target is None else self.task.sign.flat[0] * target)
-        progress = run.progress._replace(goal=goal, has_goal=np.bool_(target is not None))
-        self.task, state = (
-            replace(self.task, budget=budget, target=target),
-            replace(state, run=run._replace(progress=progress)),
-        )
+        self.task, state = replace(self.task, budget=budget), replace(state, run=_aimed(run, self.task, target))
         self._now = _held(state) if batch is None else Held(state), batch
         if batch is not None and self.at_first_batch and not batch.wanted.any():
             self.begin_again(self.task.x0)
@@ -203,7 +199,7 @@ class Search:
         state = self.state
         self.shape = program.shape if self._traits.models_constraints else OutcomeShape(*program.shape[:2])
         run = state.run._replace(swarm=None) if self.counts.turn == START else state.run
-        inputs = self.algorithm, replace(self.task, budget=None, target=None), state.key, problem
+        inputs = self.algorithm, replace(self.task, budget=None), state.key, problem
         compiled = _hasty_generations if program.is_light and self._is_short_and_small() else _optimised_generations
         run = compiled(*inputs, run, np.int32(generations), Static(program.digest))
         self._now = _held(replace(state, run=run, turn=np.int32(0), told=(), told_count=np.int32(0), room=None)), None
@@ -232,6 +228,16 @@ class Search:
         if batch.outcome is not None and OutcomeShape.of(batch.outcome) != stepper.shape:
             batch = batch._replace(outcome=fitted(batch.outcome, stepper.shape, self._dtype))
         return stepper.tell(held, batch)
+
+
+def _aimed(run: RunState, task: Task, target: float | None) -> RunState:
+    goal = task.space.dtype.type(0 if target is None else task.sign.flat[0] * target)
+    return run._replace(progress=run.progress._replace(goal=goal, has_goal=np.bool_(target is not None)))
+
+
+def _shared(task: Task) -> Task:
+    """The run's progress holds the target. Without it and `maximize`, more runs share their compiled programs."""
+    return replace(task.either_way(), target=None)
 
 
 def _held(state: OptimizerState) -> Held:

@@ -84,7 +84,7 @@ class Stepper:
         self.layout = pausing.layout_of(algorithm, task, state, shape)
         self._x0, self.expects_foreign = state.x0, expects_foreign
         self._packing = Packing.of(self._laid_out(state))
-        constants = jax.tree.map(self._canonical, (algorithm, replace(task, budget=None, target=None, x0=None)))
+        constants = jax.tree.map(self._canonical, (algorithm, replace(task, budget=None, x0=None)))
         self._constants_packing = Packing.of(constants)
         self._constants = jax.device_put(self._constants_packing.pack(constants, np))
         self._programs: dict[tuple[int, int | None], Callable[..., Numbers]] = {}
