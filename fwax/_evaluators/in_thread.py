@@ -10,7 +10,7 @@ import numpy as np
 from fwax._evaluators.calls import Caller, Catch, Returned, calls_for, describe_failure
 from fwax._evaluators.compilation import Program, outcome_of
 from fwax._evaluators.evaluator import Finished, Job
-from fwax._evaluators.precision import comes_from_jax
+from fwax._evaluators.precision import comes_from_jax, run_precision
 from fwax._problems.outcomes import Outcome
 from fwax._problems.problem import Problem, task_of
 
@@ -61,10 +61,12 @@ class InThread(_Queue):
                     if clock() >= due:
                         break
             else:
-                for point in self._space.decode_each(x):
-                    returned.append(caller(point))
-                    if clock() >= due:
-                        break
+                points = self._space.decode_each(x)
+                with run_precision().watching_series() as watcher:
+                    for point in points:
+                        returned.append(caller(point))
+                        if clock() >= due or (watcher is not None and watcher.saw_jax):
+                            break
         except caller.catch as error:
             failure, self.failed_in_jax = describe_failure(error), comes_from_jax(error)
         except BaseException as error:  # raised again once the values before it are safe

@@ -1,14 +1,14 @@
 """Looks at a function's JAX operations for those that float64 turns into others, and does not merely round better."""
 
+import contextlib
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, TypeVar
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import jax
 import numpy as np
 from jax.extend import core
 
-T = TypeVar("T")
 _WRAPPING = frozenset({"mul", "shift_left", "integer_pow", "pow", "reduce_prod", "cumprod", "dot_general"})
 
 with jax.core.eval_context(), core.take_current_trace() as _eager:
@@ -39,17 +39,15 @@ class Watcher(_Eager):
 
     __hash__ = object.__hash__
 
-    def call(self, function: Callable[..., T], arguments: Sequence[object], key: object) -> T:
+    @contextlib.contextmanager
+    def watching(self, key: object) -> Iterator[None]:
         """`key` is the call's own, or None."""
         self.saw_jax, self.fresh = False, {} if key is None else {id(key): key}
         # flax lets a module change only under the trace that made it. But if the watcher equals that one, `jit`
         # would go past it to the programs that it has cached, so this call gets a cache of its own.
         self._passes_for_eager = "flax" in sys.modules
-        with core.set_current_trace(self):
-            if not self._passes_for_eager:
-                return function(*arguments)
-            with _cached_apart(True):
-                return function(*arguments)
+        with core.set_current_trace(self), _cached_apart(self._passes_for_eager):
+            yield
 
     def process_primitive(self, primitive: core.Primitive, args: Sequence[Any], params: dict[str, Any], /) -> Any:
         self.saw_jax, is_fresh = True, [id(each) in self.fresh for each in args]

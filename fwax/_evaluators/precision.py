@@ -11,7 +11,7 @@ import re
 import threading
 import traceback
 from collections.abc import Callable, Iterator
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -43,9 +43,11 @@ class Precision:
         self.is_raised, self.is_lowered, self.has_unwatched, self.calls_with_jax = is_raised, False, False, 0
         self._raised_in_both: set[str] = set()
         self._watchers: dict[int, Watcher] = {}
+        self._standing: Watcher | None = None
+        self._beneath: Any = None  # the trace that the standing watcher has replaced
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_watchers": {}}
+        return vars(self) | {"_watchers": {}, "_standing": None, "_beneath": None}
 
     @property
     def is_in_doubt(self) -> bool:
@@ -75,6 +77,24 @@ class Precision:
         finally:
             forget_conversions()
 
+    @contextlib.contextmanager
+    def watching_series(self) -> Iterator[Watcher | None]:
+        """Until a run is seen to use JAX, one watcher stands over many calls, which is quicker.
+
+        The calls must have no key and be in this thread, and the series must end once the watcher `saw_jax`.
+        """
+        if not self.is_in_doubt or self.calls_with_jax:
+            yield None
+            return
+        with core.take_current_trace() as self._beneath:
+            pass
+        self._standing = watcher = self._watcher()
+        try:
+            with watcher.watching(None):
+                yield watcher
+        finally:
+            self._standing, self.calls_with_jax = None, self.calls_with_jax + watcher.saw_jax
+
     def call(self, function: Callable[..., T], point: Point, spare: Point, rest: tuple[object, ...], key: object) -> T:
         """`function(point, *rest)`. If float64 changes it, it is called again, at `spare`, a copy of the point.
 
@@ -82,10 +102,10 @@ class Precision:
             key: The fresh key among `rest`, or None.
         """
         if self.is_lowered:
-            with jax.enable_x64(False):
+            with jax.enable_x64(False), self._unwatched():
                 return function(point, *rest)
         try:
-            return self._watched(function, point, rest, key)
+            return function(point, *rest) if self._standing else self._watched(function, point, rest, key)
         except OtherFunction:
             failure = None
         except Exception as error:
@@ -99,12 +119,20 @@ class Precision:
         if count > _ALL_WATCHED and count & (count - 1):
             self.calls_with_jax, self.has_unwatched = count + 1, True
             return function(point, *rest)
-        if (watcher := self._watchers.get(thread := threading.get_ident())) is None:
-            watcher = self._watchers[thread] = Watcher()
+        watcher = self._watcher()
         try:
-            return watcher.call(function, (point, *rest), key)
+            with watcher.watching(key):
+                return function(point, *rest)
         finally:
             self.calls_with_jax += watcher.saw_jax
+
+    def _unwatched(self) -> contextlib.AbstractContextManager[object]:
+        return core.set_current_trace(self._beneath) if self._standing else contextlib.nullcontext()
+
+    def _watcher(self) -> Watcher:
+        if (watcher := self._watchers.get(thread := threading.get_ident())) is None:
+            watcher = self._watchers[thread] = Watcher()
+        return watcher
 
     def _call_again(
         self, function: Callable[..., T], point: Point, rest: tuple[object, ...], failure: type | None
@@ -117,7 +145,7 @@ class Precision:
             )
         fails_alike = False
         try:
-            with self.own():
+            with self.own(), self._unwatched():
                 return function(point, *rest)
         except Exception as error:
             fails_alike = type(error) is failure
@@ -129,7 +157,7 @@ class Precision:
 
     def _may_be_due_to_float64(self, error: Exception) -> bool:
         """An error that the user's code raises itself, or that compiled code raises as it runs, is a real failure."""
-        if self.calls_with_jax and _NAMES_A_DTYPE.search(str(error)):
+        if (self.calls_with_jax or (self._standing and self._standing.saw_jax)) and _NAMES_A_DTYPE.search(str(error)):
             return True
         return not isinstance(error, RuntimeError | jax.errors.TracerArrayConversionError) and comes_from_jax(error)
 

@@ -168,9 +168,9 @@ class Space:
 
     def numbers(self, x: Numbers, xp: NumPyOrJax = np) -> Numbers:
         """The numbers that positions (..., D) stand for."""
-        log, integer = self.flags("log"), self.flags("integer")
-        if log is False and integer is False:
+        if not any(v.log or v.integer or v.step for v in self.variables):
             return x
+        log, integer = self.flags("log"), self.flags("integer")
         wide = functools.partial(_broadcast_like, x, xp)
         if log is not False:
             x = xp.where(log, xp.exp(xp.where(log, x, 0)), x)
@@ -307,7 +307,7 @@ class Space:
 
 
 def _as_leaf(piece: Numbers, dtype: str, xp: NumPyOrJax) -> Numbers:
-    if dtype in ("", "any", piece.dtype.name):
+    if dtype in ("", "any") or dtype == piece.dtype.name:
         return piece
     largest = float(jnp.finfo(jnp.dtype(dtype)).max)
     return xp.clip(piece, -largest, largest).astype(jnp.dtype(dtype))

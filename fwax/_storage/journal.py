@@ -1,8 +1,6 @@
 """A campaign's log, together with the receipts by which a checkpoint knows how much of it is taken into account."""
 
-import contextlib
-import time
-from collections.abc import Iterator
+from collections.abc import Callable
 
 import numpy as np
 
@@ -22,24 +20,18 @@ class Journal:
         self.log, self._space = log, space
         self._receipts, self._waiting = None if receipts is None else [receipts], list[Line]()
 
-    @contextlib.contextmanager
-    def entry(
-        self, x: np.ndarray, outcome: Outcome, failed: bool, seconds: float, sent: np.ndarray | None = None
-    ) -> Iterator[None]:
-        """Log evaluations, which the block takes into account. It runs even if the disk is full.
-
-        Args:
-            seconds, sent: How long each call took, or else when its point went out.
-        """
-        times = np.full(len(x), seconds) if sent is None else np.maximum(time.time() - sent, 0)
-        lines = lines_of(self._space.numbers(x), outcome, times, failed)
+    def enter(
+        self, x: np.ndarray, outcome: Outcome, failed: bool, seconds: list[float], take: Callable[[], None]
+    ) -> None:
+        """Log evaluations, and then `take` them into account, even if the disk is full."""
+        lines = lines_of(self._space.numbers(x), outcome, seconds, failed)
         try:
             self.log.write(lines)
         except OSError as error:
             error.add_note(f"fwax has kept the values, and adds them to {self.log.path} with the next ones")
             raise
         finally:
-            yield
+            take()
             self.add_receipts(lines)
 
     def add_receipts(self, lines: list[Line]) -> None:

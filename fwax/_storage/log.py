@@ -31,12 +31,12 @@ class Line(NamedTuple):
     seconds: float
 
 
-def lines_of(numbers: np.ndarray, outcome: Outcome, seconds: np.ndarray, failed: bool) -> list[Line]:
+def lines_of(numbers: np.ndarray, outcome: Outcome, seconds: list[float], failed: bool) -> list[Line]:
     tables: list[list[list[float]]] = [
         [[]] * len(numbers) if table is None or failed else table.reshape(len(numbers), -1).astype(float).tolist()
         for table in (outcome.fun, outcome.constraints, outcome.equalities)
     ]
-    return list(map(Line, numbers.tolist(), zip(*tables, strict=True), seconds.tolist()))
+    return list(map(Line, numbers.tolist(), zip(*tables, strict=True), seconds))
 
 
 class Log:
@@ -53,6 +53,7 @@ class Log:
         self.unwritten: list[Line] = []
         self._widths: tuple[int, ...] = (1 + several, 0, 0)
         self._has_options, self._index = any(column.options for column in self._columns), list[str]()
+        self._is_plain = all(each.coordinate == place and not each.integer for place, each in enumerate(self._columns))
         self._last_seen: tuple[int, ...] = ()
         self._has_rows, self._synced = False, 0.0
         self.path.parent.mkdir(parents=True, exist_ok=True)
@@ -98,7 +99,8 @@ class Log:
         return csv_text(rows) if self._has_options else "".join(",".join(map(str, row)) + "\n" for row in rows)
 
     def _cells(self, line: Line) -> list[str | float]:
-        cells = [""] * len(self._index) + [column.cell(line.numbers[column.coordinate]) for column in self._columns]
+        own = line.numbers if self._is_plain else [each.cell(line.numbers[each.coordinate]) for each in self._columns]
+        cells: list[str | float] = [*[""] * len(self._index), *own]
         for numbers, width in zip(line.measured, self._widths, strict=True):
             cells += [*numbers, *[""] * (width - len(numbers))]
         return [*cells, "" if line.seconds != line.seconds else round(line.seconds, 6)]

@@ -1,6 +1,7 @@
 """Carries points between the algorithm and the ledger. `minimize`, `pareto` and `AskTell` all stand on it."""
 
-import contextlib
+import functools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -102,15 +103,16 @@ class Campaign:
         if self.journal is None:
             self._take(finished)
             return
-        job, seconds, rows = finished.job, finished.seconds, self.ledger.rows
-        sent = rows.sent[rows.number.searchsorted(job.tickets)] if np.isnan(seconds) else None
-        with self.journal.entry(job.x, finished.outcome, bool(finished.failure), seconds, sent):
-            self._take(finished)
+        job, outcome, each = finished[:3]
+        seconds = self.ledger.seconds_out(job) if math.isnan(each) else [each] * len(job.x)
+        self.journal.enter(job.x, outcome, bool(finished.failure), seconds, functools.partial(self._take, finished))
 
     def tell_unasked(self, x: np.ndarray, outcome: Outcome) -> None:
         """Its line in the log has no seconds, which shows that it cost no budget."""
-        with self.journal.entry(x, outcome, False, np.nan) if self.journal else contextlib.nullcontext():
+        if self.journal is None:
             self.add_known(x, outcome)
+        else:
+            self.journal.enter(x, outcome, False, [math.nan] * len(x), functools.partial(self.add_known, x, outcome))
 
     def add_known(self, x: np.ndarray, outcome: Outcome) -> None:
         """Take in evaluations that cost no budget."""
@@ -268,10 +270,16 @@ class Campaign:
         self.add_points(untried_points(self.task.space, self.ledger, best, count, self._random()), UNTRIED)
 
     def _take(self, finished: Finished) -> None:
-        places, self._is_current = self.ledger.record(finished), False
+        was_current, self._is_current = self._is_current, False
+        places = self.ledger.record(finished)
         slots, outcome = self.ledger.rows.slot[places], finished.outcome
         if np.count_nonzero(own := self._are_free(slots)) == len(own):
             self.search.tell(slots, outcome)
+            # In the midst of a batch nothing else has changed, unless points are being looked up.
+            has_lookups = self.ledger.known_count or len(self.ledger.unshown.x)
+            self._is_current = was_current and not (
+                has_lookups or self.search.open_batch().is_full or self._is_cut_short()
+            )
             return
         if own.any():
             self.search.tell(slots[own], outcome.take(own))

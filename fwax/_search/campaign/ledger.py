@@ -143,6 +143,9 @@ class Ledger:
         rows = self.rows
         return Job(rows.x[places], None if rows.keys is None else rows.keys[places], rows.number[places])
 
+    def seconds_out(self, job: Job) -> list[float]:
+        return np.maximum(time.time() - self.rows.sent[self.rows.number.searchsorted(job.tickets)], 0).tolist()
+
     def recall(self) -> None:
         """Queue again the points that were out when a run ended."""
         self.rows.status[self.places(OUT)] = QUEUED
