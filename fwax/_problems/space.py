@@ -8,7 +8,7 @@ steps where there are steps, and not rounded.
 import functools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import jax
@@ -19,7 +19,7 @@ from fwax._base.checks import real_number
 from fwax._base.pytrees import Static, is_traced, keeping_order
 from fwax._base.types import Array, Bounds, Numbers, NumPyOrJax, Point, PyTree
 from fwax._problems.domain import Domain
-from fwax._problems.models import is_held, with_held, with_jax_parameters
+from fwax._problems.models import is_float_array, is_held, with_held, with_jax_parameters
 from fwax._problems.variables import Box, Choice, Flags, Steps, coordinate_of, with_leaf_dtype
 
 # An open side has a wall so far away that only an objective which falls for ever gets there. Its square is finite.
@@ -255,6 +255,24 @@ class Space:
                 _check_inside("x0" + jax.tree_util.keystr(path), variable, *table)
         return self.position(numbers, xp).astype(self.precision if xp is np else self.dtype)
 
+    def with_dtypes_of(self, x0: Point) -> "Space":
+        """Where `x0` has 16-bit floats, so has every point. Those limits are rounded inwards, to hold after a cast."""
+        if not any(map(_is_narrow, jax.tree.leaves(x0))):
+            return self
+        self.numbers_of(x0, "x0", jnp)
+        variables, tables = [], []
+        for (variable, limits), leaf in zip(self._pieces(self.limits), self._matched(x0)[0], strict=True):
+            if _is_narrow(leaf) and not (variable.options or variable.integer or variable.step):
+                variable = variable._replace(dtype=leaf.dtype.name)
+                limits = limits if is_traced(limits) else _inwards(limits, leaf.dtype)
+            variables.append(variable)
+            tables.append(limits.reshape(2, -1))
+        if is_traced(self.limits):
+            return replace(self, variables=tuple(variables))
+        limits = np.concatenate(tables, axis=1)
+        limits32 = np.where(limits == self.limits, self.limits32, limits).astype(np.float32)
+        return replace(self, limits=limits, limits32=limits32, variables=tuple(variables))
+
     def lengths(self, scale: Numbers) -> Array:
         """`scale=` as a length per coordinate: from one number, or from a pytree like the bounds."""
         xp = jnp if is_traced(scale) else np
@@ -304,6 +322,17 @@ class Space:
         # The copy keeps an objective that writes into its argument away from our records.
         for variable, piece in self._pieces(self.numbers(x).copy() if xp is np else self.numbers(x, xp)):
             yield variable, piece.astype(int) if variable.integer is True else _as_leaf(piece, variable.dtype, xp)
+
+
+def _is_narrow(leaf: PyTree) -> bool:
+    return is_float_array(leaf) and leaf.dtype.itemsize < 4
+
+
+def _inwards(limits: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        nearest = limits.astype(dtype)
+    is_outside = np.stack([nearest[0].astype(float) < limits[0], nearest[1].astype(float) > limits[1]])
+    return np.where(is_outside, np.nextafter(nearest, nearest[::-1]), nearest).astype(float)
 
 
 def _as_leaf(piece: Numbers, dtype: str, xp: NumPyOrJax) -> Numbers:

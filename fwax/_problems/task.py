@@ -110,7 +110,7 @@ def make_task(
     dtype: DType | None = None,
 ) -> Task:
     """Without `bounds`, the space is that of `x0`."""
-    space = make_space(*open_bounds(x0, dtype)) if bounds is None else make_space(bounds, dtype)
+    space = make_space(*open_bounds(x0, dtype)) if bounds is None else make_space(bounds, dtype).with_dtypes_of(x0)
     tolerance = real_number("tolerance", tolerance, least=0)
     kinds = flags("maximize", maximize), flag("stochastic", stochastic), flag("noisy", noisy)
     return Task(space, tolerance, *kinds, scale=None if scale is None else space.lengths(scale))

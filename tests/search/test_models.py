@@ -155,3 +155,14 @@ def test_a_model_that_needs_jax_arrays_can_be_called_in_and_after_a_search():
     assert fun(fwax.AskTell(x0=start, **DESCENT).ask()[0]) == fun(start)
     with pytest.raises(ValueError, match="a Box for each of its arrays"):
         fwax.Problem(fun, fwax.Box(-1, 1), x0=start)
+
+
+@pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
+def test_narrow_leaves_keep_their_dtype_inside_bounds(dtype):
+    def fun(p):
+        assert p["w"].dtype == dtype and all(0.3 <= float(w) <= 0.7 for w in p["w"])
+        return float(p["w"][0]) - float(p["w"][1]) + p["b"] ** 2
+
+    bounds, start = {"w": fwax.Box(0.3, 0.7, (2,)), "b": (-1, 1)}, {"w": jnp.full(2, 0.5, dtype), "b": 1.0}
+    result = fwax.minimize(fun, bounds, x0=start, **QUICK)
+    assert result.fun == fun(result.x) < -0.38
