@@ -59,10 +59,21 @@ class Fit(NamedTuple):
     upper: np.ndarray
 
 
-def make_fit(name, instance):
+class Data(NamedTuple):
+    """A curve, the data to fit it to, their least sum of squares, and the box."""
+
+    curve: Any
+    t: np.ndarray
+    y: np.ndarray
+    least: float
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+def make_data(name, instance, curves=CURVES):
     """Each instance has its own parameters, noise and box. The least sum is Levenberg-Marquardt's from the truth."""
-    curve, typical, (first, last), noise = CURVES[name]
-    rng = np.random.default_rng([instance, list(CURVES).index(name)])
+    curve, typical, (first, last), noise, box, *_ = *curves[name], None
+    rng = np.random.default_rng([instance, list(curves).index(name)])
     truth = typical * rng.uniform(0.9, 1.1, len(typical))
     t = np.geomspace(first, last, 50) if 0 < 1_000 * first < last else np.linspace(first, last, 50)
     y = curve(truth, t) + noise * np.std(curve(truth, t)) * rng.normal(size=len(t))
@@ -70,9 +81,15 @@ def make_fit(name, instance):
     found = least_squares(lambda shares: curve(shares * truth, t) - y, np.ones(len(truth)), method="lm", **tight)
     # NIST's starting values, which set the box, are often a few times too large.
     far = 10 * found.x * truth * 4 ** rng.uniform(size=len(truth))
+    lower, upper = (np.minimum(far, 0), np.maximum(far, 0)) if box is None else np.array(box, float).T
+    return Data(curve, t, y, 2 * found.cost, lower, upper)
+
+
+def make_fit(name, instance):
+    curve, t, y, least, lower, upper = make_data(name, instance)
 
     def excess(rows):
         with np.errstate(all="ignore"):
-            return np.sum((curve(rows.T[..., None], t) - y) ** 2, axis=1) / (2 * found.cost) - 1
+            return np.sum((curve(rows.T[..., None], t) - y) ** 2, axis=1) / least - 1
 
-    return Fit(excess, np.minimum(far, 0), np.maximum(far, 0))
+    return Fit(excess, lower, upper)

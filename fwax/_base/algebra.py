@@ -57,6 +57,35 @@ def solve_definite(matrix: jax.Array, side: jax.Array) -> jax.Array:
     return lax.platform_dependent(matrix, side[:, None], tpu=solve_by_eliminating, default=by_cholesky)[:, 0]
 
 
+@jax.jit
+def inverse_definite(matrix: jax.Array) -> jax.Array:
+    """The inverse of a positive definite matrix."""
+
+    def by_cholesky(matrix: jax.Array) -> jax.Array:
+        factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+        return jax.scipy.linalg.cho_solve((factor, True), jnp.eye(len(matrix), dtype=matrix.dtype))
+
+    if len(matrix) <= _LARGEST_TINY_SIDE:
+        return inverse_by_sweeping(matrix)
+    return lax.platform_dependent(matrix, tpu=inverse_by_sweeping, default=by_cholesky)
+
+
+def inverse_by_sweeping(matrix: jax.Array) -> jax.Array:
+    """Goodnight's sweep operator (1979), on each variable in turn."""
+    index = jnp.arange(len(matrix), dtype=np.int32)
+
+    def sweep(place: jax.Array, table: jax.Array) -> jax.Array:
+        row, is_it = (
+            lax.dynamic_index_in_dim(table, place, keepdims=False, allow_negative_indices=False),
+            index == place,
+        )
+        pivot = lax.dynamic_index_in_dim(row, place, allow_negative_indices=False)
+        row = jnp.where(is_it, -1, row)
+        return jnp.where(is_it[:, None] | is_it[None], 0, table) - (row / pivot)[:, None] * row[None]
+
+    return -lax.fori_loop(0, len(matrix), sweep, matrix)
+
+
 def solve_by_factoring(matrix: jax.Array, sides: jax.Array) -> jax.Array:
     """Factoring the matrix with the sides beside it also permutes them and does the forward substitution."""
     upper, halfway = jnp.split(lax.linalg.lu(jnp.concatenate([matrix, sides], axis=1))[0], [len(matrix)], axis=1)

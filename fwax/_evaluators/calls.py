@@ -16,6 +16,16 @@ from fwax._evaluators.precision import run_precision
 from fwax._problems.constraints import Constraint, constraint_values, has_booleans, judged, warn_of_booleans
 from fwax._problems.outcomes import Outcome, objective_values, value_and_aux
 from fwax._problems.problem import Problem, parts_of
+from fwax._problems.residuals import (
+    Form,
+    arrays_in,
+    changed_count,
+    is_failure,
+    raveled,
+    stacked,
+    sum_of_squares,
+    with_residuals,
+)
 
 Catch = tuple[type[BaseException], ...]
 
@@ -28,6 +38,11 @@ class Call(NamedTuple):
     rows: tuple[int, ...] = ()
 
 
+class _Residuals(NamedTuple):
+    arrays: PyTree
+    rows: tuple[int, ...]
+
+
 # What one call gave: the objective's value and `aux`, each constraint's quantity, whether any was True or False,
 # and whether the functions needed the precision of the user's own program.
 Returned = tuple[Numbers, PyTree, Sequence[np.ndarray], bool, bool]
@@ -38,13 +53,15 @@ class Caller:
 
     Attributes:
         used_jax: While this is not None, it notes whether every function took or gave a JAX array.
+        form: That of the residuals, once a call has given some.
     """
 
     def __init__(self, problem: Problem, several: bool, catch: Catch = (), used_jax: bool | None = None) -> None:
         task, self.constraints, _ = parts_of(problem)
         self.fun, self.args, self.batched = problem.fun, problem.args, problem.batched
         self.several, self.catch, self.tolerance = several, catch, float(task.tolerance)
-        self.has_aux = problem.has_aux
+        self.has_aux, self._gives_residuals, self._is_fit = problem.has_aux, task.residuals, task.is_fit
+        self.form: Form | None = None
         self.used_jax = used_jax
         self._precision = run_precision()
         self._as_jax: tuple[
@@ -57,10 +74,16 @@ class Caller:
         value = self._call(self.fun, _copy(point) if self.constraints else point, args, key)
         value, aux = value_and_aux(value) if self.has_aux else (value, None)
         aux = aux if aux is None else _copy(aux)
-        if rows or self.several or not isinstance(value, float):
+        if self._gives_residuals:
+            value = _Residuals(arrays_in(value, np), rows)
+        elif rows or self.several or not isinstance(value, float):
             value = objective_values(value, np, rows, self.several)
         quantities, booleans = self.quantities(self.constraints, point, rows) if self.constraints else ((), False)
         return value, aux, quantities, booleans, self._precision.is_lowered
+
+    def expecting(self, form: Form | None) -> "Caller":
+        self.form = form
+        return self
 
     def quantities(
         self, constraints: Sequence[Constraint], point: Point, rows: tuple[int, ...]
@@ -77,14 +100,15 @@ class Caller:
         if self.several and len({value.shape[-1] for value in values}) > 1:
             raise ValueError("the objective must return the same number of values at every point")
         join = np.concatenate if self.batched else np.array
-        fun = join(values, dtype=float)
+        rows = self._table_of(values) if isinstance(values[0], _Residuals) else None
+        fun = join(values, dtype=float) if rows is None else sum_of_squares(rows)
         if not self.constraints:
-            return Outcome(fun)
+            return Outcome(fun) if rows is None else with_residuals(Outcome(fun), rows, self._is_fit)
         if any(booleans):
             warn_of_booleans()
         columns = zip(constraints or self.constraints, zip(*quantities, strict=True), strict=True)
         tables = [(each.limits, join(_evened(each, column), dtype=float)) for each, column in columns]
-        return judged(fun, tables, self.tolerance)
+        return with_residuals(judged(fun, tables, self.tolerance), rows, self._is_fit)
 
     def aux(self, calls: Sequence[Returned]) -> list[PyTree]:
         """Each point's `aux`. A batch's is cut up along the leading axis of its leaves."""
@@ -92,7 +116,19 @@ class Caller:
             return []
         if not self.batched:
             return [aux for _, aux, *_ in calls]
-        return [_copy(_row_of(aux, row, len(values))) for values, aux, *_ in calls for row in range(len(values))]
+        sized = ((values.rows[0] if self._gives_residuals else len(values), aux) for values, aux, *_ in calls)
+        return [_copy(_row_of(aux, row, size)) for size, aux in sized for row in range(size)]
+
+    def _table_of(self, calls: Sequence["_Residuals"]) -> np.ndarray:
+        rows = []
+        for arrays, batch in calls:
+            flat, form = raveled(arrays, np, batch)
+            rows.extend(flat := np.atleast_2d(flat).astype(float))
+            if not all(map(is_failure, flat)):
+                if self.form not in (None, form) and self.form is not None and self.form.outline != form.outline:
+                    raise changed_count(self.form.outline, form.outline)
+                self.form = form
+        return stacked(rows)
 
     def _quantity(self, constraint: Constraint, point: Point, rows: tuple[int, ...]) -> Numbers:
         if rows and not constraint.takes_batch:  # SciPy's objects take one point at a time

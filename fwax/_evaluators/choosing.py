@@ -31,8 +31,7 @@ class Workers(NamedTuple):
     catch: Catch
     at_once: int | None
 
-    def evaluator(self, problem: Problem, several: bool, one_by_one: bool) -> Evaluator:
-        caller = Caller(problem, several, self.catch)
+    def evaluator(self, problem: Problem, caller: Caller, one_by_one: bool) -> Evaluator:
         if self.executor is not None:
             return OnExecutor(problem, caller, self.executor)
         if self.processes:

@@ -12,6 +12,8 @@ from fwax._base.products import dot
 from fwax._base.pytrees import Static
 from fwax._base.types import Numbers, NumPyOrJax, Point, Scalar
 from fwax._problems.outcomes import Outcome, objective_values, real_array
+from fwax._problems.residuals import sum_of_squares, told_rows, with_residuals
+from fwax._problems.task import Task
 
 Constraints: TypeAlias = Any  # a function, one of SciPy's objects or dicts, or a list of these
 
@@ -202,7 +204,7 @@ def told_outcome(
     constraints: Numbers,
     equalities: Numbers,
     several: bool,
-    tolerance: Scalar,
+    task: Task,
     xp: NumPyOrJax = np,
     source: str = "tell",
 ) -> Outcome:
@@ -219,9 +221,14 @@ def told_outcome(
             raise ValueError(f"{source}: got {len(table)} {name} for the {count} points; use NaN for failures")
         return table
 
-    fun = objective_values(per_point("values", values), xp, (count,), several)
+    rows = told_rows(values, count, xp, source).astype(float) if task.residuals else None
+    fun = (
+        objective_values(per_point("values", values), xp, (count,), several)
+        if rows is None
+        else sum_of_squares(rows, xp)
+    )
     inequalities, gaps = (
         None if given is None else constraint_values(per_point(name, given), xp, (count,))
         for name, given in (("constraints", constraints), ("equalities", equalities))
     )
-    return constrained(fun, inequalities, gaps, tolerance, xp)
+    return with_residuals(constrained(fun, inequalities, gaps, task.tolerance, xp), rows, task.is_fit)

@@ -18,6 +18,7 @@ class Outcome(NamedTuple):
         violation: How far the point is from meeting all constraints. This alone decides feasibility.
         constraints, equalities: Each one's own value: at most 0, and near 0, where it is met. NaN if unknown.
         skipped: The objective was not called here, so the point costs no budget.
+        residuals: Those whose squares add up to `fun`. NaN if unknown, as for a point from a log.
     """
 
     fun: Numbers
@@ -25,6 +26,7 @@ class Outcome(NamedTuple):
     constraints: Numbers = None
     equalities: Numbers = None
     skipped: Numbers = None
+    residuals: Numbers = None
 
     def take(self, rows: Numbers) -> "Outcome":
         return Outcome(*(None if table is None else table[rows] for table in self))
@@ -37,21 +39,22 @@ class OutcomeShape(NamedTuple):
     constrained: bool = False
     constraints: int = 0
     equalities: int = 0
+    residuals: int = 0
 
     @classmethod
     def of(cls, outcome: Outcome) -> "OutcomeShape":
-        widths = (0 if table is None else table.shape[1] for table in (outcome.constraints, outcome.equalities))
+        tables = outcome.constraints, outcome.equalities, outcome.residuals
+        widths = (0 if table is None else table.shape[1] for table in tables)
         return cls(outcome.fun.shape[1:], outcome.violation is not None, *widths)
 
     def blank(self, rows: int, dtype: DType) -> Outcome:
-        return Outcome(
-            np.full((rows, *self.objectives), np.nan, dtype),
-            np.zeros(rows, dtype) if self.constrained else None,
-            *(
-                np.full((rows, width), np.nan, dtype) if width else None
-                for width in (self.constraints, self.equalities)
-            ),
+        constraints, equalities, residuals = (
+            np.full((rows, width), np.nan, dtype) if width else None
+            for width in (self.constraints, self.equalities, self.residuals)
         )
+        violation = np.zeros(rows, dtype) if self.constrained else None
+        fun = np.full((rows, *self.objectives), np.nan, dtype)
+        return Outcome(fun, violation, constraints, equalities, residuals=residuals)
 
 
 def worst_score(dtype: DType) -> np.floating:
@@ -97,6 +100,7 @@ def real_array(returned: Numbers, xp: NumPyOrJax, source: str = "the objective")
     is_complex = isinstance(returned, complex) or getattr(getattr(returned, "dtype", None), "kind", "") == "c"
     what = "a complex number" if is_complex else f"{returned!r:.80} ({type(returned).__name__})"
     what += "; NaN marks a failure" * ("None" in what)
+    what += "; for a pytree of residuals pass residuals=True" * (source == "the objective" and type(returned) is dict)
     is_pair = source == "the objective" and isinstance(returned, tuple) and len(returned) == 2
     raise TypeError(f"{source} must give real numbers, not {what}" + "; for (value, aux) pass has_aux=True" * is_pair)
 
@@ -136,7 +140,7 @@ def objective_values(returned: Numbers, xp: NumPyOrJax, batch: tuple[int, ...], 
     if not several and math.prod(each) != 1:
         raise ValueError(
             f"the objective must return one number, but returned a vector of shape {each}; "
-            "sum it, or use fwax.pareto for several objectives"
+            "pass residuals=True to minimize the sum of its squares, sum it, or use fwax.pareto for several objectives"
         )
     return values if several else values.reshape(batch)
 
@@ -146,6 +150,6 @@ def fitted(outcome: Outcome, shape: OutcomeShape, dtype: DType) -> Outcome:
     blank = shape.blank(len(outcome.fun), dtype)
     parts = (
         stand_in if stand_in is None or part is None or part.shape != stand_in.shape else part
-        for part, stand_in in zip(outcome[:4], blank[:4], strict=True)
+        for part, stand_in in zip(outcome, blank, strict=True)
     )
-    return Outcome(*parts, outcome.skipped)  # type: ignore[call-arg]
+    return Outcome(*parts)._replace(skipped=outcome.skipped)

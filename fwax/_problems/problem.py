@@ -34,6 +34,7 @@ class Problem:
         batched: `fun` and constraint functions take a leading axis of points.
         stochastic: `fun` takes a fresh JAX key as its last argument.
         noisy: The value at a point varies from call to call.
+        residuals: `fun` returns an array or a pytree of residuals, and the sum of their squares is minimized.
         has_aux: `fun` returns `(value, aux)`, and a result has the best point's `aux`.
         dtype: float32 or float64. By default JAX's precision setting decides.
         devices: Share each batch of evaluations among these devices.
@@ -67,13 +68,14 @@ class Problem:
         batched: bool = False,
         stochastic: bool = False,
         noisy: bool = False,
+        residuals: bool = False,
         has_aux: bool = False,
         dtype: DType | None = None,
         devices: Sequence[jax.Device] | None = None,
     ) -> None:
         if not callable(fun):
             raise ValueError(f"fun must be a function, not {fun!r}")
-        kinds = {"maximize": maximize, "stochastic": stochastic, "noisy": noisy}
+        kinds = {"maximize": maximize, "stochastic": stochastic, "noisy": noisy, "residuals": residuals}
         task = make_task(bounds, x0=x0, scale=scale, tolerance=tolerance, dtype=dtype, **kinds)  # type: ignore[arg-type]
         self.__dict__.update(
             fun=fun,

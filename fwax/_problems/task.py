@@ -16,6 +16,7 @@ from fwax._problems.starts import open_bounds
 DEFAULT_TOLERANCE = 1e-6
 # With no scale, an open coordinate is taken to range over this much, or over its size in x0 if that is more.
 _OPEN_WIDTH = 5.0
+_MOST_FITTED_VARIABLES = 2_000
 
 
 @jax.tree_util.register_dataclass
@@ -33,6 +34,7 @@ class Task:
         x0: A position to evaluate first.
         pays_per_point: A row that is not live is a call saved, where a pure function would compute it anyway.
         direction: If given, it stands in for `maximize`, as the `sign` itself.
+        residuals: The objective returns residuals, whose squares are summed.
     """
 
     space: Space
@@ -46,6 +48,12 @@ class Task:
     x0: Numbers = None
     pays_per_point: bool = field(default=False, metadata={"static": True})
     direction: Numbers = None
+    residuals: bool = field(default=False, metadata={"static": True})
+
+    @property
+    def is_fit(self) -> bool:
+        """Whether the run keeps each residual. Noise hides their slopes, and very many slopes do not fit in memory."""
+        return self.residuals and not (self.noisy or self.stochastic) and self.space.dim <= _MOST_FITTED_VARIABLES
 
     @property
     def sign(self) -> np.ndarray:
@@ -106,6 +114,7 @@ def make_task(
     scale: Numbers = None,
     stochastic: bool = False,
     noisy: bool = False,
+    residuals: bool = False,
     tolerance: Scalar = DEFAULT_TOLERANCE,
     dtype: DType | None = None,
 ) -> Task:
@@ -113,4 +122,6 @@ def make_task(
     space = make_space(*open_bounds(x0, dtype)) if bounds is None else make_space(bounds, dtype).with_dtypes_of(x0)
     tolerance = real_number("tolerance", tolerance, least=0)
     kinds = flags("maximize", maximize), flag("stochastic", stochastic), flag("noisy", noisy)
-    return Task(space, tolerance, *kinds, scale=None if scale is None else space.lengths(scale))
+    if (residuals := flag("residuals", residuals)) and np.any(kinds[0]):
+        raise ValueError("residuals=True minimizes their sum of squares; leave out maximize, or return one number")
+    return Task(space, tolerance, *kinds, scale=None if scale is None else space.lengths(scale), residuals=residuals)

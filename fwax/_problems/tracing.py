@@ -15,6 +15,7 @@ from fwax._base.types import Numbers, PyTree
 from fwax._problems.constraints import Constraint, constraint_values, has_booleans, judged, warn_of_booleans
 from fwax._problems.outcomes import Outcome, objective_values, value_and_aux
 from fwax._problems.problem import Problem, parts_of
+from fwax._problems.residuals import Form, arrays_in, raveled, sum_of_squares, with_residuals
 
 T = TypeVar("T")
 
@@ -59,6 +60,19 @@ def traced_aux(problem: Problem, x: jax.Array, key: jax.Array | None) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[0] if jnp.shape(leaf)[:1] == (1,) else leaf, aux) if problem.batched else aux
 
 
+def traced_form(problem: Problem) -> Form:
+    """The form of a fit's residuals."""
+    space, forms = parts_of(problem).task.space, []
+
+    def call(x: jax.Array) -> None:
+        returned = problem.fun(space.decode(x), *problem.args)
+        returned = value_and_aux(returned)[0] if problem.has_aux else returned
+        forms.append(raveled(arrays_in(returned, jnp), jnp, x.shape[:-1])[1])
+
+    jax.eval_shape(call, jax.ShapeDtypeStruct((2,) * problem.batched + (space.dim,), space.dtype))
+    return forms[0]
+
+
 def _on_this_device(problem: Problem, x: jax.Array, keys: jax.Array | None, several: bool) -> Outcome:
     """Trace the user's functions, and go on with copies of the NumPy arrays that they close over.
 
@@ -79,6 +93,8 @@ def _call(problem: Problem, several: bool, x: jax.Array, keys: Numbers) -> Outco
     def objective(x: jax.Array, key: jax.Array | None) -> jax.Array:
         returned = problem.fun(task.space.decode(x), *problem.args, *([key] if task.stochastic else []))
         returned = value_and_aux(returned)[0] if problem.has_aux else returned
+        if task.residuals:
+            return raveled(arrays_in(returned, jnp), jnp, x.shape[:-1])[0].astype(x.dtype)
         return objective_values(returned, jnp, x.shape[:-1], several).astype(x.dtype)
 
     def quantity(constraint: Constraint, x: jax.Array) -> jax.Array:
@@ -93,4 +109,6 @@ def _call(problem: Problem, several: bool, x: jax.Array, keys: Numbers) -> Outco
 
     values = objective(x, keys[0] if task.stochastic else None) if problem.batched else jax.vmap(objective)(x, keys)
     tolerance = jnp.asarray(task.tolerance, x.dtype)
-    return judged(values, [(each.limits, quantities(each)) for each in constraints], tolerance, jnp)
+    fun = sum_of_squares(values, jnp) if task.residuals else values
+    outcome = judged(fun, [(each.limits, quantities(each)) for each in constraints], tolerance, jnp)
+    return with_residuals(outcome, values, task.is_fit)

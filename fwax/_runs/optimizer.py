@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwax._algorithms.interface.algorithm import Algorithm, fitting, least_evaluations, mind_equalities, traits
+from fwax._algorithms.interface.fits import most_reserved
 from fwax._algorithms.interface.progress import evaluated
 from fwax._algorithms.registry import DEFAULT_ALGORITHM, resolve
 from fwax._algorithms.shaped import ShapedFWA
@@ -19,6 +20,7 @@ from fwax._base.tangents import without_derivatives
 from fwax._base.types import Bounds, DType, Numbers, Point, Scalar
 from fwax._problems.constraints import told_outcome
 from fwax._problems.outcomes import Outcome, OutcomeShape
+from fwax._problems.residuals import changed_count
 from fwax._problems.task import DEFAULT_TOLERANCE, Task, make_task
 from fwax._runs import pausing
 from fwax._runs.generations import after_generation
@@ -60,9 +62,11 @@ class Optimizer:
         rows, several = len(state.batch.live), traits(self.algorithm).several_objectives
         in_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves((values, constraints, equalities)))
         xp = jnp if in_jax or is_traced(self.task) else np
-        outcome = told_outcome(rows, values, constraints, equalities, several, self.task.tolerance, xp)
+        outcome = told_outcome(rows, values, constraints, equalities, several, self.task, xp)
         self._check_as_declared(OutcomeShape.of(outcome))
         mind_equalities(self.algorithm, outcome.equalities is not None)
+        if self.task.is_fit and outcome.residuals is None and state.room and state.room.residuals:
+            outcome = outcome._replace(residuals=np.full((rows, state.room.residuals), np.nan))
         outcome = as_needed(self.algorithm, jax.tree.map(lambda table: table.astype(self.task.space.dtype), outcome))
         return _tell(self, self._with_room(state, OutcomeShape.of(outcome)), outcome)
 
@@ -83,7 +87,9 @@ class Optimizer:
         least = 1 if _is_frugal(self.algorithm) else least_evaluations(self.algorithm, fullest)
         generations = -(-max(0, budget - min(least, opening[0])) // least)
         # Under noise, the last trial cuts a few batches short.
-        return min(budget, len(opening) + each * (generations + _SHORT_BATCHES * self.task.noisy))
+        # A fit's last points go one or two at a time at worst.
+        extra = _SHORT_BATCHES * self.task.noisy + most_reserved(self.task.space.dim) * self.task.is_fit
+        return min(budget, len(opening) + each * (generations + extra))
 
     def _check_as_declared(self, shape: OutcomeShape) -> None:
         for name, declared in zip(("constraints", "equalities"), self.declared, strict=True):
@@ -99,9 +105,12 @@ class Optimizer:
             "objectives": shape.objectives[0] if shape.objectives != room.objectives else 0,
             "constraints": shape.constraints if shape.constraints > room.constraints else 0,
             "equalities": shape.equalities if shape.equalities > room.equalities else 0,
+            "residuals": shape.residuals if shape.residuals != room.residuals else 0,
         }
         if not any(lacking.values()):
             return state
+        if lacking["residuals"] and room.residuals and not is_traced(state) and state.nfev:
+            raise changed_count(room.residuals, shape.residuals)
         if is_traced(state) or state.nfev:
             needed = ", ".join(f"{name}={count}" for name, count in lacking.items() if count)
             raise ValueError(f"tell: the state was made for other numbers of values; pass {needed} to fwax.optimizer")
@@ -123,6 +132,7 @@ def optimizer(
     objectives: int | None = None,
     constraints: int | None = None,
     equalities: int | None = None,
+    residuals: bool | int = False,
 ) -> Optimizer:
     """Any algorithm as the pure functions `init`, `ask`, `tell` and `result`, for use under `jit`, `scan` and `vmap`.
 
@@ -134,6 +144,7 @@ def optimizer(
         objectives: How many values a point has, for an algorithm such as `ParetoFWA`. By default 2.
         constraints, equalities: How many entries `tell` must get of each. The default algorithm stores them, and
             keeps room for 16 and 8 unless told. With 0 its state is smallest.
+        residuals: `tell` takes a row of residuals for each point. Under `jit` or `scan`, give their number for True.
 
     Example:
         >>> optimizer = fwax.optimizer([(-5, 5)] * 2, fwax.BBFWA(sparks=20), budget=3_000)
@@ -144,10 +155,12 @@ def optimizer(
         >>> bool(state.done), optimizer.result(state).x.round(2).tolist()
         (True, [1.0, 1.0])
     """
-    algorithm, task = (
-        resolve(algorithm),
-        make_task(bounds, x0=x0, scale=scale, noisy=noisy, maximize=maximize, tolerance=tolerance, dtype=dtype),
-    )
+    algorithm = resolve(algorithm)
+    residual_count = 0 if isinstance(residuals, bool | np.bool_) else whole_number("residuals", residuals)
+    task = make_task(
+        bounds, x0=x0, scale=scale, noisy=noisy, residuals=bool(residuals), maximize=maximize, tolerance=tolerance,
+        dtype=dtype,
+    )  # fmt: skip
     task = fitting(
         algorithm, task.for_run(usual_budget(task.space.dim) if budget is None else budget, target, x0), needs_x0=False
     )
@@ -163,6 +176,7 @@ def optimizer(
         True,
         models * (_USUAL_CONSTRAINTS if constraints is None else constraints),
         models * (_USUAL_EQUALITIES if equalities is None else equalities),
+        residual_count * task.is_fit,
     )
     return Optimizer(algorithm, task, room, (constraints, equalities))
 

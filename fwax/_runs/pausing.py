@@ -189,7 +189,7 @@ def kept(algorithm: Algorithm, batch: Evaluated) -> Evaluated:
     """A batch as `told` holds it. Its structure must not depend on whether there are constraints."""
     outcome, rows, dtype = batch.outcome, len(batch.live), batch.x.dtype
     none = np.zeros((rows, 0), dtype) if traits(algorithm).models_constraints else None
-    stand_ins = Outcome(None, np.zeros(rows, dtype), none, none, np.zeros(rows, bool))
+    stand_ins = Outcome(None, np.zeros(rows, dtype), none, none, np.zeros(rows, bool), np.zeros((rows, 0), dtype))
     outcome = Outcome(*(stand_in if part is None else part for part, stand_in in zip(outcome, stand_ins, strict=True)))
     return batch._replace(outcome=outcome, foreign=np.zeros(rows, bool) if batch.foreign is None else batch.foreign)
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwax._algorithms.interface.algorithm import Algorithm, answer
+from fwax._algorithms.interface.fits import fit_of
 from fwax._algorithms.interface.progress import Progress
 from fwax._base.types import Numbers, NumPyOrJax, Point, PyTree
 from fwax._problems.outcomes import worst_score
@@ -77,6 +78,10 @@ class Result:
         nfailed: Of `nfev`, the calls that timed out or raised an exception named in `catch`.
         first_error: What the first of those said.
         precision: "float64" or "float32": the precision in which the objective's JAX code ran.
+        residuals: With `residuals=True`, those at `x`.
+        x_error, covariance: With `residuals=True`, the standard errors, shaped like `x`, and their covariance, in the
+            order of `x`'s flattened leaves. They are as SciPy's `curve_fit` defines them; infinite for a variable that
+            is on a wall or that the data do not determine; and NaN if they could not be measured.
 
     Example:
         >>> print(fwax.minimize(lambda n: abs(n - 3), fwax.Box(1, 8, integer=True), algorithm="spso2007", budget=50))
@@ -102,6 +107,9 @@ class Result:
     nfailed: Numbers = 0
     first_error: str = field(default="", metadata={"static": True})
     precision: str = field(default="float64", metadata={"static": True})
+    residuals: PyTree = None
+    x_error: Point = None
+    covariance: Numbers = None
 
     @property
     def success(self) -> Numbers:
@@ -115,6 +123,8 @@ class Result:
         messages = np.array([_MESSAGES[status] for status in Status])[np.asarray(self.status)].tolist()
         if np.ndim(self.status) == 0 and self.fun_error == np.inf and np.isfinite(self.fun):
             return f"{messages} x has not been measured again, so fun is one lucky value."
+        if np.ndim(self.covariance) == 2 and np.isfinite(self.fun) and _is_unmeasured(self.covariance):
+            return f"{messages} x_error has not been measured: that takes a fit that has settled, and a few more calls."
         return f"{messages} The first failure was {self.first_error}" if self.first_error else messages
 
     def __repr__(self) -> str:
@@ -141,11 +151,16 @@ class Result:
             shown = {"success": [str(bool(self.success))], "message": [self.message[:300]]}
         rare = {
             "fun_error": self.fun_error is not None,
+            "x_error": self.x_error is not None,
             "violation": _is_any(self.violation),
             "nfailed": _is_any(self.nfailed),
         }
-        names = ("fun", "fun_error", "x", "violation", "nfev", "nfailed", "nit")
+        names = ("fun", "fun_error", "x", "x_error", "violation", "nfev", "nfailed", "nit")
         return shown | {name: brief(getattr(self, name)) for name in names if rare.get(name, True)}
+
+
+def _is_unmeasured(covariance: Numbers) -> bool:
+    return bool(np.isnan(covariance).any() and not np.any(np.diagonal(covariance) > 0))
 
 
 def _is_any(numbers: Numbers) -> bool:
@@ -180,7 +195,7 @@ def result_of(algorithm: Algorithm, task: Task, run: RunState) -> Result:
     progress, status = run.progress, status_of(run.progress, task, Status.RUNNING, jnp)
     position, fun, violation, fun_error = answer(algorithm, run.swarm, progress)
     x = task.space.decode_variables(jnp.asarray(position))
-    return Result(
+    result = Result(
         x,
         fun,
         violation,
@@ -194,8 +209,13 @@ def result_of(algorithm: Algorithm, task: Task, run: RunState) -> Result:
         jnp.zeros_like(status),
         precision=task.space.dtype.name,
     )
+    if not task.is_fit:
+        return result
+    residuals, errors, covariance = fit_of(task, run.swarm, progress)
+    return replace(result, residuals=residuals, x_error=task.space.unravel(errors), covariance=covariance)
 
 
 def in_users_order(result: Result, task: Task) -> Result:
     """A result that comes out of `jit`, which sorts the keys of dicts."""
-    return replace(result, x=task.space.in_order(result.x))
+    x_error = None if result.x_error is None else task.space.in_order(result.x_error)
+    return replace(result, x=task.space.in_order(result.x), x_error=x_error)

@@ -14,7 +14,7 @@ from fwax._base.tangents import without_derivatives
 from fwax._base.types import Point, PyTree, Scalar
 from fwax._problems.problem import Problem
 from fwax._problems.task import Task
-from fwax._problems.tracing import problem_jit, traced_aux
+from fwax._problems.tracing import problem_jit, traced_aux, traced_form
 from fwax._runs.derivatives import require_differentiable, with_derivatives
 from fwax._runs.generations import RunState, advance, before_start, start
 from fwax._runs.result import Result, in_users_order, result_of
@@ -74,7 +74,8 @@ def _search(key: jax.Array, problem: Problem, algorithm: Algorithm, task: Task) 
     ended = advance(algorithm, key, task, source, started)
     result = result_of(algorithm, task, ended)
     aux = _aux_of(problem, algorithm, ended) if problem.has_aux else None
-    return replace(result, aux=aux), ended.progress.position
+    residuals = traced_form(problem).unravel(result.residuals) if task.is_fit else None
+    return replace(result, aux=aux, residuals=residuals), ended.progress.position
 
 
 def _aux_of(problem: Problem, algorithm: Algorithm, run: RunState) -> PyTree:

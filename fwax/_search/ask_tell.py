@@ -55,13 +55,17 @@ class AskTell:
         scale: Numbers = None,
         target: float | None = None,
         noisy: bool = False,
+        residuals: bool = False,
         maximize: bool | Sequence[bool] = False,
         tolerance: float = DEFAULT_TOLERANCE,
         dtype: DType | None = None,
         known: Numbers = None,
         log: FilePath | None = None,
     ) -> None:
-        task = make_task(bounds, x0=x0, scale=scale, noisy=noisy, maximize=maximize, tolerance=tolerance, dtype=dtype)
+        task = make_task(
+            bounds, x0=x0, scale=scale, noisy=noisy, residuals=residuals, maximize=maximize, tolerance=tolerance,
+            dtype=dtype,
+        )  # fmt: skip
         algorithm, log = resolve(algorithm), optional_path("log", log)
         with precision_scope(task):
             task = checked_task(task, algorithm, budget, target, x0, can_stop=True)
@@ -122,7 +126,7 @@ class AskTell:
     ) -> None:
         """Give a value for each point of the last `ask`, in order, or for each of `points`. NaN marks a failure.
 
-        `tell(points, values)`, as in pycma, is understood too.
+        `tell(points, values)`, as in pycma, is understood too. With `residuals=True`, a point's value is its residuals.
 
         Args:
             constraints, equalities: For each point, a number or a row of numbers that are at most 0, and within
@@ -141,7 +145,7 @@ class AskTell:
             if not len(given) and not np.size(values):
                 return
             constraints, several = rest[0] if rest else constraints, campaign.search.has_several_objectives
-            outcome = told_outcome(len(given), values, constraints, equalities, several, campaign.task.tolerance)
+            outcome = told_outcome(len(given), values, constraints, equalities, several, campaign.task)
             self._mind_constraints(outcome)
             campaign.search.admit(outcome)
             try:
@@ -212,6 +216,7 @@ class AskTell:
             except NotDescribed as part:
                 raise ValueError(f"{saved.name} cannot hold a {part}; pass the same {name}= to AskTell.load") from None
         terms = {name: run[name] for name in ("maximize", "stochastic", "noisy", "dtype")}
+        terms["residuals"] = bool(run.get("residuals"))
         tolerance = DEFAULT_TOLERANCE if run["tolerance"] is None else run["tolerance"]
         algorithm, task = resolve(given["algorithm"]), make_task(given["bounds"], tolerance=tolerance, **terms)
         with precision_scope(task):

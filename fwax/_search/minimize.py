@@ -40,6 +40,7 @@ def minimize(
     batched: bool = False,
     stochastic: bool = False,
     noisy: bool = False,
+    residuals: bool = False,
     has_aux: bool = False,
     jit: bool | str = "auto",
     workers: WorkersArgument = None,
@@ -82,6 +83,8 @@ def minimize(
         stochastic: `fun` takes a fresh JAX key as its last argument.
         noisy: The value at a point varies from call to call. `x` is then the point judged best, `fun` an unbiased
             estimate of its mean, and `fun_error` that estimate's standard error.
+        residuals: `fun` returns an array or a pytree of residuals, and the sum of their squares is minimized. The
+            result then has `residuals`, `x_error` and `covariance`, whose calls come out of the budget.
         has_aux: `fun` returns `(value, aux)`, and the result has the best point's `aux`.
         jit: "auto" compiles a pure JAX objective and calls any other from Python. True and False decide.
         workers: A number of processes (-1 for every core) or a `concurrent.futures` executor. The objective
@@ -115,7 +118,7 @@ def minimize(
     problem = Problem(
         fun, bounds, args, x0=x0, scale=scale, constraints=constraints, equalities=equalities, tolerance=tolerance,
         maximize=maximize, batched=batched, stochastic=stochastic, noisy=noisy, has_aux=has_aux, dtype=dtype,
-        devices=devices,
+        devices=devices, residuals=residuals,
     )  # fmt: skip
     given = Arguments(
         problem=problem, algorithm=algorithm, budget=budget, seed=seed, max_time=max_time, jit=jit, workers=workers,

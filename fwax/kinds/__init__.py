@@ -9,6 +9,7 @@ Example:
 from fwax.kinds._axial import Axial
 from fwax.kinds._default import default
 from fwax.kinds._differential import Differential
+from fwax.kinds._gauss_newton.kind import GaussNewton
 from fwax.kinds._gaussian.kind import Gaussian
 from fwax.kinds._guided.kind import Guided
 from fwax.kinds._kind import Context, Kind, Proposal, Report, Sparks, Start
@@ -17,6 +18,7 @@ __all__ = [
     "Axial",
     "Context",
     "Differential",
+    "GaussNewton",
     "Gaussian",
     "Guided",
     "Kind",

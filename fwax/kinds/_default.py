@@ -3,6 +3,7 @@
 from fwax._base.checks import flag, whole_number
 from fwax.kinds._axial import Axial
 from fwax.kinds._differential import Differential
+from fwax.kinds._gauss_newton.kind import GaussNewton
 from fwax.kinds._gaussian.kind import MANY_VARIABLES, Gaussian
 from fwax.kinds._guided.kind import Guided, largest_batch
 from fwax.kinds._kind import Kind, usual_batch
@@ -18,6 +19,7 @@ def default(
     discrete: bool = False,
     constraints: bool = False,
     equalities: bool = False,
+    residuals: bool = False,
 ) -> list[Kind]:
     """The kinds that `ShapedFWA` chooses for a problem. Edit them to make a variant.
 
@@ -26,11 +28,17 @@ def default(
         batch_size: `ShapedFWA`'s.
         discrete: Some variables are integers or options, which a quadratic model cannot follow.
         constraints, equalities: There are inequalities, or equalities. Models pay most under either.
+        residuals: The problem is a fit, with `residuals=True`.
 
     Example:
         >>> [type(kind).__name__ for kind in fwax.kinds.default(5)]
         ['Guided', 'Gaussian', 'Axial', 'Gaussian', 'Differential', 'Gaussian']
     """
+    if flag("residuals", residuals):
+        others = default(dim, batch_size=batch_size, discrete=discrete, constraints=constraints, equalities=equalities)
+        if constraints or equalities:
+            return [GaussNewton(share=0.01 if equalities else 0.3), *others]
+        return [GaussNewton(share=0.3 if discrete else 2, follows_up=True), *others]
     dim, equalities = whole_number("dim", dim), flag("equalities", equalities)
     remembers = whole_number("batch_size", batch_size or usual_batch(dim)) <= largest_batch(dim)
     if flag("constraints", constraints) or equalities:

@@ -52,6 +52,7 @@ class Context:
         refined_later: Whether another kind will refine the best point, so that this one may leave the last digits.
         constraint_counts: The numbers of inequalities and of equalities.
         tolerance: How closely the equalities must hold.
+        residual_count: With `residuals=True`, their number.
     """
 
     domain: ScaledDomain
@@ -65,6 +66,7 @@ class Context:
     refined_later: jax.Array
     constraint_counts: tuple[int, int] = field(metadata={"static": True})
     tolerance: jax.Array
+    residual_count: int = field(default=0, metadata={"static": True})
 
 
 class Proposal(NamedTuple):
@@ -92,7 +94,8 @@ class Sparks(NamedTuple):
         x, value, live: As in `Points`. Lower values are better. A failed or infeasible point has a huge one, so do sums
             on the ranks. Under equalities the values are penalised ones, which `Context.best` cannot be compared with.
         rank: Each spark's place in the order of values, from 0.
-        outputs: The objective's and each constraint's own values, as `fun`, `constraints` and `equalities`.
+        outputs: The objective's and each constraint's own values, as `fun`, `constraints` and `equalities`, and a
+            fit's `residuals`.
         notes: The proposal's.
         foreign: The rows that hold an unrelated point, such as a late result, or None where that cannot happen.
         repaired: The rows that were moved to meet the equalities, or None where there are none.
@@ -234,7 +237,7 @@ class Kind(Settings):
         """A run's first batch, if this kind makes its own."""
         return None
 
-    def _after_opening(self, state: PyTree, sparks: Sparks) -> PyTree:
+    def _after_opening(self, state: PyTree, sparks: Sparks, context: Context) -> PyTree:
         return state
 
 
@@ -250,8 +253,8 @@ def opening(kind: Kind, key: jax.Array, start: Start, domain: ScaledDomain, batc
     return kind._opening(key, start, domain, batch_size)
 
 
-def after_opening(kind: Kind, state: PyTree, sparks: Sparks) -> PyTree:
-    return kind._after_opening(state, sparks)
+def after_opening(kind: Kind, state: PyTree, sparks: Sparks, context: Context) -> PyTree:
+    return kind._after_opening(state, sparks, context)
 
 
 def models_constraints(kind: Kind) -> bool:

@@ -6,13 +6,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fwax._base.types import Numbers
+
 
 class Outputs(NamedTuple):
-    """The objective, with lower for better, and the constraints, which have one more axis at the end."""
+    """The objective, with lower for better, and the constraints, which have one more axis at the end.
+
+    The sparks of a fit also have their `residuals`, which are NaN for a point that came with its value alone.
+    """
 
     fun: jax.Array
     constraints: jax.Array
     equalities: jax.Array
+    residuals: Numbers = None
 
     @property
     def constraint_count(self) -> int:

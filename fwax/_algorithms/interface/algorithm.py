@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwax._algorithms.interface import noise
+from fwax._algorithms.interface import fits, noise
 from fwax._algorithms.interface.arena import Arena, Source, on_the_spot, progress_of
 from fwax._algorithms.interface.progress import Progress, no_progress
 from fwax._algorithms.interface.settings import Settings, option
@@ -153,6 +153,7 @@ def revision(algorithm: Algorithm) -> int:
 def answer(algorithm: Algorithm, swarm: PyTree, progress: Progress) -> Answer:
     if isinstance(swarm, noise.Averaging):
         return Answer(progress.position, progress.fun, progress.violation, swarm.fun_error)
+    swarm = swarm.inner if isinstance(swarm, fits.Fitting) else swarm
     return algorithm._answer(swarm.inner if isinstance(swarm, Windowed) else swarm, progress)
 
 
@@ -178,6 +179,8 @@ def fitting(algorithm: Algorithm, task: Task, needs_x0: bool = True) -> Task:
     if task.space.is_open and task.scale is None and algorithm._needs_box:
         others = "" if algorithm._several_objectives else '; the default, "shaped", and GuidedDescent need neither'
         raise ValueError(f"{name} needs a box or a scale: give finite bounds, or the size of the first steps{others}")
+    if task.residuals and algorithm._several_objectives:
+        raise ValueError(f"residuals=True makes one objective, and {name} is for several; leave out one of the two")
     if task.noisy and algorithm._several_objectives:
         raise ValueError("noisy=True is for one objective; for several, average some calls inside the objective")
     return task
@@ -238,7 +241,7 @@ def run_start(
 ) -> tuple[PyTree, Progress]:
     arena = Arena(task, source, progress, key, opens_run=True)
     start = functools.partial(_start, _in_precision(algorithm, task), key, task)
-    swarm = noise.start(start, arena) if task.noisy else start(arena)
+    swarm = noise.start(start, arena) if task.noisy else fits.start(start, arena) if task.is_fit else start(arena)
     # Weakly typed leaves would make the second step compile again.
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), swarm), progress_of(arena)
 
@@ -257,7 +260,10 @@ def run_turn(
     arena = Arena(task, source, progress, key, opens_run=False)
     algorithm = _in_precision(algorithm, task)
     function = functools.partial(_stage, algorithm, key, task, stage)
-    swarm, info = noise.turn(function, swarm, arena, algorithm._centre) if task.noisy else function(swarm, arena)
+    if task.noisy:
+        swarm, info = noise.turn(function, swarm, arena, algorithm._centre)
+    else:
+        swarm, info = fits.turn(function, swarm, arena) if task.is_fit else function(swarm, arena)
     return (swarm, progress_of(arena)), info
 
 

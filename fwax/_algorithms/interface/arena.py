@@ -121,6 +121,7 @@ def measure(arena: Arena, x: Array, live: Array | None = None, may_stray: bool =
     outcome = outcome._replace(
         constraints=none if outcome.constraints is None else outcome.constraints,
         equalities=none if outcome.equalities is None else outcome.equalities,
+        residuals=none if outcome.residuals is None else outcome.residuals,
     )
     return (
         Points(batch.x, batch.scores, batch.live),

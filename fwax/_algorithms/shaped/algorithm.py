@@ -16,6 +16,7 @@ from fwax._base.pytrees import is_traced
 from fwax.kinds import Kind, Proposal, Sparks, Start
 from fwax.kinds._differential import capacity
 from fwax.kinds._domain import scaled_domain
+from fwax.kinds._gauss_newton.kind import GaussNewton, full_batch
 from fwax.kinds._kind import WIDE, opening, usual_batch
 from fwax.kinds._outputs import Outputs
 
@@ -91,9 +92,12 @@ class ShapedFWA(Algorithm):
         return state, Info(swarm.best, spread[None], ops.Points(*sparks[:3]), ops.even_slots(1, len(sparks.x)).owner)
 
     def _setup(self, arena: Arena, width: jax.Array | None) -> Setup:
-        task, batch_size = task_of(arena), self._batch(arena.domain.dim)
+        task = task_of(arena)
+        batch_size = self._batch(arena.domain.dim, task.is_fit)
+        if not task.is_fit and any(isinstance(kind, GaussNewton) for kind in self.kinds or ()):
+            raise ValueError("GaussNewton needs residuals=True, with no noise and at most 2,000 variables")
         domain, tolerance = scaled_domain(task.space, width), jnp.asarray(task.tolerance, arena.domain.dtype)
-        return Setup(self.kinds, domain, arena.budget, tolerance, batch_size, task.noisy)
+        return Setup(self.kinds, domain, arena.budget, tolerance, batch_size, task.noisy, task.is_fit)
 
     def _filled(self, proposal: Proposal, arena: Arena) -> Proposal:
         """The proposal, with as many rows wanted as are worth evaluating here."""
@@ -110,8 +114,8 @@ class ShapedFWA(Algorithm):
             return swarm.best.x[0]
         return jnp.where(swarm.noise_seen, swarm.fireworks[-1].inner.average, swarm.best.x[0])
 
-    def _batch(self, dim: int) -> int:
-        return self.batch_size or usual_batch(dim)
+    def _batch(self, dim: int, is_fit: bool = False) -> int:
+        return self.batch_size or max(usual_batch(dim), full_batch(dim) * is_fit)
 
     def _numbers_held(self, dim: int) -> int:
         return dim * max(self._batch(dim), capacity(dim))
@@ -123,5 +127,6 @@ def _evaluate(arena: Arena, proposal: Proposal, repeat: jax.Array | None = None)
     foreign = repeat
     if isinstance(replaced, jax.Array):
         foreign = replaced if repeat is None else replaced | repeat
-    outputs = Outputs(outcome.fun * task_of(arena).sign, outcome.constraints, outcome.equalities)
+    residuals = outcome.residuals if task_of(arena).is_fit else None
+    outputs = Outputs(outcome.fun * task_of(arena).sign, outcome.constraints, outcome.equalities, residuals)
     return Sparks(*points, ops.ranks(points.value), outputs, proposal.notes, foreign)

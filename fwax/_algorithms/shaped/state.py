@@ -32,7 +32,7 @@ class ShapedState(NamedTuple):
     Attributes:
         width: The unit of length, where a side is open.
         noise_seen: Whether any noise has been seen, if some kind waits for it.
-        constraints: Empty tables with a column for each inequality, and for each equality.
+        columns: Empty tables with a column for each inequality, for each equality, and for each residual.
     """
 
     best: ops.Points
@@ -42,7 +42,7 @@ class ShapedState(NamedTuple):
     fireworks: tuple[PyTree, ...]
     width: jax.Array | None
     noise_seen: jax.Array | None
-    constraints: tuple[jax.Array, jax.Array]
+    columns: tuple[jax.Array, ...]
 
 
 @jax.tree_util.register_dataclass
@@ -56,6 +56,7 @@ class Setup:
     tolerance: jax.Array
     batch_size: int = field(metadata={"static": True})
     noisy: bool = field(metadata={"static": True})
+    is_fit: bool = field(metadata={"static": True})
 
     def kinds(self, constraint_counts: tuple[int, int] = (0, 0)) -> tuple[Kind, ...]:
         """The constraints change the kinds' claims only, since a state is laid out before their number is known."""
@@ -66,6 +67,7 @@ class Setup:
             discrete=self.domain.is_discrete,
             constraints=constraints,
             equalities=equalities,
+            residuals=self.is_fit,
         )
         if not self.waits_for_noise:
             return tuple(kinds)
@@ -91,13 +93,15 @@ def first_state(setup: Setup, start: Start, sparks: Sparks, are_its_own: bool) -
         fireworks=(),
         width=domain.width if domain.is_open else None,
         noise_seen=jnp.bool_(False) if setup.waits_for_noise else None,
-        constraints=(sparks.outputs.constraints[:0], sparks.outputs.equalities[:0]),
+        columns=tuple(table[:0] for table in sparks.outputs[1:] if table is not None),
     )
     _, terms, context = _situation(setup, state)
     state = state._replace(order=programme.first_order(terms, context))
     kinds, _, context = _situation(setup, state)
     first, *others = families.first_states(families_of(kinds), start, context)
-    return state._replace(fireworks=(after_opening(kinds[0], first, sparks) if are_its_own else first, *others))
+    return state._replace(
+        fireworks=(after_opening(kinds[0], first, sparks, context) if are_its_own else first, *others)
+    )
 
 
 @jax.jit
@@ -145,7 +149,7 @@ def relight(key: jax.Array, state: ShapedState, verdict: Verdict, remaining: jax
 
 def _situation(setup: Setup, state: ShapedState) -> tuple[tuple[Kind, ...], Terms, Context]:
     """The kinds, their terms, and what the burning firework may know."""
-    counts = state.constraints[0].shape[1], state.constraints[1].shape[1]
+    counts = state.columns[0].shape[1], state.columns[1].shape[1]
     kinds, kind, life = setup.kinds(counts), state.order.kind, state.life
     terms = terms_of(kinds, setup.domain.dim, setup.batch_size, setup.budget)
     context = Context(
@@ -160,6 +164,7 @@ def _situation(setup: Setup, state: ShapedState) -> tuple[tuple[Kind, ...], Term
         refined_later=np.any(terms.claims.refines) & ~holds_for(kind, terms.claims.refines),
         constraint_counts=counts,
         tolerance=setup.tolerance,
+        residual_count=state.columns[2].shape[1] if setup.is_fit else 0,
     )
     return kinds, terms, context
 

@@ -203,7 +203,8 @@ class Campaign:
         """Queued points get the values that are known, known points get slots, and the guard bars what it must."""
         ledger, search = self.ledger, self.search
         # Under noise one value settles nothing, but for the known point that the search starts from.
-        if ledger.known_count and (not self.task.noisy or search.at_first_batch):
+        needs_residuals = self.task.is_fit and not ledger.is_discrete  # which the ledger does not keep
+        if ledger.known_count and (not self.task.noisy or search.at_first_batch) and not needs_residuals:
             found, told = ledger.look_up(ledger.rows.x[queued := ledger.places(QUEUED)])
             if found.any():
                 ledger.mark_shown(told.x[self._skip(queued[found], told.outcome)])

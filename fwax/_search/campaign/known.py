@@ -3,6 +3,7 @@
 import hashlib
 import os
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -42,7 +43,10 @@ def read_known(known: Numbers, task: Task, several: bool) -> Path | list[Block]:
         points, values, constraints, equalities = (*known, None, None)[:4]
         table, outcome = Evaluations(numbers_of(task.space, points, "known points"), None), None
         if values is not None and (count := len(table.numbers)):
-            outcome = told_outcome(count, values, constraints, equalities, several, task.tolerance, source="known")
+            # One number for each point is its sum of squares, as in a log.
+            has_rows = task.residuals and not (len(values) == count and all(np.isscalar(each) for each in values))
+            terms = replace(task, residuals=has_rows)
+            outcome = told_outcome(count, values, constraints, equalities, several, terms, source="known")
         return [_block(table, outcome, task, "known")]
     if known is not None:
         raise ValueError(f"known must be one file's path, a DataFrame or (points, values), not {known!r:.200}")

@@ -185,7 +185,8 @@ class Ledger:
         self.end_batch()
 
     def keep(self, new: Told) -> None:
-        """Add to the told points."""
+        """Add to the told points. Their residuals would take too much room."""
+        new = new._replace(outcome=new.outcome._replace(residuals=None))
         half = 1 + _MOST_NUMBERS // (2 * self._task.space.dim + 32)
         if not self.is_discrete and self._filled + len(new.x) > 2 * half:
             new = self.told.join(new.take(slice(-half, None))).take(slice(-half, None)).join(self.unshown)
@@ -205,7 +206,7 @@ class Ledger:
             self._place_of.update(zip(names_of(self._task.space, new.x[kept]), (start + kept).tolist(), strict=True))
 
     def add_unshown(self, new: Told) -> None:
-        both = self.unshown.join(new)
+        both = self.unshown.join(new._replace(outcome=new.outcome._replace(residuals=None)))
         self.unshown = both.take(best_rows(both.outcome, self._task.sign))
 
     def mark_shown(self, x: np.ndarray) -> None:

@@ -1,17 +1,24 @@
 """Turns a campaign's device arrays into a Result of NumPy arrays and Python numbers."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from fwax._algorithms.interface.algorithm import Answer, answer
+from fwax._algorithms.interface.fits import fit_of
+from fwax._base.programs import bounded_jit
+from fwax._base.pytrees import map_in_order
 from fwax._evaluators.precision import calling_precision
+from fwax._problems.models import with_held
 from fwax._problems.outcomes import Outcome
 from fwax._runs.result import Result, Status, status_of
 from fwax._search.campaign.campaign import Campaign
 from fwax._search.campaign.ledger import Told
 from fwax._search.campaign.ranking import front_rows
+
+_fit_of = bounded_jit(fit_of)
 
 
 class Summary(NamedTuple):
@@ -56,6 +63,11 @@ def summarize(campaign: Campaign, unfinished: Status = Status.RUNNING) -> Summar
     common["fun_error"] = None if best.fun_error is None else float(best.fun_error)
     x = task.space.for_user(x)
     result = Result(x, fun, violation, int(progress.nfev), int(progress.nit), status, values, moments, **common)  # type: ignore[arg-type]
+    if task.is_fit and run.swarm is not None:
+        residuals, errors, covariance = jax.device_get(_fit_of(task, run.swarm._replace(inner=None), progress))
+        x_error = map_in_order(lambda leaf: leaf if leaf.ndim else float(leaf), task.space.unravel(errors))
+        x_error = with_held(x_error) if task.space.has_held else x_error
+        result = replace(result, residuals=residuals, x_error=x_error, covariance=covariance)
     return Summary(result, *table)
 
 

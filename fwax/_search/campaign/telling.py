@@ -76,6 +76,8 @@ def tell_points(campaign: Campaign, numbers: np.ndarray, outcome: Outcome, may_b
 
 def _are_values(campaign: Campaign, given: Numbers, count: int) -> bool:
     """Whether this has the shape of the values of `count` points."""
+    if campaign.task.residuals:
+        return count == 1 or isinstance(given, dict) or (hasattr(given, "__len__") and len(given) == count)
     try:
         shape = real_array(given, np).shape
     except TypeError:

@@ -8,7 +8,7 @@ import numpy as np
 
 from fwax._algorithms.interface.algorithm import mind_equalities, traits
 from fwax._base.checks import flag, one_of, require_untraced, warn
-from fwax._evaluators.calls import Caller, constraints_at
+from fwax._evaluators.calls import Caller, calls_for, constraints_at
 from fwax._evaluators.choosing import read_workers
 from fwax._evaluators.comparing import program_in_its_precision
 from fwax._evaluators.compilation import Program, outcome_of
@@ -17,6 +17,7 @@ from fwax._evaluators.in_thread import Compiled, InThread
 from fwax._evaluators.jax_reports import minding_compilations, unlogged_callback_errors
 from fwax._evaluators.precision import in_own_precision, run_precision
 from fwax._problems.problem import has_equality, parts_of, with_task
+from fwax._problems.tracing import traced_form
 from fwax._runs.result import Result, Status
 from fwax._search.arguments import Arguments, checked_task, key_from, precision_scope
 from fwax._search.campaign.campaign import Campaign, Plan
@@ -45,6 +46,10 @@ class Solver:
         self._given, self._problem = given, with_task(given.problem, task.either_way())
         if flag("polish", given.polish) and (task.stochastic or task.noisy):
             raise ValueError("polish=True needs a deterministic objective; leave out polish, or stochastic and noisy")
+        if given.polish and task.residuals:
+            raise ValueError(
+                "polish=True does not go with residuals=True, whose steps get the last digits; leave it out"
+            )
         self._workers = read_workers(given.workers, given.timeout, given.catch, given.asynchronous)
         self._path, self._log = optional_path("checkpoint", given.checkpoint), optional_path("log", given.log)
         if self._path and self._log and self._path.resolve() == self._log.resolve():
@@ -59,6 +64,7 @@ class Solver:
         mind_equalities(given.algorithm, has_equality(given.problem))
         self._is_trusting = flag("trust_checkpoint", given.trust_checkpoint)
         self._several, self._compiled = traits(given.algorithm).several_objectives, self._jit
+        self._caller = Caller(given.problem, self._several)  # the latest, which knows the form of the residuals
         self._watch = Watch(given.max_time, in_own_precision(given.callback), given.progress)
 
     def solve(self) -> Result:
@@ -107,7 +113,9 @@ class Solver:
         campaign, task = file.resume(self._plan, self._jit, any_seed=self._given.seed is None), self._plan.task
         self._plan, self._compiled = self._plan._replace(key=campaign.plan.key), file.compiled
         if self._log is not None:
-            doubtful = keep_log(campaign, self._log, file.saved, takes_any=self._workers.at_once is not None)
+            # A log holds no residuals, so a fit that is told from it goes another way.
+            takes_any = self._workers.at_once is not None or task.is_fit
+            doubtful = keep_log(campaign, self._log, file.saved, takes_any)
             caller = Caller(self._problem, self._several, self._workers.catch, used_jax=bool(self._compiled))
             witnesses = [Witness(x, None, outcome) for x, _, outcome in doubtful if not (task.stochastic or task.noisy)]
             if not (
@@ -192,7 +200,7 @@ class Solver:
             self._campaign.ledger.set_first(Finished(Job(x, keys, np.zeros(1, int)), outcome))
 
     def _guess_from_first_call(self) -> Program | None:
-        caller = Caller(self._problem, self._several, self._workers.catch, used_jax=True)
+        self._caller = caller = Caller(self._problem, self._several, self._workers.catch, used_jax=True)
         evaluator = InThread(self._problem, caller)
         for _ in range(_MOST_FIRST_CALLS):
             if (job := self._campaign.ask(None if self._problem.batched else 1)) is None:
@@ -211,23 +219,39 @@ class Solver:
     def _carry_out(self, program: Program | None) -> Result:
         campaign, watch, workers, self._compiled = self._campaign, self._watch, self._workers, program is not None
         evaluator: Evaluator
+        if program is not None and campaign.task.is_fit:
+            self._caller.expecting(traced_form(self._problem))
         if program is not None and campaign.needs_no_host and not (program.may_raise and workers.catch):
             loop.compiled_chunks(campaign, self._problem, program, watch)
         else:
             if program is None:
-                evaluator = workers.evaluator(self._problem, self._several, one_by_one=self._log is not None)
+                form, self._caller = self._caller.form, Caller(self._problem, self._several, workers.catch)
+                evaluator = workers.evaluator(
+                    self._problem, self._caller.expecting(form), one_by_one=self._log is not None
+                )
             else:
                 evaluator = Compiled(self._problem, self._several, program, workers.catch)
             with contextlib.closing(evaluator):
                 if workers.at_once is not None:
                     campaign.search.expect_foreign()
                     # Workers would stand idle while the algorithm compiles, so it does that first if it can.
-                    if campaign.search.at_first_batch and not (self._several or parts_of(self._problem).constraints):
+                    if campaign.search.at_first_batch and not (
+                        self._several or parts_of(self._problem).constraints or campaign.task.is_fit
+                    ):
                         campaign.search.warm_up()
                 loop.ask_and_tell(campaign, evaluator, self._tell, watch, workers.at_once)
+        if campaign.task.is_fit and self._caller.form is None:
+            self._learn_form()
         result = self._result(watch.stop or Status.RUNNING)
         is_late = watch.ran_out_of_time and result.status == Status.BUDGET
         return replace(result, status=Status.TIME) if is_late else result
+
+    def _learn_form(self) -> None:
+        """A finished run that is read from its checkpoint has made no call."""
+        _, x, fun = summarize(self._campaign)
+        if np.isfinite(fun).any():
+            with contextlib.suppress(Exception):  # the residuals then stay in one row
+                self._caller.outcome([self._caller(*calls_for(self._problem, x, None)[0])])
 
     def _tell(self, finished: Finished) -> None:
         self._campaign.tell(finished)
@@ -238,6 +262,8 @@ class Solver:
 
     def _result(self, unfinished: Status) -> Result:
         result, x, fun = summarize(self._campaign, unfinished)
+        if result.residuals is not None and result.residuals.size and self._caller.form is not None:
+            result = replace(result, residuals=self._caller.form.unravel(result.residuals))
         return replace(result, compiled=bool(self._compiled), aux=self._aux.at(x, fun))
 
     def _save(self, is_last: bool = False) -> None:

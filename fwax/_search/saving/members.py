@@ -30,7 +30,7 @@ from fwax._storage.checkpoint import Checkpoint
 from fwax._storage.descriptions import describe, same_algorithm, unordered
 
 Arrays = dict[str, np.ndarray]
-_OUTCOME_MEMBERS = ("value", "violation", "constraints", "equalities", "skipped")
+_OUTCOME_MEMBERS = ("value", "violation", "constraints", "equalities", "skipped", "residuals")
 _ROW_MEMBERS = ("number", "x", "keys", "origin", "status", "slot", "sent")
 
 
@@ -51,6 +51,7 @@ def identity_of(plan: Plan) -> dict[str, Json]:
         "scale": describe(task.scale),
         "tolerance": task.tolerance,
         "polish": polish,
+        "residuals": task.residuals or None,
     }
     return json.loads(json.dumps(identity))
 
@@ -154,6 +155,7 @@ def _search_members(search: Search) -> tuple[dict[str, Json], dict[str, PyTree]]
         "constrained": shape.constrained,
         "constraints": shape.constraints,
         "equalities": shape.equalities,
+        "residuals": shape.residuals,
     }
     members: dict[str, PyTree] = {
         "x0": state.x0,
@@ -186,7 +188,8 @@ def _search_from(saved: Checkpoint, number: int, plan: Plan, ledger: Ledger) -> 
         replace(plan.task, budget=entry["budget"], x0=members.get("x0")),
     )
     run = _run_from(entry, members, task) if "best/x" in members else None
-    shape = OutcomeShape(tuple(entry["objectives"]), entry["constrained"], entry["constraints"], entry["equalities"])
+    counts = entry["constraints"], entry["equalities"], entry.get("residuals", 0)
+    shape = OutcomeShape(tuple(entry["objectives"]), entry["constrained"], *counts)
     names = [f"search{number}/{name}" for name in (*(f"told{index}" for index in range(entry["told"])), "batch")]
     *told, batch = (_batch_from(saved.under(name)) for name in names)
     state, is_same = Search.begin(algorithm, task, plan.key, run).state, entry["revision"] == revision(algorithm)

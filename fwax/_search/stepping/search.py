@@ -15,6 +15,7 @@ from fwax._base.types import PyTree
 from fwax._evaluators.compilation import Program
 from fwax._problems.outcomes import Outcome, OutcomeShape, fitted
 from fwax._problems.problem import Problem
+from fwax._problems.residuals import changed_count
 from fwax._problems.task import Task
 from fwax._problems.tracing import problem_jit
 from fwax._runs import pausing
@@ -119,7 +120,10 @@ class Search:
             if has_values and shape.objectives != mine.objectives:
                 count, before = shape.objectives[0], mine.objectives[0]
                 raise ValueError(f"the objective returned {count} values, after {before} at earlier points")
-            shape = mine._replace(constrained=mine.constrained or shape.constrained)
+            if shape.residuals and mine.residuals not in (0, shape.residuals):
+                raise changed_count(mine.residuals, shape.residuals)
+            residuals = mine.residuals or shape.residuals
+            shape = mine._replace(residuals=residuals, constrained=mine.constrained or shape.constrained)
         self.shape = shape
         return fitted(outcome, shape, self._dtype)
 
@@ -197,7 +201,9 @@ class Search:
     def run_compiled(self, problem: Problem, program: Program, generations: int) -> None:
         """Run the start, or some generations, with a JAX objective inside the same program as the algorithm."""
         state = self.state
-        self.shape = program.shape if self._traits.models_constraints else OutcomeShape(*program.shape[:2])
+        self.shape = (
+            program.shape if self._traits.models_constraints else program.shape._replace(constraints=0, equalities=0)
+        )
         run = state.run._replace(swarm=None) if self.counts.turn == START else state.run
         inputs = self.algorithm, replace(self.task, budget=None), state.key, problem
         compiled = _hasty_generations if program.is_light and self._is_short_and_small() else _optimised_generations

@@ -125,7 +125,9 @@ class Stepper:
             foreign = np.zeros(len(marks), bool), np.zeros((len(marks), self._task.space.dim), self._dtype)
         if jax.config.jax_debug_nans:  # type: ignore[attr-defined]
             program = jax.debug_nans(False)(program)  # NaN stands for a missing value here
-        changed, report, inside, keys = program(self._constants, arrays, x0, marks, outcome[:4], *foreign)
+        changed, report, inside, keys = program(
+            self._constants, arrays, x0, marks, outcome._replace(skipped=None), *foreign
+        )
         arrays = [old if new is None else new for old, new in zip(arrays, changed, strict=True)]
         report, size = np.asarray(report), len(Counts._fields)
         held = Held(Packed(self._packing, arrays, self._x0), Counts(*report[:size].tolist()))
@@ -150,7 +152,7 @@ def _step(
     arrays: list[Array],
     x0: jax.Array | None,
     marks: jax.Array,
-    values: tuple[Numbers, Numbers, Numbers, Numbers],
+    outcome: Outcome,
     foreign: Numbers,
     foreign_x: Numbers,
 ) -> tuple[list[Array | None], jax.Array, jax.Array | None, jax.Array | None]:
@@ -164,7 +166,7 @@ def _step(
     (algorithm, task), state = constants_packing.unpack(constants), replace(packing.unpack(arrays), x0=x0)
     x = state.batch.x[: len(marks)]
     x = x if foreign is None else jnp.where(foreign[:, None], foreign_x, x)
-    batch = evaluated(task, x, marks > _DEAD, Outcome(*values, marks == _SKIPPED), foreign)
+    batch = evaluated(task, x, marks > _DEAD, outcome._replace(skipped=marks == _SKIPPED), foreign)
     absorb = functools.partial(pausing.absorb, algorithm, task, pause, batch=batch)
     state = (
         absorb(state) if following is None else jax.lax.cond(marks[0] == _NO_VALUES, lambda state: state, absorb, state)

@@ -124,7 +124,7 @@ class Guided(Kind):
         star = _star(jax.random.uniform(key, (batch_size, domain.dim), domain.dtype), start, 0, domain)
         return Proposal(star, wanted=jnp.int32(2 * domain.dim + 1))
 
-    def _after_opening(self, state: GuidedState, sparks: Sparks) -> GuidedState:
+    def _after_opening(self, state: GuidedState, sparks: Sparks, context: Context) -> GuidedState:
         count = min(len(sparks.x), len(state.x))
         table = state.outputs.table().at[:, :count].set(_table_of(sparks)[:, :count])
         return state._replace(x=state.x.at[:count].set(sparks.x[:count]), outputs=state.outputs.like(table))

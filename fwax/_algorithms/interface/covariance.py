@@ -1,0 +1,74 @@
+"""A fit's covariance from the slopes of its residuals: s^2 (J^T J)^-1, with s^2 the squares per degree of freedom."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fwax._algorithms.interface.gauge import LOST, Gauge, is_measurable, largest_term, length
+from fwax._base.algebra import product
+from fwax._problems.space import Space
+
+# A variable's ridge is so many times its slopes' error. It is undetermined if ridges set this share of its variance.
+_RIDGE, _MOST_FROM_RIDGE = 10.0, 0.15
+_LEAST_ROUNDING, _MOST_ROUNDING = 0.25, 100.0  # the residuals' noise, in rounding errors of the model's largest term
+_ON_WALL = 0.01  # in errors of a variable that is fitted alone
+# The slopes hold at a point that is within so many steps, or standard errors, of where they were measured.
+_NEAR_IN_STEPS, _NEAR_IN_ERRORS = 3.0, 0.3
+
+
+def errors_and_covariance(gauge: Gauge, x: jax.Array, squares: jax.Array, space: Space) -> tuple[jax.Array, jax.Array]:
+    """For the user's own numbers at the position `x`.
+
+    They are infinite for a variable on a wall or not determined, 0 for a fixed one, and NaN for an integer. All are
+    NaN unless the slopes have been measured near `x`.
+    """
+    domain, is_free, rises = space.domain(), is_measurable(space), length(gauge.changes)
+    has_effect = is_free & (rises > 0)
+    directions = jnp.where(has_effect[:, None], gauge.changes / rises[:, None], 0)
+    ridges = jnp.where(has_effect, jnp.minimum(_RIDGE * _errors_of_slopes(gauge, rises, space), 1), 1)
+    inverse = _inverse_of_gram(directions, ridges)
+    from_ridge = product(inverse * ridges[None] ** 2, inverse)
+    is_determined = has_effect & (jnp.diagonal(from_ridge) < _MOST_FROM_RIDGE * jnp.diagonal(inverse))
+    inverse += from_ridge  # undoes the ridge, to first order
+
+    freedom = (len(gauge.at_centre) - jnp.sum(domain.width > 0)).astype(x.dtype)
+    alone = jnp.sqrt(squares / jnp.maximum(freedom, 1)) * (gauge.units / rises)
+    errors = jnp.where(is_determined & (freedom > 0), alone * jnp.sqrt(jnp.diagonal(inverse)), np.inf)
+    slack = jnp.maximum(_NEAR_IN_STEPS * gauge.units, _NEAR_IN_ERRORS * errors)
+    is_near = jnp.abs(x - gauge.centre) <= jnp.where(is_free, slack, 0)
+    is_current = jnp.all(is_near & (~is_free | jnp.isfinite(gauge.bends)))
+
+    pull = -product(directions, gauge.at_centre) * (gauge.units / rises)
+    margin = jnp.maximum(_ON_WALL * alone, gauge.units * np.finfo(x.dtype).eps ** 0.25)
+    is_on_wall = (x - domain.lower <= margin - jnp.minimum(pull, 0)) | (
+        domain.upper - x <= margin + jnp.maximum(pull, 0)
+    )
+    errors = jnp.where(is_on_wall, np.inf, errors * jnp.where(space.flags("log"), jnp.exp(x), 1))
+    errors = jnp.where(is_free & is_current, errors, jnp.where(domain.width > 0, np.nan, 0))
+    spreads = jnp.sqrt(jnp.diagonal(inverse))
+    correlations = jnp.where(np.eye(len(x), dtype=bool), 1, inverse / spreads[:, None] / spreads[None])
+    products, is_fixed = errors[:, None] * errors[None], domain.width == 0
+    covariance = jnp.where(jnp.isfinite(products), products * correlations, errors[:, None] + errors[None])
+    return errors, jnp.where(is_fixed[:, None] | is_fixed[None], 0, covariance)
+
+
+def _errors_of_slopes(gauge: Gauge, rises: jax.Array, space: Space) -> jax.Array:
+    """As shares of the slopes: noise, which the least second difference shows, and what the bend leaves out."""
+    rounding = np.finfo(rises.dtype).eps * largest_term(gauge, space)
+    noise = jnp.min(jnp.where(gauge.bends < LOST, gauge.bends * rises, np.inf))
+    return jnp.clip(noise, _LEAST_ROUNDING * rounding, _MOST_ROUNDING * rounding) / rises + gauge.bends**2
+
+
+def _inverse_of_gram(rows: jax.Array, ridges: jax.Array) -> jax.Array:
+    """The inverse of rows @ rows.T + diag(ridges^2), by Gram-Schmidt, since that product would lose half the digits."""
+    index, eye = jnp.arange(len(rows), dtype=np.int32), jnp.eye(len(rows), dtype=rows.dtype)
+
+    def orthogonalize(place: jax.Array, tables: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        overlaps = product(tables[0], tables[0][place])
+        shares = jnp.where(index > place, overlaps / overlaps[place], 0)[:, None]
+        return tables[0] - shares * tables[0][place][None], tables[1] - shares * tables[1][place][None]
+
+    first = jnp.concatenate([rows, eye * ridges[None]], axis=1), eye
+    orthogonal, recipes = jax.lax.fori_loop(0, len(rows), orthogonalize, first)
+    recipes /= length(orthogonal)[:, None]
+    return product(recipes.T, recipes)
