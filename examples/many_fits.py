@@ -27,7 +27,7 @@ def misfit(parameters, observed):
 
 def fit(key, observed):
     problem = fwax.Problem(misfit, [(0, 4)] * 2, args=(observed,))
-    return fwax.run(key, problem, fwax.BBFWA(sparks=16, shrinkage=0.8), budget=900).x
+    return fwax.run(key, problem, budget=150).x
 
 
 def fit_all(count):

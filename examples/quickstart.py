@@ -22,8 +22,7 @@ def energy(positions):
 def lowest_energies(atoms, runs=16):
     problem = fwax.Problem(energy, fwax.Box(-1.5, 1.5, shape=(atoms, 3)))
     keys = jax.random.split(jax.random.key(0), runs)
-    algorithm = fwax.ShapedFWA(batch_size=32)  # the energy is cheap, so full batches save time
-    return jax.vmap(lambda key: fwax.run(key, problem, algorithm, budget=5_000 * atoms).fun)(keys)
+    return jax.vmap(lambda key: fwax.run(key, problem, budget=5_000 * atoms).fun)(keys)
 
 
 if __name__ == "__main__":

@@ -120,15 +120,15 @@ class Caller:
         return [_copy(_row_of(aux, row, size)) for size, aux in sized for row in range(size)]
 
     def _table_of(self, calls: Sequence["_Residuals"]) -> np.ndarray:
-        rows = []
+        rows: list[np.ndarray] = []
         for arrays, batch in calls:
             flat, form = raveled(arrays, np, batch)
             rows.extend(flat := np.atleast_2d(flat).astype(float))
             if not all(map(is_failure, flat)):
-                if self.form not in (None, form) and self.form is not None and self.form.outline != form.outline:
+                if self.form is not None and self.form != form and self.form.outline != form.outline:
                     raise changed_count(self.form.outline, form.outline)
                 self.form = form
-        return stacked(rows)
+        return np.asarray(stacked(rows))
 
     def _quantity(self, constraint: Constraint, point: Point, rows: tuple[int, ...]) -> Numbers:
         if rows and not constraint.takes_batch:  # SciPy's objects take one point at a time

@@ -94,7 +94,7 @@ def _call(problem: Problem, several: bool, x: jax.Array, keys: Numbers) -> Outco
         returned = problem.fun(task.space.decode(x), *problem.args, *([key] if task.stochastic else []))
         returned = value_and_aux(returned)[0] if problem.has_aux else returned
         if task.residuals:
-            return raveled(arrays_in(returned, jnp), jnp, x.shape[:-1])[0].astype(x.dtype)
+            return jnp.asarray(raveled(arrays_in(returned, jnp), jnp, x.shape[:-1])[0], x.dtype)
         return objective_values(returned, jnp, x.shape[:-1], several).astype(x.dtype)
 
     def quantity(constraint: Constraint, x: jax.Array) -> jax.Array:

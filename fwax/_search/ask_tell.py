@@ -254,7 +254,7 @@ class AskTell:
         if not len(out := ledger.places(OUT)):
             raise RuntimeError("tell: no points are waiting for values; call ask before each tell")
         latest = out[ledger.rows.number[out] >= self._last_ask]
-        is_for_all = hasattr(values, "__len__") and getattr(values, "ndim", 1) and len(values) == len(out)
+        is_for_all = hasattr(values, "__len__") and getattr(values, "shape", None) != () and len(values) == len(out)
         return out if is_for_all or not len(latest) else latest
 
     def _scope(self) -> contextlib.AbstractContextManager[object]:

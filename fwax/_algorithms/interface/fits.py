@@ -69,8 +69,9 @@ def turn(
         nonlocal state
         x, live = jnp.asarray(batch.x), jnp.asarray(batch.live)
         if before is not None and state is not None:
-            x, live = when(is_gauging, lambda rows: _taken_over(state.gauge, rows[0]), (x, live), is_cheap=True)
-        points, outcome, foreign = measure(arena, x, live)
+            gauge = state.gauge
+            x, live = when(is_gauging, lambda rows: _taken_over(gauge, rows[0]), (x, live), is_cheap=True)
+        points, outcome, replaced = measure(arena, x, live)
         state = _with_best(state or _unfitted(task, outcome.residuals.shape[1]), points.value, outcome.residuals)
 
         def learn(gauge: Gauge) -> Gauge:
@@ -81,7 +82,7 @@ def turn(
 
         if before is not None:
             state = state._replace(gauge=when(is_gauging, learn, state.gauge))
-        foreign = foreign if isinstance(foreign, jax.Array) else None
+        foreign = replaced if isinstance(replaced, jax.Array) else None
         return evaluated(task, points.x, points.live & ~is_gauging, outcome, foreign)
 
     swarm = None if before is None else before.inner

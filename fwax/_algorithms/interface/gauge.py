@@ -81,7 +81,7 @@ def next_points(gauge: Gauge, count: int) -> tuple[jax.Array, jax.Array]:
     rows = jnp.where(due, jnp.cumsum(due, dtype=np.int32) - ~gauge.lacks_centre, -1).reshape(-1, 2).T
     row = np.arange(count, dtype=np.int32)[:, None]
     x = jnp.where(row == rows[:1], gauge.ends[:1], jnp.where(row == rows[1:], gauge.ends[1:], gauge.centre[None]))
-    return x, row[:, 0] < jnp.sum(due, dtype=np.int32) + gauge.lacks_centre
+    return x, jnp.sum(due, dtype=np.int32) + gauge.lacks_centre > row[:, 0]
 
 
 def told(gauge: Gauge, x: jax.Array, live: jax.Array, residuals: jax.Array) -> Gauge:

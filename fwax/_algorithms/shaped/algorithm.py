@@ -93,7 +93,9 @@ class ShapedFWA(Algorithm):
 
     def _setup(self, arena: Arena, width: jax.Array | None) -> Setup:
         task = task_of(arena)
-        batch_size = self._batch(arena.domain.dim, task.is_fit)
+        batch_size = self._batch(arena.domain.dim)
+        if task.is_fit and self.batch_size is None:  # a pure function pays for spare rows too
+            batch_size = max(full_batch(arena.domain.dim), batch_size * task.pays_per_point)
         if not task.is_fit and any(isinstance(kind, GaussNewton) for kind in self.kinds or ()):
             raise ValueError("GaussNewton needs residuals=True, with no noise and at most 2,000 variables")
         domain, tolerance = scaled_domain(task.space, width), jnp.asarray(task.tolerance, arena.domain.dtype)
@@ -114,8 +116,8 @@ class ShapedFWA(Algorithm):
             return swarm.best.x[0]
         return jnp.where(swarm.noise_seen, swarm.fireworks[-1].inner.average, swarm.best.x[0])
 
-    def _batch(self, dim: int, is_fit: bool = False) -> int:
-        return self.batch_size or max(usual_batch(dim), full_batch(dim) * is_fit)
+    def _batch(self, dim: int) -> int:
+        return self.batch_size or usual_batch(dim)
 
     def _numbers_held(self, dim: int) -> int:
         return dim * max(self._batch(dim), capacity(dim))

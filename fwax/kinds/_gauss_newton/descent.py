@@ -7,17 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwax._base.algebra import product
+from fwax._base.types import Scalar
 from fwax.kinds._domain import ScaledDomain
 from fwax.kinds._gauss_newton.step import damped_step
 from fwax.kinds._kind import Sparks
 from fwax.kinds._outputs import is_usable, missing
 
-FIRST_RADIUS = 0.3
+_FIRST_RADIUS = 0.5
 # A guide that gains under the first share of its promise has failed, and one that gains over the second has done well.
 _FAILURE, _SUCCESS = 0.1, 0.7
 _GROWTH, _SHRINKAGE = 2.0, 0.5
-_MOST_FAILURES = 3  # in a row, before the slopes are measured again
-_WILD = 1e3  # a guide that is so many times worse than the centre says nothing about the slopes there
+_MOST_FAILURES = 2  # in a row, before the slopes are measured again
+# In a bent valley a guide climbs the side. The corrected model tries again while each miss is this share of the last.
+_RETRY = 0.25
+_WILD = 1e12  # a guide that is so many times worse than the centre says nothing about the slopes there
 # A variable's steps shrink as this power of its effect: halfway between Levenberg's damping and Marquardt's.
 _EFFECT_POWER, _LEAST_EFFECT = 0.5, 1e-8
 _LONGEST_PROBE, _SHORTEST_PROBE = 0.03, 8  # in lengths, and in units in the last place
@@ -36,6 +39,7 @@ class Descent(NamedTuple):
         effects: The greatest size that each variable's slopes have had.
         metric: The trust region is `radius / metric` units long along each variable.
         failures: Guides in a row that fell short of their promise.
+        miss: How far the last guide fell short, if it is being tried again.
         guide, probes: The next point to try, and the length of the steps that measure the slopes.
     """
 
@@ -52,6 +56,7 @@ class Descent(NamedTuple):
     radius: jax.Array
     damping: jax.Array
     failures: jax.Array
+    miss: jax.Array
     guide: jax.Array
     probes: jax.Array
 
@@ -72,7 +77,7 @@ class Trial(NamedTuple):
     is_fair: jax.Array
 
 
-def new_descent(x: jax.Array, lengths: jax.Array, reach: jax.Array, count: int, domain: ScaledDomain) -> Descent:
+def new_descent(x: jax.Array, lengths: jax.Array, reach: Scalar, count: int, domain: ScaledDomain) -> Descent:
     """A descent that has yet to evaluate its start `x`, where there are `count` residuals."""
     zeros, absent = jnp.zeros_like(x), jnp.full((), missing(x), x.dtype)
     descent = Descent(
@@ -86,9 +91,10 @@ def new_descent(x: jax.Array, lengths: jax.Array, reach: jax.Array, count: int, 
         probed=~_is_free(domain),
         effects=zeros,
         metric=zeros + 1,
-        radius=jnp.full_like(absent, FIRST_RADIUS),
+        radius=jnp.full_like(absent, _FIRST_RADIUS),
         damping=jnp.zeros_like(absent),
         failures=jnp.int32(_MOST_FAILURES),
+        miss=absent,
         guide=x,
         probes=zeros,
     )
@@ -132,6 +138,9 @@ def after_guide(
     radius = jnp.where(
         has_failed, _SHRINKAGE * jnp.minimum(descent.radius, stride), jnp.maximum(radius, _SHRINKAGE * descent.radius)
     )
+    miss = promise - gain
+    is_retried = has_failed & teaches & (promise > 0) & (miss < _RETRY * descent.miss) & (miss > promise)
+    radius = jnp.where(is_retried, jnp.minimum(descent.radius, stride), radius)
     is_judged = is_guide & ~descent.is_new & (is_own | (is_known & (stride <= descent.radius)))
     after = descent._replace(
         x=jnp.where(moves, x, descent.x),
@@ -141,7 +150,8 @@ def after_guide(
         slopes=slopes,
         probed=jnp.where(moves, ~_is_free(domain), descent.probed),
         radius=jnp.where(is_judged, radius, descent.radius),
-        failures=jnp.where(is_judged, jnp.where(has_failed, descent.failures + 1, 0), descent.failures),
+        failures=jnp.where(is_judged, jnp.where(has_failed, descent.failures + ~is_retried, 0), descent.failures),
+        miss=jnp.where(is_judged, jnp.where(has_failed, jnp.where(is_retried, miss, 0), missing(x)), descent.miss),
     )
     return after, Trial(gain, promise, is_judged & descent.probed.all())
 
@@ -199,7 +209,7 @@ def with_probes(descent: Descent, stride: jax.Array, own_lengths: jax.Array) -> 
     """Probes follow the steps down, as far as rounding allows."""
     eps, lengths = np.finfo(stride.dtype).eps, jnp.minimum(own_lengths, descent.lengths)
     above_rounding = jnp.minimum(jnp.sqrt(eps * own_lengths) * jnp.sqrt(lengths), _LONGEST_PROBE * descent.lengths)
-    probes = jnp.maximum(descent.reach * jnp.minimum(stride, FIRST_RADIUS) * lengths, above_rounding)
+    probes = jnp.maximum(descent.reach * jnp.minimum(stride, _FIRST_RADIUS) * lengths, above_rounding)
     return descent._replace(probes=jnp.fmax(probes, _SHORTEST_PROBE * eps * jnp.abs(descent.guide)))
 
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from fwax._algorithms.interface.settings import option
 from fwax._base.branches import select
-from fwax._base.layout import row_of
 from fwax.kinds._domain import ScaledDomain
 from fwax.kinds._gauss_newton.descent import (
     Descent,
@@ -22,28 +21,26 @@ from fwax.kinds._gauss_newton.descent import (
 )
 from fwax.kinds._gauss_newton.scouts import lengths_at, scouts
 from fwax.kinds._kind import WIDE, Claim, Context, Kind, Proposal, Report, Sparks, Start
-from fwax.kinds._outputs import missing
-from fwax.operators._ranking import least_in_one_pass
 
 # A probe's length as a share of a step's. Some descents take long ones, which see past ripples and steps.
 _REACH, _LONG_REACH, _LONG_REACH_CHANCE = 1e-3, 0.3, 0.15
 # A guide is idle if it gains only this share of the gap to the best fit, or the rounding error to this power.
 _SHARE_OF_GAP, _ROUNDING_POWER = 0.05, 0.7
+_SHARE_BEHIND = 0.02  # of its own sum of squares, which a descent that does not lead must gain as well
 _MOST_IDLE = 2
 # Evaluations per variable: a firework's first allowance, and how soon it ends if its model has never predicted well.
 _ALLOWANCE_PER_VARIABLE, _TRIAL_PER_VARIABLE = 300.0, 40.0
 # The model has predicted well if it promised this share of the sum of squares, and was right to within the second.
 _BOLD_PROMISE, _CLOSE_CALL = 0.05, 0.25
-_SCOUTS, _MOST_SCOUTED_VARIABLES = 3, 64
+_FEWEST_ROWS, _MOST_PROBES = 4, 64
 
 
 class GaussNewtonState(NamedTuple):
-    """`idle` counts the descent's guides in a row that gained too little. `scout` is the best place to start again."""
+    """`idle` counts the guides in a row that gained too little. `settled` is the best value that descents reached."""
 
     descent: Descent
     idle: jax.Array
-    scout: jax.Array
-    scout_value: jax.Array
+    settled: jax.Array
     has_predicted: jax.Array
 
 
@@ -52,8 +49,9 @@ class GaussNewton(Kind):
 
     A short probe along each axis gives a linear model of each residual, and the guiding spark is that model's best
     point within a trust region. When evaluations are costly, each guide corrects the model by Broyden's rule (1965),
-    and the probes are repeated only after the model has failed. The remaining sparks scout the box. When a descent has
-    converged, or cannot catch the best fit, the next starts from the best scout. Integers stay as a descent found them.
+    and the probes are repeated only after the model has failed. When a descent has converged, or cannot catch the best
+    fit, the next starts at a random place, or at the best fit with some variables drawn anew. Spare rows of a batch
+    scout such places. Integers stay as a descent found them.
 
     Args:
         follows_up: Light one at each best point that another kind finds.
@@ -71,7 +69,7 @@ class GaussNewton(Kind):
 
     def init(self, start: Start, context: Context) -> GaussNewtonState:
         descent = _first_descent(start, context.residual_count, context.domain)
-        return GaussNewtonState(descent, jnp.int32(0), start.x, descent.squares, jnp.bool_(False))
+        return GaussNewtonState(descent, jnp.int32(0), context.best.value[0], jnp.bool_(False))
 
     def ask(self, key: jax.Array, state: GaussNewtonState, context: Context) -> Proposal:
         return _proposal(key, state.descent, context.best.x[0], context.domain, context.batch_size)
@@ -87,13 +85,14 @@ class GaussNewton(Kind):
         has_ended = has_converged | (descent.is_new & is_own)
         descent = select(is_stuck, in_doubt(descent), descent)
 
-        (spare, chance), (scout, scout_value) = sparks.notes, _best_scout(state, sparks)
-        start = jnp.where(scout_value < missing(scout), scout, spare)
+        # A best point that no descent has reached is a scout's, or came from outside.
+        (place, chance), best, settled = sparks.notes, context.best, jnp.minimum(state.settled, descent.value)
+        start = jnp.where(best.value[0] < (1 - _SHARE_BEHIND) * settled, best.x[0], place)
         reach = jnp.where(chance < _LONG_REACH_CHANCE, _LONG_REACH, _REACH)
         fresh = new_descent(start, lengths_at(start, domain), reach, context.residual_count, domain)
         has_predicted = state.has_predicted | _is_well_predicted(trial, state.descent)
-        state = GaussNewtonState(descent, idle, scout, scout_value, has_predicted)
-        state = select(has_ended, GaussNewtonState(fresh, 0 * idle, scout, fresh.squares, has_predicted), state)
+        restarted = GaussNewtonState(fresh, 0 * idle, jnp.minimum(settled, best.value[0]), has_predicted)
+        state = select(has_ended, restarted, GaussNewtonState(descent, idle, settled, has_predicted))
         # Only a model of the constraints can follow them, so it hands over after each descent.
         gives_up = ~has_predicted & (context.used >= _TRIAL_PER_VARIABLE * (domain.dim + 1))
         return state, Report(gives_up | (has_ended & is_constrained), settled=not is_constrained, window=np.inf)
@@ -106,14 +105,12 @@ class GaussNewton(Kind):
 
     def _after_opening(self, state: GaussNewtonState, sparks: Sparks, context: Context) -> GaussNewtonState:
         descent, _ = after_guide(state.descent, sparks, jnp.bool_(False), context.domain)
-        scout, scout_value = _best_scout(state, sparks)
-        descent = with_guide(after_probes(descent, sparks), context.domain)
-        return state._replace(descent=descent, scout=scout, scout_value=scout_value)
+        return state._replace(descent=with_guide(after_probes(descent, sparks), context.domain), settled=descent.value)
 
 
 def full_batch(dim: int) -> int:
-    """A batch with room for a guide, its probes and some scouts."""
-    return 1 + min(dim, _MOST_SCOUTED_VARIABLES) + _SCOUTS
+    """A batch with room for a guide and its probes."""
+    return max(1 + min(dim, _MOST_PROBES), _FEWEST_ROWS)
 
 
 def _first_descent(start: Start, count: int, domain: ScaledDomain) -> Descent:
@@ -121,7 +118,7 @@ def _first_descent(start: Start, count: int, domain: ScaledDomain) -> Descent:
 
 
 def _proposal(key: jax.Array, descent: Descent, best: jax.Array, domain: ScaledDomain, count: int) -> Proposal:
-    """The notes are a place to start again, if no scout is evaluated, and a draw for that descent's reach."""
+    """The notes are a place to start again, and a draw for that descent's reach."""
     x, wanted = sparks_of(descent, min(count, domain.dim + 1), domain)
     places = scouts(key, count - len(x) + 1, best, domain)
     chance = jax.random.uniform(jax.random.fold_in(key, 1), (), np.float32)
@@ -132,17 +129,10 @@ def _judged(idle: jax.Array, descent: Descent, trial: Trial, context: Context) -
     """Count the idle guides. One that came from old slopes does not count, but calls for new ones."""
     gap = jnp.maximum(descent.squares - context.best.value[0], 0)
     least = _SHARE_OF_GAP * gap + float(np.finfo(gap.dtype).eps) ** _ROUNDING_POWER * descent.squares
+    least += jnp.where(gap > 0, _SHARE_BEHIND * descent.squares, 0)
     is_idle = jnp.where(trial.gain > 0, trial.gain, trial.promise) <= least
     idle = jnp.where(trial.gain > least, 0, idle + (is_idle & trial.is_fair).astype(np.int32))
     return idle, select(is_idle & ~descent.is_probing, in_doubt(descent), descent)
-
-
-def _best_scout(state: GaussNewtonState, sparks: Sparks) -> tuple[jax.Array, jax.Array]:
-    """Points from elsewhere, such as known ones, count as scouts too."""
-    is_scout = np.arange(len(sparks.x)) > sparks.x.shape[1]
-    is_scout = is_scout if sparks.foreign is None else is_scout | sparks.foreign
-    value, row = least_in_one_pass(jnp.where(is_scout, sparks.value, missing(sparks.x)))
-    return select(value < state.scout_value, (row_of(sparks.x, row), value), (state.scout, state.scout_value))
 
 
 def _is_well_predicted(trial: Trial, before: Descent) -> jax.Array:
