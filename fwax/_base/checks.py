@@ -70,7 +70,9 @@ def flags(name: str, value: Numbers) -> bool | tuple[bool, ...]:
 
 def require_untraced(*values: object) -> None:
     if is_traced(*values):
-        raise ValueError("minimize, pareto and AskTell cannot run under jit or vmap; use fwax.run or fwax.optimizer")
+        raise ValueError(
+            "minimize, pareto and AskTell cannot run under jit, vmap or grad; use fwax.run or fwax.optimizer"
+        )
 
 
 def warn(message: str) -> None:

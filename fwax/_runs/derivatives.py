@@ -54,7 +54,10 @@ def with_derivatives(result: Result, position: jax.Array, problem: Problem, task
     try:
         optimum, _ = held_still(lambda: _examined(problem, found, width))
     except (TypeError, ValueError, NotImplementedError) as error:
-        error.add_note("fwax: differentiable=True needs an objective of which jax.hessian can be taken")
+        error.add_note(
+            "fwax: differentiable=True needs an objective of which jax.hessian can be taken. Give a diffrax solve "
+            "adjoint=diffrax.DirectAdjoint()"
+        )
         raise
 
     def equations(x: jax.Array) -> jax.Array:

@@ -9,7 +9,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -98,12 +98,13 @@ def read_logged(path: Path, space: Space) -> Iterator[Evaluations]:
         yield from _blocks(_Header(str(path), 1, names, ","), file, space, strict=False)
 
 
-def read_frame(
-    header: Sequence[str], rows: Sequence[Sequence[object]], space: Space, needs_values: bool
-) -> Evaluations:
-    """The same from a DataFrame's column names and rows. Lines are counted from 1, below the names."""
-    cells = [(number, [str(cell) for cell in row]) for number, row in enumerate(rows, 1)]
-    return _Reader(_Header("the table", 0, list(map(str, header)), ","), space, needs_values).read(cells, strict=True)
+def read_frame(frame: Any, space: Space, needs_values: bool) -> Evaluations:
+    """The same from a DataFrame, whose index may hold variables too. Lines are counted from 1, below the names."""
+    levels = [name for name in getattr(frame.index, "names", ()) if name is not None and name not in frame.columns]
+    frame = frame.reset_index(levels) if levels else frame
+    cells = [(number, list(map(str, row))) for number, row in enumerate(frame.itertuples(index=False), 1)]
+    header = _Header("the table", 0, list(map(str, frame.columns)), ",")
+    return _Reader(header, space, needs_values).read(cells, strict=True)
 
 
 def _find_header(path: Path, lines: Iterator[str], is_header: Callable[[list[str]], bool]) -> _Header | None:
@@ -261,7 +262,7 @@ def _option_reader(column: Column, separator: str) -> Callable[[str], float]:
         tidy = " ".join(from_text(cell).split())
         folded = unicodedata.normalize("NFKC", tidy).casefold()
         if folded in _MISSING:
-            return [tidy, f"~{folded or 'none'}", "~none", "~missing"]
+            return [tidy, f"~{folded}", "~missing"]
         try:
             number = float(tidy.replace(",", ".").replace("−", "-"))
         except ValueError:
@@ -270,7 +271,7 @@ def _option_reader(column: Column, separator: str) -> Callable[[str], float]:
 
     table: dict[str | float, int | None] = {}
     for index, option in enumerate(column.options):
-        for form in {str(option), *forms(str(option))[1:]} - ({"~none"} if str(option).casefold() != "none" else set()):
+        for form in {str(option), *forms(str(option))[1:]}:
             table[form] = None if form in table else index
 
     @functools.lru_cache(4096)

@@ -132,8 +132,8 @@ class Log:
         if header != index + list(map(as_text, self._names(widths))) or (widths[0] > 1) != self._several:
             raise ValueError(
                 f"log {self.path} is not from this problem, whose columns begin {self._columns[0].name!r}: it has "
-                f"{', '.join(header)[:200] or 'none'}. It is left as it is; name another file, or remove any column "
-                "that was added to it"
+                f"{', '.join(header)[:200] or 'none'}. It is left as it is; name another file, or save it "
+                "again with commas and the columns that it had"
             )
         self._index, self._widths, self._has_rows = index, widths, size > len(first)
         if last and len(_cells_in(last)) == len(header) and b"\0" not in last:

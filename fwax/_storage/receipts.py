@@ -83,8 +83,10 @@ class Backlog:
 
         held = NO_RECEIPTS if held is None else held
         is_new, is_missing = _unmatched(self.receipts[: len(self._is_timed)], held)
-        self.is_rounded = bool(rounded and len(held) // 2 < is_missing.sum() <= is_new.sum())
-        self.is_rewritten = self.is_rounded or not np.isin(held[~is_missing, 0], self.receipts[:, 0]).all()
+        rounded = bool(rounded and len(held) // 2 < is_missing.sum() <= is_new.sum())
+        self.is_rounded = rounded and bool(is_new[len(held) :].all())
+        self.is_rewritten = rounded or not np.isin(held[~is_missing, 0], self.receipts[:, 0]).all()
+        self._blurred = int(is_missing.sum()) * (self.is_rewritten and not self.is_rounded)
         lines_held = range(len(held)) if self.is_rounded else lines_held
         self._is_free, self._is_new, self._next = is_new, is_new.copy(), 0
         if lines_held.stop:
@@ -120,6 +122,13 @@ class Backlog:
             self._next += 1
         self._is_free[rows], self.left = False, self.left - len(rows) if rows else 0
         return np.array(rows, int)
+
+    def may_be_held(self, table: Evaluations) -> np.ndarray:
+        """Which of these unclaimed rows stand for held ones that have lost too many digits to fit their receipts."""
+        found = looks_rounded(np.c_[table.numbers, table.values])
+        found &= np.cumsum(found) <= self._blurred
+        self._blurred -= int(found.sum())
+        return found
 
     def read(self, rows: np.ndarray) -> Evaluations:
         size, content = 8 * sum(self._widths), bytearray()

@@ -51,10 +51,10 @@ def test_knapsack(items):
 
 
 @pytest.mark.parametrize("name", engineering.DESIGNS)
-def test_engineering_designs_are_feasible_and_near_the_best_known(name):
-    result = engineering.solve(name)
+def test_engineering_designs_are_feasible_and_match_the_best_known_to_its_printed_digits(name):
+    result, best_known = engineering.solve(name), engineering.DESIGNS[name][-1]
     assert result.success and result.violation == 0
-    assert -1e-6 < result.fun / engineering.DESIGNS[name][-1] - 1 < 0.01
+    assert round(result.fun, len(str(best_known).partition(".")[2])) == best_known
 
 
 @pytest.mark.parametrize(("bands", "exact"), [(filters.LOW_PASS, 0.05537221), (filters.BAND_PASS, 0.07479229)])

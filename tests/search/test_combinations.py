@@ -145,6 +145,32 @@ def test_rows_are_known_by_what_they_hold(edit, tmp_path):
     assert pd.read_csv(tmp_path / "log")["value"].iloc[-1] == pytest.approx(numpy_sphere(points[0]))
 
 
+@pytest.mark.filterwarnings("ignore:log .* has been rounded")
+@pytest.mark.parametrize("digits", ["%.7g", "%.8g", "%.9f"])
+@pytest.mark.parametrize("order", [1, -1])
+def test_rows_that_have_lost_some_digits_are_not_counted_twice(digits, order, tmp_path):
+    search = fwax.AskTell(PLANE, log=(log := tmp_path / "log"), **QUICK)
+    for batch in range(45):
+        told(search, search.ask())
+        if batch == 40:
+            search.save(tmp_path / "search")
+    pd.read_csv(log)[::order].to_csv(log, index=False, float_format=digits)
+    result = fwax.AskTell.load(tmp_path / "search").result
+    assert result.nfev == search.result.nfev
+    assert result.fun == pytest.approx(search.result.fun, rel=1e-6, abs=1e-9)
+
+
+def test_a_log_that_was_renamed_is_still_the_searchs_own_and_another_is_not(tmp_path):
+    search = fwax.AskTell(PLANE, log=tmp_path / "log", **QUICK)
+    told(search, search.ask())
+    search.save(tmp_path / "search")
+    told(search, search.ask())
+    (tmp_path / "log").rename(tmp_path / "renamed")
+    assert_same_result(fwax.AskTell.load(tmp_path / "search", log=tmp_path / "renamed").result, search.result)
+    fwax.minimize(numpy_sphere, PLANE, seed=1, log=tmp_path / "another", **QUICK)
+    assert fwax.AskTell.load(tmp_path / "search", log=tmp_path / "another").result.nfev == 1
+
+
 @pytest.mark.parametrize("edit", [EDITS["sorted"], EDITS["pandas"]], ids=["sorted", "pandas"])
 @pytest.mark.parametrize("asynchronous", [False, 3])
 def test_a_killed_run_takes_up_its_log_in_any_order(edit, asynchronous, tmp_path):
@@ -282,6 +308,25 @@ def test_none_is_an_option_in_a_data_frame(dtype):
     frame, bounds = pd.DataFrame({"n": pd.Series([5, None], dtype=dtype), "value": [2, 1]}), fwax.Choice([None, 5, 10])
     search = fwax.AskTell({"n": bounds}, known=frame, **QUICK)
     assert search.result.x == {"n": None} and search.ask(3) == [{"n": 10}]
+
+
+def test_a_blank_that_pandas_has_made_of_either_of_two_options_is_refused(tmp_path):
+    (tmp_path / "log").write_text("n,value\nNone,2\nNA,1\n")
+    bounds = {"n": fwax.Choice([None, "NA", "EU"])}
+    assert fwax.AskTell(bounds, known=tmp_path / "log", **QUICK).result.x == {"n": "NA"}
+    with pytest.raises(ValueError, match="not among the options"):
+        fwax.AskTell(bounds, known=pd.read_csv(tmp_path / "log"), **QUICK)
+
+
+def test_a_data_frame_may_be_told_row_by_row_and_have_variables_in_its_index():
+    search = fwax.AskTell(bounds := {"a": (-5, 5), "b": (-5, 5)}, **QUICK)
+    search.tell(9.0, points=search.ask())
+    frame = pd.DataFrame(search.ask())[["b", "a"]]
+    for _, row in frame.iterrows():
+        search.tell(row["a"], points=row)
+    assert not search.pending and search.result.fun == search.result.x["a"] == frame["a"].min()
+    known = frame.assign(value=frame["a"]).set_index("a")
+    assert fwax.AskTell(bounds, known=known, **QUICK).result.x == search.result.x
 
 
 def test_a_workbook_may_have_notes_and_units(tmp_path):

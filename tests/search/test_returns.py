@@ -216,8 +216,11 @@ def by_scipy(x0=(0, 0), bounds=PLANE, options=(), **keywords):
 
 
 def test_scipy_method_takes_what_scipys_methods_take():
-    found = by_scipy([9, -9], [(-5, 5)], constraints={"type": "INEQ", "fun": lambda x, top: top - x[0], "args": (1,)})
-    np.testing.assert_allclose(found.x, [1, 1.5], atol=0.2)
+    wall = {"type": "INEQ", "fun": lambda x, top: top - x[0], "args": (1,)}
+    # The quick algorithm's steps would shrink before it has crept along the wall.
+    patient = {"algorithm": fwax.BBFWA(sparks=10, shrinkage=0.97), "budget": 10_000}
+    found = by_scipy([9, -9], [(-5, 5)], patient, constraints=wall)
+    np.testing.assert_allclose(found.x, [1, 1.5], atol=1e-3)
     with warnings.catch_warnings(action="error"):
         inner = {"method": fwax.scipy_method, "bounds": PLANE, "options": QUICK}
         assert optimize.basinhopping(numpy_sphere, [0, 0], 2, stepsize=20, minimizer_kwargs=inner, rng=0).fun < 1e-9

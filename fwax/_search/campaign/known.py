@@ -37,7 +37,7 @@ def read_known(known: Numbers, task: Task, several: bool) -> Path | list[Block]:
     if isinstance(known, str | os.PathLike):
         return Path(known).expanduser()
     if hasattr(known, "columns"):
-        table = read_frame(known.columns, list(known.itertuples(index=False)), task.space, needs_values=True)
+        table = read_frame(known, task.space, needs_values=True)
         return [_block(table, outcome_in(table, task, several, "known"), task, "known")]
     if isinstance(known, tuple | list) and 2 <= len(known) <= 4 and not isinstance(known[0], str | os.PathLike):
         points, values, constraints, equalities = (*known, None, None)[:4]

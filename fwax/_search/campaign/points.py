@@ -18,9 +18,11 @@ _FLOAT32_ROUNDING = 2.0**-23
 
 def numbers_of(space: Space, points: Point, name: str) -> np.ndarray:
     """The numbers (n, D) of a sequence of points, of one point, or of a table or pytree with a row per point."""
+    if hasattr(points, "to_frame") and not jax.tree_util.treedef_is_leaf(space.structure) and _has_names(points):
+        points = points.to_frame().T  # one row of a DataFrame
     if hasattr(points, "columns"):
         try:
-            return read_frame(points.columns, list(points.itertuples(index=False)), space, needs_values=False).numbers
+            return read_frame(points, space, needs_values=False).numbers
         except ValueError:
             if not (space.is_one_array and len(points.columns) == space.dim):
                 raise
@@ -109,6 +111,10 @@ def _rounding(numbers: np.ndarray) -> np.ndarray:
     last_digits = [decimal.Decimal(repr(number)).normalize().as_tuple().exponent for number in numbers.tolist()]
     units = np.array([10.0**digit if isinstance(digit, int) else 0 for digit in last_digits])
     return np.maximum(units, _FLOAT32_ROUNDING * np.abs(numbers))
+
+
+def _has_names(series: PyTree) -> bool:
+    return all(isinstance(label, str) for label in series.index)
 
 
 def _rows(space: Space, columns: Point) -> list[Point]:

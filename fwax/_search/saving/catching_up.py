@@ -8,6 +8,7 @@ import numpy as np
 from fwax._base.checks import warn
 from fwax._evaluators.evaluator import Finished, Job
 from fwax._problems.outcomes import Outcome
+from fwax._problems.space import Space
 from fwax._search.campaign.campaign import Campaign
 from fwax._search.campaign.known import outcome_in
 from fwax._search.campaign.ledger import EARLIER, OUT, QUEUED, Told
@@ -30,12 +31,16 @@ def keep_log(campaign: Campaign, path: Path, saved: Checkpoint | None = None, ta
     """
     space, entry = campaign.task.space, saved and saved.header["log"]
     log, held, lines_held, sample = Log(path, space, campaign.search.has_several_objectives), None, range(0), []
-    entry = entry if entry and Path(entry["path"]).name == path.name else {}
+    receipts = saved.arrays.get("log/receipts", NO_RECEIPTS) if saved else NO_RECEIPTS
+    entry = entry if entry and (Path(entry["path"]).name == path.name or _has_most(path, space, receipts)) else {}
     if saved and entry and not saved.header.get("ended"):
-        held, lines_held = saved.arrays.get("log/receipts", NO_RECEIPTS), range(*entry.get("lines held", [0]))
+        held, lines_held = receipts, range(*entry.get("lines held", [0]))
     with contextlib.closing(Backlog(read_logged(path, space), held, lines_held)) as backlog:
         if backlog.is_rounded:
-            warn(f"log {path} has been rounded since its checkpoint, so the rows at its end are taken for the new ones")
+            warn(
+                f"log {path} has been rounded since its checkpoint, so the rows at its end are taken for the new ones. "
+                "If it has been sorted too, begin a search with it as known="
+            )
         if backlog.left:
             sample = _catch_up(campaign, backlog, str(path), takes_any or backlog.is_rewritten)
         journal = Journal(log, space, backlog.receipts)
@@ -45,6 +50,12 @@ def keep_log(campaign: Campaign, path: Path, saved: Checkpoint | None = None, ta
         journal.add_receipts(lost := [line for line, found in zip(unwritten, is_logged, strict=True) if not found])
         log.write(lost)
     return sample
+
+
+def _has_most(path: Path, space: Space, receipts: np.ndarray) -> bool:
+    """Whether a log of another name is the checkpoint's own."""
+    with contextlib.closing(Backlog(read_logged(path, space), None)) as backlog:
+        return bool(2 * np.isin(receipts[:, -1], backlog.receipts[:, -1]).sum() > len(receipts))
 
 
 def _catch_up(campaign: Campaign, backlog: Backlog, source: str, takes_any: bool) -> list[Told]:
@@ -65,8 +76,11 @@ def _catch_up(campaign: Campaign, backlog: Backlog, source: str, takes_any: bool
             warn(f"log {source} has {backlog.left:,} rows that this run would not have asked for, so they are not used")
             return [taken for taken in (best, latest) if taken]
         elif len(rows := backlog.next_rows(count)):
-            count, has_doubt = min(2 * count, 1 + _MOST_NUMBERS_AT_ONCE // space.dim), True
-            latest = _take_loose(campaign, backlog.read(rows), source) or latest
+            count, table = min(2 * count, 1 + _MOST_NUMBERS_AT_ONCE // space.dim), backlog.read(rows)
+            table = table.take(inside(space, table.numbers, f"log {source}"))
+            _take_free(campaign, table.take(is_held := backlog.may_be_held(table)), source)
+            if not is_held.all():
+                latest, has_doubt = _take_loose(campaign, table.take(~is_held), source) or latest, True
         if latest is not None:
             both = (best or latest).join(latest)
             best = _best(campaign, both.x, both.outcome)
@@ -91,7 +105,6 @@ def _best(campaign: Campaign, x: np.ndarray, outcome: Outcome) -> Told | None:
 def _take_loose(campaign: Campaign, table: Evaluations, source: str) -> Told | None:
     """Rows that the campaign would not ask for again. Those that were asked for cost budget, as far as it lasts."""
     ledger, space, taken = campaign.ledger, campaign.task.space, None
-    table = table.take(inside(space, table.numbers, f"log {source}"))
     out, rounded = ledger.places(OUT), np.flatnonzero(looks_rounded(table.numbers))
     found = recognised(space, table.numbers[rounded], space.numbers(ledger.rows.x[out]), COARSEST)
     if len(pending := rounded[found >= 0]):
@@ -102,8 +115,13 @@ def _take_loose(campaign: Campaign, table: Evaluations, source: str) -> Told | N
     if is_paid.any():
         campaign.add_points(x[is_paid], EARLIER)
         taken = _tell(campaign, ledger.hand_out(ledger.places(QUEUED)[-is_paid.sum() :]), table.take(is_paid), source)
-    if not is_paid.all():
-        outcome = outcome_in(table.take(~is_paid), campaign.task, campaign.search.has_several_objectives, source)
-        campaign.add_known(x[~is_paid], outcome)
-        taken = _best(campaign, x[~is_paid], outcome) or taken
-    return taken
+    return _take_free(campaign, table.take(~is_paid), source) or taken
+
+
+def _take_free(campaign: Campaign, table: Evaluations, source: str) -> Told | None:
+    """Rows that cost no budget."""
+    if not len(table.numbers):
+        return None
+    outcome = outcome_in(table, campaign.task, campaign.search.has_several_objectives, source)
+    campaign.add_known(x := positions_of(campaign.task.space, table.numbers), outcome)
+    return _best(campaign, x, outcome)
