@@ -44,6 +44,7 @@ class Dataset(NamedTuple):
     y: np.ndarray
     starts: np.ndarray
     certified: np.ndarray
+    certified_errors: np.ndarray
     certified_rss: float
 
     def box(self):
@@ -65,21 +66,22 @@ def read_dataset(path):
     name = find(r"Dataset Name:\s*(\w+)", "'Dataset Name:' line")[0]
     if name not in MODELS:
         raise ValueError(f"{path} holds {name}, which has no model here; add it to MODELS ({', '.join(MODELS)})")
-    parameters = np.array(find(r"^\s*b\d+\s*=\s*(\S+)\s+(\S+)\s+(\S+)", "parameter rows"), float).T
+    parameters = np.array(find(r"^\s*b\d+\s*=\s*(\S+)\s+(\S+)\s+(\S+)\s+(\S+)", "parameter rows"), float).T
     rss = float(find(r"Residual Sum of Squares:\s*(\S+)", "certified sum of squares")[0])
     count = int(find(r"Number of Observations:\s*(\d+)", "number of observations")[0])
     numbers = np.array(find(r"^Data:\s+y\s+x\s*$([\s\S]*)", "'Data: y x' table")[0].split(), float)
     if len(numbers) != 2 * count:
         raise ValueError(f"{path} promises {count} observations but holds {len(numbers) / 2:g}; get a fresh copy")
-    return Dataset(name, numbers[1::2], numbers[::2], parameters[:2], parameters[2], rss)
+    return Dataset(name, numbers[1::2], numbers[::2], parameters[:2], *parameters[2:], rss)
 
 
-def squared_residuals(b, name, x, y):
-    return jnp.sum((MODELS[name](b, x) - y) ** 2)
+def residuals(b, name, x, y):
+    return MODELS[name](b, x) - y
 
 
-def fit(data, seed=0, budget=50_000):
-    return fwax.minimize(squared_residuals, data.box(), args=(data.name, data.x, data.y), budget=budget, seed=seed)
+def fit(data, seed=0):
+    arguments = data.name, data.x, data.y
+    return fwax.minimize(residuals, data.box(), args=arguments, residuals=True, budget=5_000, seed=seed)
 
 
 if __name__ == "__main__":
@@ -91,9 +93,9 @@ if __name__ == "__main__":
     except (OSError, ValueError) as error:
         parser.error(str(error))
     result = fit(data)
-    print(f"{data.name:8}{'found':>18}{'certified':>18}")
-    for index, (found, certified) in enumerate(zip(result.x, data.certified, strict=True), 1):
-        print(f"b{index:<7}{found:18.9g}{certified:18.9g}")
+    print(f"{data.name:8}{'found':>18}{'certified':>18}{'error':>18}{'certified':>18}")
+    for index, row in enumerate(zip(result.x, data.certified, result.x_error, data.certified_errors, strict=True), 1):
+        print(f"b{index:<7}" + "".join(f"{number:18.9g}" for number in row))
     print(f"{'RSS':8}{result.fun:18.10g}{data.certified_rss:18.10g}")
     if options.figure:
         with picture(options.figure) as axes:

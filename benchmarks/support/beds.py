@@ -115,7 +115,7 @@ def nist(folder):
         data = nist_fit.read_dataset(path)
 
         def excess(b, data=data):
-            return nist_fit.squared_residuals(b, data.name, data.x, data.y) / data.certified_rss - 1
+            return (nist_fit.residuals(b, data.name, data.x, data.y) ** 2).sum() / data.certified_rss - 1
 
         yield Case(data.name, excess, data.box().low, data.box().high, 50_000, FITTED)
 

@@ -93,6 +93,7 @@ def test_nist_fit_reaches_the_certified_values():
     assert result.fun == pytest.approx(data.certified_rss, rel=1e-9) and result.x == pytest.approx(
         data.certified, rel=1e-5
     )
+    assert result.x_error == pytest.approx(data.certified_errors, rel=1e-3)
 
 
 def test_nist_file_cut_short_is_refused(tmp_path):
