@@ -21,7 +21,7 @@ _LARGEST_TINY_SIDE = 8
 @jax.jit
 def product(a: jax.Array, b: jax.Array) -> jax.Array:
     """`a @ b`, for operands of equal rank, or with a vector on either side."""
-    if min(a.ndim, b.ndim) == 1:
+    if min(a.ndim, b.ndim) == 1 or not a.shape[-1]:
         return product_by_summing(a, b)
     if max(*a.shape[-2:], b.shape[-1]) <= _LARGEST_TINY_SIDE:
         return product_term_by_term(a, b)

@@ -123,7 +123,10 @@ def test_tuning_beats_the_untuned_model():
 
 
 def test_many_fits():
-    assert np.mean(many_fits.fit_all(1_000) < 0.01) > 0.99
+    truth, found, errors = many_fits.fit_all(1_000)
+    gaps = np.abs(found - truth)
+    assert np.mean(gaps[:, 2] < 1) > 0.99
+    assert np.mean(gaps < errors) == pytest.approx(0.67, abs=0.04)  # Student's t with 17 degrees of freedom
 
 
 def test_own_loop_carries_its_state():
