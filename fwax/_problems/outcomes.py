@@ -94,7 +94,7 @@ def real_array(returned: Numbers, xp: NumPyOrJax, source: str = "the objective")
             if array.dtype.kind in "iufb" or jnp.issubdtype(array.dtype, jnp.floating):
                 return array
             if array.dtype.kind == "O":  # Fraction, Decimal, a huge int, or pandas's NA
-                return np.array([float(_unmasked(item)) for item in array.flat]).reshape(array.shape)
+                return np.array([_as_float(_unmasked(item)) for item in array.flat]).reshape(array.shape)
     except (TypeError, ValueError):
         pass
     is_complex = isinstance(returned, complex) or getattr(getattr(returned, "dtype", None), "kind", "") == "c"
@@ -103,6 +103,13 @@ def real_array(returned: Numbers, xp: NumPyOrJax, source: str = "the objective")
     what += "; for a pytree of residuals pass residuals=True" * (source == "the objective" and type(returned) is dict)
     is_pair = source == "the objective" and isinstance(returned, tuple) and len(returned) == 2
     raise TypeError(f"{source} must give real numbers, not {what}" + "; for (value, aux) pass has_aux=True" * is_pair)
+
+
+def _as_float(number: Numbers) -> float:
+    try:
+        return float(number)
+    except OverflowError:
+        return math.inf if number > 0 else -math.inf
 
 
 def _unmasked(value: Numbers) -> Numbers:

@@ -374,7 +374,7 @@ def _as_numbers(name: str, variable: Variable, value: Numbers, xp: NumPyOrJax) -
         places = [i for i, option in enumerate(values) if option is value or np.array_equal(option, value)]
         if not places:
             raise ValueError(f"{name} is {value!r}, which is not among the options {values}")
-        value = places[0]
+        value = next((i for i in places if _sort_of(values[i]) == _sort_of(value)), places[0])
     try:
         numbers = xp.asarray(value, float)
     except (TypeError, ValueError):
@@ -385,6 +385,11 @@ def _as_numbers(name: str, variable: Variable, value: Numbers, xp: NumPyOrJax) -
     if numbers.shape != variable.shape:
         raise ValueError(f"{name} has shape {numbers.shape}, but its bounds have shape {variable.shape}")
     return numbers
+
+
+def _sort_of(value: object) -> str:
+    """It tells apart 1, 1.0 and True, which are equal."""
+    return np.asarray(value).dtype.kind if isinstance(value, int | float | np.generic | np.ndarray | jax.Array) else ""
 
 
 def _check_inside(
