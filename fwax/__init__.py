@@ -45,6 +45,14 @@ _register_former_homes(globals())
 
 __version__ = _VERSION
 
+
+def __getattr__(name: str) -> object:
+    """`fwax.optuna` is imported on first use, since Optuna is an extra."""
+    if name == "optuna":
+        return __import__("fwax.optuna", fromlist=["Sampler"])
+    raise AttributeError(f"module 'fwax' has no attribute {name!r}")
+
+
 __all__ = [
     "AFWA",
     "ALGORITHMS",
