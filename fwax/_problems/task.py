@@ -15,7 +15,7 @@ from fwax._problems.starts import open_bounds
 
 DEFAULT_TOLERANCE = 1e-6
 # With no scale, an open coordinate is taken to range over this much, or over its size in x0 if that is more.
-_OPEN_WIDTH = 5.0
+OPEN_WIDTH = 5.0
 _MOST_FITTED_VARIABLES = 2_000
 
 
@@ -86,7 +86,7 @@ class Task:
         centre = self.centre()
         if self.scale is None:
             width = jnp.where(
-                self.space.open_sides().any(axis=0), jnp.maximum(_OPEN_WIDTH, jnp.abs(centre)), domain.width
+                self.space.open_sides().any(axis=0), jnp.maximum(OPEN_WIDTH, jnp.abs(centre)), domain.width
             )
         else:
             width = jnp.minimum(jnp.asarray(self.scale, domain.dtype) / first_share, domain.width)

@@ -32,7 +32,8 @@ def ask(kind: Kind, key: jax.Array, state: PyTree, context: Context) -> Proposal
     if proposal.wanted is not None and _outline(proposal.wanted) != "int[]":
         raise ValueError(f"{name} must give wanted as one whole number of rows, not {_outline(proposal.wanted)}")
     wanted = None if proposal.wanted is None else jnp.maximum(jnp.asarray(proposal.wanted, np.int32), 1)
-    return Proposal(jnp.asarray(proposal.x, context.domain.dtype), proposal.notes, wanted)
+    slack = proposal.slack if context.constraint_counts[0] else None
+    return Proposal(jnp.asarray(proposal.x, context.domain.dtype), proposal.notes, wanted, slack)
 
 
 def tell(kind: Kind, state: PyTree, sparks: Sparks, context: Context) -> tuple[PyTree, Report]:
@@ -41,8 +42,10 @@ def tell(kind: Kind, state: PyTree, sparks: Sparks, context: Context) -> tuple[P
         raise TypeError(f"{name} must return two things: its state, and a fwax.kinds.Report()")
     if (before := _outline(state)) != (after := _outline(answer[0])):
         raise ValueError(f"{name} must return a state like the one that init made, {before}, not {after}")
-    if any(jnp.ndim(part) for part in answer[1][:-1] if part is not None):
-        raise ValueError(f"{name} must report single values for ended, settled, promising, window and allowance")
+    if any(jnp.ndim(part) for part in answer[1]._replace(values=None, width=None) if part is not None):
+        raise ValueError(
+            f"{name} must report single values for ended, settled, promising, misled, window and allowance"
+        )
     state, report = answer
     if report.values is not None and jnp.shape(report.values) != sparks.value.shape:
         raise ValueError(f"{name} must report values with an entry for each spark, not {jnp.shape(report.values)}")

@@ -7,8 +7,9 @@ from fwax.kinds._gauss_newton.kind import GaussNewton
 from fwax.kinds._gaussian.kind import MANY_VARIABLES, Gaussian
 from fwax.kinds._guided.kind import Guided, largest_batch
 from fwax.kinds._kind import Kind, usual_batch
+from fwax.kinds._tangential import Tangential
 
-_MOST_MODELLED_VARIABLES = 60
+_MOST_MODELLED_VARIABLES, _MOST_TANGENTIAL_VARIABLES = 60, 500
 _CHEAP_MODEL_SIZE = 8  # past so many variables, the guided kind's share falls as their square
 
 
@@ -54,6 +55,9 @@ def default(
         Differential(share=0.35, delay=200),
         Gaussian(share=0.1, reward=1, delay=refining_delay, start="best"),
     ]
-    if flag("discrete", discrete) or dim > _MOST_MODELLED_VARIABLES:
+    if dim > _MOST_TANGENTIAL_VARIABLES:
         return others
+    if flag("discrete", discrete) or dim > _MOST_MODELLED_VARIABLES:
+        share = 0.2 if constraints or equalities else 0
+        return [Tangential(share=share, reward=4, follows_up=True), *others]
     return [guided, *others] if remembers else [*others, guided]

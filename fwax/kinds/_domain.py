@@ -9,9 +9,11 @@ import numpy as np
 from fwax import operators as ops
 from fwax._base.types import DType
 from fwax._problems.space import Space
+from fwax._problems.task import OPEN_WIDTH
 
 # In widths: the coarsest grid of floats that a search can live with, and the distance that counts as none from 0.
 _COARSEST, _NEAR_ZERO = 1e-3, 1e-3
+_SMALL_START = 0.01
 
 
 @jax.tree_util.register_dataclass
@@ -24,6 +26,7 @@ class ScaledDomain:
         is_discrete: Whether any variable is an integer or has options.
         whole: The variables that are rounded to whole numbers as they stand, options among them.
         options: For each variable with unordered options, its index and their number.
+        guesses_widths: Whether an open variable that starts very near 0 has been given a width to match.
     """
 
     lower: jax.Array
@@ -33,6 +36,7 @@ class ScaledDomain:
     is_discrete: bool = field(metadata={"static": True})
     whole: tuple[int, ...] = field(metadata={"static": True})
     options: tuple[tuple[int, int], ...] = field(metadata={"static": True})
+    guesses_widths: bool = field(default=False, metadata={"static": True})
 
     @property
     def dim(self) -> int:
@@ -54,7 +58,13 @@ class ScaledDomain:
     @property
     def room(self) -> jax.Array:
         """The distance between the walls, in widths."""
-        return jnp.maximum((self.upper - self.lower) / self.unit, 1) if self.is_open else jnp.ones_like(self.width)
+        vast = float(np.finfo(self.dtype).max) ** 0.45
+        return jnp.clip((self.upper - self.lower) / self.unit, 1, vast) if self.is_open else jnp.ones_like(self.width)
+
+    @property
+    def plain_width(self) -> jax.Array:
+        """The width if nothing had been guessed."""
+        return jnp.where(self.room > 1, jnp.maximum(self.width, OPEN_WIDTH), self.width)
 
     @property
     def is_whole(self) -> np.ndarray:
@@ -88,11 +98,20 @@ class ScaledDomain:
         return ops.Domain(lower, jnp.minimum(lower + self.width, self.upper))
 
     def grown_for(self, x: jax.Array) -> "ScaledDomain":
-        """Once a search has gone so far out that a width is lost in rounding, the distance is the new width."""
+        """Once a search has gone so far out that a width is lost in rounding, the distance is the new width.
+
+        A guessed width keeps up with `x`.
+        """
         if not self.is_open:
             return self
         lost = (self.room > 1) & (self.resolution(x) > _COARSEST)
-        return replace(self, width=jnp.where(lost, jnp.minimum(jnp.abs(x), self.upper - self.lower), self.width))
+        width = jnp.clip(jnp.abs(x), self.width, self.plain_width) if self.guesses_widths else self.width
+        return replace(self, width=jnp.where(lost, jnp.minimum(jnp.abs(x), self.upper - self.lower), width))
+
+    def guessed_for(self, x0: jax.Array) -> "ScaledDomain":
+        """A start that is very near 0 along an open variable is taken for a quantity in small units."""
+        is_small = (self.room > 1) & (jnp.abs(x0) < _SMALL_START) & (jnp.abs(x0) > np.finfo(x0.dtype).tiny ** 0.6)
+        return replace(self, width=jnp.where(is_small, jnp.abs(x0), self.width))
 
     def resolution(self, x: jax.Array) -> jax.Array:
         """The shortest step from `x` that is worth taking, as an amplitude: about one float, however wide the box."""
@@ -106,6 +125,5 @@ def scaled_domain(space: Space, width: jax.Array | None) -> ScaledDomain:
     whole = tuple(np.flatnonzero(space.flags("integer") & ~np.asarray(space.flags("log"))).tolist())
     options = tuple((index, int(counts[index])) for index in np.flatnonzero(counts > 2).tolist())
     width = domain.width if width is None else width
-    return ScaledDomain(
-        domain.lower, domain.upper, width, space.is_open, bool(np.any(space.flags("integer"))), whole, options
-    )
+    is_discrete = bool(np.any(space.flags("integer")))
+    return ScaledDomain(domain.lower, domain.upper, width, space.is_open, is_discrete, whole, options)

@@ -76,6 +76,8 @@ class Proposal(NamedTuple):
         x: The sparks, in `batch_size` rows.
         notes: Any arrays that `tell` will need, such as the random draws. They come back as `Sparks.notes`.
         wanted: How many of the first rows are worth a costly evaluation. By default all are.
+        slack: For inequalities that leave no interior, the rounding that each is allowed, and 0 for the others. A spark
+            that is so near the edge of all those counts as meeting them.
 
     Example:
         >>> fwax.kinds.Proposal(jnp.zeros((8, 2))).wanted is None
@@ -85,6 +87,7 @@ class Proposal(NamedTuple):
     x: jax.Array
     notes: PyTree = None
     wanted: jax.Array | None = None
+    slack: jax.Array | None = None
 
 
 class Sparks(NamedTuple):
@@ -131,6 +134,8 @@ class Report(NamedTuple):
         window: The evaluations over which its progress is judged. By default, 30 per variable and 10 batches.
         allowance: The evaluations that it may make, if not `Context.allowance`.
         values: The values by which its progress is judged, if not the sparks' own.
+        misled: It has seen that its kind does not suit the problem, which cuts that kind's share tenfold.
+        width: Other widths for the variables, if it has found that `domain.guesses_widths` wrongly.
 
     Example:
         >>> fwax.kinds.Report(ended=True).settled
@@ -143,6 +148,8 @@ class Report(NamedTuple):
     window: Scalar | None = None
     allowance: Scalar | None = None
     values: jax.Array | None = None
+    misled: jax.Array | bool = False
+    width: jax.Array | None = None
 
 
 class Claim(NamedTuple):
@@ -200,6 +207,7 @@ class Kind(Settings):
     """
 
     _models_constraints: ClassVar[bool] = False
+    _checks_widths: ClassVar[bool] = False
 
     share: float = number(1.0, least=0)
     reward: float = number(3.0, above=0)
@@ -240,6 +248,10 @@ class Kind(Settings):
     def _after_opening(self, state: PyTree, sparks: Sparks, context: Context) -> PyTree:
         return state
 
+    def _watch(self, state: PyTree, sparks: Sparks, context: Context) -> PyTree:
+        """The state after any firework's batch, and before `tell`, for a kind that learns from all of them."""
+        return state
+
 
 def claim(kind: Kind, dim: int, batch_size: int, budget: jax.Array) -> Claim:
     return kind._claim(dim, batch_size, budget)
@@ -259,6 +271,18 @@ def after_opening(kind: Kind, state: PyTree, sparks: Sparks, context: Context) -
 
 def models_constraints(kind: Kind) -> bool:
     return kind._models_constraints
+
+
+def checks_widths(kind: Kind) -> bool:
+    return kind._checks_widths
+
+
+def watches(kind: Kind) -> bool:
+    return type(kind)._watch is not Kind._watch
+
+
+def watch(kind: Kind, state: PyTree, sparks: Sparks, context: Context) -> PyTree:
+    return kind._watch(state, sparks, context)
 
 
 def usual_batch(dim: int) -> int:

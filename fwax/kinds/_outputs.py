@@ -47,5 +47,11 @@ def missing(like: jax.Array) -> float:
     return float(np.finfo(like.dtype).max)
 
 
+def table_of(outputs: Outputs, live: jax.Array) -> jax.Array:
+    """A batch's outputs as one table, with `missing` for all that cannot be used."""
+    table = outputs.table()
+    return jnp.where(live[None] & is_usable(table), table, missing(table))
+
+
 def is_usable(outputs: jax.Array) -> jax.Array:
     return jnp.abs(outputs) < missing(outputs) ** 0.5 / 4

@@ -16,7 +16,7 @@ from fwax._base.products import total
 from fwax._base.types import PyTree
 from fwax.kinds import _checked
 from fwax.kinds._domain import ScaledDomain
-from fwax.kinds._kind import Context, Kind, Proposal, Report, Sparks, Start, restart
+from fwax.kinds._kind import Context, Kind, Proposal, Report, Sparks, Start, restart, watch
 from fwax.kinds._outputs import is_usable, missing
 from fwax.operators._draws import normal
 
@@ -90,6 +90,9 @@ class Repaired(Kind):
         if surface.level.size:
             surface = surface._replace(held=jnp.zeros_like(surface.held), radius=jnp.zeros_like(surface.radius))
         return RepairedState(restart(self.inner, state.inner, start, context), surface)
+
+    def _watch(self, state: RepairedState, sparks: Sparks, context: Context) -> RepairedState:
+        return state._replace(inner=watch(self.inner, state.inner, sparks, context))
 
 
 def _blank(context: Context) -> Surface:

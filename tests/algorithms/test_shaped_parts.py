@@ -95,7 +95,7 @@ def test_a_large_batch_teaches_the_same_pair_by_pair(count):
 
     @jax.jit
     def learnt(foreign):
-        x, notes, _ = GAUSSIAN.ask(KEY, state, context)
+        x, notes, *_ = GAUSSIAN.ask(KEY, state, context)
         batch = ops.Points(x, (x - 1) ** 2 @ np.arange(9.0), jnp.arange(count) < 60)
         return GAUSSIAN.tell(state, told(batch, notes, foreign), context)[0].normal
 

@@ -12,6 +12,7 @@ import numpy as np
 from fwax._algorithms.interface.progress import Evaluated, Progress, admit, evaluated, record
 from fwax._base.stream import standard_key
 from fwax._base.types import Array, Numbers
+from fwax._problems.constraints import forgiven
 from fwax._problems.outcomes import Outcome
 from fwax._problems.problem import Problem
 from fwax._problems.problem import task_of as task_of_problem
@@ -100,8 +101,13 @@ def evaluate_mapped(arena: Arena, x: Array, live: Array | None = None) -> Points
     return measure(arena, x, live, may_stray=False)[0]
 
 
-def measure(arena: Arena, x: Array, live: Array | None = None, may_stray: bool = True) -> tuple[Points, Outcome, Array]:
-    """`arena.evaluate`, with the values as they came, and which rows hold another point than was asked for."""
+def measure(
+    arena: Arena, x: Array, live: Array | None = None, may_stray: bool = True, slack: Array | None = None
+) -> tuple[Points, Outcome, Array]:
+    """`arena.evaluate`, with the values as they came, and which rows hold another point than was asked for.
+
+    `slack` is the rounding that is forgiven in inequalities that leave no interior.
+    """
     task, dim = arena._task, arena.domain.dim
     if x.ndim != 2 or x.shape[1] != dim:
         raise ValueError(f"evaluate takes points of shape (n, {dim}), not {x.shape}")
@@ -115,6 +121,8 @@ def measure(arena: Arena, x: Array, live: Array | None = None, may_stray: bool =
     source = arena._source
     evaluate = source.evaluate if may_stray or source.evaluate_inside is None else source.evaluate_inside
     batch = evaluate(Batch(x, live, keys))
+    if slack is not None and batch.outcome.violation is not None:
+        batch = evaluated(task, batch.x, batch.live, forgiven(batch.outcome, slack, task.tolerance), batch.foreign)
     arena._progress = record(arena._progress, batch, task, keys)
     arena._batches += 1
     none, outcome = jnp.zeros((len(x), 0), x.dtype), batch.outcome

@@ -1,4 +1,5 @@
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import ClassVar
 
 import jax
@@ -17,7 +18,7 @@ from fwax.kinds import Kind, Proposal, Sparks, Start
 from fwax.kinds._differential import capacity
 from fwax.kinds._domain import scaled_domain
 from fwax.kinds._gauss_newton.kind import GaussNewton, full_batch
-from fwax.kinds._kind import WIDE, opening, usual_batch
+from fwax.kinds._kind import WIDE, checks_widths, opening, usual_batch
 from fwax.kinds._outputs import Outputs
 
 # A budget per variable. Batches that are not frugal have at least the square of the run's budget over this one.
@@ -73,6 +74,8 @@ class ShapedFWA(Algorithm):
         shares = jnp.where(home.width > 0, home.width / setup.domain.unit, 1) if task.has_own_lengths else 1
         middle = home.lower + home.width / 2
         start = Start(middle if task.x0 is None else jnp.asarray(task.x0), jnp.full_like(middle, WIDE) * shares)
+        if setup.domain.guesses_widths:
+            setup = replace(setup, domain=setup.domain.guessed_for(start.x))
 
         own = opening(setup.kinds()[0], key, start, setup.domain, setup.batch_size)
         sparks = _evaluate(arena, self._filled(own or Proposal(ops.scatter(key, setup.batch_size, home)), arena))
@@ -99,7 +102,9 @@ class ShapedFWA(Algorithm):
         if not task.is_fit and any(isinstance(kind, GaussNewton) for kind in self.kinds or ()):
             raise ValueError("GaussNewton needs residuals=True, with no noise and at most 2,000 variables")
         domain, tolerance = scaled_domain(task.space, width), jnp.asarray(task.tolerance, arena.domain.dtype)
-        return Setup(self.kinds, domain, arena.budget, tolerance, batch_size, task.noisy, task.is_fit)
+        setup = Setup(self.kinds, domain, arena.budget, tolerance, batch_size, task.noisy, task.is_fit)
+        can_guess = domain.is_open and task.scale is None and not (task.noisy or task.stochastic)
+        return replace(setup, domain=replace(domain, guesses_widths=can_guess and checks_widths(setup.kinds()[0])))
 
     def _filled(self, proposal: Proposal, arena: Arena) -> Proposal:
         """The proposal, with as many rows wanted as are worth evaluating here."""
@@ -125,7 +130,7 @@ class ShapedFWA(Algorithm):
 
 def _evaluate(arena: Arena, proposal: Proposal, repeat: jax.Array | None = None) -> Sparks:
     live = None if proposal.wanted is None else np.arange(len(proposal.x), dtype=np.int32) < proposal.wanted
-    points, outcome, replaced = measure(arena, proposal.x, live)
+    points, outcome, replaced = measure(arena, proposal.x, live, slack=proposal.slack)
     foreign = repeat
     if isinstance(replaced, jax.Array):
         foreign = replaced if repeat is None else replaced | repeat

@@ -16,7 +16,19 @@ from fwax._base.layout import row_of
 from fwax._base.pytrees import unchecked
 from fwax._base.types import DType, PyTree, Scalar
 from fwax.kinds import _checked
-from fwax.kinds._kind import Context, Kind, Proposal, Report, Sparks, Start, models_constraints, restart, usual_window
+from fwax.kinds._kind import (
+    Context,
+    Kind,
+    Proposal,
+    Report,
+    Sparks,
+    Start,
+    models_constraints,
+    restart,
+    usual_window,
+    watch,
+    watches,
+)
 from fwax.kinds._repaired import Repaired
 
 _LARGEST_SMALL_BATCH = 2**18  # numbers
@@ -30,7 +42,7 @@ class Family(NamedTuple):
 
     @property
     def can_burn(self) -> bool:
-        """A kind of the default's that has no share keeps its state, whose structure is fixed, but is not compiled."""
+        """A kind of the default's that has no share is not compiled. Its state is empty, as the structure is fixed."""
         return any(not isinstance(kind.share, float) or kind.share > 0 for kind in self.kinds)
 
     def as_kind(self, place: jax.Array, dtype: DType) -> Kind:
@@ -55,6 +67,8 @@ class Verdict(NamedTuple):
     window: jax.Array
     allowance: jax.Array
     values: jax.Array
+    misled: jax.Array
+    width: jax.Array | None
 
 
 def families_of(kinds: Sequence[Kind]) -> list[Family]:
@@ -64,9 +78,11 @@ def families_of(kinds: Sequence[Kind]) -> list[Family]:
 
 
 def first_states(families: Sequence[Family], start: Start, context: Context) -> tuple[PyTree, ...]:
-    return tuple(
-        _checked.init(family.as_kind(jnp.int32(0), context.domain.dtype), start, context) for family in families
-    )
+    def first(family: Family) -> PyTree:
+        state = _checked.init(family.as_kind(jnp.int32(0), context.domain.dtype), start, context)
+        return state if family.can_burn else jax.tree.map(lambda leaf: np.zeros((0,) * leaf.ndim, leaf.dtype), state)
+
+    return tuple(map(first, families))
 
 
 def restarted(
@@ -93,6 +109,8 @@ def ask(
         if own.wanted is not None:
             others = context.batch_size if proposal.wanted is None else proposal.wanted
             proposal = proposal._replace(wanted=jnp.where(is_burning, own.wanted, others))
+        if own.slack is not None:
+            proposal = proposal._replace(slack=own.slack + (0 if proposal.slack is None else proposal.slack))
         proposal = proposal._replace(x=own.x, notes=(*proposal.notes, own.notes))
     return proposal
 
@@ -102,7 +120,9 @@ def tell(
 ) -> tuple[tuple[PyTree, ...], Verdict]:
     count, no = jnp.sum(sparks.live, dtype=np.int32), jnp.bool_(False)
     values = best_and_median(sparks.value, sparks.rank, count)
-    verdict, learnt = Verdict(no, no, no, context.allowance, context.allowance, values), list(states)
+    width = context.domain.width if context.domain.guesses_widths else None
+    verdict = Verdict(no, no, no, context.allowance, context.allowance, values, no, width)
+    learnt = list(watched(families, states, sparks, context))
     for index, family in enumerate(families):
 
         def learn(pair: tuple[PyTree, Verdict], index: int = index, family: Family = family) -> tuple[PyTree, Verdict]:
@@ -116,6 +136,20 @@ def tell(
                 is_burning, learn, (learnt[index], verdict), is_cheap=_is_cheap(family, context)
             )
     return tuple(learnt), verdict
+
+
+def watched(
+    families: Sequence[Family], states: Sequence[PyTree], sparks: Sparks, context: Context
+) -> tuple[PyTree, ...]:
+    """The states after each kind that learns from every batch has seen this one."""
+
+    def after(family: Family, state: PyTree) -> PyTree:
+        if not (family.can_burn and watches(family.kinds[0])):
+            return state
+        kind, has_share = family.as_kind(jnp.int32(0), context.domain.dtype), sum(k.share for k in family.kinds) > 0
+        return when(jnp.asarray(has_share), lambda state: watch(kind, state, sparks, context), state, is_cheap=True)
+
+    return tuple(after(family, state) for family, state in zip(families, states, strict=True))
 
 
 def is_small(batch_size: int, dim: int) -> bool:
@@ -151,4 +185,6 @@ def _completed(report: Report, values: jax.Array, count: jax.Array, context: Con
     allowance = context.allowance if report.allowance is None else report.allowance
     if report.values is not None:
         values = best_and_median(report.values, ops.ranks(report.values), count)
-    return Verdict(*flags, jnp.asarray(window, values.dtype), jnp.asarray(allowance, values.dtype), values)  # type: ignore[call-arg]
+    width = (context.domain.width if report.width is None else report.width) if context.domain.guesses_widths else None
+    lengths = (jnp.asarray(each, values.dtype) for each in (window, allowance))
+    return Verdict._make((*flags, *lengths, values, jnp.asarray(report.misled, bool), width))

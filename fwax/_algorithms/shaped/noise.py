@@ -20,7 +20,7 @@ def with_repeat(proposal: Proposal, best: ops.Points, used: jax.Array, seen: jax
     is_due = ~seen & (jax.lax.clz(used // count) != jax.lax.clz((used + wanted) // count))
     repeat = is_due & (np.arange(count, dtype=np.int32) == jnp.minimum(wanted, count - 1))
     x, more = jnp.where(repeat[:, None], best.x, proposal.x), is_due.astype(np.int32)
-    return Proposal(x, proposal.notes, None if proposal.wanted is None else wanted + more), repeat
+    return proposal._replace(x=x, wanted=None if proposal.wanted is None else wanted + more), repeat
 
 
 def shows(sparks: Sparks, best: ops.Points) -> jax.Array:

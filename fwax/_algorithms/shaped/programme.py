@@ -26,6 +26,7 @@ _SHARE_OF_REST, _RESERVE_OVERRUN = 0.9, 2
 _LONG_LIVES, _LONG_LIFE_GROWTH, _WEAK_BET = 2, 20, 0.5
 _MOST_FAIR_SHARES = 8  # an allowance is at most so many times its kind's share of the budget
 _FIRST_HORIZON = 1e4
+_MISLED_SHARE = 0.1
 
 
 class Urgency(enum.IntEnum):
@@ -56,6 +57,7 @@ class Accounts(NamedTuple):
     """Per kind: the evaluations spent, the fireworks that have ended, the best value, and whether it is promising.
 
     Attributes:
+        misled: Per kind, whether its last firework found that it does not suit the problem.
         unsettled: The firework that found the best point had not settled.
         unfollowed: No kind has yet followed up the best point.
     """
@@ -64,6 +66,7 @@ class Accounts(NamedTuple):
     lives: jax.Array
     bests: jax.Array
     promising: jax.Array
+    misled: jax.Array
     unsettled: jax.Array
     unfollowed: jax.Array
 
@@ -91,14 +94,16 @@ def table(entries: Iterable[Scalar], dtype: DType) -> Array:
 
 def new_accounts(count: int, dtype: DType) -> Accounts:
     none, worst = jnp.zeros(count, np.int32), jnp.full(count, worst_score(dtype))
-    return Accounts(none, none, worst, jnp.zeros(count, bool), jnp.bool_(False), jnp.bool_(False))
+    return Accounts(
+        none, none, worst, jnp.zeros(count, bool), jnp.zeros(count, bool), jnp.bool_(False), jnp.bool_(False)
+    )
 
 
 def book(
-    accounts: Accounts, terms: Terms, kind: jax.Array, life: Life, signs: tuple[jax.Array, jax.Array], record: jax.Array
+    accounts: Accounts, terms: Terms, kind: jax.Array, life: Life, signs: tuple[jax.Array, ...], record: jax.Array
 ) -> Accounts:
-    """The accounts once a firework has ended. The `signs` are whether it had settled, and whether it was promising."""
-    mine, (settled, promising) = is_kind(kind, terms), signs
+    """The accounts once a firework has ended. The `signs` are whether it had settled, was promising or was misled."""
+    mine, (settled, promising, misled) = is_kind(kind, terms), signs
     # Off an equality's surface a firework can see values below the record. They count only if it set the record.
     proven = jnp.where(record < jnp.min(accounts.bests), record, worst_score(record.dtype))
     best = jnp.where(life.best < record, proven, life.best)
@@ -108,16 +113,18 @@ def book(
         lives=accounts.lives + mine.astype(np.int32),
         bests=jnp.where(mine, jnp.minimum(accounts.bests, best), accounts.bests),
         promising=jnp.where(mine, promising, accounts.promising),
+        misled=jnp.where(mine, misled, accounts.misled),
         unsettled=jnp.where(leads | holds_for(kind, terms.claims.refines), ~settled, accounts.unsettled),
         unfollowed=~holds_for(kind, terms.claims.follows_up) & (accounts.unfollowed | leads),
     )
 
 
 def first_order(terms: Terms, context: Context) -> Order:
-    """The first kind in the list opens the run."""
-    first = jnp.minimum(_first_allowances(terms, context), _fair_allowances(terms, context))[0]
+    """The first kind in the list that has a share opens the run."""
+    kind = jax.lax.argmax(jnp.asarray(terms.share > 0), 0, np.int32)
+    first = row_of(jnp.minimum(_first_allowances(terms, context), _fair_allowances(terms, context)), kind)
     allowance = context.budget if _is_alone(terms) else first
-    return Order(jnp.int32(0), allowance, jnp.full_like(allowance, _FIRST_HORIZON))
+    return Order(kind, allowance, jnp.full_like(allowance, _FIRST_HORIZON))
 
 
 def next_order(
@@ -130,6 +137,7 @@ def next_order(
     slack = _LEVEL * np.finfo(dtype).eps * jnp.abs(top)
     leading = explores & (accounts.bests - slack <= top)
     shares = jnp.where(leading | accounts.promising, terms.share * terms.reward, terms.share)
+    shares = jnp.where(accounts.misled, _MISLED_SHARE * terms.share, shares)
     debts = accounts.spent.astype(dtype) / jnp.where(shares > 0, shares, 1) + terms.delay * float(context.domain.dim)
     urgency = _urgency(accounts, terms, remaining, noise)
     kind = jax.lax.argmin(jnp.where(urgency == jnp.max(urgency), debts, jnp.inf), 0, np.int32)
@@ -167,9 +175,9 @@ def _urgency(accounts: Accounts, terms: Terms, remaining: jax.Array, noise: jax.
         Urgency.NOISE: claims.for_noise & (False if noise is None else noise),
         Urgency.NO_SHARE: claims.for_noise | (terms.share == 0),
         Urgency.NOTHING_TO_REFINE: claims.refines & ~accounts.unsettled,
-        Urgency.FOLLOW_UP: claims.follows_up & accounts.unfollowed,
+        Urgency.FOLLOW_UP: claims.follows_up & accounts.unfollowed & ~accounts.misled,
         Urgency.REFINING_RESERVE: claims.refines & (remaining < claims.reserve),
-        Urgency.RESERVE: remaining < claims.reserve,
+        Urgency.RESERVE: (remaining < claims.reserve) & ~accounts.misled,
     }
     urgency = jnp.int32(Urgency.USUAL)
     for level, applies in reversed(cases.items()):

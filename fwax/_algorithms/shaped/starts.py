@@ -16,6 +16,7 @@ _MOST_OF_THE_BOX, _CENTRAL = 0.9, 0.8
 _MAGNITUDE_CHANCE, _LEAST_MAGNITUDE, _MAGNITUDE_AMPLITUDE = 0.8, 0.01, 1.5
 # The chance that a start keeps much of the best point, and then each variable's chance of being drawn anew.
 _HOP_CHANCE, _REDRAW_CHANCE = 0.35, 0.4
+_PLAIN_CHANCE = 0.2  # that a start ignores the widths that were guessed
 
 
 def next_start(key: jax.Array, kind: jax.Array, accounts: Accounts, terms: Terms, context: Context) -> Start:
@@ -33,6 +34,10 @@ def next_start(key: jax.Array, kind: jax.Array, accounts: Accounts, terms: Terms
     amplitudes = WIDE * jnp.where(anywhere, row_of(terms.claims.narrowest, kind) ** length, 1)
     of_magnitude = jnp.clip(_MAGNITUDE_AMPLITUDE * jnp.abs(x) / domain.unit, _LEAST_MAGNITUDE, 1)
     amplitudes = amplitudes * jnp.where(is_magnitude, of_magnitude, 1)
+
+    if domain.guesses_widths:
+        widening = jnp.where(anywhere & (1 - way < _PLAIN_CHANCE), domain.plain_width / domain.unit, 1)
+        x, amplitudes = domain.clip(best + (x - best) * widening), amplitudes * jnp.maximum(widening, 1)
 
     is_first = anywhere & jnp.any(is_kind(kind, terms) & (accounts.lives == np.int32(0)))
     follows_up = holds_for(kind, terms.claims.follows_up) & accounts.unfollowed

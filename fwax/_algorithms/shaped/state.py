@@ -124,7 +124,8 @@ def tell(state: ShapedState, sparks: Sparks, setup: Setup) -> tuple[ShapedState,
         state = state._replace(noise_seen=state.noise_seen | is_seen)
         ended |= state.noise_seen & ~holds_for(kind, terms.claims.for_noise)
     verdict = verdict._replace(ended=ended, settled=verdict.settled | life.has_stalled)
-    return state._replace(best=best, life=life, fireworks=fireworks), verdict
+    width = state.width if verdict.width is None else verdict.width
+    return state._replace(best=best, life=life, fireworks=fireworks, width=width), verdict
 
 
 @jax.jit
@@ -132,7 +133,7 @@ def relight(key: jax.Array, state: ShapedState, verdict: Verdict, remaining: jax
     """If the firework has ended, book it and light the next."""
 
     def light_next(state: ShapedState) -> ShapedState:
-        (_, terms, context), signs = _situation(setup, state), (verdict.settled, verdict.promising)
+        (_, terms, context), signs = _situation(setup, state), (verdict.settled, verdict.promising, verdict.misled)
         accounts = programme.book(state.accounts, terms, state.order.kind, state.life, signs, state.best.value[0])
         order = programme.next_order(accounts, terms, remaining, state.noise_seen, context)
         domain = setup.domain.grown_for(state.best.x[0])

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwax._algorithms.interface.settings import option
+from fwax._algorithms.interface.settings import number, option
 from fwax._base.algebra import product
 from fwax._base.branches import select
 from fwax._base.layout import look_up, row_apart
@@ -14,8 +14,9 @@ from fwax._base.products import total
 from fwax._base.types import Scalar
 from fwax.kinds._domain import ScaledDomain
 from fwax.kinds._guided.plan import Plan, filled, first_plan, in_region, merits_of, next_plan
+from fwax.kinds._guided.units import checked_widths
 from fwax.kinds._kind import Claim, Context, Kind, Proposal, Report, Sparks, Start
-from fwax.kinds._outputs import Outputs, is_usable, missing
+from fwax.kinds._outputs import Outputs, missing, table_of
 from fwax.operators._ranking import first_places, least_in_one_pass
 
 _MEMORY_PER_VARIABLE = 5
@@ -35,6 +36,9 @@ _UNSURE, _DISASTER = 0.4, 1e12
 # It ends after so many guides in a row that promise only rounding, or only a small share of the gap to the best point.
 _MOST_QUIET, _ROUNDING, _SHARE_OF_GAP = 3, 4, 1e-3
 _MOST_BLUR = 0.3  # the floats' spacing, in radii
+# A smooth constraint's error at the guide, as a share of its change over a radius, shrinks with the region. Between
+# two radii, in widths, its running mean over so many guides per variable, and so many more, may reach this much.
+_WIDEST_JUDGED, _NARROWEST_JUDGED, _JUDGED_GUIDES, _FEWEST_GUIDES, _MOST_ERROR = 0.03, 1e-6, 1, 10, 0.15
 _ALLOWANCE_PER_VARIABLE, _RESERVE_PER_VARIABLE, _NARROWEST = 30.0, 40.0, 0.15
 # While it leads it may overrun: to the end of a small budget, or else for a share of it while fits stay cheap.
 _SMALL_BUDGET, _OVERRUN_SHARE, _OVERRUN_WORK = 200, 0.12, 3e5
@@ -48,6 +52,9 @@ class GuidedState(NamedTuple):
     Attributes:
         failed: The last guide fell short of its promise.
         quiet: Guides in a row whose promise was too small to matter.
+        opened: The evaluations made before its star.
+        first_bend: The size of the first model's curvature, in widths.
+        error: The running mean of the constraints' error at the guide.
     """
 
     x: jax.Array
@@ -55,6 +62,9 @@ class GuidedState(NamedTuple):
     plan: Plan
     failed: jax.Array
     quiet: jax.Array
+    opened: jax.Array
+    first_bend: jax.Array
+    error: jax.Array
 
 
 class Guided(Kind):
@@ -68,6 +78,8 @@ class Guided(Kind):
     Args:
         follows_up: Light one at each best point that another kind finds. Only a model gets the last digits in a
             corner between constraints.
+        sharpest: It gives up once the objective's curvature is so many times what its first steps showed, since it has
+            then narrowed onto a ripple, a step or a kink. With 0 it never does.
 
     Example:
         >>> algorithm = fwax.ShapedFWA(kinds=[fwax.kinds.Guided()])
@@ -76,35 +88,36 @@ class Guided(Kind):
     """
 
     _models_constraints: ClassVar[bool] = True
+    _checks_widths: ClassVar[bool] = True
 
     follows_up: bool = option(False, (False, True))
+    sharpest: float = number(0.0, least=0)
 
     def init(self, start: Start, context: Context) -> GuidedState:
         dim = context.domain.dim
         rows = min((dim + 1) * (dim + 2) // 2 + dim + 2, largest_batch(dim))
         outputs, plan = filled(missing(start.x), (rows,), context), first_plan(start, context)
-        return GuidedState(jnp.zeros((rows, dim), start.x.dtype), outputs, plan, jnp.bool_(False), jnp.int32(0))
+        x, none, zero = jnp.zeros((rows, dim), start.x.dtype), jnp.int32(0), jnp.zeros((), start.x.dtype)
+        return GuidedState(x, outputs, plan, jnp.bool_(False), none, none, zero, zero)
 
     def ask(self, key: jax.Array, state: GuidedState, context: Context) -> Proposal:
         """The star, until there is a model. Then the guide, and sparks where the model is least sure."""
         plan, domain, count = state.plan, context.domain, context.batch_size
         draws = jax.random.uniform(key, (count, domain.dim), np.float32).astype(domain.dtype)
-        guides, has_model = plan.stride >= _SHORTEST_GUIDE, plan.stride >= 0
+        guides, has_model = (plan.stride >= _SHORTEST_GUIDE) | _misses_a_pinch(state), plan.stride >= 0
         sparks = jnp.where((np.arange(count) == 0)[:, None] & guides, plan.guide[None], _probes(draws, state, domain))
-        star = _star(draws, Start(plan.guide, jnp.diagonal(plan.shape)), context.used, domain)
+        star = _star(draws, Start(plan.guide, jnp.diagonal(plan.shape)), context.used - state.opened, domain)
         probes = jnp.maximum(_probes_wanted(context), (state.failed & _is_unsure(plan) & guides).astype(np.int32))
-        wanted = jnp.where(has_model, 1 + probes, jnp.maximum(2 * domain.dim + 1 - context.used, 1))
-        return Proposal(jnp.where(has_model, sparks, star), wanted=wanted)
+        wanted = jnp.where(has_model, 1 + probes, jnp.maximum(2 * domain.dim + 1 + state.opened - context.used, 1))
+        return Proposal(jnp.where(has_model, sparks, star), wanted=wanted, slack=plan.slack.constraints)
 
     def tell(self, state: GuidedState, sparks: Sparks, context: Context) -> tuple[GuidedState, Report]:
         domain, had_model = context.domain, state.plan.stride >= 0
         x, outputs, gains, merit = _remember(state, sparks, context)
         gain = gains[0] if sparks.foreign is None else jnp.where(sparks.foreign[0], jnp.max(gains), gains[0])
         growth, failed = _growth(state.plan, gain)
-        growth, has_star = (
-            jnp.where(had_model, growth, 1),
-            context.used + jnp.sum(sparks.live, dtype=np.int32) > 2 * domain.dim,
-        )
+        growth, used = jnp.where(had_model, growth, 1), context.used + jnp.sum(sparks.live, dtype=np.int32)
+        has_star = used - state.opened > 2 * domain.dim
         plan = select(has_star, next_plan(state.plan, growth, x, outputs, context), state.plan)
 
         gap = jnp.maximum(merit - context.best.value[0], 0)
@@ -113,8 +126,17 @@ class Guided(Kind):
         blur = jnp.max(total(jnp.abs(plan.inverse) * domain.resolution(x[0])[None]))
         # A fit that overflowed ends here too, and the next start clears it away.
         settled = (quiet >= _MOST_QUIET) | ~(blur < _MOST_BLUR) | ~jnp.isfinite(plan.promise + jnp.trace(plan.doubt))
-        report = Report(settled, settled, window=np.inf, allowance=_allowance(context))
-        return GuidedState(x, outputs, plan, failed & had_model, quiet), report
+        bend, error = _bend(plan), _error_after(state, sparks, domain)
+        first_bend = jnp.where(had_model, state.first_bend, bend)
+        misled = ((self.sharpest > 0) & (bend > self.sharpest * first_bend)) | (error > _MOST_ERROR)
+        report = Report(settled | misled, settled, misled=misled, window=np.inf, allowance=_allowance(context))
+        learnt = GuidedState(x, outputs, plan, failed & had_model, quiet, state.opened, first_bend, error)
+        if not domain.guesses_widths:
+            return learnt, report
+        is_checked = has_star & ~had_model & (context.spent == context.used)
+        width = jnp.where(is_checked, checked_widths(state.plan.guide, x, outputs.table(), domain), domain.width)
+        again = state._replace(outputs=filled(missing(x), (len(x),), context), opened=used)
+        return select(jnp.any(width != domain.width), again, learnt), report._replace(width=width)
 
     def _claim(self, dim: int, batch_size: int, budget: jax.Array) -> Claim:
         first, reserve = dim * (dim + _ALLOWANCE_PER_VARIABLE), _RESERVE_PER_VARIABLE * dim
@@ -126,7 +148,7 @@ class Guided(Kind):
 
     def _after_opening(self, state: GuidedState, sparks: Sparks, context: Context) -> GuidedState:
         count = min(len(sparks.x), len(state.x))
-        table = state.outputs.table().at[:, :count].set(_table_of(sparks)[:, :count])
+        table = state.outputs.table().at[:, :count].set(table_of(sparks.outputs, sparks.live)[:, :count])
         return state._replace(x=state.x.at[:count].set(sparks.x[:count]), outputs=state.outputs.like(table))
 
 
@@ -170,7 +192,7 @@ def _remember(state: GuidedState, sparks: Sparks, context: Context) -> tuple[jax
     """The best point and those nearest to it, their outputs, each spark's gain in merit, and the best merit."""
     held, absent = len(state.x), missing(state.x)
     x = jnp.concatenate([state.x, sparks.x])
-    table = jnp.concatenate([state.outputs.table(), _table_of(sparks)], axis=1)
+    table = jnp.concatenate([state.outputs.table(), table_of(sparks.outputs, sparks.live)], axis=1)
     merits = merits_of(table, state.plan.penalties, context)
     merit, best = least_in_one_pass(merits)
     distance = total(in_region(x, row_apart(x, best), state.plan, context.domain) ** 2)
@@ -190,6 +212,12 @@ def _growth(plan: Plan, gain: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jnp.where(failed, shrunk, jnp.maximum(grown, _LEAST_AFTER_GAIN)), failed
 
 
+def _misses_a_pinch(state: GuidedState) -> jax.Array:
+    """Only a guide can land where there is no interior, so it is then worth evaluating however short."""
+    slack = state.plan.slack.constraints
+    return jnp.any((slack > 0) & (jnp.abs(state.outputs.constraints[0]) > slack))
+
+
 def _is_unsure(plan: Plan) -> jax.Array:
     return jnp.trace(plan.doubt) > _UNSURE * len(plan.doubt)
 
@@ -202,6 +230,22 @@ def _allowance(context: Context) -> jax.Array:
     return jnp.where(context.leads, jnp.maximum(longest, context.allowance), context.allowance)
 
 
-def _table_of(sparks: Sparks) -> jax.Array:
-    table = sparks.outputs.table()
-    return jnp.where(sparks.live[None] & is_usable(table), table, missing(table))
+def _bend(plan: Plan) -> jax.Array:
+    curvature = jnp.abs(product(plan.inverse.T, product(plan.curvature.fun, plan.inverse))).ravel()
+    largest = jnp.max(curvature) + np.finfo(curvature.dtype).tiny  # so that no square overflows
+    return largest * jnp.sqrt(total((curvature / largest) ** 2))
+
+
+def _error_after(state: GuidedState, sparks: Sparks, domain: ScaledDomain) -> jax.Array:
+    """The running mean, with this guide's error in the constraints that held it back."""
+    plan = state.plan
+    if not plan.penalties.constraint_count:
+        return state.error
+    found, weights = table_of(sparks.outputs, sparks.live)[1:, 0], jnp.abs(plan.multipliers.table()[1:])
+    errors = jnp.where(found < missing(found), jnp.abs(found - plan.expected.table()[1:]), 0)
+    share = product(weights, errors) / (product(weights, plan.steepness.table()[1:]) + np.finfo(found.dtype).tiny)
+    radius = jnp.sqrt(jnp.max(total(plan.shape**2)))
+    is_judged = (plan.stride >= _SHORTEST_GUIDE) & (radius < _WIDEST_JUDGED) & (radius > _NARROWEST_JUDGED)
+    is_judged &= True if sparks.foreign is None else ~sparks.foreign[0]
+    change = (jnp.minimum(share, 1) - state.error) / (_JUDGED_GUIDES * domain.dim + _FEWEST_GUIDES)
+    return jnp.where(is_judged, state.error + change, state.error)

@@ -8,11 +8,13 @@ import numpy as np
 
 from fwax import operators as ops
 from fwax._base.algebra import product
+from fwax._base.branches import select
 from fwax._base.products import total
 from fwax.kinds._domain import ScaledDomain
 from fwax.kinds._guided.quadratic import Quadratics, fit
 from fwax.kinds._guided.trust_region import Walls, best_step, within_reach
 from fwax.kinds._kind import Context, Start
+from fwax.kinds._margins import margins, pinched_after, slack_of
 from fwax.kinds._outputs import Outputs, missing
 
 _WIDEST = 0.35  # the region's largest radius, in widths
@@ -31,6 +33,8 @@ class Plan(NamedTuple):
         inverse: Of `shape`.
         curvature: Of each function's model, in s.
         multipliers, penalties: Per constraint, its Lagrange multiplier and its weight in a spark's merit.
+        slack: The rounding that is forgiven in each constraint that is pinched, and 0 for the others.
+        expected, steepness: Each constraint's model at the guide, and its change over a radius.
         guide, promise, stride: The next guiding spark, the gain in merit that the models expect there, and its |s|.
             Before the first fit, the guide is the start and the stride is negative.
         doubt: The covariance of the error in the model's slope. Other sparks go where it is large.
@@ -41,6 +45,9 @@ class Plan(NamedTuple):
     curvature: Outputs
     multipliers: Outputs
     penalties: Outputs
+    slack: Outputs
+    expected: Outputs
+    steepness: Outputs
     guide: jax.Array
     promise: jax.Array
     stride: jax.Array
@@ -50,9 +57,8 @@ class Plan(NamedTuple):
 def first_plan(start: Start, context: Context) -> Plan:
     dim, zero = context.domain.dim, jnp.zeros((), context.domain.dtype)
     eye, lengths, none = jnp.eye(dim, dtype=zero.dtype), start.amplitudes[None], filled(0, (), context)
-    return Plan(
-        eye * lengths, eye / lengths, filled(0, (dim, dim), context), none, none, start.x, zero, zero - 1, 0 * eye
-    )
+    flat = filled(0, (dim, dim), context)
+    return Plan(eye * lengths, eye / lengths, flat, none, none, none, none, none, start.x, zero, zero - 1, 0 * eye)
 
 
 def filled(value: float, shape: tuple[int, ...], context: Context) -> Outputs:
@@ -75,17 +81,22 @@ def next_plan(plan: Plan, growth: jax.Array, x: jax.Array, outputs: Outputs, con
         curvature = product(jnp.moveaxis(models.curvature, 0, -1), multipliers)
         steepness = product(jnp.abs(multipliers), jnp.abs(models.slope))
         rounding = product(jnp.abs(product(constraints.slope, plan.inverse)), domain.resolution(centre))
-        limits = within_reach(constraints, *outputs.band(context.tolerance), rounding)
+        rises, pinched = jnp.sqrt(total(constraints.slope**2)), plan.slack.table()[1:] > 0
+        margin = margins(rises, rounding)
+        limits = within_reach(constraints, *outputs.band(context.tolerance), jnp.where(pinched, 0, margin))
     size = jnp.max(jnp.abs(curvature) + steepness[None])
     room = [(wall - centre) / domain.unit / (reach * growth) for wall in (domain.lower, domain.upper)]
     step = best_step(models.slope[0], curvature, jnp.where(size > 0, size, 1), Walls(room[0], room[1], walls), limits)
 
+    expected = models.at(step.s)
     if outputs.constraint_count:
-        multipliers = jnp.pad(step.multipliers, (1, 0))
-        wanted = _PENALTY_MARGIN * jnp.abs(multipliers)
-        penalties = jnp.maximum(wanted, (plan.penalties.table() + wanted) / 2)
-        plan = plan._replace(multipliers=like(multipliers), penalties=like(penalties))
-    before, after = merits_of(jnp.stack([models.level, models.at(step.s)], axis=1), plan.penalties, context)
+        now = pinched_after(pinched, step.opposed, expected[1:], margin)
+        tables = step.multipliers, slack_of(now, rounding), expected[1:], rises
+        found, slack, at_guide, rise = (like(jnp.pad(table, (1, 0))) for table in tables)
+        # The vast forces that show a pinch say nothing of what a constraint costs.
+        weighed = plan._replace(multipliers=found, penalties=raised_penalties(plan.penalties, found))
+        plan = select(jnp.any(now & ~pinched), plan, weighed)._replace(slack=slack, expected=at_guide, steepness=rise)
+    before, after = merits_of(jnp.stack([models.level, expected], axis=1), plan.penalties, context)
 
     logs = jnp.log(step.stiffness + _LEAST_STIFFNESS * step.stiffness[-1])
     stretch = jnp.exp(-_TURN * jnp.clip(logs - total(logs) / domain.dim, -_MOST_LOG_STIFFNESS, _MOST_LOG_STIFFNESS))
@@ -126,6 +137,12 @@ def _models(
         limits, _ = fit(s, rises[1:], present[1:].all(axis=0).astype(s.dtype), curvature[1:], flat)
         models = jax.tree.map(lambda *parts: jnp.concatenate(parts), models, limits)
     return models._replace(level=jnp.pad(level[1:], (1, 0))), doubt
+
+
+def raised_penalties(penalties: Outputs, multipliers: Outputs) -> Outputs:
+    """A penalty rises at once to stay above its multiplier, and falls by halves (Powell 1978)."""
+    wanted = _PENALTY_MARGIN * jnp.abs(multipliers.table())
+    return penalties.like(jnp.maximum(wanted, (penalties.table() + wanted) / 2))
 
 
 def merits_of(table: jax.Array, penalties: Outputs, context: Context) -> jax.Array:

@@ -7,7 +7,7 @@ import numpy as np
 from fwax._base.algebra import product, solve_definite
 from fwax._base.products import total
 
-_TURNS_PER_VARIABLE, _SPARE_TURNS = 4, 10
+_TURNS_PER_VARIABLE, _SPARE_TURNS, _MENDINGS = 4, 10, 2
 _ROUNDING = 8  # units in the last place
 
 
@@ -25,12 +25,14 @@ def project(
     gram, start = product(rows, rows.T) + np.diag(give), product(rows, point)
     over, under = jnp.where(usable, start - high / lengths, -1), jnp.where(usable, low / lengths - start, -1)
 
+    def forces_for(excess: jax.Array, active: jax.Array) -> jax.Array:
+        system = jnp.where(active[:, None] & active[None], gram, jnp.eye(len(rows), dtype=rows.dtype))
+        return solve_definite(system, jnp.where(active, excess, 0))
+
     def improve(state: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array, jax.Array]:
         turns, multipliers, side = state
         active = side != 0
-        system = jnp.where(active[:, None] & active[None], gram, jnp.eye(len(rows), dtype=rows.dtype))
-        excess = jnp.where(side > 0, over, jnp.where(active, -under, 0))
-        aim = solve_definite(system, excess)
+        aim = forces_for(jnp.where(side > 0, over, -under), active)
         # Go towards the aim until a multiplier would change sign, and free that limit; or else add the worst missed.
         wrong = aim * side < 0
         room = jnp.where(wrong, multipliers / jnp.where(wrong, multipliers - aim, 1), 1)
@@ -45,5 +47,12 @@ def project(
 
     guess = jnp.where(usable, guess * lengths, 0)
     first = jnp.int32(_TURNS_PER_VARIABLE * len(point) + _SPARE_TURNS), guess, jnp.sign(guess)
-    multipliers = jax.lax.while_loop(lambda state: state[0] > 0, improve, first)[1]
-    return point - product(multipliers, rows), multipliers / lengths
+    _, multipliers, side = jax.lax.while_loop(lambda state: state[0] > 0, improve, first)
+    y, ends = point - product(multipliers, rows), jnp.where(side > 0, high, low) / lengths
+
+    def mend(_: int, y: jax.Array) -> jax.Array:
+        """From a far point, the give leaves y well off its limits. Each further projection is a far shorter one."""
+        return y - product(forces_for(product(rows, y) - ends, side != 0), rows)
+
+    has_only_walls = len(rows) == len(point)
+    return y if has_only_walls else jax.lax.fori_loop(0, _MENDINGS, mend, y), multipliers / lengths

@@ -10,15 +10,16 @@ from fwax._base.algebra import product
 from fwax._base.products import total
 from fwax.kinds._guided.projection import project
 from fwax.kinds._guided.quadratic import Quadratics
+from fwax.kinds._margins import are_opposed, narrowed
 
 # Squared lengths, in radii: of a step that a damping must allow for, and of the step that is taken.
 _AIMED_SQUARED, _LONGEST_SQUARED = 1.2, 1.15
-# In radii: the longest move towards feasibility, and how far inside a constraint a step aims.
-_LONGEST_REPAIR, _MARGIN = 0.7, 1e-4
-_ROUNDING_MARGINS, _WALL_ROUNDING, _GIVE_EXPONENT = 4, 30, 0.6
+_LONGEST_REPAIR = 0.7  # the longest move towards feasibility, in radii
+_WALL_ROUNDING, _GIVE_EXPONENT = 30, 0.6
 # The dampings that are tried fall from the largest to this share of it, in float64 and in float32.
 _DAMPINGS, _LEAST_DAMPING, _LEAST_COARSE_DAMPING, _DAMPING_FLOOR = 64, 1e-7, 1e-4, 1e-3
 _DAMPING_IN_STIFFNESS = 0.4
+_LEAST_PER_GIVE = 20  # a limit yields by its give times its force over the damping, which must be well under a radius
 _PASSES, _CONSTRAINED_PASSES = 2, 4
 _LIMITS_PER_VARIABLE, _SPARE_LIMITS = 3, 30
 
@@ -41,22 +42,25 @@ class Limits(NamedTuple):
 
 
 class Step(NamedTuple):
-    """`axes` are the curvature's, and `stiffness` is how firmly the step was held along each."""
+    """`axes` are the curvature's, and `stiffness` is how firmly the step was held along each.
+
+    Attributes:
+        opposed: The limits that push against each other.
+    """
 
     s: jax.Array
     multipliers: jax.Array
+    opposed: jax.Array
     axes: jax.Array
     stiffness: jax.Array
 
 
-def within_reach(models: Quadratics, low: jax.Array, high: jax.Array, rounding: jax.Array) -> Limits:
+def within_reach(models: Quadratics, low: jax.Array, high: jax.Array, margin: jax.Array) -> Limits:
     """The limits that keep `models` between `low` and `high`, or that go part of the way there from far outside.
 
-    They lie a little inside, so that the step is feasible in spite of `rounding` and the models' error.
+    They lie a `margin` inside, so that the step is feasible in spite of rounding and the models' error.
     """
-    steepness = jnp.sqrt(total(models.slope**2))
-    margin = _MARGIN * steepness + _ROUNDING_MARGINS * rounding
-    low, high = jnp.minimum(low + margin, 0), jnp.where(high > 0, jnp.maximum(high - margin, 0), -margin)
+    steepness, (low, high) = jnp.sqrt(total(models.slope**2)), narrowed(low, high, margin)
     outside = models.level - jnp.clip(models.level, low, high)
     farthest = jnp.max(jnp.abs(outside) / jnp.where(steepness > 0, steepness, jnp.inf))
     level = models.level - outside * (1 - _LONGEST_REPAIR / jnp.maximum(farthest, _LONGEST_REPAIR))
@@ -68,20 +72,21 @@ def best_step(slope: jax.Array, curvature: jax.Array, size: jax.Array, walls: Wa
 
     The limits are linear in each pass, and corrected for their bend along the last pass's step.
     """
-    dim, dtype, eps = len(slope), slope.dtype, float(np.finfo(slope.dtype).eps)
+    dim, dtype = len(slope), slope.dtype
     axes, bends = jax.lax.linalg.eigh(curvature / size, symmetrize_input=False)
     bends, slope = jnp.maximum(bends, -bends / 2), product(slope / size, axes)
-    near, chosen = (None, None) if limits is None else _nearest(limits, _LIMITS_PER_VARIABLE * dim + _SPARE_LIMITS)
+    near, chosen = (None, None) if limits is None else nearest(limits, dim)
     rows = product(walls.slope if near is None else jnp.concatenate([walls.slope, near.slope / size]), axes)
-    give = np.where(np.arange(len(rows)) < dim, _WALL_ROUNDING * eps, eps**_GIVE_EXPONENT).astype(dtype)
+    give = give_of(rows, dim)
     shares = np.geomspace(1, _LEAST_DAMPING if dtype == np.float64 else _LEAST_COARSE_DAMPING, _DAMPINGS, dtype=dtype)
 
     def improve(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         passes, s, forces, _ = state
-        free = slope + product(forces, rows)
+        held = product(forces, rows)
+        free, least = slope + held, _LEAST_PER_GIVE * give[-1] * jnp.sqrt(product(held, held))
         dampings = shares * (jnp.sqrt(product(free, free)) + _DAMPING_FLOOR * (1 + bends[-1]))
         fits = total((free[None] / (bends[None] + dampings[:, None])) ** 2) <= _AIMED_SQUARED
-        damping = jnp.min(jnp.where(fits, dampings, dampings[0]))
+        damping = jnp.maximum(jnp.min(jnp.where(fits, dampings, dampings[0])), least)
         soft, low, high = jax.lax.rsqrt(bends + damping), walls.low, walls.high
         if near is not None:
             bend = product(product(near.curvature, s), s) / 2
@@ -94,14 +99,28 @@ def best_step(slope: jax.Array, curvature: jax.Array, size: jax.Array, walls: Wa
     passes = jnp.int32(_PASSES if near is None else _CONSTRAINED_PASSES)
     first: tuple[jax.Array, ...] = passes, jnp.zeros(dim, dtype), jnp.zeros(len(rows), dtype), size
     _, s, forces, damping = jax.lax.while_loop(lambda state: state[0] > 0, improve, first)
-    multipliers = forces[dim:]
-    if limits is not None and chosen is not None:
-        multipliers = jnp.zeros_like(limits.low).at[chosen].set(multipliers)
-    return Step(s, multipliers, axes, bends + _DAMPING_IN_STIFFNESS * damping)
+    multipliers, opposed = forces[dim:], jnp.zeros(0, bool)
+    if limits is not None:
+        net = product(forces, rows)
+        opposed = are_opposed(jnp.abs(multipliers) * jnp.sqrt(total(rows[dim:] ** 2)), jnp.sqrt(product(net, net)))
+        multipliers, opposed = (spread_over(part, chosen, limits.low) for part in (multipliers, opposed))
+    return Step(s, multipliers, opposed, axes, bends + _DAMPING_IN_STIFFNESS * damping)
 
 
-def _nearest(limits: Limits, most: int) -> tuple[Limits, jax.Array | None]:
+def give_of(rows: jax.Array, dim: int) -> np.ndarray:
+    """How much each limit yields to a force. The first `dim` are walls, which hardly do."""
+    eps = float(np.finfo(rows.dtype).eps)
+    return np.where(np.arange(len(rows)) < dim, _WALL_ROUNDING * eps, eps**_GIVE_EXPONENT).astype(rows.dtype)
+
+
+def spread_over(entries: jax.Array, chosen: jax.Array | None, like: jax.Array) -> jax.Array:
+    """An entry for every limit, from those of the `nearest`."""
+    return entries if chosen is None else jnp.zeros(like.shape, entries.dtype).at[chosen].set(entries)
+
+
+def nearest(limits: Limits, dim: int) -> tuple[Limits, jax.Array | None]:
     """Of very many limits, those that a step would meet first, and their indices."""
+    most = _LIMITS_PER_VARIABLE * dim + _SPARE_LIMITS
     if len(limits.low) <= most:
         return limits, None
     steepness = jnp.sqrt(total(limits.slope**2))

@@ -1,0 +1,40 @@
+"""How far inside a modelled constraint a step aims, and what to do when the constraints leave no interior.
+
+Inequalities that hold each other to equality, as in a balanced transport problem, are *pinched*. A step that aims
+inside all of them meets vast forces that cancel. It must aim at their edge instead, and be forgiven its rounding.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+_MARGIN, _ROUNDING_MARGINS = 1e-4, 4  # in radii, and in roundings
+# A force is vast if it is so many times all forces together. A limit is near within so many margins.
+_VAST, _NEAR = 100, 10
+_FORGIVEN_ROUNDINGS = 16
+
+
+def margins(steepness: jax.Array, rounding: jax.Array) -> jax.Array:
+    """For constraints that change by `steepness` over a radius, and by `rounding` from one float to the next."""
+    return _MARGIN * steepness + _ROUNDING_MARGINS * rounding
+
+
+def narrowed(low: jax.Array, high: jax.Array, margin: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The constraints' limits, less a margin. An equality's band narrows to 0 at most."""
+    return jnp.minimum(low + margin, 0), jnp.where(high > 0, jnp.maximum(high - margin, 0), -margin)
+
+
+def are_opposed(forces: jax.Array, net_force: jax.Array) -> jax.Array:
+    """Which limits push against each other, given the length of each one's force on a step and of their sum."""
+    return forces > _VAST * net_force
+
+
+def pinched_after(pinched: jax.Array, opposed: jax.Array, values: jax.Array, margin: jax.Array) -> jax.Array:
+    """The flags after a step at which the constraints have these `values`. Room inside one shows an interior."""
+    has_room = jnp.any(pinched & (values < -_NEAR * margin))
+    return (pinched & ~has_room) | (opposed & (jnp.abs(values) <= _NEAR * margin))
+
+
+def slack_of(pinched: jax.Array, rounding: jax.Array) -> jax.Array:
+    """What rounding may do to each constraint that is pinched, and 0 for the others."""
+    return jnp.where(pinched, _FORGIVEN_ROUNDINGS * rounding + np.finfo(rounding.dtype).tiny, 0)

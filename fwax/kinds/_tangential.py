@@ -1,0 +1,268 @@
+"""A firework that measures the slopes of the objective and the constraints, and steps to the optimum they imply."""
+
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fwax._algorithms.interface.settings import option
+from fwax._base.algebra import product, solve
+from fwax._base.branches import select, when
+from fwax._base.layout import row_apart
+from fwax._base.products import total
+from fwax.kinds._domain import ScaledDomain
+from fwax.kinds._guided.plan import filled, merits_of, raised_penalties
+from fwax.kinds._guided.projection import project
+from fwax.kinds._guided.trust_region import Limits, give_of, nearest, spread_over
+from fwax.kinds._kind import Claim, Context, Kind, Proposal, Report, Sparks, Start
+from fwax.kinds._margins import are_opposed, margins, narrowed, pinched_after, slack_of
+from fwax.kinds._outputs import Outputs, missing, table_of
+from fwax.operators._ranking import first_places, least_in_one_pass
+
+_MEASURING, _TRYING, _SEARCHING = range(3)
+# A difference step is this share of the last move, or of the width at most.
+_DIFFERENCE = 1e-3
+# In widths per variable: the step that the objective alone would ask for with no curvature to hold it back.
+_LONGEST_PULL = 100.0
+# A search tries so many sparks at a time, each this share as far out as the one before, and so many in all.
+_SEARCH_SPARKS, _BACKTRACK, _LONGEST_SEARCH = 8, 0.55, 32
+_LEAST_CURVATURE = 0.2  # of the model's own, along a move: Powell's damping
+_MOST_FAILURES, _ROUNDING = 2, 16
+_FIRST_STEPS = 20.0
+
+
+class Aim(NamedTuple):
+    """A step in widths, and what its quadratic programme found."""
+
+    step: jax.Array
+    multipliers: Outputs
+    penalties: Outputs
+    pinched: Outputs
+    walls: jax.Array
+
+
+class TangentialState(NamedTuple):
+    """`level` holds the outputs at `centre`, and `slopes` their changes per width along each axis.
+
+    Attributes:
+        measured: Which of the slopes are up to date. The last flag is for the level.
+        factor: The inverse of the Lagrangian's curvature is factor @ factor.T.
+        move, pull: The last move in widths, and the Lagrangian's slope before it.
+        correction: What the constraints' bend adds to the aimed step.
+        tried, moves, failures: The sparks of this search, the searches that gained, and those in a row that did not.
+    """
+
+    centre: jax.Array
+    level: Outputs
+    slopes: Outputs
+    measured: jax.Array
+    factor: jax.Array
+    move: jax.Array
+    pull: jax.Array
+    aim: Aim
+    correction: jax.Array
+    phase: jax.Array
+    tried: jax.Array
+    moves: jax.Array
+    failures: jax.Array
+
+
+class Tangential(Kind):
+    """Sequential quadratic programming (Powell 1978), for constraints on many variables or on integers.
+
+    A spark along each axis gives the tangent planes of the objective and of every constraint. The next sparks lie on an
+    arc towards the optimum within those planes, under a curvature that BFGS updates learn. So a step costs about one
+    evaluation per variable. Integers are moved by whole steps and rounded, and options stay as they start.
+
+    Args:
+        follows_up: Light one at each best point that another kind finds.
+
+    Example:
+        >>> algorithm, limit = fwax.ShapedFWA(kinds=[fwax.kinds.Tangential()]), lambda x: 1 - x[0] - 2 * x[1]
+        >>> fwax.minimize(np.sum, [(0, 5)] * 2, constraints=limit, algorithm=algorithm, budget=60).x.round(3)
+        array([0. , 0.5])
+    """
+
+    _models_constraints: ClassVar[bool] = True
+
+    follows_up: bool = option(False, (False, True))
+
+    def init(self, start: Start, context: Context) -> TangentialState:
+        dim, zero, none = context.domain.dim, jnp.int32(0), filled(0, (), context)
+        still, flags = jnp.zeros_like(start.x), jax.tree.map(lambda part: part > 0, none)
+        return TangentialState(
+            centre=_rounded(start.x[None], 0.5, context.domain)[0],
+            level=none,
+            slopes=filled(0, (dim,), context),
+            measured=jnp.append(_is_held(context.domain), False),
+            factor=jnp.eye(dim, dtype=still.dtype),
+            move=still + 1,
+            pull=still,
+            aim=Aim(still, none, none, flags, still),
+            correction=still,
+            phase=zero + _MEASURING,
+            tried=zero,
+            moves=zero,
+            failures=zero,
+        )
+
+    def ask(self, key: jax.Array, state: TangentialState, context: Context) -> Proposal:
+        domain, count = context.domain, context.batch_size
+        draws = jax.random.uniform(key, (count + 1, domain.dim), np.float32).astype(domain.dtype)
+        lengths = _BACKTRACK ** (state.tried + jnp.arange(count, dtype=np.int32)).astype(domain.dtype)[:, None]
+        steps = lengths * state.aim.step[None] + lengths**2 * state.correction[None]
+        arc = _rounded(state.centre[None] + steps * domain.width[None], jnp.where(lengths < 1, draws[1:], 0.5), domain)
+        is_measuring, searched = state.phase == _MEASURING, jnp.where(state.phase == _TRYING, 1, _SEARCH_SPARKS)
+        x = jnp.where(is_measuring, _differences(draws, state, domain), arc)
+        slack = slack_of(state.aim.pinched.table()[1:], _rounding(state, domain))[: context.constraint_counts[0]]
+        return Proposal(x, wanted=jnp.where(is_measuring, jnp.sum(~state.measured), searched), slack=slack)
+
+    def tell(self, state: TangentialState, sparks: Sparks, context: Context) -> tuple[TangentialState, Report]:
+        table, phase = table_of(sparks.outputs, sparks.live), state.phase
+        searched = _after_search(state, sparks, table, context)
+        state = select(phase == _MEASURING, _after_differences(state, sparks, table, context.domain), state)
+        plans = (phase != _SEARCHING) & state.measured.all()
+        state = when(plans, lambda state: _planned(state, sparks, table, context), state)
+        state = select(phase == _SEARCHING, searched, state)
+        is_lost = ~jnp.isfinite(total(state.aim.step)) | (jnp.max(state.level.table()[1:], initial=0) >= missing(table))
+        ended = is_lost | (state.failures >= (1 if context.domain.is_discrete else _MOST_FAILURES))
+        allowance = jnp.where(context.leads, context.budget, context.allowance)
+        return state, Report(ended, window=np.inf, allowance=allowance)
+
+    def _claim(self, dim: int, batch_size: int, budget: jax.Array) -> Claim:
+        return Claim(_FIRST_STEPS * (dim + _SEARCH_SPARKS), is_thorough=True, follows_up=self.follows_up)
+
+
+def _is_held(domain: ScaledDomain) -> jax.Array:
+    return (domain.width == 0) | domain.is_option
+
+
+def _rounded(x: jax.Array, chance: jax.Array | float, domain: ScaledDomain) -> jax.Array:
+    """Points in the box, with each whole variable rounded up if its fraction and `chance` add up to 1."""
+    inset = (domain.is_whole & (domain.width > 0)).astype(x.dtype)[None] / 2
+    x = jnp.where(domain.is_whole[None], jnp.floor(x + chance), x)
+    return jnp.clip(x, domain.lower[None] + inset, domain.upper[None] - inset)
+
+
+def _rounding(state: TangentialState, domain: ScaledDomain) -> jax.Array:
+    return product(jnp.abs(state.slopes.table()[1:]), domain.resolution(state.centre))
+
+
+def _stride(state: TangentialState) -> jax.Array:
+    return jnp.minimum(jnp.max(jnp.abs(state.move)), 1)
+
+
+def _differences(draws: jax.Array, state: TangentialState, domain: ScaledDomain) -> jax.Array:
+    """The centre if its level is unknown, and a step along axes whose slopes are. Their order is left to chance."""
+    count, centre = len(draws) - 1, state.centre
+    order = first_places(jnp.append(draws[0], -1) + 3 * state.measured.astype(draws.dtype), min(count, domain.dim + 1))
+    on_axis = jnp.resize(order, count)[:, None] == np.arange(domain.dim, dtype=np.int32)[None]
+    shortest = domain.resolution(centre) + np.finfo(draws.dtype).eps
+    length = jnp.maximum(_DIFFERENCE * _stride(state), jnp.sqrt(shortest)) * domain.width
+    steps = jnp.where(domain.is_whole[None], 1, length[None] * (1 - draws[1:] / 2))
+    steps = jnp.where(centre[None] + steps <= domain.upper[None], steps, -steps)
+    return domain.as_row().clip(jnp.where(on_axis, centre[None] + steps, centre[None]))
+
+
+def _after_differences(
+    state: TangentialState, sparks: Sparks, table: jax.Array, domain: ScaledDomain
+) -> TangentialState:
+    """Any spark that differs from the centre in one variable gives a slope. One with no value leaves the old slope."""
+    steps, like = (sparks.x - state.centre[None]) / domain.unit[None], state.level.like
+    moved = jnp.where(sparks.live, jnp.sum(steps != 0, axis=1), -1)
+    at_centre = jnp.max(jnp.where(moved[None] == 0, table, -jnp.inf), axis=1)
+    level, has_level = jnp.where(state.measured[-1], state.level.table(), at_centre), jnp.any(moved == 0)
+    has_level |= state.measured[-1]
+    on_axis = (moved == 1)[:, None] & (steps != 0) & has_level & ~state.measured[None, :-1]
+    usable = (table < missing(table)) & (jnp.abs(level) < missing(table))[:, None]
+    counts = product(usable.astype(steps.dtype), on_axis.astype(steps.dtype))
+    sums = product(jnp.where(usable, table - level[:, None], 0), jnp.where(on_axis, 1 / steps, 0))
+    slopes = jnp.where(counts > 0, sums / jnp.maximum(counts, 1), state.slopes.table())
+    measured = state.measured | jnp.append(on_axis.any(axis=0), has_level)
+    return state._replace(level=like(jnp.where(has_level, level, 0)), slopes=like(slopes), measured=measured)
+
+
+def _planned(state: TangentialState, sparks: Sparks, table: jax.Array, context: Context) -> TangentialState:
+    """With new slopes, a step. With the outputs at that step, its correction for the constraints' bend."""
+    domain, is_new, slopes = context.domain, state.phase == _MEASURING, state.slopes.table()
+    low, high = _limits(state, context)
+    tangents = state.level.table() + product(slopes, (sparks.x[0] - state.centre) / domain.unit)
+    is_trial = ~is_new & (table[1:, 0] < missing(table)) & (True if sparks.foreign is None else ~sparks.foreign[0])
+    bends = jnp.where(is_trial, table[1:, 0] - tangents[1:], 0)
+    state = state._replace(factor=jnp.where(is_new, _next_factor(state), state.factor))
+    aim = _aim(state, low - bends, high - bends, context)
+    tried = state._replace(correction=aim.step - state.aim.step, phase=state.phase + 1)
+    return select(is_new, tried._replace(aim=aim, correction=0 * aim.step), tried)
+
+
+def _margins(state: TangentialState, domain: ScaledDomain) -> jax.Array:
+    return margins(jnp.sqrt(total(state.slopes.table()[1:] ** 2)) * _stride(state), _rounding(state, domain))
+
+
+def _limits(state: TangentialState, context: Context) -> tuple[jax.Array, jax.Array]:
+    margin = jnp.where(state.aim.pinched.table()[1:], 0, _margins(state, context.domain))
+    return narrowed(*state.level.band(context.tolerance), margin)
+
+
+def _lagrangian_slope(state: TangentialState) -> jax.Array:
+    return product(state.aim.multipliers.table().at[0].set(1), state.slopes.table())
+
+
+def _next_factor(state: TangentialState) -> jax.Array:
+    """The BFGS update in product form (Brodlie, Gourlay and Greenstadt 1973), with Oren and Luenberger's scaling."""
+    move, change, tiny = state.move, _lagrangian_slope(state) - state.pull, np.finfo(state.move.dtype).tiny
+    turned, along = product(change, state.factor), product(move, change)
+    is_curved = (state.moves > 0) & (state.failures == 0) & (along > tiny)
+    scale = jnp.sqrt(along / (product(turned, turned) + tiny))
+    factor = state.factor * jnp.where(state.moves == 1, scale, jnp.clip(scale, 1, 1 / _LEAST_CURVATURE))
+    image = solve(factor, move[:, None])[:, 0]
+    image *= jax.lax.rsqrt(product(image, image) * along)
+    factor += move[:, None] * (image - product(change, factor) / along)[None]
+    factor = jnp.where(is_curved & jnp.isfinite(factor).all(), factor, state.factor / _LEAST_CURVATURE**0.5)
+    pull = product(factor, product(state.slopes.fun, factor))
+    excess = jnp.sqrt(product(pull, pull) / len(move)) / _LONGEST_PULL
+    return factor * jax.lax.rsqrt(jnp.where((excess > 1) | ((state.moves == 0) & (excess > 0)), excess, 1))
+
+
+def _aim(state: TangentialState, low: jax.Array, high: jax.Array, context: Context) -> Aim:
+    """The optimum of the objective's model within the walls, and within these limits on the constraints' tangents."""
+    domain, old, like = context.domain, state.aim, state.level.like
+    level, slopes, dim = state.level.table()[1:], state.slopes.table(), domain.dim
+    corners = _rounded(jnp.stack([domain.lower, domain.upper]), 0.5, domain)
+    walls = jnp.where(_is_held(domain)[None], 0, (corners - state.centre[None]) / domain.unit[None])
+    near, chosen = nearest(Limits(low - level, high - level, slopes[1:], level), dim)
+    rows, guess = jnp.concatenate([state.factor, product(near.slope, state.factor)]), old.multipliers.table()[1:]
+    ends = jnp.append(walls[0], near.low), jnp.append(walls[1], near.high)
+    guess = jnp.append(old.walls, guess if chosen is None else guess[chosen])
+    y, forces = project(-product(slopes[0], state.factor), rows, *ends, give_of(rows, dim), guess)
+    step, net = product(state.factor, y), product(forces, rows)
+    opposed = are_opposed(jnp.abs(forces) * jnp.sqrt(total(rows**2)), jnp.sqrt(product(net, net)))
+    values, multipliers = level + product(slopes[1:], step), spread_over(forces[dim:], chosen, level)
+    is_opposed = spread_over(opposed[dim:], chosen, level)
+    pinched = pinched_after(old.pinched.table()[1:], is_opposed, values, _margins(state, domain))
+    # The vast forces that show a pinch say nothing of what a constraint costs.
+    multipliers = jnp.where(is_opposed & pinched, 0, multipliers)
+    found, flags = like(jnp.pad(multipliers, (1, 0))), like(jnp.pad(pinched, (1, 0)))
+    penalties, walls = raised_penalties(old.penalties, found), jnp.where(opposed[:dim], 0, forces[:dim])
+    return Aim(step, found, penalties, flags, walls)
+
+
+def _after_search(state: TangentialState, sparks: Sparks, table: jax.Array, context: Context) -> TangentialState:
+    """Move to the best spark if it gains. Otherwise search nearer, and in the end measure again with shorter steps."""
+    merits = merits_of(jnp.concatenate([state.level.table()[:, None], table], axis=1), state.aim.penalties, context)
+    (merit, best), domain = least_in_one_pass(merits[1:]), context.domain
+    x, level = row_apart(sparks.x, best), row_apart(table.T, best)
+    gains, tried = merit < merits[0], state.tried + jnp.sum(sparks.live, dtype=np.int32)
+    counts = merits[0] - merit > _ROUNDING * np.finfo(x.dtype).eps * jnp.abs(merit)
+    again = state._replace(
+        measured=jnp.append(_is_held(domain), True),
+        pull=_lagrangian_slope(state),
+        phase=0 * state.phase + _MEASURING,
+        tried=0 * tried,
+        failures=jnp.where(counts, 0, state.failures + 1),
+    )
+    move, level = (x - state.centre) / domain.unit, state.level.like(level)
+    moved = again._replace(centre=x, level=level, move=move, moves=state.moves + 1)
+    stayed = again._replace(move=_DIFFERENCE * state.move)
+    return select(gains, moved, select(tried < _LONGEST_SEARCH, state._replace(tried=tried), stayed))
