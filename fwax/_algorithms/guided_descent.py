@@ -7,9 +7,13 @@ from jax.flatten_util import ravel_pytree
 
 from fwax import operators as ops
 from fwax._algorithms.interface.algorithm import Algorithm
-from fwax._algorithms.interface.arena import Arena, task_of
+from fwax._algorithms.interface.arena import Arena, devices_of, measure_seeded, task_of
+from fwax._algorithms.interface.seeded import Seeded, as_seeded, rows_at_once
 from fwax._algorithms.interface.settings import number, size
-from fwax._algorithms.interface.state import Info
+from fwax._algorithms.interface.state import Info, seeded_info
+from fwax._base.chunks import sum_in_chunks
+from fwax._problems.task import Task
+from fwax.operators._guiding import tail_weights
 
 
 class Learner(NamedTuple):
@@ -21,7 +25,7 @@ class Learner(NamedTuple):
 
 
 class GuidedDescent(Algorithm):
-    """Feeds `GFWA`'s guiding vector to an optax optimizer, for more parameters than a box search can handle.
+    """Feeds `GFWA`'s guiding vector to an optax optimizer, for those who want to choose the steps themselves.
 
     One firework starts at `x0`, or else at the centre of the box. It throws sparks in mirrored pairs, and the
     optimizer takes minus their guiding vector (Li, Zheng and Tan 2017) as the gradient. So `optax.sgd(1.0)`
@@ -33,6 +37,8 @@ class GuidedDescent(Algorithm):
         amplitude, final_amplitude: The amplitude falls geometrically from one to the other over the budget.
             With `scale`, the first sparks reach that far.
         sigma: The share of the sparks in each of the guiding vector's two means.
+        sparks_at_once: How many sparks a compiled objective gets at a time, on each device. By default, as many as
+            make about 4 million numbers on a CPU, and 16 million elsewhere.
 
     Example:
         >>> import optax
@@ -51,6 +57,7 @@ class GuidedDescent(Algorithm):
     amplitude: float = number(0.03, above=0)
     final_amplitude: float = number(0.003, above=0)
     sigma: float = number(0.5, above=0, most=0.5)
+    sparks_at_once: int | None = size(None)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -61,23 +68,35 @@ class GuidedDescent(Algorithm):
         task = task_of(arena)
         unit = task.home(self.amplitude).width if task.has_own_lengths else None
         swarm = Learner(task.centre(), self.optimizer.init(task.space.unravel(task.centre())), unit)
-        return self.generation(key, swarm, arena)[0]
+        if self.sparks <= rows_at_once(task.space.dim):
+            return self.generation(key, swarm, arena)[0]
+        # `minimize` holds a run's first batch whole.
+        measure_seeded(arena, as_seeded(arena.domain.clip(swarm.centre)[None]))
+        return swarm
 
     def generation(self, key: jax.Array, swarm: Learner, arena: Arena) -> tuple[Learner, Info]:
-        domain, centre, unravel = arena.domain, swarm.centre[None], task_of(arena).space.unravel
+        domain, unravel = arena.domain, task_of(arena).space.unravel
         amplitude = self.amplitude * (self.final_amplitude / self.amplitude) ** arena.spent
-        lengths = domain if swarm.unit is None else ops.Domain(jnp.zeros_like(swarm.unit), swarm.unit)
-        half = ops.explode(key, centre, amplitude, ops.even_slots(1, self.sparks // 2), lengths, mapping=None)
-        # The firework takes the place of one mirror image, so that a generation is one full batch.
-        sparks = arena.evaluate(domain.clip(jnp.concatenate([centre, half, 2 * centre - half[1:]])))
+        reach = amplitude * (domain.width if swarm.unit is None else swarm.unit)
 
-        slots = ops.even_slots(1, sparks.size)
-        gradient = -ops.guiding_vector(sparks, slots, 1, self.sigma)[0]
+        def spark(index: jax.Array) -> jax.Array:
+            """The firework takes the place of one mirror image, so that a generation is one full batch."""
+            side = jnp.where(index == 0, 0, 2 * (index % 2) - 1).astype(domain.dtype)
+            offsets = jax.random.uniform(jax.random.fold_in(key, index // 2), reach.shape, domain.dtype, -1, 1)
+            return domain.clip(swarm.centre + side * offsets * reach)
+
+        count, at_once = self.sparks // 2 * 2, rows_at_once(domain.dim, self.sparks_at_once)
+        batch = measure_seeded(arena, Seeded(spark, count, at_once))
+        weights, told = tail_weights(ops.ranks(batch.scores), count, self.sigma, domain.dtype), as_seeded(batch.x)
+        gradient = -sum_in_chunks(lambda index: told.row(index) - swarm.centre, weights, at_once, devices_of(arena))
+
         with jax.numpy_dtype_promotion("standard"):  # optax raises floats to the power of its step count
             updates, state = self.optimizer.update(unravel(gradient), swarm.optimizer_state, unravel(swarm.centre))
         moved = domain.clip(swarm.centre + ravel_pytree(updates)[0].astype(domain.dtype))
-        firework = jax.tree.map(lambda rows: rows[:1], sparks)
-        return Learner(moved, state, swarm.unit), Info(firework, amplitude[None], sparks, slots.owner)
+        return Learner(moved, state, swarm.unit), seeded_info(batch, swarm.centre, amplitude, at_once)
 
     def _centre(self, swarm: Learner, domain: ops.Domain) -> jax.Array:
-        return swarm.centre
+        return domain.clip(swarm.centre)
+
+    def _is_seeded(self, task: Task) -> bool:
+        return True

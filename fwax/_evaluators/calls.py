@@ -168,6 +168,12 @@ def calls_for(problem: Problem, x: np.ndarray, keys: np.ndarray | None) -> list[
     return list(map(Call, space.decode_each(x), [None] * len(x) if keys is None else keys))
 
 
+def key_groups(problem: Problem, keys: np.ndarray) -> list[np.ndarray]:
+    """The rows of each call of a batched objective, which takes one key. Repeats must not share theirs."""
+    changes = np.any(keys[1:] != keys[:-1], axis=1) & parts_of(problem).task.shares_key
+    return np.split(np.arange(len(keys)), np.flatnonzero(changes) + 1)
+
+
 def constraints_at(problem: Problem, x: np.ndarray, only_guards: bool = False, catch: Catch = ()) -> Outcome:
     """An outcome without the objective, whose values are NaN. With `only_guards`, of `keep_feasible` ones alone.
 

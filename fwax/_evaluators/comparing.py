@@ -45,7 +45,7 @@ def _is_other_in_float64(problem: Problem, several: bool) -> bool:
         return False
     except Exception:
         return True
-    if has_fixed_draws(wide, [False, *[True] * problem.stochastic]):
+    if has_fixed_draws(wide, [False, *[True] * bool(problem.stochastic)]):
         return True
     if problem.stochastic:  # its values differ by chance
         return False

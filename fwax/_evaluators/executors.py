@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 from fwax._base.processes import usable_cores
-from fwax._evaluators.calls import Caller
+from fwax._evaluators.calls import Caller, key_groups
 from fwax._evaluators.evaluator import Finished, Job
 from fwax._evaluators.remote import Functions, Raised, Reply, Scope, packed, reply_to, unpacked
 from fwax._problems.problem import Problem
@@ -127,8 +127,10 @@ class OnExecutor:
 def single_calls(problem: Problem, job: Job, shares: int) -> Iterator[Job]:
     """A job cut into calls. A batched problem's has `shares`, unless it is stochastic, as it then has one key."""
     count = len(job.x)
+    if problem.batched and job.keys is not None:
+        return map(job.take, key_groups(problem, job.keys))
     if problem.batched:
-        return map(job.take, np.array_split(np.arange(count), min(count, shares if job.keys is None else 1)))
+        return map(job.take, np.array_split(np.arange(count), min(count, shares)))
     return (job.take(slice(row, row + 1)) for row in range(count))
 
 

@@ -7,7 +7,7 @@ import time
 import jax
 import numpy as np
 
-from fwax._evaluators.calls import Caller, Catch, Returned, calls_for, describe_failure
+from fwax._evaluators.calls import Caller, Catch, Returned, calls_for, describe_failure, key_groups
 from fwax._evaluators.compilation import Program, outcome_of
 from fwax._evaluators.evaluator import Finished, Job
 from fwax._evaluators.precision import comes_from_jax, run_precision
@@ -52,6 +52,8 @@ class InThread(_Queue):
     def collect(self, due: float) -> list[Finished]:
         job, caller, clock = self._next(), self._caller, time.monotonic
         due, x = (0, job.x[:1]) if self._one_by_one and not caller.batched else (due, job.x)
+        if caller.batched and job.keys is not None:
+            x = x[: len(key_groups(self._problem, job.keys)[0])]
         returned: list[Returned] = []
         failure, began = "", clock()
         try:

@@ -86,6 +86,11 @@ def score(outcome: Outcome, sign: np.ndarray) -> jax.Array:
     return jnp.where(unusable, worst, scores).reshape(outcome.fun.shape)
 
 
+def is_sound(scores: jax.Array) -> jax.Array:
+    """Which scores are the values of feasible points, and small enough to compute with."""
+    return jnp.abs(scores) < float(worst_score(scores.dtype)) ** 0.5 / 4
+
+
 def real_array(returned: Numbers, xp: NumPyOrJax, source: str = "the objective") -> Numbers:
     """A copy of what a user's function gave, as real numbers with NaN for missing ones; or say what came instead."""
     try:

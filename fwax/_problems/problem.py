@@ -32,7 +32,7 @@ class Problem:
         equalities: A function whose every entry must be within `tolerance` of 0, or a list of them.
         maximize: Look for the highest value. With several objectives it may be a flag for each.
         batched: `fun` and constraint functions take a leading axis of points.
-        stochastic: `fun` takes a fresh JAX key as its last argument.
+        stochastic: `fun` takes a fresh JAX key as its last argument. With "shared", a batch's points get the same one.
         noisy: The value at a point varies from call to call.
         residuals: `fun` returns an array or a pytree of residuals, and the sum of their squares is minimized.
         has_aux: `fun` returns `(value, aux)`, and a result has the best point's `aux`.
@@ -66,7 +66,7 @@ class Problem:
         tolerance: Scalar = DEFAULT_TOLERANCE,
         maximize: bool | Sequence[bool] = False,
         batched: bool = False,
-        stochastic: bool = False,
+        stochastic: bool | str = False,
         noisy: bool = False,
         residuals: bool = False,
         has_aux: bool = False,
@@ -75,7 +75,9 @@ class Problem:
     ) -> None:
         if not callable(fun):
             raise ValueError(f"fun must be a function, not {fun!r}")
+        limits = read_constraints(constraints, equalities)
         kinds = {"maximize": maximize, "stochastic": stochastic, "noisy": noisy, "residuals": residuals}
+        kinds["constrained"] = bool(limits)
         task = make_task(bounds, x0=x0, scale=scale, tolerance=tolerance, dtype=dtype, **kinds)  # type: ignore[arg-type]
         self.__dict__.update(
             fun=fun,
@@ -83,7 +85,7 @@ class Problem:
             args=args if isinstance(args, tuple) else (args,),
             batched=flag("batched", batched),
             _task=task if x0 is None else replace(task, x0=task.space.encode(x0)),
-            _constraints=read_constraints(constraints, equalities),
+            _constraints=limits,
             _devices=() if devices is None else tuple(devices),
         )
 
@@ -103,9 +105,9 @@ class Problem:
         return self._task.maximize
 
     @property
-    def stochastic(self) -> bool:
-        """Whether `fun` takes a key."""
-        return self._task.stochastic
+    def stochastic(self) -> bool | str:
+        """Whether `fun` takes a key, or "shared" if a batch's points share one."""
+        return self._task.keying
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"a Problem is immutable; make a new one to change {name}")

@@ -118,12 +118,20 @@ class Space:
         if not self.is_open:
             return limits
         far = np.where(self.flags("integer"), 2.0 ** np.finfo(self.dtype).nmant, _FAR[self.dtype.name])
-        return xp.where(self.open_sides(), np.stack([-far, far]).reshape(2, -1).astype(limits.dtype), limits)
+        far = np.stack([-far, far]).reshape(2, -1).astype(limits.dtype)
+        if all(variable.open == (True, True) for variable in self.variables):  # a program then holds no table of them
+            return xp.broadcast_to(far, limits.shape)
+        return xp.where(self.open_sides(), far, limits)
 
     def open_sides(self) -> np.ndarray:
         """For the lower and the upper side of each coordinate, whether it has no limit."""
-        sides = ([np.resize(v.open[side], math.prod(v.shape)) for v in self.variables] for side in range(2))
+        sides = ([np.broadcast_to(v.open[side], math.prod(v.shape)) for v in self.variables] for side in range(2))
         return np.stack([np.concatenate(side) for side in sides])
+
+    def open_variables(self) -> np.ndarray:
+        """Whether each coordinate has an open side; or one flag for all, so that a program holds no table of them."""
+        is_open = self.open_sides().any(axis=0)
+        return is_open[:1] if is_open.all() == is_open.any() else is_open
 
     def flags(self, name: str) -> Numbers:
         """A flag per coordinate, or plain False, which costs compiled code nothing.

@@ -28,6 +28,8 @@ class Task:
         tolerance: How closely equalities must hold.
         maximize: One flag, or one per objective.
         stochastic: Each evaluation gets a key.
+        shares_key: The evaluations of one batch get the same.
+        constrained: It is known beforehand that there are constraints.
         noisy: The value at a point varies from call to call.
         scale: The size of the first steps along each coordinate, if the user gave one.
         target: With the user's sign.
@@ -49,6 +51,13 @@ class Task:
     pays_per_point: bool = field(default=False, metadata={"static": True})
     direction: Numbers = None
     residuals: bool = field(default=False, metadata={"static": True})
+    shares_key: bool = field(default=False, metadata={"static": True})
+    constrained: bool = field(default=False, metadata={"static": True})
+
+    @property
+    def keying(self) -> bool | str:
+        """`stochastic`, as the user wrote it."""
+        return "shared" if self.shares_key else self.stochastic
 
     @property
     def is_fit(self) -> bool:
@@ -85,9 +94,7 @@ class Task:
             return domain
         centre = self.centre()
         if self.scale is None:
-            width = jnp.where(
-                self.space.open_sides().any(axis=0), jnp.maximum(OPEN_WIDTH, jnp.abs(centre)), domain.width
-            )
+            width = jnp.where(self.space.open_variables(), jnp.maximum(OPEN_WIDTH, jnp.abs(centre)), domain.width)
         else:
             width = jnp.minimum(jnp.asarray(self.scale, domain.dtype) / first_share, domain.width)
         lower = jnp.maximum(domain.lower, jnp.minimum(centre - width / 2, domain.upper - width))
@@ -112,16 +119,21 @@ def make_task(
     maximize: Numbers = False,
     x0: Point = None,
     scale: Numbers = None,
-    stochastic: bool = False,
+    stochastic: bool | str = False,
     noisy: bool = False,
     residuals: bool = False,
     tolerance: Scalar = DEFAULT_TOLERANCE,
     dtype: DType | None = None,
+    constrained: bool = False,
 ) -> Task:
     """Without `bounds`, the space is that of `x0`."""
     space = make_space(*open_bounds(x0, dtype)) if bounds is None else make_space(bounds, dtype).with_dtypes_of(x0)
     tolerance = real_number("tolerance", tolerance, least=0)
-    kinds = flags("maximize", maximize), flag("stochastic", stochastic), flag("noisy", noisy)
+    shares_key = isinstance(stochastic, str)
+    if shares_key and stochastic != "shared":
+        raise ValueError(f'stochastic must be True or False, or "shared" for one key per batch, not {stochastic!r}')
+    kinds = flags("maximize", maximize), shares_key or flag("stochastic", stochastic), flag("noisy", noisy)
     if (residuals := flag("residuals", residuals)) and np.any(kinds[0]):
         raise ValueError("residuals=True minimizes their sum of squares; leave out maximize, or return one number")
-    return Task(space, tolerance, *kinds, scale=None if scale is None else space.lengths(scale), residuals=residuals)
+    scale = None if scale is None else space.lengths(scale)
+    return Task(space, tolerance, *kinds, scale, residuals=residuals, shares_key=shares_key, constrained=constrained)

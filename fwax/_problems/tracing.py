@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import PartitionSpec
 
+from fwax._base.branches import in_any_run
 from fwax._base.meshes import mesh_over, on_devices, past_the_border
 from fwax._base.programs import bounded_jit
 from fwax._base.types import Numbers, PyTree
@@ -33,20 +34,20 @@ def problem_jit(function: Callable[..., T], hasty: bool = False) -> Callable[...
 
 
 def traced_outcome(problem: Problem, x: jax.Array, keys: jax.Array | None, several: bool = False) -> Outcome:
-    """Evaluate the positions `x` (n, D). `keys` has one key per point, for a stochastic objective."""
+    """Evaluate the positions `x` (n, D). For a stochastic objective, `keys` is one key, or has one per point."""
     devices = parts_of(problem).devices
     if len(devices) < 2:
-        return _on_this_device(problem, x, keys, several)
+        return on_this_device(problem, x, keys, several)
     mesh = mesh_over(devices)
     padded = np.arange(-(-len(x) // mesh.size) * mesh.size) % len(x)
-    split = PartitionSpec(mesh.axis_names)
+    split, is_one_key = PartitionSpec(mesh.axis_names), keys is None or not keys.ndim
     outcome = jax.shard_map(
-        functools.partial(_on_this_device, several=several),
+        functools.partial(on_this_device, several=several),
         mesh=mesh,
-        in_specs=(PartitionSpec(), split, split),
+        in_specs=(PartitionSpec(), split, PartitionSpec() if is_one_key else split),
         out_specs=split,
         check_vma=False,
-    )(problem, *jax.tree.map(lambda rows: rows[padded], (x, keys)))
+    )(problem, x[padded], keys if is_one_key else keys[padded])  # type: ignore[index]
     return outcome.take(slice(len(x)))
 
 
@@ -73,7 +74,24 @@ def traced_form(problem: Problem) -> Form:
     return forms[0]
 
 
-def _on_this_device(problem: Problem, x: jax.Array, keys: jax.Array | None, several: bool) -> Outcome:
+def on_this_device(problem: Problem, x: jax.Array, keys: jax.Array | None, several: bool) -> Outcome:
+    """`traced_outcome`, with no regard to the problem's devices."""
+    if keys is None or not keys.ndim or not parts_of(problem).task.shares_key:
+        return _traced(problem, x, keys, several)
+
+    # With one key, a minibatch is drawn once for all points. Only the repeats of a noisy run have keys of their own.
+    def together() -> Outcome:
+        return _traced(problem, x, keys[0], several)
+
+    def apart() -> Outcome:
+        rows = jax.vmap(lambda point, key: _traced(problem, point[None], key, several))(x, keys)
+        return jax.tree.map(lambda table: table[:, 0], rows)
+
+    words = jax.random.key_data(keys)
+    return together() if len(x) == 1 else jax.lax.cond(in_any_run(jnp.any(words != words[:1])), apart, together)
+
+
+def _traced(problem: Problem, x: jax.Array, keys: jax.Array | None, several: bool) -> Outcome:
     """Trace the user's functions, and go on with copies of the NumPy arrays that they close over.
 
     JAX remembers an array's converted form for as long as a program holds it, whatever the precision. After a
@@ -107,7 +125,11 @@ def _call(problem: Problem, several: bool, x: jax.Array, keys: Numbers) -> Outco
         function = functools.partial(quantity, constraint)
         return function(x) if problem.batched and constraint.takes_batch else jax.vmap(function)(x)
 
-    values = objective(x, keys[0] if task.stochastic else None) if problem.batched else jax.vmap(objective)(x, keys)
+    has_many_keys = keys is not None and keys.ndim > 0
+    if problem.batched:
+        values = objective(x, keys[0] if has_many_keys else keys)
+    else:
+        values = jax.vmap(objective, (0, 0 if has_many_keys else None))(x, keys)
     tolerance = jnp.asarray(task.tolerance, x.dtype)
     fun = sum_of_squares(values, jnp) if task.residuals else values
     outcome = judged(fun, [(each.limits, quantities(each)) for each in constraints], tolerance, jnp)

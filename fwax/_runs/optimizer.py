@@ -15,7 +15,7 @@ from fwax._algorithms.shaped import ShapedFWA
 from fwax._base.checks import usual_budget, whole_number
 from fwax._base.programs import bounded_jit
 from fwax._base.pytrees import is_traced
-from fwax._base.stream import typed_key
+from fwax._base.stream import threefry_key, typed_key
 from fwax._base.tangents import without_derivatives
 from fwax._base.types import Bounds, DType, Numbers, Point, Scalar
 from fwax._problems.constraints import told_outcome
@@ -35,7 +35,7 @@ _SHORT_BATCHES = 4
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Optimizer:
-    """The four pure functions that `fwax.optimizer` returns, and the number of `asks` that its budget takes."""
+    """The pure functions that `fwax.optimizer` returns, and the number of `asks` that its budget takes."""
 
     algorithm: Algorithm
     task: Task
@@ -50,6 +50,12 @@ class Optimizer:
     def ask(self, state: OptimizerState) -> tuple[Point, jax.Array]:
         """The next points, shaped like the bounds with a leading axis, and a mask of the rows that count."""
         return self.task.space.in_order(_points(self.task, state.batch.x)), jnp.asarray(state.batch.live)
+
+    def keys(self, state: OptimizerState) -> jax.Array:
+        """With `stochastic`, a JAX key for each row of `ask`. They are the keys that `run` would give the objective."""
+        if state.batch.keys is None:
+            raise ValueError('keys: pass stochastic=True or stochastic="shared" to fwax.optimizer')
+        return threefry_key(state.batch.keys)
 
     def tell(
         self, state: OptimizerState, values: Numbers, constraints: Numbers = None, equalities: Numbers = None
@@ -125,6 +131,7 @@ def optimizer(
     x0: Point = None,
     scale: Numbers = None,
     target: Scalar | None = None,
+    stochastic: bool | str = False,
     noisy: bool = False,
     maximize: bool | Sequence[bool] = False,
     tolerance: Scalar = DEFAULT_TOLERANCE,
@@ -141,6 +148,8 @@ def optimizer(
     are `minimize`'s.
 
     Args:
+        stochastic: Have `keys(state)` give a key for each row. With "shared" they are one key, but for the repeats
+            by which a noisy run measures its answer.
         objectives: How many values a point has, for an algorithm such as `ParetoFWA`. By default 2.
         constraints, equalities: How many entries `tell` must get of each. The default algorithm stores them, and
             keeps room for 16 and 8 unless told. With 0 its state is smallest.
@@ -158,8 +167,8 @@ def optimizer(
     algorithm = resolve(algorithm)
     residual_count = 0 if isinstance(residuals, bool | np.bool_) else whole_number("residuals", residuals)
     task = make_task(
-        bounds, x0=x0, scale=scale, noisy=noisy, residuals=bool(residuals), maximize=maximize, tolerance=tolerance,
-        dtype=dtype,
+        bounds, x0=x0, scale=scale, stochastic=stochastic, noisy=noisy, residuals=bool(residuals), maximize=maximize,
+        tolerance=tolerance, dtype=dtype, constrained=bool(np.any(constraints) or np.any(equalities)),
     )  # fmt: skip
     task = fitting(
         algorithm, task.for_run(usual_budget(task.space.dim) if budget is None else budget, target, x0), needs_x0=False

@@ -61,7 +61,7 @@ def run_many(
         raise ValueError("devices is empty; leave it out to use all")
     if runs_at_once is None:
         room = _CPU_CACHE_BYTES if devices[0].platform == "cpu" else device_memory() // 4
-        runs_at_once = max(1, room // run_bytes(algorithm, task.space))
+        runs_at_once = max(1, room // run_bytes(algorithm, task))
     each = -(-runs // len(devices))
     slices = -(-each // whole_number("runs_at_once", runs_at_once))
     layout = (len(devices), slices, -(-each // slices))

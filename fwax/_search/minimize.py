@@ -38,7 +38,7 @@ def minimize(
     equalities: Constraints = None,
     tolerance: float = DEFAULT_TOLERANCE,
     batched: bool = False,
-    stochastic: bool = False,
+    stochastic: bool | str = False,
     noisy: bool = False,
     residuals: bool = False,
     has_aux: bool = False,
@@ -80,7 +80,7 @@ def minimize(
         equalities: A function whose every entry must be within `tolerance` of 0, or a list of them.
         tolerance: How closely equalities must hold.
         batched: `fun` and constraint functions take a leading axis of points.
-        stochastic: `fun` takes a fresh JAX key as its last argument.
+        stochastic: `fun` takes a fresh JAX key as its last argument. With "shared", a batch's points get the same one.
         noisy: The value at a point varies from call to call. `x` is then the point judged best, `fun` an unbiased
             estimate of its mean, and `fun_error` that estimate's standard error.
         residuals: `fun` returns an array or a pytree of residuals, and the sum of their squares is minimized. The
@@ -144,7 +144,7 @@ def pareto(
     equalities: Constraints = None,
     tolerance: float = DEFAULT_TOLERANCE,
     batched: bool = False,
-    stochastic: bool = False,
+    stochastic: bool | str = False,
     noisy: bool = False,
     has_aux: bool = False,
     jit: bool | str = "auto",

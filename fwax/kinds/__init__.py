@@ -13,6 +13,7 @@ from fwax.kinds._gauss_newton.kind import GaussNewton
 from fwax.kinds._gaussian.kind import Gaussian
 from fwax.kinds._guided.kind import Guided
 from fwax.kinds._kind import Context, Kind, Proposal, Report, Sparks, Start
+from fwax.kinds._mirrored import Mirrored
 from fwax.kinds._tangential import Tangential
 
 __all__ = [
@@ -23,6 +24,7 @@ __all__ = [
     "Gaussian",
     "Guided",
     "Kind",
+    "Mirrored",
     "Proposal",
     "Report",
     "Sparks",

@@ -7,10 +7,14 @@ from fwax.kinds._gauss_newton.kind import GaussNewton
 from fwax.kinds._gaussian.kind import MANY_VARIABLES, Gaussian
 from fwax.kinds._guided.kind import Guided, largest_batch
 from fwax.kinds._kind import Kind, usual_batch
+from fwax.kinds._mirrored import Mirrored
 from fwax.kinds._tangential import Tangential
 
 _MOST_MODELLED_VARIABLES, _MOST_TANGENTIAL_VARIABLES = 60, 500
 _CHEAP_MODEL_SIZE = 8  # past so many variables, the guided kind's share falls as their square
+# From so many variables a mirrored firework takes the whole run: by whether they are noisy, and a network's weights.
+_MIRRORED_FROM = {(True, True): 30, (True, False): 100, (False, True): 1_000, (False, False): 10_000}
+_ALWAYS_MIRRORED = 100_000
 
 
 def default(
@@ -21,6 +25,8 @@ def default(
     constraints: bool = False,
     equalities: bool = False,
     residuals: bool = False,
+    noisy: bool = False,
+    network: bool = False,
 ) -> list[Kind]:
     """The kinds that `ShapedFWA` chooses for a problem. Edit them to make a variant.
 
@@ -30,17 +36,30 @@ def default(
         discrete: Some variables are integers or options, which a quadratic model cannot follow.
         constraints, equalities: There are inequalities, or equalities. Models pay most under either.
         residuals: The problem is a fit, with `residuals=True`.
+        noisy: The objective is noisy or stochastic.
+        network: The variables are several arrays with no bounds, at least one of them a matrix.
 
     Example:
         >>> [type(kind).__name__ for kind in fwax.kinds.default(5)]
         ['Guided', 'Gaussian', 'Axial', 'Gaussian', 'Differential', 'Gaussian']
     """
+    dim, equalities = whole_number("dim", dim), flag("equalities", equalities)
+    is_plain = not (flag("discrete", discrete) or flag("constraints", constraints) or equalities)
+    least = _MIRRORED_FROM[flag("noisy", noisy), flag("network", network)] if is_plain else _ALWAYS_MIRRORED
+    if dim >= least and not flag("residuals", residuals):
+        return [Mirrored()]
+    return in_turn(dim, batch_size, discrete, constraints, equalities, residuals)
+
+
+def in_turn(
+    dim: int, batch_size: int | None, discrete: bool, constraints: bool, equalities: bool, residuals: bool
+) -> list[Kind]:
+    """The default's kinds where it lights several."""
     if flag("residuals", residuals):
-        others = default(dim, batch_size=batch_size, discrete=discrete, constraints=constraints, equalities=equalities)
+        others = in_turn(dim, batch_size, discrete, constraints, equalities, residuals=False)
         if constraints or equalities:
             return [GaussNewton(share=0.01 if equalities else 0.3), *others]
         return [GaussNewton(share=0.3 if discrete else 2, follows_up=True), *others]
-    dim, equalities = whole_number("dim", dim), flag("equalities", equalities)
     remembers = whole_number("batch_size", batch_size or usual_batch(dim)) <= largest_batch(dim)
     if flag("constraints", constraints) or equalities:
         guided = Guided(share=0.4, reward=4, delay=-300, follows_up=True)

@@ -1,5 +1,6 @@
 """The walls, the unit of length and the sorts of variable, in the one place that every kind takes them from."""
 
+import math
 from dataclasses import dataclass, field, replace
 
 import jax
@@ -26,6 +27,7 @@ class ScaledDomain:
         is_discrete: Whether any variable is an integer or has options.
         whole: The variables that are rounded to whole numbers as they stand, options among them.
         options: For each variable with unordered options, its index and their number.
+        layers: The sizes of the arrays that the variables come in.
         guesses_widths: Whether an open variable that starts very near 0 has been given a width to match.
     """
 
@@ -36,6 +38,7 @@ class ScaledDomain:
     is_discrete: bool = field(metadata={"static": True})
     whole: tuple[int, ...] = field(metadata={"static": True})
     options: tuple[tuple[int, int], ...] = field(metadata={"static": True})
+    layers: tuple[int, ...] = field(default=(), metadata={"static": True})
     guesses_widths: bool = field(default=False, metadata={"static": True})
 
     @property
@@ -82,7 +85,11 @@ class ScaledDomain:
         """The domain of some variables, taken as ordered."""
         whole = tuple(np.flatnonzero(self.is_whole[variables]).tolist())
         lower, upper, width = self.lower[variables], self.upper[variables], self.width[variables]
-        return replace(self, lower=lower, upper=upper, width=width, whole=whole, options=())
+        return replace(self, lower=lower, upper=upper, width=width, whole=whole, options=(), layers=(len(lower),))
+
+    def by_layer(self, numbers: jax.Array) -> jax.Array:
+        """A number for each layer, as one for each variable."""
+        return jnp.concatenate([jnp.broadcast_to(numbers[layer], size) for layer, size in enumerate(self.layers)])
 
     def contains(self, x: jax.Array) -> jax.Array:
         return self.box.contains(x)
@@ -125,5 +132,6 @@ def scaled_domain(space: Space, width: jax.Array | None) -> ScaledDomain:
     whole = tuple(np.flatnonzero(space.flags("integer") & ~np.asarray(space.flags("log"))).tolist())
     options = tuple((index, int(counts[index])) for index in np.flatnonzero(counts > 2).tolist())
     width = domain.width if width is None else width
+    layers = tuple(size for variable in space.variables if (size := math.prod(variable.shape)))
     is_discrete = bool(np.any(space.flags("integer")))
-    return ScaledDomain(domain.lower, domain.upper, width, space.is_open, is_discrete, whole, options)
+    return ScaledDomain(domain.lower, domain.upper, width, space.is_open, is_discrete, whole, options, layers)

@@ -1,11 +1,13 @@
 """What a firework learns from its own sparks."""
 
+import functools
+
 import chex
 import jax
 import jax.numpy as jnp
 
 from fwax._base.products import dot
-from fwax._base.types import Scalar
+from fwax._base.types import DType, Scalar
 from fwax.operators._points import Points, Slots, even_share, ownership
 from fwax.operators._ranking import ranks
 
@@ -34,16 +36,18 @@ def elite_centroid(sparks: Points, slots: Slots, fireworks: int, share: Scalar =
     return _mean_of_tails(sparks, slots, fireworks, share, worst_weight=0)
 
 
+def tail_weights(place: jax.Array, count: Scalar, share: Scalar, dtype: DType, worst_weight: int = -1) -> jax.Array:
+    """Each spark's weight in the guiding vector, by its place among `count`."""
+    # The factor keeps 0.2 * 200 from rounding up to 41.
+    tail = jnp.maximum(1, jnp.ceil(share * jnp.asarray(count, dtype) * (1 - 1e-6)))
+    place = place.astype(dtype)
+    return ((place < tail).astype(dtype) + worst_weight * (place >= count - tail).astype(dtype)) / tail
+
+
 def _mean_of_tails(sparks: Points, slots: Slots, fireworks: int, share: Scalar, worst_weight: int) -> jax.Array:
     chex.assert_equal_shape_prefix([sparks.x, sparks.value, slots.owner], 1)
     dtype = sparks.x.dtype
-
-    def weights(place: jax.Array, count: Scalar) -> jax.Array:
-        # The factor keeps 0.2 * 200 from rounding up to 41.
-        tail = jnp.maximum(1, jnp.ceil(share * jnp.asarray(count, dtype) * (1 - 1e-6)))
-        place = place.astype(dtype)
-        return ((place < tail).astype(dtype) + worst_weight * (place >= count - tail).astype(dtype)) / tail
-
+    weights = functools.partial(tail_weights, share=share, dtype=dtype, worst_weight=worst_weight)
     if each := even_share(slots, fireworks):
         table = weights(jax.vmap(ranks)(sparks.value.reshape(fireworks, each)), each)
         return jnp.einsum("fs,fsd->fd", table, sparks.x.reshape(fireworks, each, -1), precision="highest")

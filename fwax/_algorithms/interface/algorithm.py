@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwax._algorithms.interface import fits, noise
+from fwax._algorithms.interface import duel, fits, noise
 from fwax._algorithms.interface.arena import Arena, Source, on_the_spot, progress_of
 from fwax._algorithms.interface.progress import Progress, no_progress
+from fwax._algorithms.interface.seeded import rows_at_once
 from fwax._algorithms.interface.settings import Settings, option
 from fwax._algorithms.interface.state import State, progress_in
 from fwax._algorithms.interface.window import Windowed, window
@@ -23,13 +24,13 @@ from fwax._base.tangents import without_derivatives
 from fwax._base.types import Array, Point, PyTree, Scalar
 from fwax._problems.domain import Domain
 from fwax._problems.problem import Problem, has_equality, task_of
-from fwax._problems.space import Space
 from fwax._problems.task import Task
 from fwax._problems.tracing import problem_jit
 from fwax._problems.variables import coordinate_of
 
 # A batch is held a few times over: as drawn, as decoded, and inside the objective.
 _COPIES_OF_A_BATCH = 4
+_SEEDED_COPIES = 12  # of one point, besides a chunk of sparks
 
 
 class Stage(NamedTuple):
@@ -108,6 +109,10 @@ class Algorithm(Settings):
         """Where the algorithm believes the optimum to be, if it has a better guess under noise than its best sparks."""
         return None
 
+    def _is_seeded(self, task: Task) -> bool:
+        """Whether it moves one firework, its `_centre`, and its batches are `Seeded`."""
+        return False
+
     def _least_evaluations(self, fullest: int) -> int:
         """The fewest that a generation makes, if its largest batch has `fullest` rows over all its repeats."""
         return fullest
@@ -151,7 +156,7 @@ def revision(algorithm: Algorithm) -> int:
 
 
 def answer(algorithm: Algorithm, swarm: PyTree, progress: Progress) -> Answer:
-    if isinstance(swarm, noise.Averaging):
+    if isinstance(swarm, noise.Averaging | duel.Duel):
         return Answer(progress.position, progress.fun, progress.violation, swarm.fun_error)
     swarm = swarm.inner if isinstance(swarm, fits.Fitting) else swarm
     return algorithm._answer(swarm.inner if isinstance(swarm, Windowed) else swarm, progress)
@@ -161,15 +166,19 @@ def least_evaluations(algorithm: Algorithm, fullest: int) -> int:
     return max(1, algorithm._least_evaluations(fullest))
 
 
-def run_bytes(algorithm: Algorithm, space: Space) -> int:
-    """Roughly the memory that one run needs."""
+def run_bytes(algorithm: Algorithm, task: Task) -> int:
+    """Roughly the memory that one compiled run needs."""
+    space = task.space
+    if algorithm._is_seeded(task):
+        rows = min(algorithm._numbers_held(space.dim) // space.dim, rows_at_once(space.dim))
+        return (_COPIES_OF_A_BATCH * rows + _SEEDED_COPIES) * space.dim * space.dtype.itemsize
     return _COPIES_OF_A_BATCH * algorithm._numbers_held(space.dim) * space.dtype.itemsize
 
 
 def fitting(algorithm: Algorithm, task: Task, needs_x0: bool = True) -> Task:
     """The task, if this algorithm can take it on."""
     what = f"a batch of {algorithm!r} on {task.space.dim:,} variables"
-    require_memory(run_bytes(algorithm, task.space), what, "use fewer sparks or fewer variables")
+    require_memory(run_bytes(algorithm, task), what, "use fewer sparks or fewer variables")
     if isinstance(task.maximize, tuple) and not algorithm._several_objectives:
         raise ValueError(f"maximize must be True or False for one objective, not {list(task.maximize)}")
     name = type(algorithm).__name__
@@ -241,7 +250,8 @@ def run_start(
 ) -> tuple[PyTree, Progress]:
     arena = Arena(task, source, progress, key, opens_run=True)
     start = functools.partial(_start, _in_precision(algorithm, task), key, task)
-    swarm = noise.start(start, arena) if task.noisy else fits.start(start, arena) if task.is_fit else start(arena)
+    averaging = duel if algorithm._is_seeded(task) else noise
+    swarm = averaging.start(start, arena) if task.noisy else fits.start(start, arena) if task.is_fit else start(arena)
     # Weakly typed leaves would make the second step compile again.
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), swarm), progress_of(arena)
 
@@ -261,7 +271,8 @@ def run_turn(
     algorithm = _in_precision(algorithm, task)
     function = functools.partial(_stage, algorithm, key, task, stage)
     if task.noisy:
-        swarm, info = noise.turn(function, swarm, arena, algorithm._centre)
+        averaging = duel if algorithm._is_seeded(task) else noise
+        swarm, info = averaging.turn(function, swarm, arena, algorithm._centre)
     else:
         swarm, info = fits.turn(function, swarm, arena) if task.is_fit else function(swarm, arena)
     return (swarm, progress_of(arena)), info

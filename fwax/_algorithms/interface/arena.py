@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -10,14 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwax._algorithms.interface.progress import Evaluated, Progress, admit, evaluated, record
+from fwax._algorithms.interface.seeded import Seeded
+from fwax._base.chunks import Devices, map_in_chunks
 from fwax._base.stream import standard_key
 from fwax._base.types import Array, Numbers
 from fwax._problems.constraints import forgiven
 from fwax._problems.outcomes import Outcome
-from fwax._problems.problem import Problem
+from fwax._problems.problem import Problem, parts_of
 from fwax._problems.problem import task_of as task_of_problem
 from fwax._problems.task import Task
-from fwax._problems.tracing import traced_outcome
+from fwax._problems.tracing import on_this_device, traced_outcome
 from fwax.operators._points import Points
 
 _NOISE_TAG = 2**31
@@ -36,24 +37,37 @@ class Source(NamedTuple):
 
     Attributes:
         evaluate_inside: A faster `evaluate`, for points that are known to lie in the box.
+        evaluate_seeded: An `evaluate` for a batch whose `x` is `Seeded`, which never holds all its rows.
+        devices: Those among which the work is shared.
     """
 
     evaluate: Callable[[Batch], Evaluated]
     gradient: Callable[[jax.Array], jax.Array] | None = None
     evaluate_inside: Callable[[Batch], Evaluated] | None = None
+    evaluate_seeded: Callable[[Batch], Evaluated] | None = None
+    devices: Devices = ()
 
 
 def on_the_spot(problem: Problem, several: bool) -> Source:
     """Values from a JAX objective, inside the algorithm's own program."""
-    task = task_of_problem(problem)
+    task, devices = task_of_problem(problem), parts_of(problem).devices
     lower, upper = task.space.domain()
+    has_one_key = task.shares_key and not task.noisy
 
     def evaluate(batch: Batch, may_stray: bool = True) -> Evaluated:
         inside = jnp.minimum(jnp.maximum(batch.x, lower[None]), upper[None]) if may_stray else batch.x
-        return evaluated(task, batch.x, batch.live, traced_outcome(problem, inside, batch.keys, several))
+        outcome = traced_outcome(problem, inside, batch.keys[0] if has_one_key else batch.keys, several)
+        return evaluated(task, batch.x, batch.live, outcome)
+
+    def evaluate_seeded(batch: Batch) -> Evaluated:
+        def chunk(indices: jax.Array) -> Outcome:
+            keys = None if batch.keys is None else batch.keys[0 if has_one_key else indices]
+            return on_this_device(problem, jax.vmap(batch.x.row)(indices), keys, several)
+
+        return evaluated(task, batch.x, batch.live, map_in_chunks(chunk, len(batch.x), batch.x.at_once, devices))
 
     gradient = jax.grad(lambda x: traced_outcome(problem, x[None], None).fun[0])
-    return Source(evaluate, gradient, functools.partial(evaluate, may_stray=False))
+    return Source(evaluate, gradient, functools.partial(evaluate, may_stray=False), evaluate_seeded, devices)
 
 
 class Arena:
@@ -66,7 +80,7 @@ class Arena:
     def __init__(self, task: Task, source: Source, progress: Progress, key: jax.Array, opens_run: bool) -> None:
         self.domain = task.space.domain()
         self._task, self._source, self._progress, self._key = task, source, progress, key
-        self._opens_run, self._batches = opens_run, 0
+        self._opens_run, self._batches, self._makes_keys = opens_run, 0, task.stochastic
 
     @property
     def budget(self) -> jax.Array:
@@ -102,29 +116,27 @@ def evaluate_mapped(arena: Arena, x: Array, live: Array | None = None) -> Points
 
 
 def measure(
-    arena: Arena, x: Array, live: Array | None = None, may_stray: bool = True, slack: Array | None = None
+    arena: Arena,
+    x: Array,
+    live: Array | None = None,
+    may_stray: bool = True,
+    are_repeats: Numbers = False,
+    slack: Array | None = None,
 ) -> tuple[Points, Outcome, Array]:
     """`arena.evaluate`, with the values as they came, and which rows hold another point than was asked for.
 
-    `slack` is the rounding that is forgiven in inequalities that leave no interior.
+    Args:
+        are_repeats: The values will be averaged, so the points must not share a key.
+        slack: The rounding that is forgiven in inequalities that leave no interior.
     """
     task, dim = arena._task, arena.domain.dim
     if x.ndim != 2 or x.shape[1] != dim:
         raise ValueError(f"evaluate takes points of shape (n, {dim}), not {x.shape}")
-    x, keys = jnp.asarray(x, arena.domain.dtype), None
+    x, source = jnp.asarray(x, arena.domain.dtype), arena._source
     if task.x0 is not None and arena._opens_run and arena._batches == 0:
         x, may_stray = x.at[0].set(task.x0), True
-    if task.stochastic:
-        key = jax.random.fold_in(arena._key, np.uint32(_NOISE_TAG + arena._batches))
-        keys = jax.random.split(standard_key(key), len(x))
-    live = admit(arena._progress, np.ones(len(x), bool) if live is None else live)
-    source = arena._source
     evaluate = source.evaluate if may_stray or source.evaluate_inside is None else source.evaluate_inside
-    batch = evaluate(Batch(x, live, keys))
-    if slack is not None and batch.outcome.violation is not None:
-        batch = evaluated(task, batch.x, batch.live, forgiven(batch.outcome, slack, task.tolerance), batch.foreign)
-    arena._progress = record(arena._progress, batch, task, keys)
-    arena._batches += 1
+    batch = _counted(arena, evaluate, x, live, are_repeats, slack)
     none, outcome = jnp.zeros((len(x), 0), x.dtype), batch.outcome
     outcome = outcome._replace(
         constraints=none if outcome.constraints is None else outcome.constraints,
@@ -136,6 +148,40 @@ def measure(
         outcome,
         np.zeros(len(x), bool) if batch.foreign is None else batch.foreign,
     )
+
+
+def measure_seeded(arena: Arena, x: Seeded, live: Array | None = None, are_repeats: Numbers = False) -> Evaluated:
+    """The values of rows that lie in the box. Where Python must see the points, they come back as an array."""
+    if arena._source.evaluate_seeded is None:
+        return _counted(arena, arena._source.evaluate, x.first(len(x)), live, are_repeats)
+    return _counted(arena, arena._source.evaluate_seeded, x, live, are_repeats)
+
+
+def _counted(
+    arena: Arena,
+    evaluate: Callable[[Batch], Evaluated],
+    x: Array | Seeded,
+    live: Array | None,
+    are_repeats: Numbers = False,
+    slack: Array | None = None,
+) -> Evaluated:
+    keys = None
+    if arena._makes_keys:
+        key = jax.random.fold_in(arena._key, np.uint32(_NOISE_TAG + arena._batches))
+        keys = jax.random.split(standard_key(key), len(x))
+        if arena._task.shares_key:
+            keys = jnp.where(are_repeats, keys, keys[:1])
+    batch = evaluate(Batch(x, admit(arena._progress, np.ones(len(x), bool) if live is None else live), keys))
+    if slack is not None and batch.outcome.violation is not None:
+        outcome = forgiven(batch.outcome, slack, arena._task.tolerance)
+        batch = evaluated(arena._task, batch.x, batch.live, outcome, batch.foreign)
+    arena._progress = record(arena._progress, batch, arena._task, keys)
+    arena._batches += 1
+    return batch
+
+
+def devices_of(arena: Arena) -> Devices:
+    return arena._source.devices
 
 
 def task_of(arena: Arena) -> Task:
@@ -151,9 +197,11 @@ def set_progress(arena: Arena, progress: Progress) -> None:
     arena._progress = progress
 
 
-def inner_arena(arena: Arena, evaluate: Callable[[Batch], Evaluated], progress: Progress) -> Arena:
+def inner_arena(arena: Arena, source: Source, progress: Progress) -> Arena:
     """An arena for an algorithm whose batches pass through other code on their way to this one."""
-    return Arena(replace(arena._task, stochastic=False), Source(evaluate), progress, arena._key, opens_run=False)
+    inner = Arena(arena._task, source._replace(devices=devices_of(arena)), progress, arena._key, opens_run=False)
+    inner._makes_keys = False
+    return inner
 
 
 def gradient_of(arena: Arena) -> Callable[[jax.Array], jax.Array] | None:

@@ -8,7 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwax._algorithms.interface import gauge as gauges
-from fwax._algorithms.interface.arena import Arena, Batch, inner_arena, measure, progress_of, set_progress, task_of
+from fwax._algorithms.interface.arena import (
+    Arena,
+    Batch,
+    Source,
+    inner_arena,
+    measure,
+    progress_of,
+    set_progress,
+    task_of,
+)
 from fwax._algorithms.interface.covariance import errors_and_covariance
 from fwax._algorithms.interface.gauge import Gauge
 from fwax._algorithms.interface.progress import Evaluated, Progress, evaluated
@@ -86,7 +95,7 @@ def turn(
         return evaluated(task, points.x, points.live & ~is_gauging, outcome, foreign)
 
     swarm = None if before is None else before.inner
-    inner, info = function(swarm, inner_arena(arena, evaluate, progress._replace(budget=search_ends)))
+    inner, info = function(swarm, inner_arena(arena, Source(evaluate), progress._replace(budget=search_ends)))
     assert state is not None
     if swarm is not None and task.pays_per_point:  # a pure run measures only when its search is over
         inner = select(is_gauging, swarm, inner)

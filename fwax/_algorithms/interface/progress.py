@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fwax._algorithms.interface.seeded import Seeded
 from fwax._base.checks import MAX_BUDGET
 from fwax._base.layout import row_of
 from fwax._base.types import Array, Numbers
@@ -112,7 +113,9 @@ def record(progress: Progress, batch: Evaluated, task: Task, keys: jax.Array | N
     score, best = least(scores)
     better = (score < progress.score) | ((progress.nfev == 0) & (progress.skipped == 0))
     words = None if keys is None else jax.random.key_data(keys)
-    x, fun, violation, words = row_of((batch.x, values, batch.outcome.violation, words), best)
+    table = None if isinstance(batch.x, Seeded) else batch.x
+    x, fun, violation, words = row_of((table, values, batch.outcome.violation, words), best)
+    x = batch.x.row(best) if table is None else x
 
     def if_better(found: Numbers, otherwise: Numbers) -> Numbers:
         return otherwise if found is None else jnp.where(better, found, otherwise)

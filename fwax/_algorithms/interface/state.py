@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import jax
 
-from fwax._algorithms.interface.progress import Progress
+from fwax._algorithms.interface.progress import Evaluated, Progress
+from fwax._algorithms.interface.seeded import as_seeded
 from fwax._base.types import Numbers, Point, PyTree
 from fwax._problems.models import with_held
-from fwax.operators._points import Points
+from fwax.operators._points import Points, even_slots
 
 
 class Swarm(NamedTuple):
@@ -37,6 +38,14 @@ class Info(NamedTuple):
     owner: Numbers = None
     guides: Points | None = None
     selected: jax.Array | None = None
+
+
+def seeded_info(batch: Evaluated, centre: jax.Array, amplitude: jax.Array, shown: int) -> Info:
+    """For one firework with a `Seeded` batch. It shows no more sparks than fit in a chunk."""
+    shown = min(shown, len(batch.live))
+    sparks = Points(as_seeded(batch.x).first(shown), batch.scores[:shown], batch.live[:shown])
+    firework = Points(centre[None], sparks.value[:1], sparks.live[:1] & (sparks.x[0] == centre).all())
+    return Info(firework, amplitude[None], sparks, even_slots(1, shown).owner)
 
 
 @jax.tree_util.register_pytree_with_keys_class

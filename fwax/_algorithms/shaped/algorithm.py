@@ -11,14 +11,17 @@ from fwax._algorithms.interface.algorithm import Algorithm
 from fwax._algorithms.interface.arena import Arena, measure, task_of
 from fwax._algorithms.interface.settings import option, parts, size
 from fwax._algorithms.interface.state import Info
-from fwax._algorithms.shaped import noise
+from fwax._algorithms.shaped import descent, noise
 from fwax._algorithms.shaped.state import Setup, ShapedState, ask, first_state, relight, tell
 from fwax._base.pytrees import is_traced
-from fwax.kinds import Kind, Proposal, Sparks, Start
+from fwax._base.types import PyTree
+from fwax._problems.task import Task
+from fwax.kinds import Kind, Mirrored, Proposal, Sparks, Start, default
 from fwax.kinds._differential import capacity
 from fwax.kinds._domain import scaled_domain
 from fwax.kinds._gauss_newton.kind import GaussNewton, full_batch
 from fwax.kinds._kind import WIDE, checks_widths, opening, usual_batch
+from fwax.kinds._mirrored import BATCH_SIZE, MirroredState
 from fwax.kinds._outputs import Outputs
 
 # A budget per variable. Batches that are not frugal have at least the square of the run's budget over this one.
@@ -42,7 +45,8 @@ class ShapedFWA(Algorithm):
     The fireworks are of the kinds in `fwax.kinds`. Guided ones follow quadratic models of the objective and of each
     constraint, Gaussian ones adapt a covariance, differential ones follow differences between good points, and axial
     ones move one variable at a time. Whichever kind is paying off gets more of the budget, and a loser-out tournament
-    (Li and Tan 2018) ends the hopeless early. docs/shaped.md has the rules.
+    (Li and Tan 2018) ends the hopeless early. docs/shaped.md has the rules. Very many variables, such as a network's
+    weights, get one mirrored firework instead, which docs/networks.md describes.
 
     Args:
         batch_size: Points in every generation. Set it to fill your workers or device, at some cost in
@@ -67,8 +71,10 @@ class ShapedFWA(Algorithm):
     kinds: Sequence[Kind] | None = parts(_checked_kinds)
     frugal: bool | None = option(None, (False, True))
 
-    def start(self, key: jax.Array, arena: Arena) -> ShapedState:
+    def start(self, key: jax.Array, arena: Arena) -> ShapedState | MirroredState:
         task = task_of(arena)
+        if self._is_seeded(task):
+            return descent.start(arena)
         home, is_open = task.home(WIDE), task.space.open_sides().any(axis=0)
         setup = self._setup(arena, jnp.where(is_open, home.width, arena.domain.width) if is_open.any() else None)
         shares = jnp.where(home.width > 0, home.width / setup.domain.unit, 1) if task.has_own_lengths else 1
@@ -83,7 +89,9 @@ class ShapedFWA(Algorithm):
             start = start._replace(x=(sparks.best().x[0] + middle) / 2)
         return first_state(setup, start, sparks, own is not None)
 
-    def generation(self, key: jax.Array, swarm: ShapedState, arena: Arena) -> tuple[ShapedState, Info]:
+    def generation(self, key: jax.Array, swarm: PyTree, arena: Arena) -> tuple[PyTree, Info]:
+        if lone := self._lone_firework(task_of(arena)):
+            return descent.generation(lone, self.batch_size or BATCH_SIZE, key, swarm, arena)
         setup, (ask_key, light_key) = self._setup(arena, swarm.width), jax.random.split(key)
         proposal, repeat = self._filled(ask(ask_key, swarm, setup), arena), None
         if swarm.noise_seen is not None:
@@ -93,6 +101,22 @@ class ShapedFWA(Algorithm):
         state = relight(light_key, state, verdict, arena.remaining, setup)
         spread = jnp.max(jnp.abs(proposal.x - proposal.x[:1]) / setup.domain.unit[None])
         return state, Info(swarm.best, spread[None], ops.Points(*sparks[:3]), ops.even_slots(1, len(sparks.x)).owner)
+
+    def _lone_firework(self, task: Task) -> Mirrored | None:
+        """The mirrored kind, if it is the only one."""
+        space, ranks = task.space, [len(variable.shape) for variable in task.space.variables]
+        first, *others = self.kinds or default(
+            space.dim,
+            discrete=bool(np.any(space.flags("integer"))),
+            constraints=task.constrained,
+            residuals=task.is_fit,
+            noisy=task.noisy or task.stochastic,
+            network=space.is_open and len(ranks) > 1 and max(ranks) > 1,
+        )
+        return first if type(first) is Mirrored and not others else None
+
+    def _is_seeded(self, task: Task) -> bool:
+        return self._lone_firework(task) is not None
 
     def _setup(self, arena: Arena, width: jax.Array | None) -> Setup:
         task = task_of(arena)
@@ -116,7 +140,9 @@ class ShapedFWA(Algorithm):
         least = jnp.minimum((each / _SMALL_BUDGET) ** 2, len(proposal.x))
         return proposal._replace(wanted=jnp.maximum(proposal.wanted, least.astype(np.int32)))
 
-    def _centre(self, swarm: ShapedState, domain: ops.Domain) -> jax.Array:
+    def _centre(self, swarm: ShapedState | MirroredState, domain: ops.Domain) -> jax.Array:
+        if isinstance(swarm, MirroredState):
+            return swarm.centre
         if swarm.noise_seen is None:
             return swarm.best.x[0]
         return jnp.where(swarm.noise_seen, swarm.fireworks[-1].inner.average, swarm.best.x[0])

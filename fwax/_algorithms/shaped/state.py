@@ -20,8 +20,9 @@ from fwax._algorithms.shaped.starts import next_start
 from fwax._base.branches import when
 from fwax._base.layout import row_of
 from fwax._base.types import PyTree
-from fwax.kinds import Context, Gaussian, Kind, Proposal, Sparks, Start, default
+from fwax.kinds import Context, Gaussian, Kind, Proposal, Sparks, Start
 from fwax.kinds._averaged import for_noise
+from fwax.kinds._default import in_turn
 from fwax.kinds._domain import ScaledDomain
 from fwax.kinds._kind import after_opening
 
@@ -61,7 +62,7 @@ class Setup:
     def kinds(self, constraint_counts: tuple[int, int] = (0, 0)) -> tuple[Kind, ...]:
         """The constraints change the kinds' claims only, since a state is laid out before their number is known."""
         constraints, equalities = (count > 0 for count in constraint_counts)
-        kinds = self.chosen or default(
+        kinds = self.chosen or in_turn(
             self.domain.dim,
             batch_size=self.batch_size,
             discrete=self.domain.is_discrete,

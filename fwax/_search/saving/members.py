@@ -46,7 +46,7 @@ def identity_of(plan: Plan) -> dict[str, Json]:
         "x0": describe(task.x0),
         "seed": [str(jax.random.key_impl(key)), as_numpy(key).tolist()],
         "maximize": task.maximize,
-        "stochastic": task.stochastic,
+        "stochastic": task.keying,
         "noisy": task.noisy,
         "scale": describe(task.scale),
         "tolerance": task.tolerance,

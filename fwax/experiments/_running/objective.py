@@ -40,6 +40,8 @@ class Objective:
     def __call__(self, points: np.ndarray) -> Outcome:
         x = points.astype(self._dtype)
         keys = self._rng.integers(2**32, size=(len(x), 2), dtype=np.uint32) if self._problem.stochastic else None
+        if self._problem.stochastic == "shared":
+            keys = np.broadcast_to(keys[0], keys.shape)  # type: ignore[index, union-attr]
         if self._compiled:
             padded = np.arange(1 << (len(x) - 1).bit_length()) % len(x)  # few sizes, so few programs
             return self._compiled(x[padded], keys if keys is None else keys[padded]).take(slice(len(x)))

@@ -1,0 +1,44 @@
+"""A batch that is never held whole, because any of its rows can be made again from a key."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fwax._base.layout import rows_of
+from fwax._base.types import Array
+
+# The numbers in one chunk of sparks. A CPU is fastest inside its cache, and an accelerator when it is kept full.
+_CPU_CHUNK, _ACCELERATOR_CHUNK = 2**22, 2**24
+
+
+@dataclass(frozen=True)
+class Seeded:
+    """`count` positions, of which `row(index)` makes one. A compiled objective gets them `at_once` at a time.
+
+    Attributes:
+        has_firework: Whether row 0 is the firework itself.
+    """
+
+    row: Callable[[jax.Array], jax.Array]
+    count: int
+    at_once: int
+    has_firework: jax.Array | bool = True
+
+    def __len__(self) -> int:
+        return self.count
+
+    def first(self, count: int) -> jax.Array:
+        return jax.vmap(self.row)(jnp.arange(count, dtype=np.int32))
+
+
+def as_seeded(x: Array | Seeded) -> Seeded:
+    return x if isinstance(x, Seeded) else Seeded(functools.partial(rows_of, jnp.asarray(x)), len(x), len(x))
+
+
+def rows_at_once(dim: int, chosen: int | None = None) -> int:
+    """How many sparks to hold at a time, unless the user has `chosen` a number."""
+    return chosen or max(1, (_CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK) // dim)

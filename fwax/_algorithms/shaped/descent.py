@@ -1,0 +1,67 @@
+"""A mirrored firework that burns alone. It needs no programme, and so no batch has to be held whole."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fwax._algorithms.interface.arena import Arena, devices_of, measure_seeded, task_of
+from fwax._algorithms.interface.seeded import as_seeded
+from fwax._algorithms.interface.state import Info, seeded_info
+from fwax._problems.task import Task
+from fwax.kinds._domain import ScaledDomain, scaled_domain
+from fwax.kinds._mirrored import Mirrored, MirroredState, Told, explode, first_state, learn
+
+# The first amplitude: per deviation of a layer's values in x0; at most, in widths; and where x0 shows no size.
+_PER_DEVIATION, _PER_WIDTH, _PER_OPEN_WIDTH = 0.5, 0.1, 0.03
+# A matrix's amplitude falls as this power of its size. A small one's is at most so many times the usual.
+_SIZE_POWER, _MOST_FAVOURED = 0.25, 2.0
+
+
+def start(arena: Arena) -> MirroredState:
+    task, domain = task_of(arena), _domain(arena)
+    centre = domain.clip(task.centre())
+    measure_seeded(arena, as_seeded(centre[None]))
+    reach = _first_reach(task, domain) if task.scale is None else jnp.minimum(task.scale, domain.width)
+    return first_state(centre, reach.astype(domain.dtype), domain)
+
+
+def generation(
+    kind: Mirrored, batch_size: int, key: jax.Array, state: MirroredState, arena: Arena
+) -> tuple[MirroredState, Info]:
+    domain, spent = _domain(arena), arena.spent
+    sparks = explode(kind, key, state, domain, batch_size)
+    batch = measure_seeded(arena, sparks)
+    told = Told(batch.scores, batch.live, batch.foreign, batch.x)
+    info = seeded_info(batch, state.centre, jnp.max(state.amplitude * state.reach / domain.unit), sparks.at_once)
+    return learn(kind, key, state, told, domain, spent, devices_of(arena)), info
+
+
+def _domain(arena: Arena) -> ScaledDomain:
+    return scaled_domain(task_of(arena).space, None)
+
+
+def _first_reach(task: Task, domain: ScaledDomain) -> jax.Array:
+    """A network's first weights show the size that suits each layer. Layers of equal values take the usual size."""
+    space, dtype = task.space, domain.dtype
+    is_open = space.open_variables()
+    unit = jnp.where(is_open, 1, domain.width)
+    x = jnp.where(is_open, task.centre(), (task.centre() - domain.lower) / domain.unit)
+    layers = jnp.split(x, np.cumsum(domain.layers)[:-1])
+    deviations = jnp.stack([jnp.std(layer - layer[0]) for layer in layers])
+    varies = deviations > 0
+    usual = jnp.exp(jnp.mean(jnp.log(jnp.where(varies, deviations, 1)), where=varies | ~varies.any()))
+    shares = _PER_DEVIATION * jnp.where(varies, deviations, usual) * _favours(task).astype(dtype)
+    plain = jnp.where(is_open, _PER_OPEN_WIDTH * task.home(1.0).width, _PER_WIDTH)
+    shares = jnp.where(varies.any(), domain.by_layer(shares), plain)
+    return unit * jnp.where(is_open, shares, jnp.minimum(shares, _PER_WIDTH))
+
+
+def _favours(task: Task) -> np.ndarray:
+    """Each weight of a small matrix matters more than one of a large matrix, and takes fewer sparks to learn."""
+    shapes = [variable.shape for variable in task.space.variables if math.prod(variable.shape)]
+    sizes, is_matrix = np.array([math.prod(shape) for shape in shapes]), np.array([len(shape) > 1 for shape in shapes])
+    favours = sizes**-_SIZE_POWER
+    usual = np.sqrt(np.average(favours**2, weights=sizes * (is_matrix | ~is_matrix.any())))
+    return np.where(is_matrix, np.minimum(favours / usual, _MOST_FAVOURED), 1)
