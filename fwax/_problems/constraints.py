@@ -12,7 +12,7 @@ import numpy as np
 from fwax._base.checks import one_of, warn
 from fwax._base.products import dot
 from fwax._base.pytrees import Static
-from fwax._base.types import Numbers, NumPyOrJax, Point, Scalar
+from fwax._base.types import Array, Numbers, NumPyOrJax, Point, Scalar
 from fwax._problems.outcomes import Outcome, objective_values, real_array
 from fwax._problems.residuals import sum_of_squares, told_rows, with_residuals
 from fwax._problems.task import Task
@@ -192,7 +192,7 @@ def constrained(
     return Outcome(fun, violation, *tables)
 
 
-def forgiven(outcome: Outcome, slack: jax.Array, tolerance: Scalar) -> Outcome:
+def forgiven(outcome: Outcome, slack: Array, tolerance: Scalar) -> Outcome:
     """The outcome with no violation where all inequalities that have `slack` are that near 0, and the rest are met."""
     entries, slack = outcome.constraints, slack[None]
     is_met = jnp.where(slack > 0, jnp.abs(entries) <= slack, entries <= 0).all(axis=1) & ~jnp.isnan(outcome.fun)

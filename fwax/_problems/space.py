@@ -130,7 +130,7 @@ class Space:
 
     def open_variables(self) -> np.ndarray:
         """Whether each coordinate has an open side; or one flag for all, so that a program holds no table of them."""
-        is_open = self.open_sides().any(axis=0)
+        is_open = np.logical_or(*self.open_sides())
         return is_open[:1] if is_open.all() == is_open.any() else is_open
 
     def flags(self, name: str) -> Numbers:

@@ -62,7 +62,7 @@ class Averaged(Kind):
         return AveragedState(self.inner.init(start, context), Noise(zero, jnp.zeros(2, zero.dtype), zero), start.x)
 
     def ask(self, key: jax.Array, state: AveragedState, context: Context) -> Proposal:
-        x, (z, beyond), _ = self.inner.ask(key, state.inner, context)
+        x, (z, beyond) = self.inner.ask(key, state.inner, context)[:2]
         has_twins = jax.random.uniform(jax.random.fold_in(key, 5), (), np.float32) < _TWIN_SHARE
         is_twin, proposal = (
             has_twins & (np.arange(len(x)) == len(x) - 1),

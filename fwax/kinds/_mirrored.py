@@ -236,7 +236,7 @@ def _subject(number: jax.Array, domain: ScaledDomain) -> tuple[jax.Array, jax.Ar
 
 def _signs(key: jax.Array, pair: jax.Array, domain: ScaledDomain) -> jax.Array:
     bits = jax.random.bits(jax.random.fold_in(key, pair), (domain.dim,), np.uint32)
-    return jnp.where(bits < np.uint32(2**31), domain.dtype.type(1), domain.dtype.type(-1))
+    return jnp.where(bits < np.uint32(2**31), np.array(1, domain.dtype), np.array(-1, domain.dtype))
 
 
 def _growths(state: MirroredState) -> jax.Array:

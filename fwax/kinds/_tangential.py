@@ -157,7 +157,7 @@ def _differences(draws: jax.Array, state: TangentialState, domain: ScaledDomain)
     """The centre if its level is unknown, and a step along axes whose slopes are. Their order is left to chance."""
     count, centre = len(draws) - 1, state.centre
     order = first_places(jnp.append(draws[0], -1) + 3 * state.measured.astype(draws.dtype), min(count, domain.dim + 1))
-    on_axis = jnp.resize(order, count)[:, None] == np.arange(domain.dim, dtype=np.int32)[None]
+    on_axis = jnp.resize(order, (count,))[:, None] == np.arange(domain.dim, dtype=np.int32)[None]
     shortest = domain.resolution(centre) + np.finfo(draws.dtype).eps
     length = jnp.maximum(_DIFFERENCE * _stride(state), jnp.sqrt(shortest)) * domain.width
     steps = jnp.where(domain.is_whole[None], 1, length[None] * (1 - draws[1:] / 2))
@@ -262,7 +262,7 @@ def _after_search(state: TangentialState, sparks: Sparks, table: jax.Array, cont
         tried=0 * tried,
         failures=jnp.where(counts, 0, state.failures + 1),
     )
-    move, level = (x - state.centre) / domain.unit, state.level.like(level)
-    moved = again._replace(centre=x, level=level, move=move, moves=state.moves + 1)
+    move = (x - state.centre) / domain.unit
+    moved = again._replace(centre=x, level=state.level.like(level), move=move, moves=state.moves + 1)
     stayed = again._replace(move=_DIFFERENCE * state.move)
     return select(gains, moved, select(tried < _LONGEST_SEARCH, state._replace(tried=tried), stayed))

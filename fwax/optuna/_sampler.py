@@ -72,7 +72,7 @@ class Sampler(BaseSampler):
         """For a new parameter, a uniform value. For one whose range has moved, the nearest to the search's choice."""
         _require_one_objective(study)
         with self._lock:
-            point = self._follower and self._follower.asked.get(trial.number)
+            point = None if self._follower is None else self._follower.asked.get(trial.number)
         return self._value(trial, param_name, param_distribution, point)
 
     def _forget(self, study_name: str | None) -> None:

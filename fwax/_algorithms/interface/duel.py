@@ -49,7 +49,8 @@ def turn(
 ) -> tuple[Duel, PyTree]:
     """Run one stage of the algorithm. During a trial it sees only dead rows, and its swarm stays as it was."""
     task, progress, (inner, rival, trial, _) = task_of(arena), progress_of(arena), state
-    centre = rival.x if inner is None else centre_of(inner, arena.domain)
+    own = None if inner is None else centre_of(inner, arena.domain)
+    centre = rival.x if own is None else own
     if inner is not None:
         is_due, begun = trials.next_trial(trial, progress, rival.value)
         # The firework may never have been evaluated where it stands, so in a trial with one place it gives way.
