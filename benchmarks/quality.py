@@ -3,22 +3,31 @@
     python benchmarks/quality.py            # the tables of docs/shaped.md, from the saved errors
     python benchmarks/quality.py --run all  # first run whatever benchmarks/results/quality/ lacks
 
-To measure a solver again, delete its rows from those files. The rows of "revision 2" were made by this script's
-`--label`, with the default algorithm of fwax 0.2.
+To measure a solver again, delete its rows from those files. To set another version of fwax beside this
+one, run the script with that version installed and a `--label`.
 """
 
 import argparse
-import csv
 from collections import defaultdict
 from pathlib import Path
 
 import jax
 from support import beds
 from support import quality_tables as tables
-from support.ledger import Ledger
+from support.ledger import Ledger, peers_results
 from support.quality_tasks import SHAPED, all_beds, measure
 
-RANKED = ["costly", "costly_d10", "hybrid", "off_centre", "real_world", "cec2013_d30", "cec2013_d10"]
+RANKED = [
+    "costly",
+    "costly_d10",
+    "rugged",
+    "tuning",
+    "hybrid",
+    "off_centre",
+    "real_world",
+    "cec2013_d30",
+    "cec2013_d10",
+]
 RANKED += ["noisy", "multiplicative_noise", "heavy_tailed_noise", "mixed", "options_500", "options_2000"]
 WITHIN = {
     "constrained": beds.FEASIBLY_SOLVED,
@@ -31,6 +40,8 @@ WITHIN = {
 
 PICTURED = {
     "costly": "BBOB, 5 variables, 100 calls",
+    "rugged": "Rugged, 20 calls per variable",
+    "tuning": "Tuning tables, 100 calls",
     "cec2013_d30": "CEC 2013, 30 variables",
     "hybrid": "CEC 2014, f17 to f30",
     "real_world": "Industrial problems",
@@ -45,43 +56,39 @@ def ledger_of(name):
     return Ledger(f"quality/{name}", ["solver", "function", "budget"])
 
 
-def errors_of(name, bed, shared):
-    """{solver: {(function, budget): errors}}, with the peers whose results are kept outside the repository."""
+def errors_of(name, bed):
+    """{solver: {(function, budget): errors}}"""
     errors = defaultdict(lambda: defaultdict(list))
     for (solver, function, budget), runs in ledger_of(name).read().items():
         errors[solver][function, int(budget)] = runs
     if len(short := {len(cases) for cases in errors.values()}) > 1:
         print(f"{name}: a run is unfinished, with {min(short)} of {max(short)} cases; pass --run {name}")
-    if bed.saved and not (path := shared / f"yardsticks/peers/{bed.saved}.csv").exists():
-        print(f"{name}: the peers' saved results are missing ({path}); pass --shared")
-    elif bed.saved:
-        budgets = dict(errors[SHAPED].keys())
-        for function, solver, _, error in csv.reader(path.read_text().splitlines()):
-            if function in budgets and not solver.startswith("fwax"):
-                errors[solver][function, budgets[function]].append(float(error))
+    for solver, runs in peers_results(bed.saved).items() if bed.saved else ():
+        errors[solver] = {case: runs[case[0]] for case in errors[SHAPED] if case[0] in runs}
     return errors
 
 
-def show(names, every_bed, shared):
+def show(names, every_bed):
     def among(*wanted):
-        found = {name: errors_of(name, every_bed[name], shared) for name in wanted if name in names}
+        found = {name: errors_of(name, every_bed[name]) for name in wanted if name in names}
         return {name: errors for name, errors in found.items() if errors[SHAPED]}
 
     tables.show_ranks(among(*RANKED))
     tables.show_solved(among(*WITHIN), WITHIN)
+    tables.show_least(among("cutest"))
     tables.show_targets(among("bbob_d5", "bbob_d5_pure", "bbob_d20", "large_batch"))
     tables.show_medians(
         among("many_variables", "real_world", "hybrid", "off_centre", "no_bounds", "no_noise", "seconds")
     )
 
 
-def draw(every_bed, shared, path):
+def draw(every_bed, path):
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(8, 3.4), layout="constrained")
     axes = figure.subplots()
     for row, name in enumerate(PICTURED):
-        ranks = tables.mean_ranks(name, errors_of(name, every_bed[name], shared))
+        ranks = tables.mean_ranks(name, errors_of(name, every_bed[name]))
         ours, best = ranks.pop(SHAPED), min(ranks, key=ranks.get)
         peers = axes.scatter(list(ranks.values()), [row] * len(ranks), color="0.6")
         default = axes.scatter(ours, row, 130, "tab:orange", marker="*", zorder=3)
@@ -98,20 +105,20 @@ if __name__ == "__main__":
     parser.add_argument("--run", nargs="+", default=[], choices=["all", *names], help="resumes after a kill")
     parser.add_argument("--label", help="run only the default algorithm, and save it under this name")
     parser.add_argument("--show", nargs="*", default=names, choices=names)
-    parser.add_argument(
-        "--shared", type=Path, default=Path(__file__).parents[2] / "shared", help="holds nist/ and yardsticks/peers/"
-    )
+    parser.add_argument("--nist", type=Path, help="a folder with NIST's .dat files, to run that bed")
     parser.add_argument("--figure", help="where to draw the README's picture")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    every_bed = all_beds(options.shared / "nist")
+    if {"all", "nist"} & {*options.run} and not (options.nist and any(options.nist.glob("*.dat"))):
+        parser.error("the bed nist needs --nist, a folder with NIST's .dat files")
+    every_bed = all_beds(options.nist)
     for name in names if "all" in options.run else options.run:
         if name != "ablation":
             for solver in [SHAPED, *([] if options.label else every_bed[name].peers)]:
                 measure(every_bed[name], solver, ledger_of(name), options.label or solver)
-    show(options.show, every_bed, options.shared)
+    show(options.show, every_bed)
     if options.figure:
-        draw(every_bed, options.shared, options.figure)
+        draw(every_bed, options.figure)
     if "ablation" in [*options.run, *options.show] or "all" in options.run:
         from support import ablation  # it needs fwax.kinds, which fwax 0.2 lacks
 

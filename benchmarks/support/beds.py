@@ -26,6 +26,76 @@ def bbob(dim, budget, instance, numbers=range(1, 25)):
         yield Case(f"bbob{number}/D{dim}/{budget}", fun, [-5] * dim, [5] * dim, budget, SOLVED / 2)
 
 
+def rugged():
+    """Twenty calls per variable where a local model misleads: five of BBOB's, and bowls with steps, ripples or walls."""
+    yield from bbob(10, 200, 7, [7, 15, 17, 18, 23])
+
+    def bowl(z):
+        return np.sum(z**2, axis=1)
+
+    def walls(z):
+        return 300 * np.abs(z.sum(axis=1)) + 1e3 * np.maximum(np.abs(z[:, ::2] - 2) - 2.5, 0).sum(axis=1)
+
+    functions = {
+        "stairs": lambda z: bowl(np.round(z / 1.5)),
+        "gravel": lambda z: bowl(z) * (1 + 0.8 * np.sin(1e3 * z).mean(axis=1)),
+        "fences": lambda z: bowl(z) + 40 * np.sum(np.sin(2.5 * z) > 0.5, axis=1),
+        "penalty": lambda z: bowl(z) + walls(z),
+    }
+    for dim in (4, 8):
+        rng = np.random.default_rng(dim)
+        shift, rotation = rng.uniform(-4, 4, dim), np.linalg.qr(rng.normal(size=(dim, dim)))[0]
+        for name, function in functions.items():
+
+            def fun(x, function=function, shift=shift, rotation=rotation):
+                return function((x - shift) @ rotation.T)
+
+            yield Case(f"{name}/D{dim}", fun, [-5] * dim, [5] * dim, 20 * dim)
+
+
+def tuning():
+    """HPOBench's tables of a network's five ordered settings (Eggensperger and others 2021), in 100 calls.
+
+    The solver sees the tabled score. A run's error is the share of the table that is better than its answer.
+    """
+    from hpo_benchmarks import HPOBench
+
+    for name in HPOBench.available_dataset_names:
+        bench = HPOBench(name)
+        metric, sizes = bench.metric_names[0], [len(values) for values in bench.search_space.values()]
+        table = np.empty(sizes)
+        for places, runs in bench._dataset.items():
+            table[tuple(map(int, places))] = np.mean(runs[metric]) * (
+                1 if bench.directions[metric] == "minimize" else -1
+            )
+        yield Case(
+            name,
+            lambda x, table=table: table[tuple(np.asarray(x, int).T)],
+            [0] * len(sizes),
+            np.subtract(sizes, 1),
+            100,
+            integer=True,
+            error=lambda value, table=table: np.mean(table < value),
+        )
+
+
+def cutest(names):
+    """CUTEst problems from their own starts, as S2MPJ gives them (Gratton and Toint 2025), in 100 (D + 1) calls."""
+    from optiprofiler.problem_libs.s2mpj import s2mpj_load
+
+    def stacked(matrix, sides, curved, x0):
+        is_empty = len(sides) + len(curved(x0)) == 0
+        return None if is_empty else lambda x: np.array([np.r_[matrix @ row - sides, curved(row)] for row in x])
+
+    for name in names:
+        p = s2mpj_load(name)
+        x0, budget = np.clip(p.x0, p.xl, p.xu), 100 * (p.n + 1)
+        limits = stacked(p.aub, p.bub, p.cub, x0), stacked(p.aeq, p.beq, p.ceq, x0)
+        yield Case(
+            name, lambda x, p=p: np.array([p.fun(row) for row in x]), p.xl, p.xu, budget, -np.inf, *limits, x0=x0
+        )
+
+
 def hybrid():
     """CEC 2014's hybrid and composition functions. The latter have a local optimum of 200 at the origin."""
     import minionpy

@@ -12,6 +12,7 @@ import fwax
 
 # CEC 2006's best known values use its whole tolerance of 1e-4.
 TOLERANCE = 0.999e-4
+_SMALL_BUDGET = 1_300
 _running = []
 
 
@@ -19,7 +20,7 @@ class Case(NamedTuple):
     """`fun` maps rows of points to errors, or to values where the optimum is unknown. A run stops at `target`.
 
     `noise(values, rng)` disturbs what a solver sees. The first `options` variables are unordered. If `lower` is None
-    there are no bounds, and the search begins at `x0`.
+    there are no bounds, and the search begins at `x0`. `error` turns the best value into the run's error.
     """
 
     name: str
@@ -34,6 +35,7 @@ class Case(NamedTuple):
     options: int = 0
     noise: Any = None
     x0: Any = None
+    error: Any = float
 
     def as_seen(self, seed):
         rng = np.random.default_rng(seed)
@@ -57,13 +59,25 @@ def _called_back(field, entries):
 def _bounds(case):
     if case.lower is None:
         return [(None, None)] * len(case.x0)
+    if not np.isfinite([case.lower, case.upper]).all():
+        return fwax.Box(case.lower, case.upper)
     lower, upper, first = np.asarray(case.lower, float), np.asarray(case.upper, float), case.options
     box = fwax.Box(lower[first:], upper[first:], integer=np.asarray(case.integer)[first:] if first else case.integer)
     return [*(fwax.Choice(range(int(last) + 1)) for last in upper[:first]), box] if first else box
 
 
+def _by_minimize(case, seed):
+    def flat(function):
+        return function and (lambda x: function(np.column_stack(jax.tree.leaves(x)).astype(float)))
+
+    terms = {"constraints": flat(case.constraints), "equalities": flat(case.equalities), "x0": case.x0}
+    return fwax.minimize(flat(case.fun), _bounds(case), budget=case.budget, seed=seed, batched=True, jit=False, **terms)
+
+
 def result_of(algorithm, case, seed, noisy=False):
-    """The default is run as `minimize` runs it, which is frugal. In fwax 0.2 it always was."""
+    """The default is run by `minimize` if the budget is small. Otherwise it is frugal, and so makes the same search."""
+    if algorithm == "shaped" and case.budget <= _SMALL_BUDGET and not case.noise:
+        return _by_minimize(case, seed)
     if algorithm == "shaped" and hasattr(fwax.ShapedFWA, "frugal"):
         algorithm = fwax.ShapedFWA(frugal=True)
     terms = {"noisy": True} if case.noise or noisy else {"tolerance": TOLERANCE} if case.equalities else {}
@@ -81,4 +95,4 @@ def error_of(algorithm, case, seed):
     result = result_of(algorithm, case, seed)
     if case.noise:
         return float(case.fun(result.x[None])[0])
-    return float(result.fun) if result.violation == 0 else np.inf
+    return float(case.error(result.fun)) if result.violation == 0 else np.inf

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import stats
 
 from support.beds import SOLVED
-from support.quality_tasks import PREVIOUS, SHAPED
+from support.quality_tasks import SHAPED
 from support.tables import print_table
 
 TARGETS = np.logspace(2, -8, 51)
@@ -22,7 +22,14 @@ def _means(errors, ranks):
     return dict(zip(errors, ranks.mean(axis=0), strict=True))
 
 
+def _require_peers(bed, errors):
+    """A rank among no peers, or among peers that lack some cases, would flatter."""
+    if len(errors) < 2 or any(set(errors[SHAPED]) - set(cases) for cases in errors.values()):
+        raise SystemExit(f"{bed}: the peers' results are missing; pass --run {bed}")
+
+
 def _rank_row(title, bed, errors, cases):
+    _require_peers(bed, errors)
     ranks = _ranks(errors, cases, *_rule(bed))
     means = _means(errors, ranks)
     peers = ", ".join(f"{name} {means[name]:.2f}" for name in sorted(means, key=means.get) if name != SHAPED)
@@ -37,6 +44,7 @@ def _rule(bed):
 
 
 def mean_ranks(bed, errors):
+    _require_peers(bed, errors)
     return _means(errors, _ranks(errors, list(errors[SHAPED]), *_rule(bed)))
 
 
@@ -62,6 +70,19 @@ def show_solved(errors_of, within):
     print_table(["Bed", "Solved", "Missed", "Peers"], (row(*item) for item in errors_of.items()))
 
 
+def show_least(errors_of):
+    """Where no optimum is known, a solver has solved a problem if it comes within 1e-4 of the best of any solver."""
+    for bed, errors in errors_of.items():
+        _require_peers(bed, errors)
+        least = {case: min(min(runs[case]) for runs in errors.values()) for case in errors[SHAPED]}
+        missed = {
+            solver: [case[0] for case, best in least.items() if not runs[case][0] - best <= 1e-4 * max(1, abs(best))]
+            for solver, runs in errors.items()
+        }
+        rows = ([solver, len(least) - len(names), ", ".join(names)] for solver, names in missed.items())
+        print_table([bed, f"Solved of {len(least)}", "Missed"], rows)
+
+
 def reached(errors):
     """The share of BBOB's targets that the errors meet."""
     return np.mean(np.asarray(errors)[..., None] <= TARGETS)
@@ -79,6 +100,6 @@ def show_targets(errors_of):
 
 def show_medians(errors_of):
     for bed, errors in errors_of.items():
-        solvers = sorted(errors, key=lambda solver: (solver != SHAPED, solver != PREVIOUS))
+        solvers = sorted(errors, key=lambda solver: solver != SHAPED)
         rows = ([case[0], *(float(np.median(errors[solver][case])) for solver in solvers)] for case in errors[SHAPED])
         print_table([f"{bed}: median", *solvers], rows)

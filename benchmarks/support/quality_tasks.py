@@ -10,6 +10,7 @@ import numpy as np
 
 import fwax
 from support import beds, overhead
+from support.ledger import peers_results
 from support.on_host import Case, error_of, result_of
 from support.one_program import cec2013_problem
 from support.peers import PEERS, run_peer
@@ -18,7 +19,7 @@ from support.special_peers import SPECIAL_PEERS
 # The default algorithm was tuned on seeds and instances below 100. The saved peers' BBOB cases are instance 7's.
 FIRST_SEED = 1000
 BBOB_BUDGETS = (100, 1_000, 10_000)
-SHAPED, PREVIOUS = "shaped", "revision 2"
+SHAPED = "shaped"
 
 
 def padded(fun):
@@ -50,7 +51,7 @@ def _compiled(problem_of, solver, case, seed):
 
 
 class Bed(NamedTuple):
-    """`cases(run)` gives the cases of the run with that number. `peers` are run here; `saved` ones elsewhere."""
+    """`cases(run)` gives the cases of the run with that number. `peers` are run; `saved` names a file of others."""
 
     cases: Callable
     runs: int
@@ -109,6 +110,9 @@ def all_beds(nist_folder):
     swarms, bipop, classics = ("L-SHADE", "jSO", "ARRDE"), "BIPOP-aCMA-ES", ("pycma", "SciPy DE")
     return {
         "costly": Bed(_fixed(beds.bbob, 5, 100, 7), 5, saved="costly"),
+        "rugged": Bed(_fixed(beds.rugged), 9, saved="rugged"),
+        "tuning": Bed(_fixed(beds.tuning), 9, saved="tuning"),
+        "cutest": Bed(_fixed(beds.cutest, peers_results("cutest")["SLSQP"]), 1, saved="cutest"),
         "costly_d10": Bed(_fixed(beds.bbob, 10, 200, 7), 5, ("COBYQA", "lq-CMA-ES")),
         "hybrid": Bed(_fixed(beds.hybrid), 5, saved="hybrid"),
         "off_centre": Bed(lambda run: beds.compositions_off_centre(FIRST_SEED + run), 5, saved="hybrid"),
