@@ -27,7 +27,7 @@ def bbob(dim, budget, instance, numbers=range(1, 25)):
 
 
 def rugged():
-    """Twenty calls per variable where a local model misleads: five of BBOB's, and bowls with steps, ripples or walls."""
+    """20 calls per variable where a local model misleads: five of BBOB's, and bowls with steps, ripples or walls."""
     yield from bbob(10, 200, 7, [7, 15, 17, 18, 23])
 
     def bowl(z):
