@@ -117,7 +117,8 @@ def test_memory_is_linear_in_many_variables():
         state = jax.eval_shape(lambda: fwax.ShapedFWA().init(KEY, fwax.Problem(jnp.sum, fwax.Box(0, 1, (dim,))), 9))
         return max(leaf.size for leaf in jax.tree.leaves(state))
 
-    assert largest_array(10_000) == 10 * largest_array(1_000)
+    assert largest_array(9_000) == 9 * largest_array(1_000)
+    assert largest_array(10_000) == 10_000  # from here on, one mirrored firework burns
 
 
 @pytest.mark.parametrize("noisy", [False, True])

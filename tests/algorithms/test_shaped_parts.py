@@ -123,7 +123,8 @@ def test_loser_out(record, hopeless):
 def next_order(spent, bests, remaining, unsettled=False, constraints=False):
     """`spent` and `bests` are those of the guided, quick, axial, patient, differential and refining kinds."""
     spent, bests = jnp.array(spent, np.int32), jnp.array(bests, float)
-    accounts = programme.Accounts(spent, jnp.sign(spent), bests, jnp.zeros(6, bool), *jnp.array([unsettled, True]))
+    none = jnp.zeros(6, bool)
+    accounts = programme.Accounts(spent, jnp.sign(spent), bests, none, none, *jnp.array([unsettled, True]))
     context = context_of(box(0, 1, 10), 10, points([[0]], [0]))
     terms = programme.terms_of(kinds.default(10, constraints=constraints), 10, 10, context.budget)
     return jax.jit(lambda: programme.next_order(accounts, terms, jnp.array(float(remaining)), None, context))()
