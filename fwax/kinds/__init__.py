@@ -14,6 +14,7 @@ from fwax.kinds._gaussian.kind import Gaussian
 from fwax.kinds._guided.kind import Guided
 from fwax.kinds._kind import Context, Kind, Proposal, Report, Sparks, Start
 from fwax.kinds._mirrored import Mirrored
+from fwax.kinds._surrogate.kind import Surrogate
 from fwax.kinds._tangential import Tangential
 
 __all__ = [
@@ -29,6 +30,7 @@ __all__ = [
     "Report",
     "Sparks",
     "Start",
+    "Surrogate",
     "Tangential",
     "default",
 ]

@@ -99,7 +99,8 @@ def first_state(setup: Setup, start: Start, sparks: Sparks, are_its_own: bool) -
     _, terms, context = _situation(setup, state)
     state = state._replace(order=programme.first_order(terms, context))
     kinds, _, context = _situation(setup, state)
-    first, *others = families.first_states(families_of(kinds), start, context)
+    lit = families.first_states(families_of(kinds), start, context)
+    first, *others = families.watched(families_of(kinds), lit, sparks, context)
     return state._replace(
         fireworks=(after_opening(kinds[0], first, sparks, context) if are_its_own else first, *others)
     )
