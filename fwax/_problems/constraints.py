@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator, Sequence, ValuesView
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeAlias
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 

@@ -35,6 +35,7 @@ class Task:
         target: With the user's sign.
         x0: A position to evaluate first.
         pays_per_point: A row that is not live is a call saved, where a pure function would compute it anyway.
+        few_calls: The run began with so small a budget of such calls that a model of all its points pays.
         direction: If given, it stands in for `maximize`, as the `sign` itself.
         residuals: The objective returns residuals, whose squares are summed.
     """
@@ -53,6 +54,7 @@ class Task:
     residuals: bool = field(default=False, metadata={"static": True})
     shares_key: bool = field(default=False, metadata={"static": True})
     constrained: bool = field(default=False, metadata={"static": True})
+    few_calls: bool = field(default=False, metadata={"static": True})
 
     @property
     def keying(self) -> bool | str:

@@ -4,12 +4,12 @@ import contextlib
 import math
 import secrets
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import jax
 import numpy as np
 
-from fwax._algorithms.interface.algorithm import Algorithm, fitting
+from fwax._algorithms.interface.algorithm import Algorithm, fitting, paying_per_point
 from fwax._base.checks import MAX_BUDGET, require_untraced, usual_budget, warn, whole_number
 from fwax._base.stream import threefry_key, typed_key
 from fwax._base.types import FilePath, Numbers, Point, Seed
@@ -68,8 +68,8 @@ def checked_task(task: Task, algorithm: Algorithm, budget: Numbers, target: Numb
             raise ValueError("with budget=inf the run would never end; pass max_time, target or callback too")
         budget = MAX_BUDGET
     _warn_of_vast_limits(task)
-    task = replace(task, pays_per_point=True)
-    return fitting(algorithm, task.for_run(usual_budget(task.space.dim) if budget is None else budget, target, x0))
+    task = task.for_run(usual_budget(task.space.dim) if budget is None else budget, target, x0)
+    return fitting(algorithm, paying_per_point(algorithm, task))
 
 
 def _warn_of_vast_limits(task: Task) -> None:

@@ -1,5 +1,7 @@
 """The kinds that the default algorithm lights, and their claims on the budget."""
 
+from dataclasses import replace
+
 from fwax._base.checks import flag, whole_number
 from fwax.kinds._axial import Axial
 from fwax.kinds._differential import Differential
@@ -8,6 +10,7 @@ from fwax.kinds._gaussian.kind import MANY_VARIABLES, Gaussian
 from fwax.kinds._guided.kind import Guided, largest_batch
 from fwax.kinds._kind import Kind, usual_batch
 from fwax.kinds._mirrored import Mirrored
+from fwax.kinds._surrogate.kind import LARGEST_BUDGET, Surrogate
 from fwax.kinds._tangential import Tangential
 
 _MOST_MODELLED_VARIABLES, _MOST_TANGENTIAL_VARIABLES = 60, 500
@@ -15,6 +18,9 @@ _CHEAP_MODEL_SIZE = 8  # past so many variables, the guided kind's share falls a
 # From so many variables a mirrored firework takes the whole run: by whether they are noisy, and a network's weights.
 _MIRRORED_FROM = {(True, True): 30, (True, False): 100, (False, True): 1_000, (False, False): 10_000}
 _ALWAYS_MIRRORED = 100_000
+# Calls are few up to so many per variable, or so many in all with real or discrete variables, if the variables are few.
+_FEW_PER_VARIABLE, _FEW_REAL, _FEW_DISCRETE, _MOST_SURROGATE_VARIABLES = 30, 100, 300, 30
+_SHARPEST = 10  # the rise in curvature at which a guided firework leaves the run to a surrogate one
 
 
 def default(
@@ -27,6 +33,7 @@ def default(
     residuals: bool = False,
     noisy: bool = False,
     network: bool = False,
+    few_calls: bool = False,
 ) -> list[Kind]:
     """The kinds that `ShapedFWA` chooses for a problem. Edit them to make a variant.
 
@@ -38,6 +45,7 @@ def default(
         residuals: The problem is a fit, with `residuals=True`.
         noisy: The objective is noisy or stochastic.
         network: The variables are several arrays with no bounds, at least one of them a matrix.
+        few_calls: The budget is small and each call is costly, so that a surrogate firework is worth its time.
 
     Example:
         >>> [type(kind).__name__ for kind in fwax.kinds.default(5)]
@@ -48,18 +56,35 @@ def default(
     least = _MIRRORED_FROM[flag("noisy", noisy), flag("network", network)] if is_plain else _ALWAYS_MIRRORED
     if dim >= least and not flag("residuals", residuals):
         return [Mirrored()]
-    return in_turn(dim, batch_size, discrete, constraints, equalities, residuals)
+    few_calls = flag("few_calls", few_calls) and not noisy
+    kinds = in_turn(dim, batch_size, discrete, constraints, equalities, residuals, few_calls)
+    return [kind for kind in kinds if kind.share > 0]
+
+
+def are_few(calls: int, dim: int, discrete: bool) -> bool:
+    """Whether a budget of costly calls is small enough for a surrogate firework."""
+    most = min(max(_FEW_PER_VARIABLE * dim, _FEW_DISCRETE if discrete else _FEW_REAL), LARGEST_BUDGET)
+    return bool(calls <= most) and dim <= _MOST_SURROGATE_VARIABLES
 
 
 def in_turn(
-    dim: int, batch_size: int | None, discrete: bool, constraints: bool, equalities: bool, residuals: bool
+    dim: int,
+    batch_size: int | None,
+    discrete: bool,
+    constraints: bool,
+    equalities: bool,
+    residuals: bool,
+    few_calls: bool = False,
 ) -> list[Kind]:
-    """The default's kinds where it lights several."""
+    """The default's kinds where it lights several. Those with no share keep the state's layout fixed."""
     if flag("residuals", residuals):
         others = in_turn(dim, batch_size, discrete, constraints, equalities, residuals=False)
         if constraints or equalities:
             return [GaussNewton(share=0.01 if equalities else 0.3), *others]
         return [GaussNewton(share=0.3 if discrete else 2, follows_up=True), *others]
+    if few_calls:
+        usual = in_turn(dim, batch_size, discrete, constraints, equalities, residuals)
+        return _with_surrogate(usual, constraints or equalities)
     remembers = whole_number("batch_size", batch_size or usual_batch(dim)) <= largest_batch(dim)
     if flag("constraints", constraints) or equalities:
         guided = Guided(share=0.4, reward=4, delay=-300, follows_up=True)
@@ -80,3 +105,12 @@ def in_turn(
         share = 0.2 if constraints or equalities else 0
         return [Tangential(share=share, reward=4, follows_up=True), *others]
     return [guided, *others] if remembers else [*others, guided]
+
+
+def _with_surrogate(kinds: list[Kind], is_constrained: bool) -> list[Kind]:
+    """It comes after a model that opens the run. It has no model of constraints, and so no share under them."""
+    first, *others = kinds
+    surrogate = Surrogate(share=0 if is_constrained else 0.01, reward=1)
+    if isinstance(first, Guided) and not is_constrained:
+        first = replace(first, sharpest=_SHARPEST)
+    return [surrogate, first, *others] if isinstance(first, Gaussian) else [first, surrogate, *others]

@@ -116,14 +116,14 @@ def test_ask_and_tell_survive_saving(tmp_path):
     assert_agrees_with_curve_fit(search.result)
 
 
-@pytest.mark.parametrize("keyword", ["checkpoint", "log"])
-def test_an_interrupted_fit_resumes(keyword, tmp_path):
+@pytest.mark.parametrize("keywords", [["checkpoint"], ["checkpoint", "log"]])
+def test_an_interrupted_fit_resumes(keywords, tmp_path):
     def interrupted(p):
         if len(first.points) == 40:
             raise OSError("the instrument is off")
         return misfits(p)
 
-    first, file = Recorded(interrupted), {keyword: tmp_path / "file"}
+    first, file = Recorded(interrupted), {keyword: tmp_path / keyword for keyword in keywords}
     with pytest.raises(OSError, match="instrument"):
         fit(first, jit=False, **file)
     result = fit(second := Recorded(misfits), jit=False, trust_checkpoint=True, **file)
@@ -131,7 +131,7 @@ def test_an_interrupted_fit_resumes(keyword, tmp_path):
     assert len(second.points) == 260 and np.array_equal(result.residuals, misfits(result.x))
 
 
-@pytest.mark.parametrize("asynchronous", [False, True])
+@pytest.mark.parametrize("asynchronous", [False, 3])
 def test_workers(asynchronous):
     with ThreadPoolExecutor(3) as pool:
         assert_agrees_with_curve_fit(fit(workers=pool, asynchronous=asynchronous, budget=600))

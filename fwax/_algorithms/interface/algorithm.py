@@ -113,6 +113,10 @@ class Algorithm(Settings):
         """Whether it moves one firework, its `_centre`, and its batches are `Seeded`."""
         return False
 
+    def _has_few_calls(self, task: Task) -> bool:
+        """Whether it would search in another way, since this task's budget of costly calls is small."""
+        return False
+
     def _least_evaluations(self, fullest: int) -> int:
         """The fewest that a generation makes, if its largest batch has `fullest` rows over all its repeats."""
         return fullest
@@ -173,6 +177,11 @@ def run_bytes(algorithm: Algorithm, task: Task) -> int:
         rows = min(algorithm._numbers_held(space.dim) // space.dim, rows_at_once(space.dim))
         return (_COPIES_OF_A_BATCH * rows + _SEEDED_COPIES) * space.dim * space.dtype.itemsize
     return _COPIES_OF_A_BATCH * algorithm._numbers_held(space.dim) * space.dtype.itemsize
+
+
+def paying_per_point(algorithm: Algorithm, task: Task) -> Task:
+    """The task of a run in which only the live rows are evaluated. Its budget must be a number."""
+    return dataclasses.replace(task, pays_per_point=True, few_calls=algorithm._has_few_calls(task))
 
 
 def fitting(algorithm: Algorithm, task: Task, needs_x0: bool = True) -> Task:

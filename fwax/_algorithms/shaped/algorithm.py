@@ -17,6 +17,7 @@ from fwax._base.pytrees import is_traced
 from fwax._base.types import PyTree
 from fwax._problems.task import Task
 from fwax.kinds import Kind, Mirrored, Proposal, Sparks, Start, default
+from fwax.kinds._default import are_few
 from fwax.kinds._differential import capacity
 from fwax.kinds._domain import scaled_domain
 from fwax.kinds._gauss_newton.kind import GaussNewton, full_batch
@@ -45,8 +46,9 @@ class ShapedFWA(Algorithm):
     The fireworks are of the kinds in `fwax.kinds`. Guided ones follow quadratic models of the objective and of each
     constraint, Gaussian ones adapt a covariance, differential ones follow differences between good points, and axial
     ones move one variable at a time. Whichever kind is paying off gets more of the budget, and a loser-out tournament
-    (Li and Tan 2018) ends the hopeless early. docs/shaped.md has the rules. Very many variables, such as a network's
-    weights, get one mirrored firework instead, which docs/networks.md describes.
+    (Li and Tan 2018) ends the hopeless early. With a small budget, `minimize` and `AskTell` add a surrogate firework.
+    docs/shaped.md has the rules. Very many variables, such as a network's weights, get one mirrored firework instead,
+    which docs/networks.md describes.
 
     Args:
         batch_size: Points in every generation. Set it to fill your workers or device, at some cost in
@@ -115,6 +117,11 @@ class ShapedFWA(Algorithm):
         )
         return first if type(first) is Mirrored and not others else None
 
+    def _has_few_calls(self, task: Task) -> bool:
+        if self.kinds or task.noisy or task.stochastic or task.is_fit or task.constrained:
+            return False
+        return are_few(task.budget, task.space.dim, bool(np.any(task.space.flags("integer"))))
+
     def _is_seeded(self, task: Task) -> bool:
         return self._lone_firework(task) is not None
 
@@ -126,7 +133,7 @@ class ShapedFWA(Algorithm):
         if not task.is_fit and any(isinstance(kind, GaussNewton) for kind in self.kinds or ()):
             raise ValueError("GaussNewton needs residuals=True, with no noise and at most 2,000 variables")
         domain, tolerance = scaled_domain(task.space, width), jnp.asarray(task.tolerance, arena.domain.dtype)
-        setup = Setup(self.kinds, domain, arena.budget, tolerance, batch_size, task.noisy, task.is_fit)
+        setup = Setup(self.kinds, domain, arena.budget, tolerance, batch_size, task.noisy, task.is_fit, task.few_calls)
         can_guess = domain.is_open and task.scale is None and not (task.noisy or task.stochastic)
         return replace(setup, domain=replace(domain, guesses_widths=can_guess and checks_widths(setup.kinds()[0])))
 

@@ -99,6 +99,7 @@ def checkpoint_of(campaign: Campaign, identity: dict[str, Json]) -> Checkpoint:
         "first failure": ledger.first_error,
         "spares": campaign.spares,
         "idle": campaign.idle,
+        "few calls": campaign.task.few_calls,
         "log": None,
     }
     if journal is not None:
@@ -110,7 +111,8 @@ def checkpoint_of(campaign: Campaign, identity: dict[str, Json]) -> Checkpoint:
 def campaign_from(saved: Checkpoint, plan: Plan, keeps_all: bool) -> Campaign:
     """The saved campaign, with the seed, budget and target that it had."""
     header, run = saved.header, saved.header["run"]
-    plan = plan._replace(task=replace(plan.task, budget=run["budget"], target=run["target"]), key=saved_key(saved))
+    terms = {"budget": run["budget"], "target": run["target"], "few_calls": header.get("few calls", False)}
+    plan = plan._replace(task=replace(plan.task, **terms), key=saved_key(saved))
     if header["searches"][0]["revision"] > revision(plan.algorithm):
         raise ValueError(f"checkpoint {saved.name} comes from a newer fwax ({header.get('fwax')}); upgrade fwax")
     ledger, rows = Ledger(plan.task, keeps_all), None

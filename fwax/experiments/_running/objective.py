@@ -61,7 +61,8 @@ class Objective:
 
     def _where_allowed(self, x: np.ndarray, keys: np.ndarray | None) -> Outcome:
         """The objective is not called where a `keep_feasible` constraint fails."""
-        fun, violation, *_, skipped = constraints_at(self._problem, x, only_guards=True)
+        guarded = constraints_at(self._problem, x, only_guards=True)
+        fun, violation, skipped = guarded.fun, guarded.violation, guarded.skipped
         if not skipped.all():
             allowed = self._plain(x[~skipped], keys if keys is None else keys[~skipped])
             fun[~skipped], violation[~skipped] = allowed.fun, allowed.violation
