@@ -15,6 +15,7 @@ from fwax._problems.task import OPEN_WIDTH
 # In widths: the coarsest grid of floats that a search can live with, and the distance that counts as none from 0.
 _COARSEST, _NEAR_ZERO = 1e-3, 1e-3
 _SMALL_START = 0.01
+_HAIR = 1e-5  # covers the rounding of a fixed variable's logarithm
 
 
 @jax.tree_util.register_dataclass
@@ -28,6 +29,7 @@ class ScaledDomain:
         whole: The variables that are rounded to whole numbers as they stand, options among them.
         options: For each variable with unordered options, its index and their number.
         layers: The sizes of the arrays that the variables come in.
+        whole_logs: The variables that are logarithms of whole numbers.
         guesses_widths: Whether an open variable that starts very near 0 has been given a width to match.
     """
 
@@ -39,6 +41,7 @@ class ScaledDomain:
     whole: tuple[int, ...] = field(metadata={"static": True})
     options: tuple[tuple[int, int], ...] = field(metadata={"static": True})
     layers: tuple[int, ...] = field(default=(), metadata={"static": True})
+    whole_logs: tuple[int, ...] = field(default=(), metadata={"static": True})
     guesses_widths: bool = field(default=False, metadata={"static": True})
 
     @property
@@ -85,7 +88,9 @@ class ScaledDomain:
         """The domain of some variables, taken as ordered."""
         whole = tuple(np.flatnonzero(self.is_whole[variables]).tolist())
         lower, upper, width = self.lower[variables], self.upper[variables], self.width[variables]
-        return replace(self, lower=lower, upper=upper, width=width, whole=whole, options=(), layers=(len(lower),))
+        return replace(
+            self, lower=lower, upper=upper, width=width, whole=whole, options=(), layers=(len(lower),), whole_logs=()
+        )
 
     def by_layer(self, numbers: jax.Array) -> jax.Array:
         """A number for each layer, as one for each variable."""
@@ -96,6 +101,18 @@ class ScaledDomain:
 
     def clip(self, x: jax.Array) -> jax.Array:
         return self.box.clip(x)
+
+    def as_evaluated(self, x: jax.Array) -> jax.Array:
+        """Rows as the objective gets them: inside the walls, and with whole numbers rounded."""
+
+        def rounded(x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
+            return jnp.clip(jnp.round(x), jnp.ceil(lower)[None], jnp.floor(upper)[None])
+
+        x = self.as_row().clip(x)
+        if self.whole_logs:
+            logs = jnp.log(rounded(jnp.exp(x), jnp.exp(self.lower - _HAIR), jnp.exp(self.upper + _HAIR)))
+            x = jnp.where(np.isin(np.arange(self.dim), self.whole_logs)[None], logs, x)
+        return jnp.where(self.is_whole[None], rounded(x, self.lower, self.upper), x)
 
     def around(self, x: jax.Array) -> ops.Domain:
         """Where to scatter: the whole box, but along an open variable one width about `x`."""
@@ -134,4 +151,5 @@ def scaled_domain(space: Space, width: jax.Array | None) -> ScaledDomain:
     width = domain.width if width is None else width
     layers = tuple(size for variable in space.variables if (size := math.prod(variable.shape)))
     is_discrete = bool(np.any(space.flags("integer")))
-    return ScaledDomain(domain.lower, domain.upper, width, space.is_open, is_discrete, whole, options, layers)
+    logs = tuple(np.flatnonzero(space.flags("integer") & np.asarray(space.flags("log"))).tolist())
+    return ScaledDomain(domain.lower, domain.upper, width, space.is_open, is_discrete, whole, options, layers, logs)

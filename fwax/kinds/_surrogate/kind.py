@@ -76,7 +76,7 @@ class Surrogate(Kind):
         return state._replace(logs=sparks.notes), Report(window=np.inf)
 
     def _watch(self, state: SurrogateState, sparks: Sparks, context: Context) -> SurrogateState:
-        x = jnp.concatenate([state.x, _as_evaluated(sparks.x, context.domain)])
+        x = jnp.concatenate([state.x, context.domain.as_evaluated(sparks.x)])
         value = jnp.concatenate([state.value, jnp.where(sparks.live, sparks.value, np.inf)])
         kept = first_places(value, self.memory)
         return state._replace(x=jnp.where(value[kept, None] < np.inf, x[kept], state.x[:1]), value=value[kept])
@@ -112,7 +112,7 @@ def _sparks(key: jax.Array, parents: jax.Array, domain: ScaledDomain) -> jax.Arr
     steps = jnp.where(domain.is_whole[None], jnp.sign(steps) * jnp.ceil(jnp.abs(steps)), steps)
     x = jnp.where(domain.is_option[None], box.lower + place * box.width, parents + steps)
     moves = order <= jnp.maximum(share, jnp.min(order, axis=1, keepdims=True))
-    return _as_evaluated(jnp.where(moves, x, parents), domain)
+    return domain.as_evaluated(jnp.where(moves, x, parents))
 
 
 def _batch(candidates: jax.Array, process: Process, optimism: jax.Array, context: Context) -> jax.Array:
@@ -129,12 +129,6 @@ def _batch(candidates: jax.Array, process: Process, optimism: jax.Array, context
     means = jnp.where(_is_known(candidates, process), np.inf, predict(process, candidates, context.domain)[0])
     first = means, covariances(process, candidates, context.domain)
     return jax.lax.scan(choose_next, first, length=context.batch_size)[1]
-
-
-def _as_evaluated(x: jax.Array, domain: ScaledDomain) -> jax.Array:
-    box = domain.as_row()
-    whole = jnp.clip(jnp.round(x), jnp.ceil(box.lower), jnp.floor(box.upper))
-    return jnp.where(domain.is_whole[None], whole, box.clip(x))
 
 
 def _is_known(x: jax.Array, process: Process) -> jax.Array:
