@@ -3,11 +3,14 @@
     python benchmarks/accelerators.py tpu      # cycles and memory beside evosax
     python benchmarks/accelerators.py gpu      # kernels and waits beside evosax
     python benchmarks/accelerators.py matrix   # the TPU compiler's seconds for every algorithm and way to run it
+    python benchmarks/accelerators.py traffic  # what passes between four TPU chips as they train one network
 
 docs/accelerators.md says what to install, and what the figures mean.
 """
 
 import argparse
+import math
+import re
 import sys
 
 import jax
@@ -23,7 +26,7 @@ RUNS, BUDGET, TURNS = 1024, 100_000, 500
 BOX = [(-BOUND, BOUND)] * DIM
 SOLVERS = ["shaped", "gfwa", "gpu-fwa", "bbfwa", "gfwa+all", "gpu-fwa+all", *EVOSAX]
 UNLISTED = {"guided-descent": fwax.GuidedDescent, "mofoa": fwax.MOFOA, "pareto": fwax.ParetoFWA}
-CASES = [*fwax.ALGORITHMS, *UNLISTED, "shaped+constraints", "shaped+integers", "shaped+noise"]
+CASES = [*fwax.ALGORITHMS, *UNLISTED, "shaped+constraints", "shaped+integers", "shaped+noise", "shaped+residuals"]
 WAYS = ["alone", "vmap", "optimizer", "sharded"]
 
 
@@ -57,15 +60,16 @@ def compile_case(case, way):
     name, _, feature = case.partition("+")
     algorithm = (UNLISTED.get(name) or fwax.ALGORITHMS[name])()
     noisy, constraints = feature == "noise", limits if feature == "constraints" else None
-    fun = noisy_sphere if noisy else two_spheres if name in ("mofoa", "pareto") else sphere
+    is_fit = feature == "residuals"
+    fun = noisy_sphere if noisy else jnp.sin if is_fit else two_spheres if name in ("mofoa", "pareto") else sphere
     bounds = fwax.Box(-BOUND, BOUND, (DIM,), integer=feature == "integers")
 
     def by_run(key):
-        options = {"constraints": constraints} if constraints else {}
+        options = {"constraints": constraints} if constraints else {"residuals": is_fit}
         return fwax.run(key, fwax.Problem(fun, bounds, stochastic=noisy, noisy=noisy, **options), algorithm, BUDGET)
 
     def by_optimizer(key):
-        optimizer = fwax.optimizer(bounds, algorithm, BUDGET, noisy=noisy)
+        optimizer = fwax.optimizer(bounds, algorithm, BUDGET, noisy=noisy, residuals=is_fit)
 
         def turn(state, key):
             x, live = optimizer.ask(state)
@@ -76,6 +80,26 @@ def compile_case(case, way):
 
     devices = chips("tpu") if way == "sharded" else chips("tpu")[:1]
     return compile_runs(by_optimizer if way == "optimizer" else by_run, devices, None if way == "alone" else RUNS)
+
+
+def traffic():
+    """Each exchange between chips, and how many numbers it yields, with a million weights and 1,024 points a batch."""
+    devices = chips("tpu")
+
+    def train(x0):
+        problem = fwax.Problem(noisy_sphere, x0=x0, stochastic="shared", noisy=True, devices=devices)
+        return fwax.run(jax.random.key(0), problem, fwax.ShapedFWA(batch_size=1_024), BUDGET).x
+
+    everywhere = jax.NamedSharding(jax.sharding.Mesh(devices, "chips"), jax.P())
+    text = jax.jit(train).lower(jax.ShapeDtypeStruct((10**6,), jnp.float32, sharding=everywhere)).compile().as_text()
+    exchanges = re.findall(r" = (.*?) (all-\w+|all-to-all|reduce-scatter|collective-\w+)(?:-start)?\(", text)
+    return [
+        (
+            name,
+            sum(math.prod(map(int, filter(None, shape.split(",")))) for shape in re.findall(r"\[([\d,]*)\]", shapes)),
+        )
+        for shapes, name in exchanges
+    ]
 
 
 def solver_table(call, platform, solvers):
@@ -115,14 +139,16 @@ def is_case(entry):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("table", choices=["tpu", "gpu", "matrix"])
+    parser.add_argument("table", choices=["tpu", "gpu", "matrix", "traffic"])
     parser.add_argument("rows", nargs="*", help="only these rows, such as gfwa, or in the matrix shaped+noise:vmap")
     parser.add_argument("--patience", type=float, default=300, help="seconds to wait for one compilation")
     options = parser.parse_args()
     if options.table == "matrix" and (unknown := [entry for entry in options.rows if not is_case(entry)]):
         parser.error(f"{unknown[0]} is not CASE or CASE:WAY, for the cases {CASES} and the ways {WAYS}")
     with compiler_process(options.patience) as call:
-        if options.table != "matrix":
+        if options.table == "traffic":
+            print_table(["Exchange", "Numbers"], call(traffic))
+        elif options.table != "matrix":
             solver_table(call, options.table, options.rows or SOLVERS)
         elif not matrix(call, options.rows or CASES, WAYS):
             sys.exit(f"The compiler gave no answer within {options.patience:g} seconds")

@@ -56,11 +56,12 @@ def ledger_of(name):
     return Ledger(f"quality/{name}", ["solver", "function", "budget"])
 
 
-def errors_of(name, bed):
-    """{solver: {(function, budget): errors}}"""
+def errors_of(name, bed, label=None):
+    """{solver: {(function, budget): errors}}. With a `label`, that version of fwax stands in for the default."""
     errors = defaultdict(lambda: defaultdict(list))
     for (solver, function, budget), runs in ledger_of(name).read().items():
-        errors[solver][function, int(budget)] = runs
+        if solver == (label or SHAPED) or solver in bed.peers:
+            errors[solver if solver in bed.peers else SHAPED][function, int(budget)] = runs
     if len(short := {len(cases) for cases in errors.values()}) > 1:
         print(f"{name}: a run is unfinished, with {min(short)} of {max(short)} cases; pass --run {name}")
     for solver, runs in peers_results(bed.saved).items() if bed.saved else ():
@@ -68,9 +69,9 @@ def errors_of(name, bed):
     return errors
 
 
-def show(names, every_bed):
+def show(names, every_bed, label):
     def among(*wanted):
-        found = {name: errors_of(name, every_bed[name]) for name in wanted if name in names}
+        found = {name: errors_of(name, every_bed[name], label) for name in wanted if name in names}
         return {name: errors for name, errors in found.items() if errors[SHAPED]}
 
     tables.show_ranks(among(*RANKED))
@@ -103,7 +104,7 @@ if __name__ == "__main__":
     names = [*all_beds(None), "ablation"]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--run", nargs="+", default=[], choices=["all", *names], help="resumes after a kill")
-    parser.add_argument("--label", help="run only the default algorithm, and save it under this name")
+    parser.add_argument("--label", help="run or show only the default algorithm, saved under this name")
     parser.add_argument("--show", nargs="*", default=names, choices=names)
     parser.add_argument("--nist", type=Path, help="a folder with NIST's .dat files, to run that bed")
     parser.add_argument("--figure", help="where to draw the README's picture")
@@ -116,7 +117,7 @@ if __name__ == "__main__":
         if name != "ablation":
             for solver in [SHAPED, *([] if options.label else every_bed[name].peers)]:
                 measure(every_bed[name], solver, ledger_of(name), options.label or solver)
-    show(options.show, every_bed)
+    show(options.show, every_bed, options.label)
     if options.figure:
         draw(every_bed, options.figure)
     if "ablation" in [*options.run, *options.show] or "all" in options.run:

@@ -6,6 +6,7 @@ The motor is too weak to lift the pendulum directly. Each of 200 steps costs ang
 as in Gymnasium's Pendulum task, and the reward is minus the sum. Doing nothing earns about -1200.
 """
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,21 +15,23 @@ from drawing import parser_for, picture
 
 import fwax
 
-SHAPES = {"w1": (3, 16), "b1": (16,), "w2": (16, 16), "b2": (16,), "w3": (16,)}
 EPISODES, BUDGET = 4, 40_000
 
 
-def torque(weights, angle, speed):
-    hidden = jnp.tanh(jnp.stack([jnp.cos(angle), jnp.sin(angle), speed / 4]) @ weights["w1"] + weights["b1"])
-    return 2 * jnp.tanh(jnp.tanh(hidden @ weights["w2"] + weights["b2"]) @ weights["w3"])
+def first_policy(seed):
+    return eqx.nn.MLP(3, "scalar", 16, 2, activation=jnp.tanh, key=jax.random.key(seed))
 
 
-def episode(weights, start):
+def torque(policy, angle, speed):
+    return 2 * jnp.tanh(policy(jnp.stack([jnp.cos(angle), jnp.sin(angle), speed / 4])))
+
+
+def episode(policy, start):
     """The reward and the angle from upright at each step."""
 
     def step(state, _):
         angle, speed = state
-        push = torque(weights, angle, speed)
+        push = torque(policy, angle, speed)
         reward = -(angle**2 + 0.1 * speed**2 + 0.001 * push**2)
         speed = jnp.clip(speed + 0.05 * (15 * jnp.sin(angle) + 3 * push), -8, 8)
         return ((angle + 0.05 * speed + np.pi) % (2 * np.pi) - np.pi, speed), (reward, angle)
@@ -36,41 +39,37 @@ def episode(weights, start):
     return jax.lax.scan(step, tuple(start), length=200)[1]
 
 
-def mean_reward(weights, starts):
-    return jnp.mean(jnp.sum(jax.vmap(episode, (None, 0))(weights, starts)[0], axis=1))
+def mean_reward(policy, starts):
+    return jnp.mean(jnp.sum(jax.vmap(lambda start: episode(policy, start))(starts)[0], axis=1))
 
 
-def noisy_reward(weights, key):
-    """Every call draws other starts, so it only estimates the policy's worth."""
+def noisy_reward(policy, key):
+    """Every key draws other starts, so a call only estimates the policy's worth."""
     limits = jnp.array([np.pi, 1], np.float32)
-    return mean_reward(weights, jax.random.uniform(key, (EPISODES, 2), np.float32, -limits, limits))
-
-
-def first_weights(seed):
-    rng = np.random.default_rng(seed)
-    return {name: jnp.asarray(rng.normal(0, 0.1, shape), np.float32) for name, shape in SHAPES.items()}
+    return mean_reward(policy, jax.random.uniform(key, (EPISODES, 2), np.float32, -limits, limits))
 
 
 def train(seed=0, budget=BUDGET):
-    algorithm = fwax.GuidedDescent(optimizer=optax.adam(0.05))
-    kinds = {"maximize": True, "stochastic": True, "noisy": True}
-    return fwax.minimize(noisy_reward, x0=first_weights(seed), algorithm=algorithm, budget=budget, seed=seed, **kinds)
+    terms = {"maximize": True, "stochastic": "shared", "noisy": True}
+    return fwax.minimize(noisy_reward, x0=first_policy(seed), budget=budget, seed=seed, **terms)
 
 
 def train_by_evosax(seed=0, budget=BUDGET):
-    """OpenAI's evolution strategy, with the same batch, optimizer and first steps as ours."""
+    """OpenAI's evolution strategy, whose batches share their starts too."""
     from evosax.algorithms import Open_ES
 
-    start, keys = first_weights(seed), jax.random.split(jax.random.key(seed), budget // 64)
-    strategy = Open_ES(64, start, optimizer=optax.adam(0.05), std_schedule=optax.constant_schedule(0.15 / 3**0.5))
+    start, rest = eqx.partition(first_policy(seed), eqx.is_array)
+    strategy = Open_ES(64, start, optimizer=optax.adam(0.05), std_schedule=optax.constant_schedule(0.08))
+    keys = jax.random.split(jax.random.key(seed), budget // 64)
 
     def generation(state, key):
         ask_key, noise_key, tell_key = jax.random.split(key, 3)
         points, state = strategy.ask(ask_key, state, strategy.default_params)
-        rewards = jax.vmap(noisy_reward)(points, jax.random.split(noise_key, 64))
+        rewards = jax.vmap(lambda weights: noisy_reward(eqx.combine(weights, rest), noise_key))(points)
         return strategy.tell(tell_key, points, -rewards, state, strategy.default_params)[0], None
 
-    return strategy.get_mean(jax.lax.scan(generation, strategy.init(keys[0], start, strategy.default_params), keys)[0])
+    state, _ = jax.lax.scan(generation, strategy.init(keys[0], start, strategy.default_params), keys)
+    return eqx.combine(strategy.get_mean(state), rest)
 
 
 def unseen_starts():
@@ -83,10 +82,10 @@ if __name__ == "__main__":
     options = parser.parse_args()
     for seed in range(options.seeds):
         result = train(seed)
-        ours, theirs = (mean_reward(weights, unseen_starts()) for weights in (result.x, train_by_evosax(seed)))
+        ours, theirs = (mean_reward(policy, unseen_starts()) for policy in (result.x, train_by_evosax(seed)))
         print(f"fwax {ours:.0f} (it estimates {result.fun:.0f} +- {result.fun_error:.0f}), evosax {theirs:.0f}")
     if options.figure:
         with picture(options.figure) as axes:
-            angles = jax.vmap(episode, (None, 0))(result.x, unseen_starts()[:12])[1]
+            angles = jax.vmap(lambda start: episode(result.x, start))(unseen_starts()[:12])[1]
             axes.plot(np.arange(200) * 0.05, np.abs(angles).T, linewidth=1)
             axes.set(xlabel="seconds", ylabel="radians from upright")

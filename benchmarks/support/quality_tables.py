@@ -67,7 +67,7 @@ def show_solved(errors_of, within):
         peers = ", ".join(f"{solver} {share(runs, bed)}" for solver, runs in errors.items() if solver != SHAPED)
         return [bed, share(errors[SHAPED], bed), misses or "none", peers]
 
-    print_table(["Bed", "Solved", "Missed", "Peers"], (row(*item) for item in errors_of.items()))
+    print_table(["Bed", "Solved", "Missed", "Peers"], [row(*item) for item in errors_of.items()])
 
 
 def show_least(errors_of):

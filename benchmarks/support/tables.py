@@ -8,6 +8,9 @@ import jax
 
 
 def print_table(header, rows):
+    """Rows may be slow to come, so each is printed as it does. A list that is empty prints nothing."""
+    if rows == []:
+        return
     print("\n| " + " | ".join(header) + " |\n|---|" + "--:|" * (len(header) - 1), flush=True)
     for row in rows:
         print(

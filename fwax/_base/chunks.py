@@ -36,32 +36,40 @@ def sum_in_chunks(
     """The sum of `weights[index] * row(index)`."""
     count = len(weights)
 
-    def part(indices: jax.Array) -> jax.Array:
-        factors = weights.at[indices].get(mode="fill", fill_value=0)
-        return jnp.sum(factors[:, None] * jax.vmap(row)(jnp.minimum(indices, count - 1)), axis=0)
+    def on_one_device(indices: jax.Array, weights: jax.Array) -> jax.Array:
+        def part(indices: jax.Array) -> jax.Array:
+            factors = weights.at[indices].get(mode="fill", fill_value=0)
+            return jnp.sum(factors[:, None] * jax.vmap(row)(jnp.minimum(indices, count - 1)), axis=0)
 
-    def on_one_device(indices: jax.Array) -> jax.Array:
         if len(indices) == 1:
             return part(indices[0])
         nothing = jnp.zeros_like(jax.eval_shape(part, indices[0]))
         return lax.scan(lambda total, chunk: (total + part(chunk), None), nothing, indices)[0]
 
-    return _shared_out(on_one_device, lax.psum, count, at_once, devices)
+    return _shared_out(on_one_device, lax.psum, count, at_once, devices, weights)
 
 
 def _shared_out(
-    work: Callable[[jax.Array], PyTree], join: Callable[..., PyTree], count: int, at_once: int, devices: Devices
+    work: Callable[..., PyTree],
+    join: Callable[..., PyTree],
+    count: int,
+    at_once: int,
+    devices: Devices,
+    *tables: PyTree,
 ) -> PyTree:
-    """`work` gets a row of indices for each of a device's chunks. Those that pad the last ones are `count` or more."""
+    """`work` gets a row of indices for each of a device's chunks. Those that pad the last ones are `count` or more.
+
+    It also gets the `tables`, since a device cannot index an array of the whole mesh that it has only closed over.
+    """
     each = math.ceil(count / max(1, len(devices)))
     chunks = math.ceil(each / at_once)
     size = math.ceil(each / chunks)
     indices = jnp.arange(chunks * size, dtype=np.int32).reshape(chunks, size)
     if len(devices) < 2:
-        return work(indices)
-    mesh = mesh_over(devices)
+        return work(indices, *tables)
+    mesh, whole = mesh_over(devices), PartitionSpec()
 
-    def on_each_device() -> PyTree:
-        return join(work(indices + lax.axis_index(mesh.axis_names) * indices.size), mesh.axis_names)
+    def on_each_device(*tables: PyTree) -> PyTree:
+        return join(work(indices + lax.axis_index(mesh.axis_names) * indices.size, *tables), mesh.axis_names)
 
-    return jax.shard_map(on_each_device, mesh=mesh, in_specs=(), out_specs=PartitionSpec(), check_vma=False)()
+    return jax.shard_map(on_each_device, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(*tables)

@@ -12,6 +12,7 @@ pytestmark = pytest.mark.slow
 
 # Every way of running, for the default and for some unlike algorithms.
 SAMPLE = ["shaped:vmap", "shaped:optimizer", "shaped+constraints:sharded", "shaped+integers:vmap"]
+SAMPLE += ["shaped+noise:vmap", "shaped+residuals:alone"]
 SAMPLE += ["gpu-fwa:sharded", "fwa:optimizer", "elite-fwa:vmap", "mofoa:alone"]
 
 
@@ -37,6 +38,8 @@ def test_the_tpu_compiler_answers_and_finds_gfwa_cheap():
     [(_, million_cycles, _)] = table("tpu", "gfwa")
     assert 0.1 < million_cycles <= 0.7
     assert [case for case, _ in table("matrix", *SAMPLE)] == [entry.partition(":")[0] for entry in SAMPLE]
+    *values, update = sorted(numbers for _, numbers in table("traffic"))
+    assert update == 10**6 and 1_024 <= sum(values) < 10_000
 
 
 @needs("jax_cuda12_plugin", "jax-cuda12-plugin")

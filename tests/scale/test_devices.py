@@ -18,6 +18,11 @@ def runs(**options):
     problem = fwax.Problem(fun, [(-5, 5)] * 4)
     result = fwax.run_many(jax.random.key(0), problem, fwax.GFWA(sparks=21), 2_000, 11, **options)
     return np.asarray(result.x).tobytes().hex()
+def trained(**options):
+    algorithm = fwax.ShapedFWA(kinds=[fwax.kinds.Mirrored()], batch_size=20)
+    result = fwax.run(jax.random.key(0), fwax.Problem(fun, x0=jnp.ones(50), **options), algorithm, 400)
+    assert result.fun < fun(jnp.ones(50))
+    return np.asarray(result.x)
 """
 
 ON_EIGHT_DEVICES = f"""
@@ -29,6 +34,7 @@ alone, shared = (
     for devices in (None, jax.devices())
 )
 assert shared.compiled and np.array_equal(alone.x, shared.x)
+np.testing.assert_allclose(trained(devices=jax.devices()), trained(), atol=1e-5)
 """
 
 # JAX has no public option for the address of its CPU collectives, so the factory is wrapped.
@@ -44,6 +50,7 @@ together = runs()
 addresses = {{end.ip for c in psutil.Process().net_connections() for end in (c.laddr, c.raddr) if end}}
 assert jax.device_count() == 2 and addresses and addresses <= {{"127.0.0.1", "::ffff:127.0.0.1"}}, addresses
 assert together == runs(devices=jax.local_devices())
+np.testing.assert_allclose(trained(devices=jax.devices()), trained(), atol=1e-5)
 print(together)
 """
 

@@ -1,0 +1,93 @@
+"""The mirrored kind, which trains networks, and batches that share their key."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import KEY, PLANE, QUICK
+
+import fwax
+
+MIRRORED = fwax.ShapedFWA(kinds=[fwax.kinds.Mirrored()])
+
+
+def first_weights(key):
+    first, second = jax.random.split(key)
+    return {
+        "in": jax.random.normal(first, (4, 16)) / 2,
+        "bias": jnp.zeros(16),
+        "out": jax.random.normal(second, (16,)) / 4,
+    }
+
+
+def loss(weights, key, rows=16):
+    """On a minibatch of a smooth function. A linear model can do no better than about 0.5."""
+    x = jax.random.normal(key, (rows, 4))
+    predicted = jnp.tanh(x @ weights["in"] + weights["bias"]) @ weights["out"]
+    return jnp.mean((predicted - jnp.abs(x[:, 0]) * 1.2 - x[:, 1] + 1) ** 2)
+
+
+@pytest.mark.parametrize(("stochastic", "enough"), [("shared", 0.1), (True, 0.7)])
+def test_the_default_trains_a_network_with_no_setting_and_knows_how_well(stochastic, enough):
+    problem = fwax.Problem(loss, x0=first_weights(KEY), stochastic=stochastic, noisy=True)
+    result = fwax.run(KEY, problem, budget=12_000)
+    true = loss(result.x, jax.random.key(1), 100_000)
+    assert loss(first_weights(KEY), KEY, 1_000) > 1.3 and true < enough
+    assert result.nfev == 12_000 and abs(result.fun - true) < 4 * result.fun_error < 0.3 * true
+
+
+def lucky(x, key):
+    """All of the noise is common to the points that share a key."""
+    return jnp.sum((x - 1) ** 2) + 10 * jax.random.normal(key)
+
+
+@pytest.mark.parametrize("algorithm", [MIRRORED, QUICK["algorithm"]], ids=["mirrored", "bbfwa"])
+def test_under_a_shared_key_the_true_mean_is_within_two_errors_19_times_in_20(algorithm):
+    problem = fwax.Problem(lucky, PLANE, stochastic="shared", noisy=True)
+    results = fwax.run_many(KEY, problem, algorithm, 2_000, runs=200)
+    errors_off = (results.fun - np.sum((results.x - 1) ** 2, axis=1)) / results.fun_error
+    assert 0.9 <= np.mean(np.abs(errors_off) < 2) <= 0.99 and abs(np.mean(errors_off)) < 0.25
+
+
+@pytest.mark.parametrize("way", ["plain", "workers", "batched"])
+def test_a_python_objective_gets_one_key_for_each_batch(way):
+    seen = []
+
+    def noted(x, key):
+        seen.extend(map(bytes, np.reshape(jax.random.key_data(key), (-1, 2))))
+        return np.sum(np.square(x), axis=-1)
+
+    with ThreadPoolExecutor(2) as pool:
+        options = {"plain": {}, "workers": {"workers": pool}, "batched": {"batched": True}}[way]
+        fwax.minimize(
+            noted, PLANE, algorithm=fwax.BBFWA(sparks=10), budget=41, stochastic="shared", jit=False, **options
+        )
+    assert sorted(np.unique(seen, return_counts=True)[1]) == [1, 10, 10, 10, 10]
+
+
+def test_the_size_of_the_chunks_changes_nothing():
+    problem = fwax.Problem(loss, x0=first_weights(KEY), stochastic="shared")
+    whole, chunked = (
+        fwax.run(KEY, problem, fwax.ShapedFWA(kinds=[fwax.kinds.Mirrored(sparks_at_once=count)]), 161)
+        for count in (16, 3)
+    )
+    np.testing.assert_allclose(whole.x["in"], chunked.x["in"], atol=1e-5)
+    assert not np.allclose(whole.x["in"], first_weights(KEY)["in"], atol=1e-2)
+
+
+@pytest.mark.parametrize("algorithm", [fwax.ShapedFWA(batch_size=1_024), fwax.GuidedDescent(sparks=1_024)], ids=repr)
+def test_four_million_weights_in_batches_of_1024_hold_at_most_24_copies(algorithm):
+    def train(x0):
+        return fwax.run(KEY, fwax.Problem(lucky, x0=x0, stochastic="shared", noisy=True), algorithm, 4_096).x
+
+    memory = jax.jit(train).lower(jax.ShapeDtypeStruct((4 * 10**6,), np.float32)).compile().memory_analysis()
+    held = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
+    assert held <= 24 * 4 * 4 * 10**6
+
+
+@pytest.mark.slow
+def test_minimize_descends_with_four_million_variables():
+    result = fwax.minimize(lambda x: jnp.sum((x - 1) ** 2), x0=jnp.zeros(4 * 10**6, np.float32), budget=64, jit=True)
+    assert result.nfev == 64 and result.fun <= 4 * 10**6 and result.x.shape == (4 * 10**6,)
