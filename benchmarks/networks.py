@@ -23,8 +23,8 @@ DEFAULT, UNTRAINED = "The default", "Untrained"
 PEERS = {"OpenAI-ES": "Open_ES", "PGPE": "PGPE", "Sep-CMA": "Sep_CMA_ES"}
 SOLVERS = {
     UNTRAINED: lambda key, weights, task: weights,
-    DEFAULT: functools.partial(by_fwax, None, "shared"),
-    "Keys not shared": functools.partial(by_fwax, None, True),
+    DEFAULT: functools.partial(by_fwax, "shaped", "shared"),
+    "Keys not shared": functools.partial(by_fwax, "shaped", True),
     **{label: functools.partial(by_evosax, name) for label, name in PEERS.items()},
 }
 LEDGER, SAVED = Ledger("networks", ["task", "solver"]), peers_results("networks")

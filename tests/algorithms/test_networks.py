@@ -56,7 +56,7 @@ def test_a_python_objective_gets_one_key_for_each_batch(way):
     seen = []
 
     def noted(x, key):
-        seen.extend(map(bytes, np.reshape(jax.random.key_data(key), (-1, 2))))
+        seen.extend([np.asarray(jax.random.key_data(key)).tobytes()] * len(np.atleast_2d(x)))
         return np.sum(np.square(x), axis=-1)
 
     with ThreadPoolExecutor(2) as pool:
