@@ -55,11 +55,11 @@ def train(seed=0, budget=BUDGET):
 
 
 def train_by_evosax(seed=0, budget=BUDGET):
-    """OpenAI's evolution strategy, whose batches share their starts too."""
+    """OpenAI's evolution strategy, at its settings in benchmarks/networks.py. Its batches share a key too."""
     from evosax.algorithms import Open_ES
 
     start, rest = eqx.partition(first_policy(seed), eqx.is_array)
-    strategy = Open_ES(64, start, optimizer=optax.adam(0.05), std_schedule=optax.constant_schedule(0.08))
+    strategy = Open_ES(64, start, optimizer=optax.adam(0.02), std_schedule=optax.constant_schedule(0.08))
     keys = jax.random.split(jax.random.key(seed), budget // 64)
 
     def generation(state, key):
