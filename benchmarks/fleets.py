@@ -1,9 +1,10 @@
-"""Many small fits in one vmap: how long the default and evosax's solvers take to solve 95% of them.
+"""Many small fits in one vmap: how long the default, evosax and Optimistix take to solve 95% of them.
 
     python benchmarks/fleets.py
 
 Each of 256 fits has noisy data of its own and no starting guess. It is solved by a misfit no larger than that of the
 true parameters. The budget doubles until enough are solved, and that run is then timed again. Times are CPU seconds.
+Optimistix differentiates the model, and makes one start for each 250 of the budget.
 """
 
 import functools
@@ -12,6 +13,7 @@ import time
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optimistix
 from evosax import algorithms
 from support.tables import print_table
 
@@ -50,15 +52,35 @@ MODELS = {
 }
 
 
-def with_fwax(algorithm, key, misfit, low, high, budget):
-    return fwax.run(key, fwax.Problem(misfit, fwax.Box(low, high)), algorithm, budget).fun
+def summed(residuals):
+    return lambda p: jnp.sum(residuals(p) ** 2)
 
 
-def with_evosax(make, size, life, key, misfit, low, high, budget):
+def with_fwax(sees_residuals, key, residuals, low, high, budget):
+    objective = residuals if sees_residuals else summed(residuals)
+    return fwax.run(key, fwax.Problem(objective, fwax.Box(low, high), residuals=sees_residuals), budget=budget).fun
+
+
+def with_optimistix(key, residuals, low, high, budget):
+    """Levenberg-Marquardt from uniform starts, with a sigmoid that keeps it in the box."""
+
+    def inside(free, _):
+        return residuals(low + (high - low) * jax.nn.sigmoid(free))
+
+    def descend(number, best):
+        start = jax.random.logistic(jax.random.fold_in(key, number), (len(low),))
+        solver = optimistix.LevenbergMarquardt(rtol=1e-4, atol=1e-4)
+        end = optimistix.least_squares(inside, solver, start, max_steps=30, throw=False).value
+        return jnp.fmin(best, jnp.sum(inside(end, None) ** 2))
+
+    return jax.lax.fori_loop(0, budget // BUDGETS[0], descend, jnp.float32(np.inf))
+
+
+def with_evosax(make, size, life, key, residuals, low, high, budget):
     """It searches the unit box, is penalised for leaving it, and starts afresh after `life` generations."""
     strategy, is_cma = make(population_size=size, solution=jnp.zeros(len(low))), make is algorithms.CMA_ES
     settings = strategy.default_params.replace(std_init=0.25) if is_cma else strategy.default_params
-    values_at = jax.vmap(lambda unit: misfit(low + (high - low) * jnp.clip(unit, 0, 1)))
+    values_at = jax.vmap(lambda unit: summed(residuals)(low + (high - low) * jnp.clip(unit, 0, 1)))
 
     def one_life(number, best):
         first_key, later_key = jax.random.split(jax.random.fold_in(key, number))
@@ -78,10 +100,12 @@ def with_evosax(make, size, life, key, misfit, low, high, budget):
 
 
 SOLVERS = {
-    "The default": functools.partial(with_fwax, "shaped"),
+    "The default, with residuals": functools.partial(with_fwax, True),
+    "The default, with their sum": functools.partial(with_fwax, False),
     "PSO": functools.partial(with_evosax, algorithms.PSO, 32, BUDGETS[-1]),
     "DE": functools.partial(with_evosax, algorithms.DifferentialEvolution, 32, BUDGETS[-1]),
     "CMA-ES, restarted": functools.partial(with_evosax, algorithms.CMA_ES, 12, 60),
+    "Levenberg-Marquardt": with_optimistix,
 }
 
 
@@ -90,23 +114,34 @@ def timed(function, *arguments):
     return jax.block_until_ready(function(*arguments)), time.process_time() - began
 
 
-def cell(solver, model, bounds, noise):
-    """The seconds to solve enough fits, or the share that the largest budget solves; and the seconds to compile."""
+@functools.cache
+def fleet(solver, name):
+    """A function from a budget to the share of the fits that it solves, and the seconds that it took to compile."""
+    model, bounds, noise = MODELS[name]
     rng, (low, high) = np.random.default_rng(1000), np.array(bounds, np.float32).T
     clean = np.asarray(jax.vmap(model)(rng.uniform(low, high, (FITS, len(low))).astype(np.float32)))
     data = clean + noise * rng.normal(size=clean.shape).astype(np.float32)
     keys, true_misfits = jax.random.split(jax.random.key(1000), FITS), np.sum((data - clean) ** 2, axis=1)
 
     def fit(key, observed, budget):
-        return solver(key, lambda p: jnp.sum((model(p) - observed) ** 2), low, high, budget)
+        return SOLVERS[solver](key, lambda p: model(p) - observed, low, high, budget)
 
     program, compiling = timed(lambda: jax.jit(jax.vmap(fit, (0, 0, None))).lower(keys, data, 1).compile())
+    return lambda budget: np.mean(np.asarray(program(keys, data, budget)) <= true_misfits), compiling
+
+
+def cell(solver, name):
+    """The seconds to solve enough fits, or the share that the largest budget solves; and the seconds to compile."""
+    solved_within, compiling = fleet(solver, name)
     for budget in BUDGETS.tolist():
-        if (solved := np.mean(np.asarray(program(keys, data, budget)) <= true_misfits)) >= ENOUGH:
-            return f"{timed(program, keys, data, budget)[1]:.2f} ({compiling:.0f})"
-    return f"{solved:.0%} solved ({compiling:.0f})"
+        if (solved := solved_within(budget)) >= ENOUGH:
+            return f"{timed(solved_within, budget)[1]:.2f} ({compiling:.1f})"
+    return f"{solved:.0%} solved ({compiling:.1f})"
 
 
 if __name__ == "__main__":
-    rows = ([name, *(cell(solver, *model) for solver in SOLVERS.values())] for name, model in MODELS.items())
-    print_table(["Seconds to solve, and to compile", *SOLVERS], rows)
+    rows = ([solver, *(cell(solver, name) for name in MODELS)] for solver in SOLVERS)
+    print_table(["Seconds to solve, and to compile", *MODELS], rows)
+    solver = next(iter(SOLVERS))
+    shares = [f"{fleet(solver, name)[0](int(BUDGETS[-1])):.1%}" for name in MODELS]
+    print_table([f"Solved in {BUDGETS[-1]:,} calls", *MODELS], [[solver, *shares]])

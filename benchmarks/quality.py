@@ -29,6 +29,8 @@ RANKED = [
     "cec2013_d10",
 ]
 RANKED += ["noisy", "multiplicative_noise", "heavy_tailed_noise", "mixed", "options_500", "options_2000"]
+MEDIANS = ["rugged", "tuning", "real_world", "hybrid", "off_centre", "many_variables", "many_constraints"]
+MEDIANS += ["no_bounds", "no_noise", "seconds"]
 WITHIN = {
     "constrained": beds.FEASIBLY_SOLVED,
     "surfaces": beds.FEASIBLY_SOLVED,
@@ -78,9 +80,7 @@ def show(names, every_bed, label):
     tables.show_solved(among(*WITHIN), WITHIN)
     tables.show_least(among("cutest"))
     tables.show_targets(among("bbob_d5", "bbob_d5_pure", "bbob_d20", "large_batch"))
-    tables.show_medians(
-        among("many_variables", "real_world", "hybrid", "off_centre", "no_bounds", "no_noise", "seconds")
-    )
+    tables.show_medians(among(*MEDIANS))
 
 
 def draw(every_bed, path):

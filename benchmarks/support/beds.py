@@ -203,6 +203,22 @@ def many_variables(instance, dim=400):
         yield Case(name, lambda x, f=function: f(x - shift), [-5] * dim, [5] * dim, 40_000, SOLVED / 2)
 
 
+def many_constraints(instance):
+    """A convex quadratic under 20 linear inequalities, half of which hold it back, in more and more variables."""
+    for dim in (40, 60, 61, 100, 200, 300):
+        rng = np.random.default_rng(instance)
+        planes, optimum, weights = rng.normal(size=(dim, 20)), rng.uniform(-2, 2, dim), rng.uniform(1, 10, dim)
+        room = np.repeat([0, 1], 10)
+
+        def bowl(x, planes=planes, optimum=optimum, weights=weights):
+            return (x - optimum) ** 2 @ weights - (x - optimum) @ planes[:, :10].sum(axis=1)
+
+        def limits(x, planes=planes, optimum=optimum, room=room):
+            return (x - optimum) @ planes - room
+
+        yield Case(f"{dim} variables", bowl, [-5] * dim, [5] * dim, 50_000, FITTED, limits)
+
+
 NOISES = {
     "unit": lambda values, rng: values + rng.normal(size=len(values)),
     "multiplicative": lambda values, rng: values * np.exp(rng.normal(size=len(values))),

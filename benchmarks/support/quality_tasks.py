@@ -128,6 +128,7 @@ def all_beds(nist_folder):
         "bbob_d20": bbob(20, [20 * each for each in BBOB_BUDGETS], 5, classics),
         "large_batch": bbob(10, [50 * 1_024, 200 * 1_024], 5, solve=_in_large_batches),
         "many_variables": Bed(lambda run: beds.many_variables(FIRST_SEED + run), 5),
+        "many_constraints": Bed(lambda run: beds.many_constraints(FIRST_SEED + run), 3, solve=_calls),
         "seconds": Bed(_fixed(overhead.cases), 2, solve=overhead.seconds),
         "noisy": Bed(_fixed(beds.noisy, "unit", 7), 5, saved="noisy"),
         "multiplicative_noise": Bed(_fixed(beds.noisy, "multiplicative", 7), 9, ("pycma wide",)),
