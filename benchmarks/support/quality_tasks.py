@@ -121,7 +121,7 @@ def all_beds(nist_folder):
         "surfaces": Bed(lambda run: beds.surfaces(FIRST_SEED + run), 10),
         "nist": Bed(_fixed(beds.nist, nist_folder), 30, ("L-SHADE", "ARRDE", bipop, "SciPy DE"), solve=fitted),
         "fits": Bed(lambda run: beds.own_fits(FIRST_SEED + run), 10),
-        "cec2013_d30": cec2013(30, 7, (*swarms, bipop)),
+        "cec2013_d30": cec2013(30, 15, (*swarms, bipop)),
         "cec2013_d10": cec2013(10, 10, ("L-SHADE", bipop)),
         "bbob_d5": bbob(5, [5 * each for each in BBOB_BUDGETS], 5, classics),
         "bbob_d5_pure": bbob(5, [5 * each for each in (20, *BBOB_BUDGETS[:2])], 5, solve=_in_full_batches),
