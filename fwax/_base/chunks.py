@@ -1,5 +1,6 @@
 """Work on many rows that is done a few rows at a time, each device taking its own share."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 
@@ -36,40 +37,39 @@ def sum_in_chunks(
     """The sum of `weights[index] * row(index)`."""
     count = len(weights)
 
-    def on_one_device(indices: jax.Array, weights: jax.Array) -> jax.Array:
-        def part(indices: jax.Array) -> jax.Array:
-            factors = weights.at[indices].get(mode="fill", fill_value=0)
-            return jnp.sum(factors[:, None] * jax.vmap(row)(jnp.minimum(indices, count - 1)), axis=0)
+    def part(indices: jax.Array) -> jax.Array:
+        factors = jnp.where(indices < count, entries(weights, indices), 0)
+        return jnp.sum(factors[:, None] * jax.vmap(row)(jnp.minimum(indices, count - 1)), axis=0)
 
+    def on_one_device(indices: jax.Array) -> jax.Array:
         if len(indices) == 1:
             return part(indices[0])
         nothing = jnp.zeros_like(jax.eval_shape(part, indices[0]))
         return lax.scan(lambda total, chunk: (total + part(chunk), None), nothing, indices)[0]
 
-    return _shared_out(on_one_device, lax.psum, count, at_once, devices, weights)
+    return _shared_out(on_one_device, lax.psum, count, at_once, devices)
+
+
+def entries(table: jax.Array, indices: jax.Array) -> jax.Array:
+    """`table[indices]` for a chunk's work. On a device of a mesh, JAX refuses that form if it closes over the table."""
+    if indices.ndim:
+        return jax.vmap(functools.partial(entries, table))(indices)
+    return lax.dynamic_index_in_dim(table, indices, keepdims=False, allow_negative_indices=False)
 
 
 def _shared_out(
-    work: Callable[..., PyTree],
-    join: Callable[..., PyTree],
-    count: int,
-    at_once: int,
-    devices: Devices,
-    *tables: PyTree,
+    work: Callable[[jax.Array], PyTree], join: Callable[..., PyTree], count: int, at_once: int, devices: Devices
 ) -> PyTree:
-    """`work` gets a row of indices for each of a device's chunks. Those that pad the last ones are `count` or more.
-
-    It also gets the `tables`, since a device cannot index an array of the whole mesh that it has only closed over.
-    """
+    """`work` gets a row of indices for each of a device's chunks. Those that pad the last ones are `count` or more."""
     each = math.ceil(count / max(1, len(devices)))
     chunks = math.ceil(each / at_once)
     size = math.ceil(each / chunks)
     indices = jnp.arange(chunks * size, dtype=np.int32).reshape(chunks, size)
     if len(devices) < 2:
-        return work(indices, *tables)
-    mesh, whole = mesh_over(devices), PartitionSpec()
+        return work(indices)
+    mesh = mesh_over(devices)
 
-    def on_each_device(*tables: PyTree) -> PyTree:
-        return join(work(indices + lax.axis_index(mesh.axis_names) * indices.size, *tables), mesh.axis_names)
+    def on_each_device() -> PyTree:
+        return join(work(indices + lax.axis_index(mesh.axis_names) * indices.size), mesh.axis_names)
 
-    return jax.shard_map(on_each_device, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(*tables)
+    return jax.shard_map(on_each_device, mesh=mesh, in_specs=(), out_specs=PartitionSpec(), check_vma=False)()

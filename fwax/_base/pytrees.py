@@ -87,6 +87,12 @@ def keeping_order(tree: PyTree) -> PyTree:
     return jax.tree.map(wrapped, tree, is_leaf=is_dict)
 
 
+def leaves_in_order(tree: PyTree) -> list[PyTree]:
+    """`jax.tree.leaves`, with the entries of each dict in its own order."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: type(node) is dict)
+    return [leaf for node in nodes for leaf in (leaves_in_order([*node.values()]) if type(node) is dict else [node])]
+
+
 def map_in_order(function: Callable[[PyTree], PyTree], tree: PyTree) -> PyTree:
     """`jax.tree.map` that keeps the order of dicts."""
     return jax.tree.map(function, keeping_order(tree))

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwax._base.checks import real_number
-from fwax._base.pytrees import Static, is_traced, keeping_order
+from fwax._base.pytrees import Static, is_traced, keeping_order, leaves_in_order
 from fwax._base.types import Array, Bounds, Numbers, NumPyOrJax, Point, PyTree
 from fwax._problems.domain import Domain
 from fwax._problems.models import is_float_array, is_held, with_held, with_jax_parameters
@@ -240,6 +240,10 @@ class Space:
         leaves = jax.tree.leaves(point)
         batch = leaves[0].shape[: leaves[0].ndim - len(self._leaf_shape(0))] if self.has_held else ()
         return self._whole(self.structure.unflatten(leaves), batch)
+
+    def users_order(self) -> np.ndarray:
+        """The coordinates in the order in which the bounds were written. A position has dicts' keys sorted."""
+        return np.concatenate([piece.ravel() for piece in leaves_in_order(self.unravel(np.arange(self.dim)))])
 
     def numbers_of(self, point: Point, name: str, xp: NumPyOrJax = np) -> list[Numbers]:
         """A point in the user's terms as one array per variable. Only its form is checked."""

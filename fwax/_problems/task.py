@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwax._base.checks import checked_budget, flag, flags, real_number
+from fwax._base.checks import checked_budget, flag, flags, real_number, warn
 from fwax._base.types import Bounds, DType, Numbers, Point, Scalar
 from fwax._problems.domain import Domain
 from fwax._problems.making import make_space
@@ -135,6 +135,8 @@ def make_task(
     if shares_key and stochastic != "shared":
         raise ValueError(f'stochastic must be True or False, or "shared" for one key per batch, not {stochastic!r}')
     kinds = flags("maximize", maximize), shares_key or flag("stochastic", stochastic), flag("noisy", noisy)
+    if shares_key and not kinds[2]:
+        warn('with stochastic="shared" and no noisy=True, the answer is the point that met the luckiest key; pass both')
     if (residuals := flag("residuals", residuals)) and np.any(kinds[0]):
         raise ValueError("residuals=True minimizes their sum of squares; leave out maximize, or return one number")
     scale = None if scale is None else space.lengths(scale)

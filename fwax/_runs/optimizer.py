@@ -7,7 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwax._algorithms.interface.algorithm import Algorithm, fitting, least_evaluations, mind_equalities, traits
+from fwax._algorithms.interface.algorithm import (
+    Algorithm,
+    fitting,
+    is_seeded,
+    least_evaluations,
+    mind_equalities,
+    traits,
+)
 from fwax._algorithms.interface.fits import most_reserved
 from fwax._algorithms.interface.progress import evaluated
 from fwax._algorithms.registry import DEFAULT_ALGORITHM, resolve
@@ -90,7 +97,7 @@ class Optimizer:
         fullest = max(count * max(rows) for count, rows in zip(repeats, sizes, strict=True))
         each = sum(count * len(rows) for count, rows in zip(repeats, sizes, strict=True))
         opening = [pause.rows for pause in layout.pauses if pause.stage == pausing.START]
-        least = 1 if _is_frugal(self.algorithm) else least_evaluations(self.algorithm, fullest)
+        least = 1 if _is_frugal(self.algorithm, self.task) else least_evaluations(self.algorithm, fullest)
         generations = -(-max(0, budget - min(least, opening[0])) // least)
         # Under noise, the last trial cuts a few batches short.
         # A fit's last points go one or two at a time at worst.
@@ -190,9 +197,9 @@ def optimizer(
     return Optimizer(algorithm, task, room, (constraints, equalities))
 
 
-def _is_frugal(algorithm: Algorithm) -> bool:
+def _is_frugal(algorithm: Algorithm, task: Task) -> bool:
     """Whether it may ask for a single row of a batch."""
-    if not isinstance(algorithm, ShapedFWA):
+    if not isinstance(algorithm, ShapedFWA) or is_seeded(algorithm, task):
         return False
     return algorithm.batch_size is None if algorithm.frugal is None else algorithm.frugal
 

@@ -80,8 +80,8 @@ class Result:
         precision: "float64" or "float32": the precision in which the objective's JAX code ran.
         residuals: With `residuals=True`, those at `x`.
         x_error, covariance: With `residuals=True`, the standard errors, shaped like `x`, and their covariance, in the
-            order of `x`'s flattened leaves. They are as SciPy's `curve_fit` defines them; infinite for a variable that
-            is on a wall or that the data do not determine; and NaN if they could not be measured.
+            order in which the bounds were given. They are as SciPy's `curve_fit` defines them; infinite for a variable
+            that is on a wall or that the data do not determine; and NaN if they could not be measured.
 
     Example:
         >>> print(fwax.minimize(lambda n: abs(n - 3), fwax.Box(1, 8, integer=True), algorithm="spso2007", budget=50))

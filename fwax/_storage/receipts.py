@@ -15,6 +15,8 @@ from fwax._storage.evaluations import Evaluations
 # A receipt has a hash for each of these numbers of a mantissa's bits, as pandas and spreadsheets change the last ones.
 _BITS_KEPT = (52, 36, 22)
 _MOST_BYTES_IN_MEMORY, _MOST_CANDIDATES = 2**24, 64
+# Added before the last bits are cut. With a half, a float32 draw could lie just where its last digit decides the hash.
+_CARRY = 0.381966
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 NO_RECEIPTS = np.zeros((0, len(_BITS_KEPT)), np.uint64)
 
@@ -154,7 +156,7 @@ class Backlog:
 def _hashed(table: np.ndarray, bits: int) -> np.ndarray:
     """64 bits for each row, from its numbers as float64 with their mantissas rounded to so many bits."""
     exact = np.where(np.isnan(table), np.nan, table.astype(float) + 0.0).view(np.uint64)  # one NaN, and one zero
-    words: np.ndarray = (exact + np.uint64(2 ** (52 - bits) // 2)) >> np.uint64(52 - bits)
+    words: np.ndarray = (exact + np.uint64(int(_CARRY * 2 ** (52 - bits)))) >> np.uint64(52 - bits)
     words = words + _ODD * np.arange(1, table.shape[1] + 1, dtype=np.uint64)
     for _ in range(2):
         words = (words ^ (words >> np.uint64(32))) * _ODD

@@ -38,6 +38,16 @@ def test_the_default_trains_a_network_with_no_setting_and_knows_how_well(stochas
     assert result.nfev == 12_000 and abs(result.fun - true) < 4 * result.fun_error < 0.3 * true
 
 
+def test_a_layer_that_starts_near_zero_is_trained_too():
+    weights = first_weights(KEY)
+    problem = fwax.Problem(loss, x0=weights | {"out": 1e-4 * weights["out"]}, stochastic="shared", noisy=True)
+    assert loss(fwax.run(KEY, problem, budget=12_000).x, jax.random.key(1), 100_000) < 0.15
+
+
+def test_the_optimizer_knows_that_a_networks_batches_are_full():
+    assert fwax.optimizer(None, "shaped", 1_600, x0=first_weights(KEY), noisy=True).asks < 110
+
+
 def lucky(x, key):
     """All of the noise is common to the points that share a key."""
     return jnp.sum((x - 1) ** 2) + 10 * jax.random.normal(key)
@@ -59,7 +69,7 @@ def test_a_python_objective_gets_one_key_for_each_batch(way):
         seen.extend([np.asarray(jax.random.key_data(key)).tobytes()] * len(np.atleast_2d(x)))
         return np.sum(np.square(x), axis=-1)
 
-    with ThreadPoolExecutor(2) as pool:
+    with ThreadPoolExecutor(2) as pool, pytest.warns(UserWarning, match="luckiest key"):
         options = {"plain": {}, "workers": {"workers": pool}, "batched": {"batched": True}}[way]
         fwax.minimize(
             noted, PLANE, algorithm=fwax.BBFWA(sparks=10), budget=41, stochastic="shared", jit=False, **options
@@ -68,7 +78,7 @@ def test_a_python_objective_gets_one_key_for_each_batch(way):
 
 
 def test_the_size_of_the_chunks_changes_nothing():
-    problem = fwax.Problem(loss, x0=first_weights(KEY), stochastic="shared")
+    problem = fwax.Problem(loss, x0=first_weights(KEY), stochastic=True)
     whole, chunked = (
         fwax.run(KEY, problem, fwax.ShapedFWA(kinds=[fwax.kinds.Mirrored(sparks_at_once=count)]), 161)
         for count in (16, 3)

@@ -18,10 +18,12 @@ def runs(**options):
     problem = fwax.Problem(fun, [(-5, 5)] * 4)
     result = fwax.run_many(jax.random.key(0), problem, fwax.GFWA(sparks=21), 2_000, 11, **options)
     return np.asarray(result.x).tobytes().hex()
-def trained(**options):
-    algorithm = fwax.ShapedFWA(kinds=[fwax.kinds.Mirrored()], batch_size=20)
-    result = fwax.run(jax.random.key(0), fwax.Problem(fun, x0=jnp.ones(50), **options), algorithm, 400)
-    assert result.fun < fun(jnp.ones(50))
+def trained(algorithm=fwax.ShapedFWA(kinds=[fwax.kinds.Mirrored()], batch_size=20), **options):
+    def cost(x, key):
+        return fun(x) + jnp.arange(3.0)[jax.random.randint(key, (), 0, 3)]
+    problem = fwax.Problem(cost, x0=jnp.ones(50), stochastic="shared", noisy=True, **options)
+    result = fwax.run(jax.random.key(0), problem, algorithm, 400)
+    assert fun(result.x) < fun(jnp.ones(50))
     return np.asarray(result.x)
 """
 
@@ -34,7 +36,13 @@ alone, shared = (
     for devices in (None, jax.devices())
 )
 assert shared.compiled and np.array_equal(alone.x, shared.x)
-np.testing.assert_allclose(trained(devices=jax.devices()), trained(), atol=1e-5)
+"""
+
+TRAINING_ON_THREE_DEVICES = f"""
+import jax; jax.config.update("jax_num_cpu_devices", 3)
+{RUNS}
+for algorithm in ([], [fwax.GuidedDescent(sparks=20)]):
+    np.testing.assert_allclose(trained(*algorithm, devices=jax.devices()), trained(*algorithm), atol=1e-5)
 """
 
 # JAX has no public option for the address of its CPU collectives, so the factory is wrapped.
@@ -57,6 +65,11 @@ print(together)
 
 def test_one_two_and_eight_devices_agree():
     run_python("-c", ON_EIGHT_DEVICES)
+
+
+@pytest.mark.slow
+def test_devices_train_a_network_as_one_does():
+    run_python("-c", TRAINING_ON_THREE_DEVICES)
 
 
 def test_inside_a_users_mesh():

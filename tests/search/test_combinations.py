@@ -145,6 +145,30 @@ def test_rows_are_known_by_what_they_hold(edit, tmp_path):
     assert pd.read_csv(tmp_path / "log")["value"].iloc[-1] == pytest.approx(numpy_sphere(points[0]))
 
 
+@pytest.mark.parametrize("digits", [12, 15])
+def test_receipts_of_float32_draws_survive_a_spreadsheet(digits):
+    """Such numbers lie just halfway between two shorter mantissas far more often than others do."""
+    numbers = np.random.default_rng(0).random((200, 2), np.float32).astype(float)
+    again = np.char.mod(f"%.{digits}g", numbers).astype(float)
+    before, after = (receipts.receipts_of(table, np.zeros(200))[:, -1] for table in (numbers, again))
+    assert np.array_equal(before, after)
+
+
+@pytest.mark.parametrize("digits", ["%.6g", "%.4f"])
+def test_a_killed_run_repeats_no_call_from_a_rounded_log_that_is_in_order(digits, tmp_path):
+    def solve(fun, budget=80):
+        files = {"log": tmp_path / "log", "checkpoint": tmp_path / "run", "trust_checkpoint": True}
+        return fwax.minimize(fun, PLANE, **files, **QUICK | {"budget": budget})
+
+    solve(numpy_sphere, budget=21)
+    killed(solve, numpy_sphere, tmp_path / "run", at=30)
+    logged = len(lines(tmp_path / "log"))
+    pd.read_csv(tmp_path / "log").to_csv(tmp_path / "log", index=False, float_format=digits)
+    with pytest.warns(UserWarning, match="has been rounded"):
+        result = solve(calls := Recorded())
+    assert result.nfev == len(lines(tmp_path / "log")) == 80 and len(calls.points) <= 80 - logged + 2
+
+
 @pytest.mark.filterwarnings("ignore:log .* has been rounded")
 @pytest.mark.parametrize("digits", ["%.7g", "%.8g", "%.9f"])
 @pytest.mark.parametrize("order", [1, -1])

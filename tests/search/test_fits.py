@@ -137,6 +137,26 @@ def test_workers(asynchronous):
         assert_agrees_with_curve_fit(fit(workers=pool, asynchronous=asynchronous, budget=600))
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_asking_for_more_points_than_it_wants_does_not_derail_a_fit(seed):
+    search = fwax.AskTell(BOUNDS, budget=300, residuals=True, seed=seed)
+    while not search.done:
+        points = search.ask(8)[::-1]
+        search.tell([misfits(p) for p in points], points=points)
+    assert_agrees_with_curve_fit(search.result)
+
+
+def test_the_covariance_is_in_the_order_in_which_the_bounds_were_written():
+    bounds = {"shape": {"rate": (0, 10), "height": (0, 10)}, "floor": (0, 10)}
+    result = fit(lambda p: curve(T, **p["shape"], floor=p["floor"]) - Y, bounds, algorithm=SUM_ONLY, budget=5_000)
+    assert result.covariance == pytest.approx(COVARIANCE[[1, 0, 2]][:, [1, 0, 2]], rel=0.05)
+
+
+def test_a_sum_in_place_of_the_residuals_draws_a_warning():
+    with pytest.warns(UserWarning, match="not their sum"):
+        fit(lambda p: np.sum(misfits(p) ** 2), algorithm=SUM_ONLY)
+
+
 def test_a_papers_algorithm_sees_the_sum_and_gets_errors_too():
     result = fit(algorithm=SUM_ONLY, budget=5_000)
     assert result.x == pytest.approx(BEST, rel=0.01) and result.x_error == pytest.approx(ERRORS, rel=0.02)

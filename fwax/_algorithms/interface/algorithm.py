@@ -166,6 +166,10 @@ def answer(algorithm: Algorithm, swarm: PyTree, progress: Progress) -> Answer:
     return algorithm._answer(swarm.inner if isinstance(swarm, Windowed) else swarm, progress)
 
 
+def is_seeded(algorithm: Algorithm, task: Task) -> bool:
+    return algorithm._is_seeded(task)
+
+
 def least_evaluations(algorithm: Algorithm, fullest: int) -> int:
     return max(1, algorithm._least_evaluations(fullest))
 

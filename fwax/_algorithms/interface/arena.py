@@ -10,7 +10,7 @@ import numpy as np
 
 from fwax._algorithms.interface.progress import Evaluated, Progress, admit, evaluated, record
 from fwax._algorithms.interface.seeded import Seeded
-from fwax._base.chunks import Devices, map_in_chunks
+from fwax._base.chunks import Devices, entries, map_in_chunks
 from fwax._base.stream import standard_key
 from fwax._base.types import Array, Numbers
 from fwax._problems.constraints import forgiven
@@ -61,7 +61,7 @@ def on_the_spot(problem: Problem, several: bool) -> Source:
 
     def evaluate_seeded(batch: Batch) -> Evaluated:
         def chunk(indices: jax.Array) -> Outcome:
-            keys = None if batch.keys is None else batch.keys[0 if has_one_key else indices]
+            keys = None if batch.keys is None else entries(batch.keys, jnp.int32(0) if has_one_key else indices)
             return on_this_device(problem, jax.vmap(batch.x.row)(indices), keys, several)
 
         return evaluated(task, batch.x, batch.live, map_in_chunks(chunk, len(batch.x), batch.x.at_once, devices))

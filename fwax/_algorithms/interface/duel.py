@@ -17,6 +17,7 @@ from fwax._algorithms.interface.arena import Arena, Batch, Source, inner_arena, 
 from fwax._algorithms.interface.progress import Evaluated, evaluated
 from fwax._algorithms.interface.seeded import as_seeded
 from fwax._algorithms.interface.trial import Candidate, Trial
+from fwax._base.chunks import entries
 from fwax._base.layout import row_of
 from fwax._base.pytrees import choose
 from fwax._base.types import PyTree
@@ -67,7 +68,7 @@ def turn(
         nonlocal rival, trial, latest
         sparks = as_seeded(batch.x)
         rows, wanted = trials.repeats(trial, len(sparks), arena, favourite=True)
-        x = replace(sparks, row=lambda index: jnp.where(on_trial, entrant(rows[index]), sparks.row(index)))
+        x = replace(sparks, row=lambda index: jnp.where(on_trial, entrant(entries(rows, index)), sparks.row(index)))
         told = measure_seeded(arena, x, jnp.where(on_trial, wanted, batch.live), are_repeats=on_trial)
         theirs = np.arange(2, dtype=np.int32)[:, None] == rows[None]
         if told.foreign is not None:

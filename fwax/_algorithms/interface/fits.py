@@ -22,6 +22,7 @@ from fwax._algorithms.interface.covariance import errors_and_covariance
 from fwax._algorithms.interface.gauge import Gauge
 from fwax._algorithms.interface.progress import Evaluated, Progress, evaluated
 from fwax._base.branches import select, when
+from fwax._base.checks import warn
 from fwax._base.layout import row_of
 from fwax._base.types import Numbers, PyTree
 from fwax._problems.outcomes import worst_score
@@ -55,7 +56,7 @@ class Fitting(NamedTuple):
 
 
 class Fit(NamedTuple):
-    """What a result says of a fit. All is flat, and NaN where it is not known."""
+    """What a result says of a fit. All is flat, and NaN where unknown. The covariance is in the user's order."""
 
     residuals: Numbers
     errors: Numbers
@@ -104,7 +105,9 @@ def turn(
 
 def fit_of(task: Task, state: Fitting, progress: Progress) -> Fit:
     residuals = jnp.where(state.score == progress.score, state.residuals, np.nan)
-    return Fit(residuals, *errors_and_covariance(state.gauge, progress.position, progress.fun, task.space))
+    errors, covariance = errors_and_covariance(state.gauge, progress.position, progress.fun, task.space)
+    order = task.space.users_order()
+    return Fit(residuals, errors, covariance if np.all(np.diff(order) > 0) else covariance[order][:, order])
 
 
 def most_reserved(dim: int) -> int:
@@ -112,6 +115,8 @@ def most_reserved(dim: int) -> int:
 
 
 def _unfitted(task: Task, count: int) -> Fitting:
+    if count == 1 < task.space.dim:
+        warn("with residuals=True the objective returns just one number; return each residual, and not their sum")
     worst, zero = jnp.full((), worst_score(task.space.dtype)), jnp.int32(0)
     nothing = jnp.full(count, np.nan, task.space.dtype)
     return Fitting(None, nothing, worst, gauges.idle_gauge(task.space, count), worst, zero, zero, jnp.bool_(False))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwax._base.layout import rows_of
+from fwax._base.chunks import entries
 from fwax._base.types import Array
 
 # The numbers in one chunk of sparks. A CPU is fastest inside its cache, and an accelerator when it is kept full.
@@ -36,7 +36,7 @@ class Seeded:
 
 
 def as_seeded(x: Array | Seeded) -> Seeded:
-    return x if isinstance(x, Seeded) else Seeded(functools.partial(rows_of, jnp.asarray(x)), len(x), len(x))
+    return x if isinstance(x, Seeded) else Seeded(functools.partial(entries, jnp.asarray(x)), len(x), len(x))
 
 
 def rows_at_once(dim: int, chosen: int | None = None) -> int:

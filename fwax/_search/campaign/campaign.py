@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from fwax._algorithms.interface.algorithm import Algorithm, traits
+from fwax._algorithms.interface.fits import most_reserved
 from fwax._algorithms.polish import Polish
 from fwax._evaluators.evaluator import Finished, Job
 from fwax._problems.outcomes import Outcome
@@ -251,6 +252,8 @@ class Campaign:
         ledger = self.ledger
         if self.advance(eagerly=True) or len(ledger.ready()) or not traits(self.search.algorithm).learns_from_any_point:
             return ledger.ready()
+        if self.task.is_fit and self.room <= most_reserved(self.task.space.dim):  # the last calls are for its errors
+            return ledger.ready()
         for tries_left in reversed(range(_SPARE_TRIES)):
             self.spares += 1
             spare = self.search.spare_batch(self.spares)
@@ -291,7 +294,8 @@ class Campaign:
 
     def _place_late(self, late: Told) -> None:
         """A late result takes a free slot, if the algorithm can learn from it: first those whose points are not out."""
-        while len(late.x) and traits(self.search.algorithm).learns_from_any_point and not self._is_unbegun():
+        learns = traits(self.search.algorithm).learns_from_any_point and not self.task.is_fit  # which needs its probes
+        while len(late.x) and learns and not self._is_unbegun():
             if (self.search.batch is None or self.search.batch.is_full) and self.advance(eagerly=True):
                 break
             if self.done or not len(free := self.search.open_batch().free_slots()):
@@ -304,10 +308,11 @@ class Campaign:
             self._count_aside(late)
 
     def _count_aside(self, told: Told) -> None:
-        """Count points that have no slot. An idle algorithm is shown only those that may be the answer."""
+        """Count points that have no slot. A fit, or an idle algorithm, is shown only those that may be the answer."""
         record = self.search.state.run.progress.score
         self.search.note(told.x, told.outcome)
-        if not self.idle or told.outcome.fun.ndim > 1 or self.search.state.run.progress.score < record:
+        wants_any = not (self.idle or self.task.is_fit) or told.outcome.fun.ndim > 1
+        if wants_any or self.search.state.run.progress.score < record:
             self.ledger.add_unshown(told)
         self._is_current = False
 

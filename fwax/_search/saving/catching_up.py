@@ -76,7 +76,9 @@ def _catch_up(campaign: Campaign, backlog: Backlog, source: str, takes_any: bool
             warn(f"log {source} has {backlog.left:,} rows that this run would not have asked for, so they are not used")
             return [taken for taken in (best, latest) if taken]
         elif len(rows := backlog.next_rows(count)):
-            count, table = min(2 * count, 1 + _MOST_NUMBERS_AT_ONCE // space.dim), backlog.read(rows)
+            # Rounded rows are taken one by one, since each may be the run's own next point.
+            count = 1 if backlog.is_rounded else min(2 * count, 1 + _MOST_NUMBERS_AT_ONCE // space.dim)
+            table = backlog.read(rows)
             table = table.take(inside(space, table.numbers, f"log {source}"))
             _take_free(campaign, table.take(is_held := backlog.may_be_held(table)), source)
             if not is_held.all():
@@ -84,7 +86,7 @@ def _catch_up(campaign: Campaign, backlog: Backlog, source: str, takes_any: bool
         if latest is not None:
             both = (best or latest).join(latest)
             best = _best(campaign, both.x, both.outcome)
-    return [taken for taken in (best, latest) if taken and has_doubt]
+    return [taken for taken in (best, latest) if taken and has_doubt and not backlog.is_rounded]
 
 
 def _tell(campaign: Campaign, job: Job, table: Evaluations, source: str) -> Told | None:
@@ -106,9 +108,11 @@ def _take_loose(campaign: Campaign, table: Evaluations, source: str) -> Told | N
     """Rows that the campaign would not ask for again. Those that were asked for cost budget, as far as it lasts."""
     ledger, space, taken = campaign.ledger, campaign.task.space, None
     out, rounded = ledger.places(OUT), np.flatnonzero(looks_rounded(table.numbers))
+    if not np.isnan(np.asarray(table.seconds)).any():  # they were asked for, so they may be the queue's next
+        out = np.append(out, ledger.ready()[: campaign.room])
     found = recognised(space, table.numbers[rounded], space.numbers(ledger.rows.x[out]), COARSEST)
     if len(pending := rounded[found >= 0]):
-        taken = _tell(campaign, ledger.job(out[found[found >= 0]]), table.take(pending), source)
+        taken = _tell(campaign, ledger.hand_out(out[found[found >= 0]]), table.take(pending), source)
         table = table.take(np.delete(np.arange(len(table.numbers)), pending))
     x, is_paid = positions_of(space, table.numbers), ~np.isnan(np.asarray(table.seconds))
     is_paid &= np.cumsum(is_paid) <= campaign.room
