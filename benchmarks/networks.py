@@ -18,7 +18,8 @@ from support.tables import print_machine, print_table
 
 import fwax
 
-SEEDS = range(1000, 1005)
+# One task's runs differ too widely for five to rank the solvers, so it has more, and its peers are run here too.
+FIRST_SEED, RUNS, MORE_RUNS = 1000, 5, {"reacher": 25}
 DEFAULT, UNTRAINED = "The default", "Untrained"
 PEERS = {"OpenAI-ES": "Open_ES", "PGPE": "PGPE", "Sep-CMA": "Sep_CMA_ES"}
 SOLVERS = {
@@ -28,13 +29,15 @@ SOLVERS = {
     **{label: functools.partial(by_evosax, name) for label, name in PEERS.items()},
 }
 LEDGER, SAVED = Ledger("networks", ["task", "solver"]), peers_results("networks")
+SAVED = {label: {name: runs for name, runs in SAVED[label].items() if name not in MORE_RUNS} for label in SOLVERS}
 
 
 def run():
     for name, make in TASKS.items():
         for label in (label for label in SOLVERS if not LEDGER.has(name, label) and name not in SAVED[label]):
             score = jax.jit(functools.partial(final_score, SOLVERS[label], make()))
-            print(LEDGER.add(name, label, values=[float(score(jax.random.key(seed))) for seed in SEEDS]), flush=True)
+            keys = [jax.random.key(FIRST_SEED + run) for run in range(MORE_RUNS.get(name, RUNS))]
+            print(LEDGER.add(name, label, values=[float(score(key)) for key in keys]), flush=True)
 
 
 def final_score(solver, task, key):

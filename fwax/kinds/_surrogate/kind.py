@@ -47,7 +47,7 @@ class Surrogate(Kind):
         0.0
     """
 
-    optimism: float = number(3.0, least=0)
+    optimism: float = number(5.0, least=0)
     memory: int = size(128, least=_PARENTS)
 
     def init(self, start: Start, context: Context) -> SurrogateState:
