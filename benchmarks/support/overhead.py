@@ -20,18 +20,21 @@ def _rosenbrock(x):
 
 
 def cases():
-    """A case that is run again follows its first run. With 1,000 calls, a model is in use throughout."""
+    """A case that is run again follows its first run. The last two use a quadratic, or a surrogate, throughout."""
     for name, xp in {"JAX": jnp, "NumPy": np}.items():
         fun = functools.partial(_rastrigin, xp)
         for state in ("first run", "again"):
             yield Case(f"{name}, {state}", fun, [-5] * 10, [5] * 10, 100_000)
     for state in ("first run", "again"):
         yield Case(f"30 variables, {state}", _rosenbrock, [-5] * 30, [5] * 30, 1_000)
+    for state in ("first run", "again"):
+        yield Case(f"10 integers, {state}", _rosenbrock, [-5] * 10, [5] * 10, 300, integer=True)
 
 
 def seconds(solver, case, seed):
     if case.name.endswith("first run"):
         jax.clear_caches()
     began = time.process_time()
-    fwax.minimize(case.fun, fwax.Box(case.lower, case.upper), algorithm=solver, budget=case.budget, seed=seed)
+    box = fwax.Box(case.lower, case.upper, integer=case.integer)
+    fwax.minimize(case.fun, box, algorithm=solver, budget=case.budget, seed=seed)
     return time.process_time() - began
