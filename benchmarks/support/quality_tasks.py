@@ -95,6 +95,17 @@ def _calls(solver, case, seed):
     return on_host(solver, case, seed) if solver in SPECIAL_PEERS else int(result_of(solver, case, seed).nfev)
 
 
+def _least_nearly_feasible(solver, case, seed):
+    """As the saved peers were judged: the least value among the calls that miss no constraint by over 1e-5."""
+    seen = []
+    result_of(solver, case._replace(fun=lambda x: seen.append(x.copy()) or case.fun(x)), seed)
+    x = np.concatenate(seen)
+    misses = [function(x) for function in (case.constraints, case.equalities) if function]
+    misses += [-misses[-1]] if case.equalities else []
+    is_near = np.column_stack([np.zeros(len(x)), *misses]).max(axis=1) <= 1e-5
+    return float(np.nanmin(case.fun(x), where=is_near, initial=np.inf))
+
+
 def _calls_expecting_noise(solver, case, seed):
     return int(result_of(SHAPED, case, seed, noisy=solver == SHAPED).nfev)
 
@@ -112,7 +123,7 @@ def all_beds(nist_folder):
         "costly": Bed(_fixed(beds.bbob, 5, 100, 7), 5, saved="costly"),
         "rugged": Bed(_fixed(beds.rugged), 9, saved="rugged"),
         "tuning": Bed(_fixed(beds.tuning), 9, saved="tuning"),
-        "cutest": Bed(_fixed(beds.cutest, peers_results("cutest")["SLSQP"]), 1, saved="cutest"),
+        "cutest": Bed(_fixed(beds.cutest, peers_results("cutest")["SLSQP"]), 1, (), "cutest", _least_nearly_feasible),
         "costly_d10": Bed(_fixed(beds.bbob, 10, 200, 7), 5, ("COBYQA", "lq-CMA-ES")),
         "hybrid": Bed(_fixed(beds.hybrid), 5, saved="hybrid"),
         "off_centre": Bed(lambda run: beds.compositions_off_centre(FIRST_SEED + run), 5, saved="hybrid"),
