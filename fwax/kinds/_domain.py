@@ -14,7 +14,7 @@ from fwax._problems.task import OPEN_WIDTH
 
 # In widths: the coarsest grid of floats that a search can live with, and the distance that counts as none from 0.
 _COARSEST, _NEAR_ZERO = 1e-3, 1e-3
-_SMALL_START = 0.01
+_SMALL_START, _LENGTH_PER_SIZE = 0.01, 5.0
 _HAIR = 1e-5  # covers the rounding of a fixed variable's logarithm
 
 
@@ -120,6 +120,11 @@ class ScaledDomain:
             return self.box
         lower = jnp.maximum(self.lower, jnp.minimum(x - self.width / 2, self.upper - self.width))
         return ops.Domain(lower, jnp.minimum(lower + self.width, self.upper))
+
+    def lengths_at(self, x: jax.Array) -> jax.Array:
+        """The widths. But a variable that cannot change its sign is a magnitude, whose steps go with its size."""
+        is_magnitude = ((self.lower >= 0) | (self.upper <= 0)) & (x != 0)
+        return jnp.where(is_magnitude, jnp.minimum(_LENGTH_PER_SIZE * jnp.abs(x), self.width), self.width)
 
     def grown_for(self, x: jax.Array) -> "ScaledDomain":
         """Once a search has gone so far out that a width is lost in rounding, the distance is the new width.

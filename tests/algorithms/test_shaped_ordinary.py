@@ -70,6 +70,14 @@ def test_a_constraint_that_is_the_worst_of_several_is_as_good_as_nan_outside_it(
 
 
 @pytest.mark.slow
+def test_a_smooth_constraint_in_a_box_that_is_far_too_wide_is_not_taken_for_a_kink():
+    weights = np.array([4, 2.25, 1, 0.25])
+    terms = {"constraints": lambda x: weights @ (1 / x) - 0.04, "x0": np.ones(4), "budget": 500}
+    found = [solve(np.sum, [(1e-3, 3e5)] * 4, seed=seed, **terms).fun for seed in range(5)]
+    assert np.median(found) == pytest.approx(np.sqrt(weights).sum() ** 2 / 0.04, rel=1e-3)
+
+
+@pytest.mark.slow
 def test_there_is_no_cliff_past_sixty_variables():
     rng = np.random.default_rng(0)
     rows, answer, weights = rng.normal(size=(20, 100)), rng.uniform(-2, 2, 100), rng.uniform(1, 10, 100)

@@ -19,7 +19,7 @@ from fwax.kinds._gauss_newton.descent import (
     sparks_of,
     with_guide,
 )
-from fwax.kinds._gauss_newton.scouts import lengths_at, scouts
+from fwax.kinds._gauss_newton.scouts import scouts
 from fwax.kinds._kind import WIDE, Claim, Context, Kind, Proposal, Report, Sparks, Start
 
 # A probe's length as a share of a step's. Some descents take long ones, which see past ripples and steps.
@@ -89,7 +89,7 @@ class GaussNewton(Kind):
         (place, chance), best, settled = sparks.notes, context.best, jnp.minimum(state.settled, descent.value)
         start = jnp.where(best.value[0] < (1 - _SHARE_BEHIND) * settled, best.x[0], place)
         reach = jnp.where(chance < _LONG_REACH_CHANCE, _LONG_REACH, _REACH)
-        fresh = new_descent(start, lengths_at(start, domain), reach, context.residual_count, domain)
+        fresh = new_descent(start, domain.lengths_at(start), reach, context.residual_count, domain)
         has_predicted = state.has_predicted | _is_well_predicted(trial, state.descent)
         restarted = GaussNewtonState(fresh, 0 * idle, jnp.minimum(settled, best.value[0]), has_predicted)
         state = select(has_ended, restarted, GaussNewtonState(descent, idle, settled, has_predicted))

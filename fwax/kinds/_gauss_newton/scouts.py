@@ -11,7 +11,6 @@ _MAGNITUDE_CHANCE, _FEWEST_DECADES, _MOST_DECADES = 0.75, 2.0, 24.0
 _DEPTH_POWER = 6  # the higher it is, the rarer are many decades
 # The chance that a scout keeps much of the best point, and then each variable's chance of being drawn anew.
 _HOP_CHANCE, _REDRAW_CHANCE = 0.7, 0.4
-_LENGTH_PER_SIZE = 5.0
 
 
 def scouts(key: jax.Array, count: int, best: jax.Array, domain: ScaledDomain) -> jax.Array:
@@ -27,9 +26,3 @@ def scouts(key: jax.Array, count: int, best: jax.Array, domain: ScaledDomain) ->
     x = jnp.where((way < _MAGNITUDE_CHANCE) & (small >= lower) & (small <= upper) & ~domain.is_option[None], small, x)
     stays = (hop < _HOP_CHANCE) & (redrawn > jnp.maximum(_REDRAW_CHANCE, jnp.min(redrawn, axis=1, keepdims=True)))
     return jnp.where(stays, best[None], x)
-
-
-def lengths_at(x: jax.Array, domain: ScaledDomain) -> jax.Array:
-    """A variable that cannot change its sign is taken for a magnitude, whose steps go with its size."""
-    is_magnitude = ((domain.lower >= 0) | (domain.upper <= 0)) & (x != 0)
-    return jnp.where(is_magnitude, jnp.minimum(_LENGTH_PER_SIZE * jnp.abs(x), domain.width), domain.width)

@@ -38,7 +38,7 @@ _MOST_QUIET, _ROUNDING, _SHARE_OF_GAP = 3, 4, 1e-3
 _MOST_BLUR = 0.3  # the floats' spacing, in radii
 # A smooth constraint's error at the guide, as a share of its change over a radius, shrinks with the region. Between
 # two radii, in widths, its running mean over so many guides per variable, and so many more, may reach this much.
-_WIDEST_JUDGED, _NARROWEST_JUDGED, _JUDGED_GUIDES, _FEWEST_GUIDES, _MOST_ERROR = 0.03, 1e-6, 1, 10, 0.15
+_WIDEST_JUDGED, _NARROWEST_JUDGED, _JUDGED_GUIDES, _FEWEST_GUIDES, _MOST_ERROR = 0.003, 1e-6, 1, 10, 0.15
 _ALLOWANCE_PER_VARIABLE, _RESERVE_PER_VARIABLE, _NARROWEST = 30.0, 40.0, 0.15
 # While it leads it may overrun: to the end of a small budget, or else for a share of it while fits stay cheap.
 _SMALL_BUDGET, _OVERRUN_SHARE, _OVERRUN_WORK = 200, 0.12, 3e5
@@ -126,7 +126,7 @@ class Guided(Kind):
         blur = jnp.max(total(jnp.abs(plan.inverse) * domain.resolution(x[0])[None]))
         # A fit that overflowed ends here too, and the next start clears it away.
         settled = (quiet >= _MOST_QUIET) | ~(blur < _MOST_BLUR) | ~jnp.isfinite(plan.promise + jnp.trace(plan.doubt))
-        bend, error = _bend(plan), _error_after(state, sparks, domain)
+        bend, error = _bend(plan), _error_after(state, sparks, failed, domain)
         first_bend = jnp.where(had_model, state.first_bend, bend)
         misled = ((self.sharpest > 0) & (bend > self.sharpest * first_bend)) | (error > _MOST_ERROR)
         report = Report(settled | misled, settled, misled=misled, window=np.inf, allowance=_allowance(context))
@@ -236,16 +236,19 @@ def _bend(plan: Plan) -> jax.Array:
     return largest * jnp.sqrt(total((curvature / largest) ** 2))
 
 
-def _error_after(state: GuidedState, sparks: Sparks, domain: ScaledDomain) -> jax.Array:
-    """The running mean, with this guide's error in the constraints that held it back."""
+def _error_after(state: GuidedState, sparks: Sparks, failed: jax.Array, domain: ScaledDomain) -> jax.Array:
+    """The running mean, with this guide's error in the constraints that held it back, if it `failed`."""
     plan = state.plan
     if not plan.penalties.constraint_count:
         return state.error
     found, weights = table_of(sparks.outputs, sparks.live)[1:, 0], jnp.abs(plan.multipliers.table()[1:])
     errors = jnp.where(found < missing(found), jnp.abs(found - plan.expected.table()[1:]), 0)
     share = product(weights, errors) / (product(weights, plan.steepness.table()[1:]) + np.finfo(found.dtype).tiny)
-    radius = jnp.sqrt(jnp.max(total(plan.shape**2)))
+    # In a box that is far too wide, a smooth constraint such as 1 / x looks like a kink until the region has narrowed.
+    radius = jnp.sqrt(jnp.max(total(plan.shape**2))) / jnp.max(domain.lengths_at(state.x[0]) / domain.unit)
     is_judged = (plan.stride >= _SHORTEST_GUIDE) & (radius < _WIDEST_JUDGED) & (radius > _NARROWEST_JUDGED)
     is_judged &= True if sparks.foreign is None else ~sparks.foreign[0]
-    change = (jnp.minimum(share, 1) - state.error) / (_JUDGED_GUIDES * domain.dim + _FEWEST_GUIDES)
+    change = (jnp.where(failed, jnp.minimum(share, 1), 0) - state.error) / (
+        _JUDGED_GUIDES * domain.dim + _FEWEST_GUIDES
+    )
     return jnp.where(is_judged, state.error + change, state.error)
