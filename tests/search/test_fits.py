@@ -198,7 +198,7 @@ def test_open_bounds():
 def test_constraints(keyword):
     result = fit(budget=2_000, **{keyword: lambda p: p[0] + p[2] - 2.4})
     (height, rate), _ = optimize.curve_fit(lambda t, a, b: curve(t, a, b, 2.4 - a), T, Y, [2, 1.3])
-    assert result.feasible and result.x == pytest.approx([height, rate, 2.4 - height], rel=1e-4)
+    assert result.violation == 0 and result.x == pytest.approx([height, rate, 2.4 - height], rel=1e-4)
 
 
 @pytest.mark.slow

@@ -69,7 +69,7 @@ def test_only_a_light_objective_may_lose_xlas_optimisation(fun, is_light):
 
 
 def test_a_second_python_objective_compiles_nothing():
-    fwax.minimize(lambda x: float(x @ x), BOX, budget=100)
+    fwax.minimize(lambda x: float(x @ x), BOX, budget=200)
     with compilations() as compiled:
         result = fwax.minimize(lambda x: np.sum((x - 2) ** 2), [(-4, 9)] * 5, budget=900, seed=3)
     assert not compiled and result.x == pytest.approx(2, abs=1e-4)
