@@ -31,6 +31,11 @@ def reference(name):
     return path
 
 
+def usually_slow(names, quick):
+    """A test's parameters, of which only a few representatives are among the quick tests."""
+    return [pytest.param(name, marks=[] if name in quick else pytest.mark.slow) for name in names]
+
+
 def jax_sphere(x):
     return jnp.sum((x - 1.5) ** 2)
 

@@ -1,5 +1,6 @@
 """The other tests turn XLA's optimizations off, and would not notice a program on which those stall."""
 
+import pytest
 from helpers import start_python
 
 ONE_RUN = """
@@ -11,6 +12,7 @@ for name in ("ifwa-fs", "elite-fwa"):
 """
 
 
+@pytest.mark.slow
 def test_one_run_with_counted_masks_in_30_dimensions_compiles():
     process = start_python("-c", ONE_RUN)
     try:

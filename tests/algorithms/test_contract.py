@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY, Recorded, assert_same_result, compilations
+from helpers import KEY, Recorded, assert_same_result, compilations, usually_slow
 from scipy.optimize import LinearConstraint
 
 import fwax
@@ -40,7 +40,7 @@ def problem_of(kind):
     return fwax.Problem(landscape, fwax.Box(LOW, HIGH), args=(kind,))
 
 
-@pytest.fixture(params=ALL, scope="module")
+@pytest.fixture(params=usually_slow(ALL, ["gfwa", "bbfwa", "fwa"]), scope="module")
 def algorithm(request):
     return ALL[request.param]()
 

@@ -55,6 +55,7 @@ class Marker(kinds.Kind):
         return state, kinds.Report(ended=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind", [kinds.Gaussian(), kinds.Differential(), kinds.Axial(), kinds.Guided(), Climber()], ids=type
 )
@@ -107,6 +108,7 @@ class PinnedGaussian(kinds.Gaussian):
         return proposal._replace(x=proposal.x.at[:, 0].set(2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "chosen", [[PinnedGaussian()], [Marker(mark=2.0), kinds.Gaussian(share=0)]], ids=["subclass", "no share"]
 )
@@ -182,12 +184,14 @@ def test_a_wrong_answer_from_a_kind_is_named(method, answer, words):
         fwax.run(KEY, BOWL, fwax.ShapedFWA(kinds=[broken()]), 100)
 
 
+@pytest.mark.slow
 def test_the_defaults_own_list_gives_the_defaults_run(float64):
     listed = fwax.ShapedFWA(kinds=kinds.default(3))
     own, chosen = (fwax.run(KEY, fwax.Problem(jnp.sum, BOUNDS), each, 3_000) for each in (fwax.ShapedFWA(), listed))
     assert own.nit == chosen.nit and np.array_equal(own.x, chosen.x)
 
 
+@pytest.mark.slow
 def test_a_model_fills_its_batches_in_a_pure_run_unless_the_budget_is_small():
     algorithm = fwax.ShapedFWA(kinds=[kinds.Guided()])
     assert fwax.run(KEY, BOWL, algorithm, 600).nit == 99

@@ -53,6 +53,7 @@ def lucky(x, key):
     return jnp.sum((x - 1) ** 2) + 10 * jax.random.normal(key)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [MIRRORED, QUICK["algorithm"]], ids=["mirrored", "bbfwa"])
 def test_under_a_shared_key_the_true_mean_is_within_two_errors_19_times_in_20(algorithm):
     problem = fwax.Problem(lucky, PLANE, stochastic="shared", noisy=True)
@@ -77,6 +78,7 @@ def test_a_python_objective_gets_one_key_for_each_batch(way):
     assert sorted(np.unique(seen, return_counts=True)[1]) == [1, 10, 10, 10, 10]
 
 
+@pytest.mark.slow
 def test_the_size_of_the_chunks_changes_nothing():
     problem = fwax.Problem(loss, x0=first_weights(KEY), stochastic=True)
     whole, chunked = (
@@ -87,6 +89,7 @@ def test_the_size_of_the_chunks_changes_nothing():
     assert not np.allclose(whole.x["in"], first_weights(KEY)["in"], atol=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [fwax.ShapedFWA(batch_size=1_024), fwax.GuidedDescent(sparks=1_024)], ids=repr)
 def test_four_million_weights_in_batches_of_1024_hold_at_most_24_copies(algorithm):
     def train(x0):

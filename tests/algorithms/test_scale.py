@@ -4,16 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY, PLANE, QUICK, Recorded, jax_sphere
+from helpers import KEY, PLANE, QUICK, Recorded, jax_sphere, usually_slow
 
 import fwax
 
 PAPERS = [name for name in fwax.ALGORITHMS if name != "shaped"]
 X0, SCALE = np.array([2.0, -3.0]), np.array([0.01, 0.1])
-
-
-def usually_slow(names, quick):
-    return [pytest.param(name, marks=[] if name in quick else pytest.mark.slow) for name in names]
 
 
 @pytest.mark.parametrize("name", usually_slow(PAPERS, ["gfwa", "spso2011"]))
@@ -34,6 +30,7 @@ def test_a_scale_stands_in_for_bounds_and_may_be_far_too_small():
     assert result.x == pytest.approx(1e4 + 1.5, abs=0.01)
 
 
+@pytest.mark.slow
 def test_from_python_with_integers_walls_and_noise():
     fun = Recorded(lambda p: (p["n"] - 9) ** 2 - p["w"])
     bounds, start = {"n": fwax.Box(0, 50, integer=True), "w": (0, 1)}, {"x0": {"n": 3, "w": 0.95}, "scale": 0.1}
@@ -42,6 +39,7 @@ def test_from_python_with_integers_walls_and_noise():
     assert result.x["n"] == 9 and 0.99 < result.x["w"] <= 1
 
 
+@pytest.mark.slow
 def test_a_front_spreads_from_a_warm_start():
     fun = Recorded(lambda x: [x[0] ** 2, (x[0] - 2) ** 2])
     front = fwax.pareto(fun, [(-5, 5)], x0=[1], scale=0.05, algorithm=fwax.ParetoFWA(archive=10, sparks=10), budget=900)

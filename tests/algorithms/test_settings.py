@@ -64,6 +64,7 @@ def test_vmap_sweeps_a_number():
     assert shrinking < 1e-6 and never_shrinking > 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "algorithm",
     [

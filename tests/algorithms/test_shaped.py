@@ -97,6 +97,7 @@ def slack(x):
     return jnp.tile(x, 8) - np.linspace(1.5, 3, 64)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ON_A_SURFACE)
 def test_follows_an_equality(name):
     *_, ends, budget = ON_A_SURFACE[name]
@@ -107,6 +108,7 @@ def test_follows_an_equality(name):
         assert result.violation == 0 and result.fun < 1e-4
 
 
+@pytest.mark.slow
 def test_a_valley_that_runs_into_a_corner_is_no_trap():
     problem = fwax.Problem(lambda x: jnp.abs(x[0] + x[1] - 2) + 1e3 * jnp.abs(x[0] - x[1]), [(-5, 5)] * 2)
     assert fwax.run_many(KEY, problem, "shaped", 6_000, runs=20, x0=[5, 5]).fun.max() < 1e-6
@@ -128,6 +130,7 @@ def test_no_constant_overflows_with_millions_of_variables(noisy):
         assert jax.eval_shape(lambda: fwax.run(KEY, problem, "shaped", 99).x).shape == (4 * 10**6,)
 
 
+@pytest.mark.slow
 def test_follows_a_sharp_ridge_in_many_variables():
     """A firework that collapses on it ends above 100."""
     walls = np.random.default_rng(0).normal(size=(4, 64))
@@ -141,6 +144,7 @@ def test_diagonal_shape_learns_scales():
     assert fwax.run(KEY, problem, "shaped", 80_000, target=1e-6).fun < 1e-6
 
 
+@pytest.mark.slow
 def test_batch_size_sets_every_ask():
     search = fwax.AskTell([(-5, 5)] * 5, fwax.ShapedFWA(batch_size=51), budget=51 * 99)
     while not search.done:

@@ -43,6 +43,7 @@ def test_inequalities_that_contradict_each_other_slightly_are_a_failure():
     assert not transport(0, spare=-1e-6).success
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-9, 1e-19])
 def test_a_start_in_small_units_sets_the_scale(unit):
     times = np.linspace(0, 5 * unit, 50)

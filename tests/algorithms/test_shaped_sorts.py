@@ -21,6 +21,7 @@ def half_open(which):
     return fwax.Problem(far_off, [(None, None), (None, 5), (0, None), (-10, 10)], args=(which,))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("which", "budget"), [(0, 400), (1, 20_000)], ids=["smooth", "kinked"])
 def test_finds_an_optimum_far_from_x0(which, budget):
     for key in KEYS:
@@ -50,6 +51,7 @@ def under_noise(deviation, key, target, share=0.0, stiffness=1.0, algorithm="sha
     return fwax.run(key, problem, algorithm, 10_000, target=target)
 
 
+@pytest.mark.slow
 def test_averages_far_below_the_noise():
     assert np.median([np.sum((under_noise(1.0, key, -1e9).x - 1.5) ** 2) for key in KEYS]) < 0.03
 
@@ -58,6 +60,7 @@ def test_noise_that_fades_does_not_stop_the_descent():
     assert np.median([np.abs(under_noise(0.0, key, -1e9, 1.0, 1e6).x - 1.5).max() for key in KEYS]) < 1e-4
 
 
+@pytest.mark.slow
 def test_expecting_noise_costs_little_where_there_is_none():
     result = under_noise(0.0, KEY, 1e-8, algorithm=fwax.ShapedFWA(frugal=True))
     assert result.fun < 1e-8 and result.nfev < 60

@@ -61,6 +61,7 @@ def test_few_calls_tune_a_mixed_space_with_failures_and_repeat_no_point():
     assert result.fun < 0.02 and len(set(seen)) == 60
 
 
+@pytest.mark.slow
 def test_a_saved_search_keeps_its_surrogate_when_its_budget_grows(tmp_path):
     def go_on(search, calls):
         while search.result.nfev < calls:
@@ -75,6 +76,7 @@ def test_a_saved_search_keeps_its_surrogate_when_its_budget_grows(tmp_path):
     assert go_on(loaded, 2_000).result.fun < 1e-9
 
 
+@pytest.mark.slow
 def test_ripples_turn_a_small_budget_from_the_quadratic_to_the_surrogate():
     """A quadratic model alone settles in a ripple, at a median above 1."""
 

@@ -38,6 +38,7 @@ def test_inside_and_on_walls_under_jit_and_vmap(derivative, float64):
     assert found[1, 0, 1] == found[2, 1, 2] == 1
 
 
+@pytest.mark.slow
 def test_closures_logarithms_maxima_aux_and_second_derivatives(float64):
     def best(numbers):
         def fun(p):
@@ -55,6 +56,7 @@ def test_closures_logarithms_maxima_aux_and_second_derivatives(float64):
     np.testing.assert_allclose(jax.jacfwd(jax.jacfwd(best))(at), jax.hessian(exact)(at), atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "budget"),
     [
@@ -71,6 +73,7 @@ def test_no_regular_optimum_gives_nan(fun, budget):
     assert np.isnan(slope).all() and not np.isnan(value).any()
 
 
+@pytest.mark.slow
 def test_the_values_are_the_runs_own_and_float32_will_do():
     problem = fwax.Problem(coupled, PLANE, args=(0.7,))
     plain = fwax.run(KEY, problem, **SEARCH)
@@ -107,6 +110,7 @@ def by_telling(c):
     return optimizer.result(optimizer.tell(state, jax.vmap(coupled, (0, None))(optimizer.ask(state)[0], c))).x[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "search",
     [

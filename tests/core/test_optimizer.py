@@ -51,6 +51,7 @@ def two_wells(x):
     return jnp.stack([jax_sphere(x), jax_sphere(x + 2)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("algorithm", "fun"),
     [
@@ -69,6 +70,7 @@ def test_equals_run_under_vmap(algorithm, fun):
     assert (told.nfev == 203).all()
 
 
+@pytest.mark.slow
 def test_an_algorithm_of_ones_own_pauses_for_python_and_is_saved(tmp_path):
     search = fwax.AskTell(PLANE, Roundabout(), budget=41, seed=KEY)
     while not search.done:
@@ -78,6 +80,7 @@ def test_an_algorithm_of_ones_own_pauses_for_python_and_is_saved(tmp_path):
     np.testing.assert_allclose(search.result.x, fwax.run(KEY, fwax.Problem(jax_sphere, PLANE), Roundabout(), 41).x)
 
 
+@pytest.mark.slow
 def test_the_default_takes_constraints_in_a_loop_without_being_told_how_many():
     measured = {"constraints": lambda x: x - 1, "equalities": lambda x: x[0] - x[1]}
     told = loop(fwax.optimizer(PLANE, budget=30), jax_sphere, KEY, **measured)

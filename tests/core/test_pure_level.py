@@ -78,6 +78,7 @@ def test_importing_changes_no_setting_and_loads_no_extra():
     )
 
 
+@pytest.mark.slow
 def test_old_programs_are_released():
     def fun(x):
         return jnp.sum(x)

@@ -45,6 +45,7 @@ def test_float64_draws_use_all_their_bits(float64):
     assert stats.kstest(draws * 2**32 % 1, "uniform").pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_results_equal_those_with_jaxs_generator():
     problem = fwax.Problem(fwax.suites.classic(13, 3).fun, [(-5.12, 5.12)] * 30)
     fast, standard = (

@@ -56,6 +56,7 @@ def test_all_are_held_to_the_budget_and_the_box(tmp_path, algorithm, budget):
     assert len(points) == 2 * budget
 
 
+@pytest.mark.slow
 def test_constraints_maxima_and_known_optima(tmp_path):
     disc = fwax.Problem(jnp.sum, BOX, constraints=lambda x: x @ x - 1, maximize=True)
     never = fwax.Problem(lambda x: float(x[0]), BOX, constraints=lambda x: 3 - x[0])

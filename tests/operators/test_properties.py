@@ -70,6 +70,7 @@ def test_shares_sum_to_one_at_the_extremes(values):
         assert float(rule(jnp.array(values, np.float32)).sum()) == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_the_three_samplings_and_the_line_model():
     pool, domain = points([[0.0], [1], [8], [3], [9]], [0, 9, 1, 8, 2]), box(0, 9, 1)
     assert ops.elite_sample(KEY, pool, 3, "BST", domain).x.ravel().tolist() == [0, 8, 9]

@@ -63,6 +63,7 @@ print(together)
 """
 
 
+@pytest.mark.slow
 def test_one_two_and_eight_devices_agree():
     run_python("-c", ON_EIGHT_DEVICES)
 
@@ -72,10 +73,12 @@ def test_devices_train_a_network_as_one_does():
     run_python("-c", TRAINING_ON_THREE_DEVICES)
 
 
+@pytest.mark.slow
 def test_inside_a_users_mesh():
     run_python(Path(__file__).with_name("inside_meshes.py"))
 
 
+@pytest.mark.slow
 def test_under_jaxs_guards():
     problem, algorithm = fwax.Problem(jax_sphere, PLANE), QUICK["algorithm"]
     with jax.transfer_guard("disallow"):

@@ -37,7 +37,7 @@ CASES = [
     ("discrete", "bbfwa", False, False),
     ("discrete", "bbfwa", True, False),
     ("mixed", "front", False, False),
-    ("discrete", "default", False, False),
+    pytest.param("discrete", "default", False, False, marks=pytest.mark.slow),
 ]
 if RUNS := int(os.environ.get("FWAX_MODEL_RUNS", 0)):
     CASES = [c for c in itertools.product(SPACES, ALGORITHMS, *[(False, True)] * 2) if c[1:3] != ("front", True)]

@@ -34,6 +34,7 @@ def test_misuse_is_refused_and_changes_nothing():
         search.ask()
 
 
+@pytest.mark.slow
 def test_saving_at_every_moment_changes_nothing(tmp_path):
     bounds = {"x": fwax.Box(1e-3, 9, (2,), log=True), "kind": fwax.Choice(["a", None, (1, 2)])}
     options = {"algorithm": fwax.GPUFWA(fireworks=3, sparks=2, greedy_steps=2), "budget": 40, "maximize": True}
@@ -69,6 +70,7 @@ def test_code_is_not_stored_but_asked_for(tmp_path):
     assert finish(search, lambda wave: wave(0)).x is np.sin
 
 
+@pytest.mark.slow
 def test_measured_constraints():
     search = fwax.AskTell(BOX, budget=3_000)
     while not search.done:

@@ -9,6 +9,7 @@ from scipy.optimize import Bounds
 import fwax
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("budget", [1, 5, 101, 1003])
 @pytest.mark.parametrize("extras", [{}, {"constraints": lambda x: x[0] - 1, "polish": True}], ids=["plain", "both"])
 def test_calls_equal_nfev(budget, extras):
@@ -18,6 +19,7 @@ def test_calls_equal_nfev(budget, extras):
     assert extras or result.nfev == budget
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("bad", "where", "dtype"),
     [
@@ -43,11 +45,13 @@ def rescaled(x, offset, scale):
     return offset + scale * jax_sphere(x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("args", [(100.0, 1.0), (-166.0, 1.0), (0.0, 1e-12), (0.0, 1e12)])
 def test_offset_and_scale_do_not_matter(args):
     np.testing.assert_allclose(fwax.minimize(rescaled, BOX, args=args).x, 1.5, atol=5e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("bounds", "dtype", "expected"),
     [
@@ -115,6 +119,7 @@ def test_budget_may_be_typed_as_a_float():
     assert fwax.minimize(rescaled, BOX, args=(0.0, 1.0), budget=1e5).nfev == 100_000
 
 
+@pytest.mark.slow
 def test_integers_reach_their_ends_and_are_drawn_evenly():
     result = fwax.minimize(lambda n: n, fwax.Box(0, 1363, integer=True), maximize=True, budget=1_000)
     assert result.x == result.fun == 1363 and type(result.x) is int

@@ -65,6 +65,7 @@ def test_a_file_from_another_problem_is_left_alone(content, tmp_path):
     assert (tmp_path / "log").read_text() == content
 
 
+@pytest.mark.slow
 def test_a_log_finds_its_columns_after_a_first_failure(tmp_path):
     fun = Recorded(lambda x: [x[0], -x[0], x[1]])
     fwax.pareto(
@@ -91,6 +92,7 @@ fwax.minimize(fun, PLANE, log=sys.argv[1] + "/log", checkpoint=sys.argv[1] + "/r
 """
 
 
+@pytest.mark.slow
 def test_after_a_kill_nothing_is_lost_or_repeated(tmp_path):
     killed = start_python("-c", KILLED, tmp_path)
     killed.communicate()
@@ -124,6 +126,7 @@ def test_a_saved_search_takes_up_what_its_log_was_told_later(tmp_path):
 NEAR = 1.5 + 0.05 * np.random.default_rng(0).normal(size=(50, 5))
 
 
+@pytest.mark.slow
 def test_known_points_halve_the_defaults_calls():
     def valley(x):
         return float(np.sum(np.array([1, 3, 10, 30, 100]) * np.log1p((x - 1.5) ** 2)))

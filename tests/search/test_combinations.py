@@ -390,6 +390,7 @@ def test_a_told_point_that_the_algorithm_has_queued_again_cannot_be_taken_back(t
     assert point[0].tolist() in search.ask().tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [QUICK["algorithm"], FRONT["algorithm"]], ids=["bbfwa", "mofoa"])
 def test_each_discrete_point_is_called_once_however_many_are_out(algorithm):
     bounds, several = fwax.Box(0, 4, (3,), integer=True), algorithm is FRONT["algorithm"]
@@ -417,6 +418,7 @@ def test_the_first_value_and_every_costly_one_are_saved_at_once(tmp_path, monkey
     assert saved == [0, 1, 2, 3]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noisy", [False, True])
 def test_known_points_are_taken_in_once(noisy, tmp_path):
     points = np.random.default_rng(0).uniform(-5, 5, (30, 2))
@@ -440,6 +442,7 @@ def test_points_to_evaluate_are_ordinary_evaluations(tmp_path):
     assert failed.status == fwax.Status.FAILED and failed.nfev < 70
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bounds", [PLANE, fwax.Box(-5, 5, (2,), integer=True)], ids=["continuous", "discrete"])
 @pytest.mark.filterwarnings("ignore:tell. a point is near")
 def test_only_points_that_were_asked_for_cost_budget_on_load(bounds, tmp_path):
@@ -452,6 +455,7 @@ def test_only_points_that_were_asked_for_cost_budget_on_load(bounds, tmp_path):
     assert fwax.AskTell.load(tmp_path / "search").result.nfev == search.result.nfev == 19
 
 
+@pytest.mark.slow
 def test_a_long_log_is_resumed_and_known_in_bounded_memory(tmp_path, monkeypatch):
     """With every limit on memory made small, a log of 8 MB stands for one of any length."""
     for module, limit in (

@@ -93,6 +93,7 @@ def test_a_fixed_variable_has_no_error():
     assert result.x_error == pytest.approx([*np.sqrt(np.diag(covariance)), 0], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_nan_among_the_residuals_fails_the_point():
     assert_agrees_with_curve_fit(fit(lambda p: np.where((T > 3) & (p[0] > 3), np.nan, misfits(p))))
     assert_agrees_with_curve_fit(fit(lambda p: np.nan if p[1] > 3 else misfits(p)))
@@ -131,6 +132,7 @@ def test_an_interrupted_fit_resumes(keywords, tmp_path):
     assert len(second.points) == 260 and np.array_equal(result.residuals, misfits(result.x))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("asynchronous", [False, 3])
 def test_workers(asynchronous):
     with ThreadPoolExecutor(3) as pool:

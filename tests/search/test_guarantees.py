@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 from helpers import assert_same_result
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
@@ -79,6 +80,7 @@ runs = st.fixed_dictionaries(
 bad_shares = st.sampled_from([0, 30, 60])
 
 
+@pytest.mark.slow
 @seeded
 @given(
     runs,
@@ -103,6 +105,7 @@ def test_stops_and_crashes_change_nothing(run, bad_share, crashes, stops, thread
     assert_same_result(result, whole)
 
 
+@pytest.mark.slow
 @seeded
 @given(runs, bad_shares, st.integers(0, 40), st.randoms(use_true_random=False))
 def test_any_order_of_asking_and_telling_gives_the_same_search(run, bad_share, more, random):

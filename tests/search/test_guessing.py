@@ -84,6 +84,7 @@ def test_an_answer_that_plain_calls_deny_is_sought_again_from_python(tmp_path):
     assert_same_result(result, fwax.minimize(two_faced, PLANE, x0=[-4, 0], checkpoint=tmp_path / "run", **QUICK))
 
 
+@pytest.mark.slow
 def test_fronts_and_stochastic_objectives_are_checked_too():
     with pytest.warns(UserWarning, match="made from Python"):
         options = {"algorithm": fwax.MOFOA(archive=20, fireworks=4), "budget": 200, "x0": [-4, 0]}

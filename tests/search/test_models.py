@@ -70,6 +70,7 @@ def test_a_model_is_searched_and_the_search_goes_on_from_its_answer(make, fun, j
     assert fun(second.x) == pytest.approx(second.fun, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16, jnp.float16])
 def test_each_leaf_keeps_its_dtype(dtype):
     def fun(p):
@@ -107,6 +108,7 @@ def test_what_cannot_be_searched_is_blamed_on_x0(x0):
         fwax.Problem(sum, x0=x0)
 
 
+@pytest.mark.slow
 def test_the_pure_level_takes_models():
     start, algorithm = network(), DESCENT["algorithm"]
     problem = fwax.Problem(loss, x0=start, scale=jax.tree.map(lambda _: 0.1, start))

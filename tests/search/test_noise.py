@@ -18,6 +18,7 @@ def noisy_sphere(seed=0):
     return Recorded(lambda x: numpy_sphere(x) + rng.normal())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [fwax.GFWA(sparks=10), fwax.GuidedDescent(sparks=8)], ids=["gfwa", "descent"])
 def test_the_true_mean_is_within_two_errors_19_times_in_20(algorithm):
     def fun(x, key):
@@ -88,6 +89,7 @@ def test_only_nan_and_several_objectives():
         fwax.pareto(lambda x: x, PLANE, noisy=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("budget", [26, 30, 35, 40])
 def test_a_short_trial_does_not_take_an_untried_centre_on_trust(budget):
     rng = np.random.default_rng(0)

@@ -26,6 +26,7 @@ def test_numpy_objectives_never_see_a_tracer_and_keep_their_noise():
     assert {(type(x), x.dtype.name) for x in fun.points} == {(np.ndarray, "float64")} and len(set(fun.values)) == 3_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "compiled"),
     [
@@ -131,6 +132,7 @@ def test_an_objective_may_scribble_on_its_argument():
     np.testing.assert_allclose(result.x, 1.5, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("xp", [np, jnp])
 def test_every_kind_of_variable(xp):
     def fun(p):
@@ -147,6 +149,7 @@ def test_every_kind_of_variable(xp):
     assert result.x["rate"] == pytest.approx(1e-4, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "constraints",
     [
@@ -208,6 +211,7 @@ def test_ioh_counts_what_nfev_counts():
     assert result.fun == problem.state.current_best.y == pytest.approx(problem.optimum.y, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_tuning_a_scikit_learn_model():
     from sklearn import datasets, model_selection, svm
 

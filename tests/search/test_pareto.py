@@ -73,6 +73,7 @@ def test_jit_true_never_calls_the_objective_on_numbers():
     assert fwax.pareto(traced_only, [(0, 1)] * 2, jit=True, stochastic=True, **SMALL).fun.shape[1] == 2
 
 
+@pytest.mark.slow
 def test_eight_objectives_reach_the_front():
     def dtlz2(x):
         cosines, sines = jnp.cos(x[:7] * np.pi / 2), jnp.sin(x[:7] * np.pi / 2)

@@ -44,6 +44,7 @@ def hashed(x):
     return jax_sphere(x - (jnp.arange(3, 5) * 1103515245 % 7) / 7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "jit"),
     [
@@ -60,6 +61,7 @@ def test_other_ways_in_which_float64_changes_a_function(fun, jit):
     assert result.precision == "float32" and fun(result.x) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jit", ["auto", False])
 def test_constraints_fronts_and_callbacks_too(jit):
     seen = []
@@ -71,6 +73,7 @@ def test_constraints_fronts_and_callbacks_too(jit):
     np.testing.assert_allclose(front.fun[:, 0], [drawn(x) for x in front.x], rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fun",
     [
@@ -88,6 +91,7 @@ def test_float64_is_kept_where_the_function_is_the_same(fun, jit):
     assert jit or len(recorded.values) == result.nfev
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jit", ["auto", True, False])
 def test_a_fresh_key_keeps_float64_and_a_fixed_one_beside_it_does_not(jit):
     def noise(key):
@@ -145,6 +149,7 @@ def test_a_search_inside_an_objective_decides_for_itself():
     assert result.precision == "float64" and result.fun == numpy_sphere(result.x)
 
 
+@pytest.mark.slow
 def test_worker_processes_draw_what_the_caller_draws():
     with jax.threefry_partitionable(False):
         options = QUICK | {"budget": 40}
@@ -162,6 +167,7 @@ def decay_misfit(x):
     return jnp.sum((solution.ys - np.exp(-1.5)) ** 2)
 
 
+@pytest.mark.slow
 def test_a_diffrax_solve_is_compiled_and_each_failure_costs_one_evaluation(caplog):
     options = QUICK | {"budget": 200, "x0": [1.0], "catch": eqx.EquinoxRuntimeError}
     result = fwax.minimize(decay_misfit, [(0, 30)], **options)

@@ -109,6 +109,7 @@ def test_a_noisy_objective_resumes_unchanged_and_after_a_repair_on_trust(solve):
     assert solve(lambda x: noisy(x) + 1e-3, trust_checkpoint=True).nfev == 600
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sphere", [numpy_sphere, jax_sphere])
 @pytest.mark.parametrize("polish", [False, True])
 def test_extending_twice_adds_up(solve, sphere, polish):

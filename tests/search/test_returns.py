@@ -126,6 +126,7 @@ def test_keep_feasible_spares_the_objective(constraint):
     assert result.success and result.fun == pytest.approx(2, abs=0.05)
 
 
+@pytest.mark.slow
 def test_keep_feasible_ends_where_nothing_is_feasible_and_holds_for_fronts():
     nowhere = optimize.LinearConstraint([[1, 1]], ub=-11, keep_feasible=True)
     result = fwax.minimize(pytest.fail, PLANE, constraints=nowhere, algorithm=fwax.BBFWA(sparks=5_000), budget=5_000)

@@ -134,6 +134,7 @@ def test_a_vast_limit_draws_a_warning(limits, recwarn):
         fwax.AskTell([limits] * 2, algorithm="bbfwa")
 
 
+@pytest.mark.slow
 def test_an_objective_that_falls_for_ever_is_no_success():
     result = fwax.minimize(lambda x: float(x.sum()), x0=np.zeros(4), budget=3_000)
     assert result.status == fwax.Status.UNBOUNDED and not result.success and np.isfinite(result.x).all()

@@ -23,6 +23,7 @@ import fwax
 OPTIONS = {"algorithm": fwax.DynFWA(sparks=20), "budget": 120, "constraints": lambda x: x[..., 0] - 1}
 
 
+@pytest.mark.slow
 def test_processes_run_a_closure_elsewhere_with_the_same_result():
     parent = os.getpid()
 
@@ -108,6 +109,7 @@ class TwoArguments(Exception):
         super().__init__(f"solver failed with {code}: {detail}")
 
 
+@pytest.mark.slow
 def test_each_process_gets_the_objective_once_and_the_callers_settings(tmp_path, float64):
     rng, traces = np.random.default_rng(0), []
     square = jax.jit(lambda x: traces.append(1) or x @ x)
@@ -123,6 +125,7 @@ def test_each_process_gets_the_objective_once_and_the_callers_settings(tmp_path,
     assert {path.read_text() for path in tmp_path.glob("[0-9]*")} == {"+"}
 
 
+@pytest.mark.slow
 def test_a_process_executor_gets_the_objective_once_and_returns_any_exception(tmp_path):
     def fun(x, arrivals):
         if numpy_sphere(x) < 1e-3:
@@ -173,6 +176,7 @@ def has_ended(pid):
         return True
 
 
+@pytest.mark.slow
 def test_a_hang_a_death_and_an_exception_cost_one_evaluation_each(tmp_path):
     def first_time(name):
         with contextlib.suppress(FileExistsError), (tmp_path / name).open("x"):
@@ -197,6 +201,7 @@ def test_a_hang_a_death_and_an_exception_cost_one_evaluation_each(tmp_path):
     assert all(has_ended(int(path.stem)) for path in tmp_path.glob("*.pid"))
 
 
+@pytest.mark.slow
 def test_ctrl_c_ends_a_hung_worker_and_keeps_the_other_values(tmp_path):
     parent = os.getpid()
 
@@ -258,6 +263,7 @@ def test_options_that_need_others(options, message):
         fwax.minimize(numpy_sphere, PLANE, **options)
 
 
+@pytest.mark.slow
 def test_an_option_is_the_objectives_own_object_in_another_process():
     def identity(x):
         return x
@@ -276,6 +282,7 @@ def test_an_option_is_the_objectives_own_object_in_another_process():
     assert here.x == there.x and here.fun == there.fun < -14
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_a_forked_pool_serves_numpy_and_refuses_jax():

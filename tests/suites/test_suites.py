@@ -15,6 +15,7 @@ def values_of(problem, x):
     return np.asarray(jax.jit(jax.vmap(problem.fun))(x))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", [2, 10, 30, 50])
 def test_cec2013_matches_the_organisers_code(dim):
     official = np.load(reference("cec2013/reference.npz"))
