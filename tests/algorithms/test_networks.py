@@ -90,7 +90,9 @@ def test_the_size_of_the_chunks_changes_nothing():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("algorithm", [fwax.ShapedFWA(batch_size=1_024), fwax.GuidedDescent(sparks=1_024)], ids=repr)
+@pytest.mark.parametrize(
+    "algorithm", [fwax.ShapedFWA(batch_size=1_024), fwax.GuidedDescent(sparks=1_024)], ids=["default", "descent"]
+)
 def test_four_million_weights_in_batches_of_1024_hold_at_most_24_copies(algorithm):
     def train(x0):
         return fwax.run(KEY, fwax.Problem(lucky, x0=x0, stochastic="shared", noisy=True), algorithm, 4_096).x
