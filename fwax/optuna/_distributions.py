@@ -41,6 +41,12 @@ def at_share(distribution: BaseDistribution, share: float) -> float:
     return nearest(ranged, low * (high / low) ** share if ranged.log else low + share * (high - low))
 
 
+def share_of(distribution: FloatDistribution, number: float) -> float:
+    """The inverse of `at_share`, for a range with no steps."""
+    low, high, place = map(math.log if distribution.log else float, (distribution.low, distribution.high, number))
+    return (place - low) / (high - low)
+
+
 def covering(seen: Sequence[BaseDistribution]) -> BaseDistribution:
     """The latest of a parameter's distributions. If its range keeps changing, one that covers them all."""
     latest = seen[-1]

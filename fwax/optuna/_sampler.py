@@ -12,8 +12,9 @@ from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
 from fwax._base.checks import whole_number
+from fwax.optuna._branches import side_spark
 from fwax.optuna._distributions import at_share, covering, nearest
-from fwax.optuna._follower import Follower
+from fwax.optuna._follower import Follower, Numbers
 
 _FINISHED = TrialState.COMPLETE, TrialState.PRUNED, TrialState.FAIL
 
@@ -63,7 +64,7 @@ class Sampler(BaseSampler):
     ) -> dict[str, Any]:
         with self._lock:
             self._read(study, trial)
-            point = self._ask(study, trial, search_space) if search_space else None
+            point = self._points[trial.number] = self._ask(study, trial, search_space) if search_space else None
         return {name: self._value(trial, name, distribution, point) for name, distribution in search_space.items()}
 
     def sample_independent(
@@ -72,13 +73,14 @@ class Sampler(BaseSampler):
         """For a new parameter, a uniform value. For one whose range has moved, the nearest to the search's choice."""
         _require_one_objective(study)
         with self._lock:
-            point = None if self._follower is None else self._follower.asked.get(trial.number)
+            point = self._points.get(trial.number)
         return self._value(trial, param_name, param_distribution, point)
 
     def _forget(self, study_name: str | None) -> None:
         self._study_name, self._finished = study_name, dict[int, FrozenTrial]()
         self._distributions: dict[str, list[BaseDistribution]] = defaultdict(list)
         self._follower: Follower | None = None
+        self._points: dict[int, Numbers | None] = {}
 
     def _read(self, study: Study, trial: FrozenTrial) -> None:
         """Trials are kept, since Hyperband shows a sampler only one bracket's at a time."""
@@ -94,9 +96,11 @@ class Sampler(BaseSampler):
     def _ask(self, study: Study, trial: FrozenTrial, space: dict[str, BaseDistribution]) -> dict[str, float] | None:
         if len(self._finished) < self._startup:
             return None
+        sign, rng = -1 if study.direction == StudyDirection.MAXIMIZE else 1, self._random(trial, "")
+        if point := side_spark(self._finished.values(), sign, trial.number, rng):
+            return point
         if self._follower is None or not self._follower.can_follow(space, self._finished):
-            sign = -1 if study.direction == StudyDirection.MAXIMIZE else 1
-            seed = int(self._random(trial, "").integers(2**63))
+            seed = int(rng.integers(2**63))
             self._follower = Follower(space, self._finished, sign, self._planned, seed)
         self._follower.catch_up(self._finished)
         return self._follower.ask(trial.number)

@@ -117,7 +117,7 @@ def test_parameters_that_only_some_trials_have_and_ranges_that_move():
         low = trial.suggest_float("low", 0, 5)
         return (low - 2) ** 2 + (trial.suggest_float("high", low, 10) - 7) ** 2
 
-    study = study_of(60, pruner=optuna.pruners.HyperbandPruner(max_resource=9))
+    study = study_of(60, pruner=optuna.pruners.HyperbandPruner(max_resource=9), study_name="brackets follow the name")
     study.optimize(objective, n_trials=60)
     assert study.best_value < 0.05
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwax._algorithms.interface.settings import number, size
+from fwax._base.types import PyTree
 from fwax.kinds._domain import ScaledDomain
 from fwax.kinds._kind import Claim, Context, Kind, Proposal, Report, Sparks, Start
 from fwax.kinds._surrogate.process import Process, covariances, first_logs, fit, next_logs, predict, warped
@@ -92,7 +93,7 @@ def _search(key: jax.Array, bound: Callable[[jax.Array], jax.Array], parents: ja
     """The sparks with the lowest bounds, from several rounds of explosions on the model."""
     count = max(_SPARKS, context.batch_size)
 
-    def explode(carry: tuple[jax.Array, ...], key: jax.Array) -> tuple[tuple[jax.Array, ...], None]:
+    def explode(carry: PyTree, key: jax.Array) -> tuple[PyTree, None]:
         parents, x, bounds = carry
         sparks = _sparks(key, parents[np.arange(count) % _PARENTS], context.domain)
         x, bounds = jnp.concatenate([sparks, x]), jnp.concatenate([bound(sparks), bounds])
