@@ -11,7 +11,7 @@ import numpy as np
 _MARGIN, _ROUNDING_MARGINS = 1e-4, 4  # in radii, and in roundings
 # A force is vast if it is so many times all forces together. A limit is near within so many margins.
 _VAST, _NEAR = 100, 10
-_FORGIVEN_ROUNDINGS = 16
+_FORGIVEN_ROUNDINGS, _NEARNESS_POWER = 16, 0.7
 
 
 def margins(steepness: jax.Array, rounding: jax.Array) -> jax.Array:
@@ -35,6 +35,12 @@ def pinched_after(pinched: jax.Array, opposed: jax.Array, values: jax.Array, mar
     return (pinched & ~has_room) | (opposed & (jnp.abs(values) <= _NEAR * margin))
 
 
-def slack_of(pinched: jax.Array, rounding: jax.Array) -> jax.Array:
-    """What rounding may do to each constraint that is pinched, and 0 for the others."""
-    return jnp.where(pinched, _FORGIVEN_ROUNDINGS * rounding + np.finfo(rounding.dtype).tiny, 0)
+def slack_of(pinched: jax.Array, rounding: jax.Array, values: jax.Array) -> jax.Array:
+    """What rounding may do to each constraint that is pinched, and 0 for the others.
+
+    The `rounding` is that of a point where the constraints have these `values`. Far from the edge it may be vastly
+    larger than on it, so that next to nothing is forgiven from there.
+    """
+    floats, slack = np.finfo(rounding.dtype), _FORGIVEN_ROUNDINGS * rounding
+    is_near = jnp.abs(values) * float(floats.eps) ** _NEARNESS_POWER <= slack
+    return jnp.where(pinched, jnp.where(is_near, slack, 0) + floats.tiny, 0)

@@ -115,8 +115,9 @@ class Tangential(Kind):
         arc = _rounded(state.centre[None] + steps * domain.width[None], jnp.where(lengths < 1, draws[1:], 0.5), domain)
         is_measuring, searched = state.phase == _MEASURING, jnp.where(state.phase == _TRYING, 1, _SEARCH_SPARKS)
         x = jnp.where(is_measuring, _differences(draws, state, domain), arc)
-        slack = slack_of(state.aim.pinched.table()[1:], _rounding(state, domain))[: context.constraint_counts[0]]
-        return Proposal(x, wanted=jnp.where(is_measuring, jnp.sum(~state.measured), searched), slack=slack)
+        slack = slack_of(state.aim.pinched.table()[1:], _rounding(state, domain), state.level.table()[1:])
+        wanted = jnp.where(is_measuring, jnp.sum(~state.measured), searched)
+        return Proposal(x, wanted=wanted, slack=slack[: context.constraint_counts[0]])
 
     def tell(self, state: TangentialState, sparks: Sparks, context: Context) -> tuple[TangentialState, Report]:
         table, phase = table_of(sparks.outputs, sparks.live), state.phase

@@ -43,6 +43,22 @@ def test_inequalities_that_contradict_each_other_slightly_are_a_failure():
     assert not transport(0, spare=-1e-6).success
 
 
+@pytest.mark.parametrize("kind", [fwax.kinds.Guided(), pytest.param(fwax.kinds.Tangential(), marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("quantity", "side", "sign"),
+    [(lambda x: x**-3.0, (1e-9, 5), 1), (lambda x: 1e-10 * np.expm1(x / 0.026), (0, 5), -1), (np.exp, (-60, 60), -1)],
+)
+def test_a_band_is_not_forgiven_the_rounding_of_vast_values_elsewhere(kind, quantity, side, sign):
+    def run(low, high, seed):
+        limits = {"constraints": lambda x: [quantity(x[0]) - high, low - quantity(x[0])], "budget": 300}
+        return solve(lambda x: sign * x[0], [side], algorithm=fwax.ShapedFWA(kinds=[kind]), seed=seed, **limits)
+
+    for seed in range(4):
+        result = run(1, 2, seed)
+        assert not result.success or 1 - 1e-9 <= quantity(result.x[0]) <= 2 + 1e-9
+        assert not run(2, 1, seed).success
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-9, 1e-19])
 def test_a_start_in_small_units_sets_the_scale(unit):

@@ -104,7 +104,7 @@ class Guided(Kind):
         """The star, until there is a model. Then the guide, and sparks where the model is least sure."""
         plan, domain, count = state.plan, context.domain, context.batch_size
         draws = jax.random.uniform(key, (count, domain.dim), np.float32).astype(domain.dtype)
-        guides, has_model = (plan.stride >= _SHORTEST_GUIDE) | _misses_a_pinch(state), plan.stride >= 0
+        guides, has_model = (plan.stride >= _SHORTEST_GUIDE) | _misses_a_pinch(state, context), plan.stride >= 0
         sparks = jnp.where((np.arange(count) == 0)[:, None] & guides, plan.guide[None], _probes(draws, state, domain))
         star = _star(draws, Start(plan.guide, jnp.diagonal(plan.shape)), context.used - state.opened, domain)
         probes = jnp.maximum(_probes_wanted(context), (state.failed & _is_unsure(plan) & guides).astype(np.int32))
@@ -212,10 +212,11 @@ def _growth(plan: Plan, gain: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jnp.where(failed, shrunk, jnp.maximum(grown, _LEAST_AFTER_GAIN)), failed
 
 
-def _misses_a_pinch(state: GuidedState) -> jax.Array:
+def _misses_a_pinch(state: GuidedState, context: Context) -> jax.Array:
     """Only a guide can land where there is no interior, so it is then worth evaluating however short."""
-    slack = state.plan.slack.constraints
-    return jnp.any((slack > 0) & (jnp.abs(state.outputs.constraints[0]) > slack))
+    slack, values = state.plan.slack.constraints, state.outputs.constraints[0]
+    is_unforgiven = (values > 0) & (context.best.value[0] > state.outputs.fun[0])
+    return jnp.any((slack > 0) & ((jnp.abs(values) > slack) | is_unforgiven))
 
 
 def _is_unsure(plan: Plan) -> jax.Array:

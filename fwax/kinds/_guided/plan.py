@@ -23,6 +23,7 @@ _TURN, _MOST_LOG_STIFFNESS, _LEAST_STIFFNESS = 0.05, 4, 1e-6
 # A value so many times as steep as the median counts half, and one so many times beyond that is left out.
 _OUTLIER, _CLIFF = 100, 1e3
 _PENALTY_MARGIN = 1.3  # over a constraint's Lagrange multiplier
+_ACROSS = 0.1  # the least cosine between a step and a constraint's slope, if it is to measure that slope
 _FIXED_PRECISION, _FARTHEST = 1e3, 1e8
 
 
@@ -73,7 +74,8 @@ def next_plan(plan: Plan, growth: jax.Array, x: jax.Array, outputs: Outputs, con
     reach = jnp.sqrt(total(plan.shape**2))
     walls, growth = plan.shape / reach[:, None], jnp.minimum(growth, _WIDEST * jnp.max(domain.room / reach))
     plan = plan._replace(shape=plan.shape * growth, inverse=plan.inverse / growth)
-    models, doubt = _models(x, outputs.table(), plan, plan.curvature.table() * growth**2, domain)
+    s = in_region(x, centre, plan, domain)
+    models, doubt = _models(s, outputs.table(), plan, plan.curvature.table() * growth**2, domain)
 
     limits, curvature, steepness = None, models.curvature[0], jnp.abs(models.slope[0])
     if outputs.constraint_count:
@@ -91,7 +93,8 @@ def next_plan(plan: Plan, growth: jax.Array, x: jax.Array, outputs: Outputs, con
     expected = models.at(step.s)
     if outputs.constraint_count:
         now = pinched_after(pinched, step.opposed, expected[1:], margin)
-        tables = step.multipliers, slack_of(now, rounding), expected[1:], rises
+        rounding *= _share_borne_out(constraints.slope, s, outputs.table()[1:])
+        tables = step.multipliers, slack_of(now, rounding, constraints.level), expected[1:], rises
         found, slack, at_guide, rise = (like(jnp.pad(table, (1, 0))) for table in tables)
         # The vast forces that show a pinch say nothing of what a constraint costs.
         weighed = plan._replace(multipliers=found, penalties=raised_penalties(plan.penalties, found))
@@ -115,10 +118,9 @@ def next_plan(plan: Plan, growth: jax.Array, x: jax.Array, outputs: Outputs, con
 
 
 def _models(
-    x: jax.Array, table: jax.Array, plan: Plan, curvature: jax.Array, domain: ScaledDomain
+    s: jax.Array, table: jax.Array, plan: Plan, curvature: jax.Array, domain: ScaledDomain
 ) -> tuple[Quadratics, jax.Array]:
     """The objective's model, less its value at the best point, and then the constraints'."""
-    s = in_region(x, x[0], plan, domain)
     present, level = table < missing(table), table[:, 0]
     if len(table) > 1:  # the best point may have no objective, where a constraint kept it from being called
         level = jnp.where(present[:, 0], level, jnp.min(jnp.where(present, table, missing(table) ** 0.5), axis=1))
@@ -137,6 +139,14 @@ def _models(
         limits, _ = fit(s, rises[1:], present[1:].all(axis=0).astype(s.dtype), curvature[1:], flat)
         models = jax.tree.map(lambda *parts: jnp.concatenate(parts), models, limits)
     return models._replace(level=jnp.pad(level[1:], (1, 0))), doubt
+
+
+def _share_borne_out(slopes: jax.Array, s: jax.Array, table: jax.Array) -> jax.Array:
+    """The least share of each model's slope that a point across the edge shows. One vast value inflates a slope."""
+    expected = jnp.abs(product(slopes, s.T))
+    is_across = expected > _ACROSS * jnp.sqrt(total(slopes**2))[:, None] * jnp.sqrt(total(s * s))[None]
+    shares = jnp.abs(table - table[:, :1]) / jnp.where(is_across, expected, 1)
+    return jnp.min(jnp.where(is_across & (table < missing(table)), shares, 1), axis=1, initial=1)
 
 
 def raised_penalties(penalties: Outputs, multipliers: Outputs) -> Outputs:
