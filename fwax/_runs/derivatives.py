@@ -21,6 +21,7 @@ from fwax._runs.result import Result
 # The answer must be this near to the optimum, as a share of the box, and Newton's steps must shrink this fast.
 _NEAR, _CONTRACTION = 0.05, 0.3
 _ROUNDINGS = 32
+_JITTER = 1e-6  # a rise in value that is no step, as a share of the least rise across the box
 
 
 class _Optimum(NamedTuple):
@@ -81,8 +82,12 @@ def _without_logarithms(problem: Problem) -> Problem:
     return with_task(problem, replace(task, space=replace(task.space, variables=variables)))
 
 
+def _value(problem: Problem, x: jax.Array) -> jax.Array:
+    return task_of(problem).sign * traced_outcome(problem, x[None], None).fun[0]
+
+
 def _slope(problem: Problem, x: jax.Array) -> jax.Array:
-    return task_of(problem).sign * jax.grad(lambda x: traced_outcome(problem, x[None], None).fun[0])(x)
+    return jax.grad(lambda x: _value(problem, x))(x)
 
 
 def _examined(problem: Problem, found: jax.Array, width: jax.Array) -> _Optimum:
@@ -116,5 +121,9 @@ def _examined(problem: Problem, found: jax.Array, width: jax.Array) -> _Optimum:
     )
     is_inside = (jnp.abs(first) <= near) & (jnp.abs(x - domain.clip(x)) <= rounding)
     is_pressed = (domain.width == 0) | (jnp.where(on_lower, slope, -slope) >= 0)
-    is_regular = is_strict & is_smooth & jnp.all(jnp.where(free, is_inside, is_pressed))
+    # Slopes cannot see a step, or a region of NaN, that kept the search from where they lead. The values can.
+    value, jitter = _value(problem, found), _JITTER * jnp.min(jnp.where(free, (width / unit) ** 2, np.inf))
+    largest_term = jnp.abs(value) + jnp.sum(jnp.where(free, (x / unit) ** 2, 0))
+    is_reached = _value(problem, x) <= value + jnp.where(jnp.any(free), jitter, 0) + _ROUNDINGS * eps * largest_term
+    is_regular = is_strict & is_smooth & is_reached & jnp.all(jnp.where(free, is_inside, is_pressed))
     return _Optimum(jnp.where(is_regular, x, start), on_lower, on_upper, is_regular)

@@ -65,8 +65,11 @@ def test_closures_logarithms_maxima_aux_and_second_derivatives(float64):
         (lambda x, c: jnp.sum(jnp.floor(x - c) ** 2), 6_000),
         (lambda x, c: jnp.sum((x - c) ** 2) + jnp.nan, 6_000),
         (lambda x, c: jnp.sum((x - c) ** 2), 2),
+        (lambda x, c: jnp.sum((x - c) ** 2) + 5 * (x[0] > 0.99), 6_000),
+        (lambda x, c: jnp.sum((x - 1.05) ** 2) + 5 * (x[0] > c), 6_000),
+        (lambda x, c: jnp.where(x[0] > 0.95, jnp.nan, jnp.sum((x - c) ** 2)), 6_000),
     ],
-    ids=["singular", "kink", "steps", "nan", "cut short"],
+    ids=["singular", "kink", "steps", "nan", "cut short", "a step in the way", "a moving step", "nan in the way"],
 )
 def test_no_regular_optimum_gives_nan(fun, budget):
     value, slope = jax.jvp(lambda c: answer_of(fwax.Problem(fun, PLANE, args=(c,)), budget=budget), (1.0,), (1.0,))
