@@ -58,9 +58,30 @@ def is_float_array(leaf: PyTree) -> bool:
 
 def is_model(node: object) -> bool:
     """Whether this is a pytree from equinox or flax, or any other that can be called."""
-    packages = (kind.__module__.partition(".")[0] for kind in type(node).__mro__)
-    is_candidate = callable(node) or any(package in _MODEL_LIBRARIES for package in packages)
+    is_candidate = callable(node) or any(_package(kind) in _MODEL_LIBRARIES for kind in type(node).__mro__)
     return is_candidate and not jax.tree_util.all_leaves([node])
+
+
+def is_library_layer(node: object) -> bool:
+    """Whether this is one of equinox's or flax's own layers, whose Python numbers are settings."""
+    return callable(node) and _package(type(node)) in _MODEL_LIBRARIES
+
+
+def tied_parameters(model: PyTree) -> list[str]:
+    """The first two places in a flax model that hold one and the same parameter. A pytree cannot keep that tie."""
+
+    def is_variable(node: object) -> bool:
+        return any(kind.__name__ == "Param" and _package(kind) == "flax" for kind in type(node).__mro__)
+
+    places: dict[int, list[str]] = {}
+    for path, node in jax.tree.leaves_with_path(model, is_leaf=is_variable):
+        if is_variable(node):
+            places.setdefault(id(node), []).append(jax.tree_util.keystr(path))
+    return next((found[:2] for found in places.values() if len(found) > 1), [])
+
+
+def _package(kind: type) -> str:
+    return kind.__module__.partition(".")[0]
 
 
 def is_never_searched(leaf: PyTree) -> bool:

@@ -9,7 +9,15 @@ import numpy as np
 from fwax._base.checks import warn
 from fwax._base.pytrees import keeping_order
 from fwax._base.types import Bounds, DType, Point, PyTree
-from fwax._problems.models import Held, is_array, is_float_array, is_model, is_never_searched
+from fwax._problems.models import (
+    Held,
+    is_array,
+    is_float_array,
+    is_library_layer,
+    is_model,
+    is_never_searched,
+    tied_parameters,
+)
 from fwax._problems.variables import Box, as_numbers, with_leaf_dtype
 
 
@@ -17,6 +25,11 @@ def open_bounds(x0: Point, dtype: DType | None) -> tuple[Bounds, DType | None]:
     """Bounds with no limits in the structure of `x0`, and the search's dtype. A list of numbers counts as one array."""
     if x0 is None:
         raise ValueError("without bounds, fwax needs x0 to start from; give one or both")
+    if tied := tied_parameters(x0):
+        warn(
+            f"x0{tied[0]} and x0{tied[1]} are one parameter, but are searched as two. To keep them tied, take x0 "
+            "from nnx.split(model, nnx.Param, ...), and call nnx.merge inside the objective"
+        )
     x0 = keeping_order(x0.to_numpy() if hasattr(x0, "to_numpy") else x0)
     arrays = [leaf for leaf in jax.tree.leaves(x0, is_leaf=_is_nested_numbers) if is_float_array(leaf)]
     precision = _precision(arrays, is_tree=not is_array(x0)) if dtype is None else dtype
@@ -30,7 +43,7 @@ def open_bounds(x0: Point, dtype: DType | None) -> tuple[Bounds, DType | None]:
         return with_leaf_dtype(variable, leaf.dtype.name if is_kept else "any" if in_model and is_array(leaf) else "")
 
     def read(path: jax.tree_util.KeyPath, node: PyTree) -> Bounds:
-        if is_model(node) and any(map(is_float_array, jax.tree.leaves(node))):
+        if is_model(node) and (is_library_layer(node) or any(map(is_float_array, jax.tree.leaves(node)))):
             return jax.tree.map_with_path(
                 lambda rest, leaf: box(path + rest, leaf, True) if _is_parameter(leaf) else Held(leaf),
                 keeping_order(node),

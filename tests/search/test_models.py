@@ -168,3 +168,16 @@ def test_narrow_leaves_keep_their_dtype_inside_bounds(dtype):
     bounds, start = {"w": fwax.Box(0.3, 0.7, (2,)), "b": (-1, 1)}, {"w": jnp.full(2, 0.5, dtype), "b": 1.0}
     result = fwax.minimize(fun, bounds, x0=start, **QUICK)
     assert result.fun == fun(result.x) < -0.38
+
+
+def test_a_layers_settings_are_held_when_it_stands_alone():
+    assert fwax.Problem(lambda p: p["gain"].sum(), x0={"gain": jnp.ones(2), "drop": eqx.nn.Dropout(0.3)}).dim == 2
+
+
+def test_tied_parameters_draw_a_warning_whose_cure_keeps_the_tie():
+    module = Flaxen(nnx.Rngs(0))
+    module.again = module.linear
+    with pytest.warns(UserWarning, match="one parameter, but are searched as two.*nnx.split"):
+        fwax.Problem(nnx_loss, x0=module)
+    untied = fwax.Problem(nnx_loss, x0=Flaxen(nnx.Rngs(0)))
+    assert fwax.Problem(lambda _: 0.0, x0=nnx.split(module, nnx.Param, ...)[1]).dim == untied.dim
