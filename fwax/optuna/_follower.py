@@ -16,6 +16,7 @@ from fwax.optuna._distributions import at_share, holds, variable_of
 Numbers = dict[str, float]
 Trials = Mapping[int, FrozenTrial]
 _LEAST_BUDGET, _USUAL_BUDGET = 10, 100
+_MOST_REPEATS = 10  # in a row, after which the trial is uniform
 
 
 class Follower:
@@ -47,25 +48,37 @@ class Follower:
     def catch_up(self, finished: Trials) -> None:
         for number in sorted(finished.keys() - self._taken):
             self._taken.add(number)
-            value, limits = self._outcome(finished[number], finished)
-            constraints = [limits] if self._constraints else None
             if number in self.asked:
-                self._search.tell([value], constraints=constraints, points=[self.asked.pop(number)])
+                self._tell(self.asked.pop(number), finished[number], finished)
             elif (point := self._point_of(finished[number])) is not None:
                 # Another job's point may be near one of ours, or repeat it with another value. Neither is a mistake.
                 with warnings.catch_warnings(action="ignore"), contextlib.suppress(ValueError):
-                    self._search.tell([value], constraints=constraints, points=[point])
+                    self._tell(point, finished[number], finished)
 
-    def ask(self, number: int) -> Numbers | None:
-        """A point for this trial, or None if a discrete space has none left."""
-        if number not in self.asked:
-            if not (points := self._search.ask(1)) and self._search.result.nfev + len(self.asked) >= self._budget:
-                self._budget *= 2
-                self._search.extend(self._budget)
-                points = self._search.ask(1)
-            if points:
-                self.asked[number] = points[0]
+    def ask(self, number: int, finished: Trials) -> Numbers | None:
+        """A point for this trial, or None if a discrete space has none left.
+
+        A point that differs from a complete trial only in parameters that the trial did not use gets its value at once.
+        """
+        for _ in range(_MOST_REPEATS):
+            if number in self.asked or (point := self._next_point()) is None:
+                break
+            if twin := next((trial for trial in finished.values() if _repeats(point, trial)), None):
+                self._tell(point, twin, finished)
+            else:
+                self.asked[number] = point
         return self.asked.get(number)
+
+    def _next_point(self) -> Numbers | None:
+        if not (points := self._search.ask(1)) and self._search.result.nfev + len(self.asked) >= self._budget:
+            self._budget *= 2
+            self._search.extend(self._budget)
+            points = self._search.ask(1)
+        return points[0] if points else None
+
+    def _tell(self, point: Numbers, trial: FrozenTrial, finished: Trials) -> None:
+        value, limits = self._outcome(trial, finished)
+        self._search.tell([value], constraints=[limits] if self._constraints else None, points=[point])
 
     def _point_of(self, trial: FrozenTrial) -> Numbers | None:
         """None for a trial that lies outside the space. A parameter that it did not have gets its middle value."""
@@ -99,6 +112,12 @@ def _is_overruled(trial: FrozenTrial, asked: Numbers) -> bool:
         name in asked and holds(trial.distributions[name], asked[name]) and not _are_close(number, asked[name])
         for name, number in numbers_of(trial).items()
     )
+
+
+def _repeats(point: Numbers, trial: FrozenTrial) -> bool:
+    if trial.state != TrialState.COMPLETE or not trial.params.keys() < point.keys():
+        return False
+    return all(point[name] == number for name, number in numbers_of(trial).items())
 
 
 def _are_close(first: float, second: float) -> bool:

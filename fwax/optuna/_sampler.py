@@ -103,7 +103,7 @@ class Sampler(BaseSampler):
             seed = int(rng.integers(2**63))
             self._follower = Follower(space, self._finished, sign, self._planned, seed)
         self._follower.catch_up(self._finished)
-        return self._follower.ask(trial.number)
+        return self._follower.ask(trial.number, self._finished)
 
     def _value(
         self, trial: FrozenTrial, name: str, distribution: BaseDistribution, point: dict[str, float] | None

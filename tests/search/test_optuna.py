@@ -146,3 +146,18 @@ def test_what_it_cannot_do_is_refused_by_name():
         study_of(directions=["minimize"] * 2).optimize(lambda trial: (mixed(trial), 0), n_trials=1)
     with pytest.raises(ValueError, match="n_trials"):
         fwax.optuna.Sampler(n_trials=0)
+
+
+@pytest.mark.slow
+def test_a_point_that_differs_only_in_unused_parameters_is_not_tried():
+    """A uniform trial, which follows ten such points in a row, can still repeat one by chance."""
+
+    def objective(trial):
+        if trial.suggest_categorical("model", ["tree", "line"]) == "tree":
+            return abs(trial.suggest_int("depth", 1, 30) - 7) / 10
+        return 1 + trial.suggest_float("rate", 0, 1)
+
+    study = study_of(30)
+    study.optimize(objective, n_trials=30)
+    guided = [str(trial.params) for trial in study.trials[6:]]
+    assert len(set(guided)) >= len(guided) - 3 and study.best_value == 0
