@@ -1,4 +1,7 @@
-"""Runs the default algorithm's variants on small beds, and counts the runs that each part wins and loses."""
+"""Runs the default algorithm's variants on small beds, and counts the runs that each part wins and loses.
+
+It decides which parts stay, so it uses the seeds and instances that are for tuning.
+"""
 
 from collections import defaultdict
 
@@ -15,8 +18,9 @@ DIM = 10
 VARIANTS = variants(DIM)
 # Name: the bed, and the error under which runs tie.
 BEDS = {
-    "BBOB": (tasks.bbob(DIM, [200, 10_000], 2), beds.SOLVED),
-    "CEC 2013": (tasks.cec2013(DIM, 3), beds.SOLVED),
+    "BBOB": (tasks.bbob(DIM, [2_000, 10_000], 8, first_instance=1), beds.SOLVED),
+    "CEC 2014": (tasks.Bed(lambda _: list(beds.hybrid())[:6], 12), beds.SOLVED),
+    "CEC 2013": (tasks.cec2013(DIM, 7), beds.SOLVED),
 }
 
 
@@ -27,7 +31,7 @@ def _ledger():
 def run():
     for name, (bed, _) in BEDS.items():
         for part, algorithm in VARIANTS.items():
-            tasks.measure(bed, algorithm, _ledger(), f"{part}/{name}")
+            tasks.measure(bed, algorithm, _ledger(), f"{part}/{name}", first_seed=0)
 
 
 def _won_and_lost(with_part, without):

@@ -74,10 +74,10 @@ def cec2013(dim, runs, peers=()):
     return Bed(_fixed(cases), runs, peers, solve=solve)
 
 
-def bbob(dim, budgets, runs, peers=(), solve=on_host):
+def bbob(dim, budgets, runs, peers=(), solve=on_host, first_instance=101):
     def cases(run):
         for budget in budgets:
-            for number, case in enumerate(beds.bbob(dim, budget, 101 + run), 1):
+            for number, case in enumerate(beds.bbob(dim, budget, first_instance + run), 1):
                 yield case._replace(name=str(number))
 
     return Bed(cases, runs, peers, solve=solve)
@@ -155,12 +155,12 @@ def all_beds(nist_folder):
     }
 
 
-def measure(bed, solver, ledger, label):
+def measure(bed, solver, ledger, label, first_seed=FIRST_SEED):
     """Add to the ledger, under `label`, each case that it lacks."""
     for cases in zip(*(bed.cases(run) for run in range(bed.runs)), strict=True):
         key = label, cases[0].name, cases[0].budget
         if not ledger.has(*key):
             if solver == "Optuna TPE":  # one of its runs takes as long as a hundred others
                 cases = cases[: max(1, 1_500 // cases[0].budget)]
-            errors = [bed.solve(solver, case, FIRST_SEED + run) for run, case in enumerate(cases)]
+            errors = [bed.solve(solver, case, first_seed + run) for run, case in enumerate(cases)]
             print(ledger.path.stem, ledger.add(*key, values=errors), flush=True)
