@@ -124,4 +124,5 @@ def split_apart(key: jax.Array, count: int) -> list[jax.Array]:
 
 def standard_key(key: jax.Array) -> jax.Array:
     """A threefry key drawn from `key`, for users' code: it pickles, and every sampler takes it."""
-    return threefry_key(jax.random.bits(key, (2,), np.uint32))
+    # Fused into a split under vmap, so long a chain of mixers can stall LLVM's vectorizer for good.
+    return threefry_key(stored(lambda key: jax.random.bits(key, (2,), np.uint32), key))

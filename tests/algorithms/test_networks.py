@@ -106,3 +106,14 @@ def test_four_million_weights_in_batches_of_1024_hold_at_most_24_copies(algorith
 def test_minimize_descends_with_four_million_variables():
     result = fwax.minimize(lambda x: jnp.sum((x - 1) ** 2), x0=jnp.zeros(4 * 10**6, np.float32), budget=64, jit=True)
     assert result.nfev == 64 and result.fun <= 4 * 10**6 and result.x.shape == (4 * 10**6,)
+
+
+@pytest.mark.slow
+def test_many_stochastic_runs_with_eight_keys_a_batch_compile():
+    """LLVM's vectorizer can take for ever over the loop that makes the keys of such a batch."""
+    problem = fwax.Problem(
+        lambda x, key: jnp.sum((x - 1) ** 2) + jax.random.normal(key), [(-5, 5)] * 4, stochastic=True, noisy=True
+    )
+    algorithm = fwax.ShapedFWA(kinds=[fwax.kinds.Gaussian()])
+    answers = jax.vmap(lambda key: fwax.run(key, problem, algorithm, 2_000).x)(jax.random.split(KEY, 100))
+    assert np.median(np.abs(answers - 1)) < 0.3
