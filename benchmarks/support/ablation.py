@@ -3,6 +3,7 @@
 It decides which parts stay, so it uses the seeds and instances that are for tuning.
 """
 
+import functools
 from collections import defaultdict
 
 import numpy as np
@@ -15,12 +16,14 @@ from support.tables import print_table
 from support.variants import WHOLE, variants
 
 DIM = 10
-VARIANTS = variants(DIM)
+PARTS = list(variants(DIM))
 # Name: the bed, and the error under which runs tie.
 BEDS = {
     "BBOB": (tasks.bbob(DIM, [2_000, 10_000], 8, first_instance=1), beds.SOLVED),
     "CEC 2014": (tasks.Bed(lambda _: list(beds.hybrid())[:6], 12), beds.SOLVED),
     "CEC 2013": (tasks.cec2013(DIM, 7), beds.SOLVED),
+    "BBOB, 80 variables": (tasks.bbob(80, [8_000], 3, first_instance=1), beds.SOLVED),
+    "Industrial": (tasks.Bed(lambda _: beds.real_world(), 9), beds.SOLVED),
 }
 
 
@@ -28,10 +31,15 @@ def _ledger():
     return Ledger("quality/ablation", ["without", "function", "budget"])
 
 
+def _without(solve, part, case, seed):
+    return solve(variants(len(case.lower))[part], case, seed)
+
+
 def run():
     for name, (bed, _) in BEDS.items():
-        for part, algorithm in VARIANTS.items():
-            tasks.measure(bed, algorithm, _ledger(), f"{part}/{name}", first_seed=0)
+        by_part = bed._replace(solve=functools.partial(_without, bed.solve))
+        for part in PARTS:
+            tasks.measure(by_part, part, _ledger(), f"{part}/{name}", first_seed=0)
 
 
 def _won_and_lost(with_part, without):
@@ -48,7 +56,7 @@ def show():
         saved[part, bed] += [0 if error <= BEDS[bed][1] else float(f"{error:.3g}") for error in errors]
     rows = (
         [part, *(_won_and_lost(saved[WHOLE, bed], saved[part, bed]) if saved[part, bed] else "" for bed in BEDS)]
-        for part in VARIANTS
+        for part in PARTS
         if part != WHOLE
     )
     print_table(["Runs won–lost", *BEDS], rows)

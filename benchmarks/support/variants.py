@@ -1,6 +1,7 @@
 """The default algorithm with one part switched off at a time. Most differ only in numbers, and share a compilation."""
 
 from dataclasses import replace
+from itertools import dropwhile
 
 import fwax
 from fwax.kinds import Axial, Differential, Gaussian, Guided, Kind
@@ -33,4 +34,6 @@ def variants(dim):
         "The reward": changed(Kind, reward=1),
         "Loser-out": changed(Kind, horizon=NO_LIMIT),
     }
+    # The first kind opens the run, so it needs a share.
+    lists = {part: list(dropwhile(lambda kind: not kind.share, kinds)) for part, kinds in lists.items()}
     return {part: fwax.ShapedFWA(kinds=kinds, frugal=True) for part, kinds in lists.items()}
