@@ -25,6 +25,8 @@ from fwax._problems.tracing import problem_jit, traced_outcome
 
 # Rounding grows with the terms that cancel, which are taken to be about as large as a typical value.
 _ROUNDINGS = 64
+# A value may be off by so many times its spread over so many points that differ only by rounding.
+_SPREADS, _NUDGES = 4, 16
 _ROWS_TO_TRACE = 2
 _LIGHT_BYTES = 32_000  # read and written for a point, by all operations together
 _collected: contextvars.ContextVar[list[BaseException] | None] = contextvars.ContextVar("tracer errors", default=None)
@@ -119,12 +121,27 @@ def is_faithful(
     """Whether the program gives at `x` what a plain call gave.
 
     XLA rounds differently, which a chaotic or discontinuous function magnifies. So a program also passes if it
-    agrees when it is run one operation at a time.
+    agrees when it is run one operation at a time, or if rounding `x` otherwise changes its value about as much.
     """
-    if agree(plain, outcome_of(problem, several, program, x, key_words), typical, program.eps):
+    compiled = outcome_of(problem, several, program, x, key_words)
+    if agree(plain, compiled, typical, program.eps):
         return True
     stepwise = _outcome(problem, x, key_words, Static(several), Static(None))
-    return agree(plain, stepwise, typical, program.eps) and trace(problem, several) == program
+    if not agree(plain, stepwise, typical, program.eps):
+        with np.errstate(all="ignore"):
+            is_chaos = np.abs(plain.fun - compiled.fun) <= _SPREADS * _spread(problem, several, program, x, key_words)
+        if not agree(plain._replace(fun=np.where(is_chaos, compiled.fun, plain.fun)), compiled, typical, program.eps):
+            return False
+    return trace(problem, several) == program
+
+
+def _spread(
+    problem: Problem, several: bool, program: Program, x: np.ndarray, key_words: np.ndarray | None
+) -> np.ndarray:
+    """The range of the program's values over points that differ from `x` only by rounding."""
+    factors = 1 + program.eps * np.random.default_rng(0).integers(-2, 3, (_NUDGES, *x.shape))
+    nudged = np.clip(x * factors, *parts_of(problem).task.space.domain()).astype(x.dtype)
+    return np.ptp([outcome_of(problem, several, program, each, key_words).fun for each in nudged], axis=0)
 
 
 def agree(first: Outcome, second: Outcome, typical: Outcome, eps: float, least_scale: float = 1.0) -> bool:
