@@ -2,7 +2,6 @@
 
 import bilevel
 import cart_pole
-import control
 import engineering
 import equations
 import fertilisation
@@ -18,10 +17,11 @@ import pytest
 import quickstart
 import spam
 import tuning
-from helpers import KEY, reference
+from helpers import KEY, ROOT, reference, run_python
 from scipy import signal
 
 pytestmark = pytest.mark.slow
+EXAMPLES = ROOT / "examples"
 
 
 def test_quickstart_finds_the_seven_atom_cluster(float64):
@@ -83,9 +83,19 @@ def test_fertilisation_front_reaches_the_known_ends_and_beats_random_search():
     )
 
 
-def test_control_policy_swings_up():
-    """About one run in ten settles on a poor policy, and rounding decides which."""
-    assert np.median([control.mean_reward(control.train(seed).x, control.unseen_starts()) for seed in range(5)]) > -200
+def test_control_policy_swings_up(monkeypatch):
+    """Some runs settle on a poor policy, and rounding decides which. So it is compiled as it is for the gallery."""
+    monkeypatch.delenv("XLA_FLAGS")
+    rewards = "[control.mean_reward(control.train(seed).x, control.unseen_starts()) for seed in range(5)]"
+    median = run_python("-c", f"import control, numpy; print(numpy.median({rewards}))", cwd=EXAMPLES)
+    assert float(median) > -200
+
+
+def test_a_half_trained_policy_stays_compiled_although_its_episodes_are_chaotic(monkeypatch):
+    monkeypatch.delenv("XLA_FLAGS")
+    run_python(
+        "-W", "error::UserWarning", "-c", "import control; assert control.train(0, 3_200).compiled", cwd=EXAMPLES
+    )
 
 
 def test_nist_fit_reaches_the_certified_values():
