@@ -21,7 +21,7 @@ def checked_path(name: str, path: object) -> Path:
     """The path of a file that fwax reads as well as writes."""
     if isinstance(path, str | os.PathLike):
         found = Path(path).expanduser()
-        if found.is_file() or not found.exists():
+        if not found.exists() or found.is_file():  # in this order, since another writer may make it meanwhile
             return found
     raise ValueError(f"{name} must be the path of a regular file, not {path!r}")
 

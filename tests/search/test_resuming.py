@@ -146,6 +146,21 @@ def test_a_checkpoint_keeps_its_mode(solve, tmp_path):
     assert stat.S_IMODE((tmp_path / "run").stat().st_mode) == 0o600
 
 
+def test_a_log_that_another_search_makes_just_then_is_accepted(solve, tmp_path, monkeypatch):
+    log, look = tmp_path / "log", os.stat
+
+    def look_and_be_overtaken(path, **options):
+        try:
+            return look(path, **options)
+        except FileNotFoundError:
+            if str(path) == str(log):
+                log.touch()
+            raise
+
+    monkeypatch.setattr(os, "stat", look_and_be_overtaken)
+    assert solve(numpy_sphere, log=log).nfev == len(log.read_text().splitlines()) - 1
+
+
 def test_a_named_pipe_is_written_to_or_refused(solve, tmp_path):
     os.mkfifo(pipe := tmp_path / "run")
     with pytest.raises(ValueError, match="regular file"):
