@@ -39,6 +39,14 @@ def test_with_an_interior_the_answer_is_strictly_feasible(spare):
         assert result.success and result.fun < 318.001 and deliveries(result.x, spare).max() <= 0
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("spare", "forgiven"), [(0, 1e-11), (5, 0)])
+def test_a_collapsed_region_forgives_no_more_than_rounding(spare, forgiven):
+    for seed in range(70):  # a collapse spoils the models in only a few runs of a hundred
+        result = transport(seed, spare)
+        assert result.success and deliveries(result.x, spare).max() <= forgiven
+
+
 def test_inequalities_that_contradict_each_other_slightly_are_a_failure():
     assert not transport(0, spare=-1e-6).success
 

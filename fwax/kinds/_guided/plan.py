@@ -24,6 +24,7 @@ _TURN, _MOST_LOG_STIFFNESS, _LEAST_STIFFNESS = 0.05, 4, 1e-6
 _OUTLIER, _CLIFF = 100, 1e3
 _PENALTY_MARGIN = 1.3  # over a constraint's Lagrange multiplier
 _ACROSS = 0.1  # the least cosine between a step and a constraint's slope, if it is to measure that slope
+_COLLAPSE_POWER = 0.6  # a region has collapsed if it is thinner anywhere than this power of the floats' precision
 _FIXED_PRECISION, _FARTHEST = 1e3, 1e8
 
 
@@ -92,9 +93,13 @@ def next_plan(plan: Plan, growth: jax.Array, x: jax.Array, outputs: Outputs, con
 
     expected = models.at(step.s)
     if outputs.constraint_count:
-        now = pinched_after(pinched, step.opposed, expected[1:], margin)
+        # Once the region has collapsed, rounding tilts the models, so they can neither show a pinch nor size its slack.
+        floats, known = np.finfo(domain.dtype), plan.slack.table()[1:]
+        is_wide = jnp.max(jnp.abs(plan.inverse)) * float(floats.eps) ** _COLLAPSE_POWER < 1
+        now = pinched_after(pinched, step.opposed & (pinched | is_wide), expected[1:], margin)
         rounding *= _share_borne_out(constraints.slope, s, outputs.table()[1:])
-        tables = step.multipliers, slack_of(now, rounding, constraints.level), expected[1:], rises
+        allowed = jnp.where(now & ~is_wide & (known > floats.tiny), known, slack_of(now, rounding, constraints.level))
+        tables = step.multipliers, allowed, expected[1:], rises
         found, slack, at_guide, rise = (like(jnp.pad(table, (1, 0))) for table in tables)
         # The vast forces that show a pinch say nothing of what a constraint costs.
         weighed = plan._replace(multipliers=found, penalties=raised_penalties(plan.penalties, found))
