@@ -34,7 +34,6 @@ def default(
     noisy: bool = False,
     network: bool = False,
     few_calls: bool = False,
-    cheap_calls: bool = False,
 ) -> list[Kind]:
     """The kinds that `ShapedFWA` chooses for a problem. Edit them to make a variant.
 
@@ -47,7 +46,6 @@ def default(
         noisy: The objective is noisy or stochastic.
         network: The variables are several arrays with no bounds, at least one of them a matrix.
         few_calls: The budget is small and each call is costly, so that a surrogate firework is worth its time.
-        cheap_calls: A call costs less than a model's fit, as the pure functions assume unless `frugal=True`.
 
     Example:
         >>> [type(kind).__name__ for kind in fwax.kinds.default(5)]
@@ -58,8 +56,8 @@ def default(
     least = _MIRRORED_FROM[flag("noisy", noisy), flag("network", network)] if is_plain else _ALWAYS_MIRRORED
     if dim >= least and not flag("residuals", residuals):
         return [Mirrored()]
-    few_calls, cheap_calls = flag("few_calls", few_calls) and not noisy, flag("cheap_calls", cheap_calls)
-    kinds = in_turn(dim, batch_size, discrete, constraints, equalities, residuals, few_calls, cheap_calls)
+    few_calls = flag("few_calls", few_calls) and not noisy
+    kinds = in_turn(dim, batch_size, discrete, constraints, equalities, residuals, few_calls)
     return [kind for kind in kinds if kind.share > 0]
 
 
@@ -77,11 +75,10 @@ def in_turn(
     equalities: bool,
     residuals: bool,
     few_calls: bool = False,
-    cheap_calls: bool = False,
 ) -> list[Kind]:
     """The default's kinds where it lights several. Those with no share keep the state's layout fixed."""
     if flag("residuals", residuals):
-        others = in_turn(dim, batch_size, discrete, constraints, equalities, residuals=False, cheap_calls=cheap_calls)
+        others = in_turn(dim, batch_size, discrete, constraints, equalities, residuals=False)
         if constraints or equalities:
             return [GaussNewton(share=0.01 if equalities else 0.3), *others]
         return [GaussNewton(share=0.3 if discrete else 2, follows_up=True), *others]
@@ -94,8 +91,6 @@ def in_turn(
         patient_delay, refining_delay = 300, 150
     else:
         guided = Guided(share=0.1 * min(1, _CHEAP_MODEL_SIZE / dim) ** 2 if remembers else 0, reward=10)
-        if cheap_calls:  # its fits then take most of the time, and in a vmap every run waits for them
-            guided = replace(guided, delay=1_000, reserve=0, first_overrun=10 * dim)
         patient_delay, refining_delay = 100, 75 if dim > MANY_VARIABLES else 250
     others = [
         Gaussian(share=0.25),

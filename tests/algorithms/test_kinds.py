@@ -186,7 +186,7 @@ def test_a_wrong_answer_from_a_kind_is_named(method, answer, words):
 
 @pytest.mark.slow
 def test_the_defaults_own_list_gives_the_defaults_run(float64):
-    listed = fwax.ShapedFWA(kinds=kinds.default(3, cheap_calls=True))
+    listed = fwax.ShapedFWA(kinds=kinds.default(3))
     own, chosen = (fwax.run(KEY, fwax.Problem(jnp.sum, BOUNDS), each, 3_000) for each in (fwax.ShapedFWA(), listed))
     assert own.nit == chosen.nit and np.array_equal(own.x, chosen.x)
 
@@ -198,15 +198,3 @@ def test_a_model_fills_its_batches_in_a_pure_run_unless_the_budget_is_small():
     assert fwax.run(KEY, BOWL, algorithm, 60).nit > 20
     assert fwax.run(KEY, BOWL, dataclasses.replace(algorithm, frugal=True), 600).nit > 150
     assert fwax.minimize(bowl, BOUNDS, algorithm=algorithm, budget=600).nit > 150
-
-
-@pytest.mark.slow
-def test_cheap_calls_go_to_fewer_models_unless_the_run_is_frugal():
-    def batches(algorithm):
-        rugged = fwax.Problem(lambda x: jnp.sum((x - 1) ** 2 - 10 * jnp.cos(2 * jnp.pi * (x - 1))), BOUNDS)
-        return fwax.run(KEY, rugged, algorithm, 3_000).nit
-
-    assert batches(fwax.ShapedFWA(frugal=True)) == batches(fwax.ShapedFWA(kinds=kinds.default(3), frugal=True))
-    usual, cheap = (kinds.default(3, cheap_calls=cheap_calls)[0] for cheap_calls in (False, True))
-    assert cheap.delay > usual.delay and cheap.reserve < usual.reserve
-    assert kinds.default(3, constraints=True, cheap_calls=True) == kinds.default(3, constraints=True)

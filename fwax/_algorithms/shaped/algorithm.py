@@ -133,8 +133,7 @@ class ShapedFWA(Algorithm):
         if not task.is_fit and any(isinstance(kind, GaussNewton) for kind in self.kinds or ()):
             raise ValueError("GaussNewton needs residuals=True, with no noise and at most 2,000 variables")
         domain, tolerance = scaled_domain(task.space, width), jnp.asarray(task.tolerance, arena.domain.dtype)
-        traits = task.noisy, task.is_fit, task.few_calls, not (self.frugal or task.pays_per_point)
-        setup = Setup(self.kinds, domain, arena.budget, tolerance, batch_size, *traits)
+        setup = Setup(self.kinds, domain, arena.budget, tolerance, batch_size, task.noisy, task.is_fit, task.few_calls)
         can_guess = domain.is_open and task.scale is None and not (task.noisy or task.stochastic)
         return replace(setup, domain=replace(domain, guesses_widths=can_guess and checks_widths(setup.kinds()[0])))
 

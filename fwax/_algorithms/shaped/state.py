@@ -58,8 +58,7 @@ class Setup:
     batch_size: int = field(metadata={"static": True})
     noisy: bool = field(metadata={"static": True})
     is_fit: bool = field(metadata={"static": True})
-    few_calls: bool = field(metadata={"static": True})
-    cheap_calls: bool = field(metadata={"static": True})
+    few_calls: bool = field(default=False, metadata={"static": True})
 
     def kinds(self, constraint_counts: tuple[int, int] = (0, 0)) -> tuple[Kind, ...]:
         """The constraints change the kinds' claims only, since a state is laid out before their number is known."""
@@ -72,7 +71,6 @@ class Setup:
             equalities=equalities,
             residuals=self.is_fit,
             few_calls=self.few_calls,
-            cheap_calls=self.cheap_calls,
         )
         if not self.waits_for_noise:
             return tuple(kinds)

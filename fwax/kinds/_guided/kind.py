@@ -39,7 +39,7 @@ _MOST_BLUR = 0.3  # the floats' spacing, in radii
 # A smooth constraint's error at the guide, as a share of its change over a radius, shrinks with the region. Between
 # two radii, in widths, its running mean over so many guides per variable, and so many more, may reach this much.
 _WIDEST_JUDGED, _NARROWEST_JUDGED, _JUDGED_GUIDES, _FEWEST_GUIDES, _MOST_ERROR = 0.003, 1e-6, 1, 10, 0.15
-_ALLOWANCE_PER_VARIABLE, _NARROWEST = 30.0, 0.15
+_ALLOWANCE_PER_VARIABLE, _RESERVE_PER_VARIABLE, _NARROWEST = 30.0, 40.0, 0.15
 # While it leads it may overrun: to the end of a small budget, or else for a share of it while fits stay cheap.
 _SMALL_BUDGET, _OVERRUN_SHARE, _OVERRUN_WORK = 200, 0.12, 3e5
 # Batches grow by a spark for so many evaluations per variable, and faster past a budget per variable and a size.
@@ -80,9 +80,6 @@ class Guided(Kind):
             corner between constraints.
         sharpest: It gives up once the objective's curvature is so many times what its first steps showed, since it has
             then narrowed onto a ripple, a step or a kink. With 0 it never does.
-        reserve: The run's last evaluations go to this kind, so many per variable.
-        first_overrun: While it leads, a firework may overrun its allowance. Unless the budget is small, the first one
-            does so only up to this many evaluations per variable. With 0 there is no such limit.
 
     Example:
         >>> algorithm = fwax.ShapedFWA(kinds=[fwax.kinds.Guided()])
@@ -95,8 +92,6 @@ class Guided(Kind):
 
     follows_up: bool = option(False, (False, True))
     sharpest: float = number(0.0, least=0)
-    reserve: float = number(40.0, least=0)
-    first_overrun: float = number(0.0, least=0)
 
     def init(self, start: Start, context: Context) -> GuidedState:
         dim = context.domain.dim
@@ -134,8 +129,7 @@ class Guided(Kind):
         bend, error = _bend(plan), _error_after(state, sparks, failed, domain)
         first_bend = jnp.where(had_model, state.first_bend, bend)
         misled = ((self.sharpest > 0) & (bend > self.sharpest * first_bend)) | (error > _MOST_ERROR)
-        allowance = _allowance(self.first_overrun, context)
-        report = Report(settled | misled, settled, misled=misled, window=np.inf, allowance=allowance)
+        report = Report(settled | misled, settled, misled=misled, window=np.inf, allowance=_allowance(context))
         learnt = GuidedState(x, outputs, plan, failed & had_model, quiet, state.opened, first_bend, error)
         if not domain.guesses_widths:
             return learnt, report
@@ -145,7 +139,7 @@ class Guided(Kind):
         return select(jnp.any(width != domain.width), again, learnt), report._replace(width=width)
 
     def _claim(self, dim: int, batch_size: int, budget: jax.Array) -> Claim:
-        first, reserve = dim * (dim + _ALLOWANCE_PER_VARIABLE), self.reserve * dim
+        first, reserve = dim * (dim + _ALLOWANCE_PER_VARIABLE), _RESERVE_PER_VARIABLE * dim
         return Claim(first, reserve=reserve, is_thorough=True, follows_up=self.follows_up, narrowest=_NARROWEST)
 
     def _opening(self, key: jax.Array, start: Start, domain: ScaledDomain, batch_size: int) -> Proposal:
@@ -229,12 +223,11 @@ def _is_unsure(plan: Plan) -> jax.Array:
     return jnp.trace(plan.doubt) > _UNSURE * len(plan.doubt)
 
 
-def _allowance(first_overrun: Scalar, context: Context) -> jax.Array:
+def _allowance(context: Context) -> jax.Array:
     dim, budget = context.domain.dim, context.budget
-    longest = jnp.minimum(_OVERRUN_SHARE * budget, _OVERRUN_WORK / dim**2)
-    is_limited = (first_overrun > 0) & (context.spent == context.used)
-    longest = jnp.where(is_limited, jnp.minimum(longest, first_overrun * dim), longest)
-    longest = jnp.where(budget <= _SMALL_BUDGET * dim, budget, longest)
+    longest = jnp.where(
+        budget <= _SMALL_BUDGET * dim, budget, jnp.minimum(_OVERRUN_SHARE * budget, _OVERRUN_WORK / dim**2)
+    )
     return jnp.where(context.leads, jnp.maximum(longest, context.allowance), context.allowance)
 
 
