@@ -21,7 +21,7 @@ def checked_path(name: str, path: object) -> Path:
     """The path of a file that fwax reads as well as writes."""
     if isinstance(path, str | os.PathLike):
         found = Path(path).expanduser()
-        if not found.exists() or found.is_file():  # in this order, since another writer may make it meanwhile
+        if not _is_special(found):
             return found
     raise ValueError(f"{name} must be the path of a regular file, not {path!r}")
 
@@ -30,12 +30,17 @@ def optional_path(name: str, path: object) -> Path | None:
     return None if path is None else checked_path(name, path)
 
 
+def _is_special(path: Path) -> bool:
+    """Whether something other than a regular file is there, such as a pipe, a device or a folder."""
+    return path.exists() and not path.is_file()  # in this order, since another writer may make it meanwhile
+
+
 def write_atomically(path: Path, content: bytes) -> None:
     """Afterwards, even after a crash, `path` holds either its old content or the new, and has its old mode.
 
     A pipe or a device is written to, since replacing it would cut off its reader.
     """
-    if path.exists() and not path.is_file():
+    if _is_special(path):
         path.write_bytes(content)
         return
     with replacing(path) as file:

@@ -84,8 +84,8 @@ def next_plan(plan: Plan, growth: jax.Array, x: jax.Array, outputs: Outputs, con
         curvature = product(jnp.moveaxis(models.curvature, 0, -1), multipliers)
         steepness = product(jnp.abs(multipliers), jnp.abs(models.slope))
         rounding = product(jnp.abs(product(constraints.slope, plan.inverse)), domain.resolution(centre))
-        rises, pinched = jnp.sqrt(total(constraints.slope**2)), plan.slack.table()[1:] > 0
-        margin = margins(rises, rounding)
+        rises, known = jnp.sqrt(total(constraints.slope**2)), plan.slack.table()[1:]
+        margin, pinched = margins(rises, rounding), known > 0
         limits = within_reach(constraints, *outputs.band(context.tolerance), jnp.where(pinched, 0, margin))
     size = jnp.max(jnp.abs(curvature) + steepness[None])
     room = [(wall - centre) / domain.unit / (reach * growth) for wall in (domain.lower, domain.upper)]
@@ -94,7 +94,7 @@ def next_plan(plan: Plan, growth: jax.Array, x: jax.Array, outputs: Outputs, con
     expected = models.at(step.s)
     if outputs.constraint_count:
         # Once the region has collapsed, rounding tilts the models, so they can neither show a pinch nor size its slack.
-        floats, known = np.finfo(domain.dtype), plan.slack.table()[1:]
+        floats = np.finfo(domain.dtype)
         is_wide = jnp.max(jnp.abs(plan.inverse)) * float(floats.eps) ** _COLLAPSE_POWER < 1
         now = pinched_after(pinched, step.opposed & (pinched | is_wide), expected[1:], margin)
         rounding *= _share_borne_out(constraints.slope, s, outputs.table()[1:])
