@@ -31,6 +31,11 @@ def reference(name):
     return path
 
 
+def flax_nnx():
+    """flax's nnx uses JAX's private modules, so the newest of each may not work together."""
+    return pytest.importorskip("flax.nnx", reason="flax.nnx does not import with this JAX", exc_type=ImportError)
+
+
 def usually_slow(names, quick):
     """A test's parameters, of which only a few representatives are among the quick tests."""
     return [pytest.param(name, marks=[] if name in quick else pytest.mark.slow) for name in names]

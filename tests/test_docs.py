@@ -3,7 +3,7 @@
 import re
 
 import pytest
-from helpers import ROOT, usually_slow
+from helpers import ROOT, flax_nnx, usually_slow
 
 import fwax
 
@@ -19,6 +19,8 @@ def test_code_blocks_run_and_their_assertions_hold(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
     for number, block in enumerate(blocks(name), 1):
+        if "from flax import nnx" in block:
+            flax_nnx()
         exec(compile(block, f"{name}, block {number}", "exec"), names)
 
 

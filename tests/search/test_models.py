@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
-from helpers import KEY, QUICK
+from helpers import KEY, QUICK, flax_nnx
 
 import fwax
 
@@ -29,12 +28,17 @@ class Network(eqx.Module):
         return self.gain * self.dropout(jnp.full(8, self.layers(x)[self.order[0]]), key=self.key).mean()
 
 
-class Flaxen(nnx.Module):
-    def __init__(self, rngs):
-        self.linear, self.dropout = nnx.Linear(1, 4, rngs=rngs), nnx.Dropout(0.25, rngs=rngs)
+def flaxen():
+    nnx = flax_nnx()
 
-    def __call__(self, x):
-        return self.dropout(self.linear(x)).sum(axis=-1)
+    class Flaxen(nnx.Module):
+        def __init__(self, rngs):
+            self.linear, self.dropout = nnx.Linear(1, 4, rngs=rngs), nnx.Dropout(0.25, rngs=rngs)
+
+        def __call__(self, x):
+            return self.dropout(self.linear(x)).sum(axis=-1)
+
+    return Flaxen(nnx.Rngs(0))
 
 
 def network():
@@ -59,7 +63,7 @@ def assert_like(found, start):
 
 
 @pytest.mark.parametrize("jit", ["auto", False])
-@pytest.mark.parametrize(("make", "fun"), [(network, loss), (lambda: Flaxen(nnx.Rngs(0)), nnx_loss)])
+@pytest.mark.parametrize(("make", "fun"), [(network, loss), (flaxen, nnx_loss)])
 def test_a_model_is_searched_and_the_search_goes_on_from_its_answer(make, fun, jit):
     start, options = make(), DESCENT | {"jit": jit, "budget": 200 if jit else 30}
     first = fwax.minimize(fun, x0=start, **options)
@@ -84,6 +88,7 @@ def test_each_leaf_keeps_its_dtype(dtype):
 
 
 def test_an_objective_may_change_a_module_that_it_closes_over():
+    nnx = flax_nnx()
     module, apply = nnx.Linear(2, 1, rngs=nnx.Rngs(0)), nnx.jit(lambda module, x: module(x))
 
     def fun(x):
@@ -175,9 +180,9 @@ def test_a_layers_settings_are_held_when_it_stands_alone():
 
 
 def test_tied_parameters_draw_a_warning_whose_cure_keeps_the_tie():
-    module = Flaxen(nnx.Rngs(0))
+    nnx, module = flax_nnx(), flaxen()
     module.again = module.linear
     with pytest.warns(UserWarning, match="one parameter, but are searched as two.*nnx.split"):
         fwax.Problem(nnx_loss, x0=module)
-    untied = fwax.Problem(nnx_loss, x0=Flaxen(nnx.Rngs(0)))
+    untied = fwax.Problem(nnx_loss, x0=flaxen())
     assert fwax.Problem(lambda _: 0.0, x0=nnx.split(module, nnx.Param, ...)[1]).dim == untied.dim
