@@ -7,7 +7,7 @@ import pytest
 from helpers import ROOT
 
 # A module may import from its own layer and from those before it.
-LAYERS = ["_base", "_problems", "suites", "operators", "_algorithms.interface", "kinds", "_algorithms", "_runs"]
+LAYERS = ["_base", "_problems", "suites", "operators", "kinds", "_algorithms.interface", "_algorithms", "_runs"]
 LAYERS += ["_storage", "_evaluators", "_search", "optuna", "plots", "experiments", "_cli", "__main__"]
 MODULES = {
     ".".join(path.relative_to(ROOT / "fwax").with_suffix("").parts): ast.parse(path.read_text("utf-8"))

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from fwax import operators as ops
 from fwax._algorithms.enhanced import EnhancedSparks
 from fwax._algorithms.interface.arena import Arena
-from fwax._algorithms.interface.settings import number, size
 from fwax._algorithms.interface.state import Info, Swarm
 from fwax._algorithms.sharing import CORE_ALONE
+from fwax._base.settings import number, size
 
 
 class AFWA(EnhancedSparks):

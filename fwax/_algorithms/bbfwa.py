@@ -3,9 +3,9 @@ import jax
 from fwax import operators as ops
 from fwax._algorithms.interface.algorithm import Algorithm
 from fwax._algorithms.interface.arena import Arena
-from fwax._algorithms.interface.settings import number, option, size
 from fwax._algorithms.interface.state import Info, Swarm
 from fwax._algorithms.sharing import first_swarm
+from fwax._base.settings import number, option, size
 from fwax.operators._draws import MASKS
 
 

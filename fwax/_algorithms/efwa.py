@@ -5,8 +5,8 @@ import optax
 from fwax import operators as ops
 from fwax._algorithms.enhanced import EnhancedSparks
 from fwax._algorithms.interface.arena import Arena
-from fwax._algorithms.interface.settings import number
 from fwax._algorithms.interface.state import Info, Swarm
+from fwax._base.settings import number
 
 _FLOORS = {"nonlinear": ops.nonlinear_floor, "linear": ops.linear_floor}
 

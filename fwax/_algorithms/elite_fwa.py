@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from fwax import operators as ops
 from fwax._algorithms.fwa import FWA
 from fwax._algorithms.interface.arena import Arena
-from fwax._algorithms.interface.settings import option, size
 from fwax._algorithms.interface.state import Info, Swarm
+from fwax._base.settings import option, size
 from fwax.operators._approximation import MODELS, SAMPLINGS
 
 

@@ -6,9 +6,9 @@ import jax
 
 from fwax import operators as ops
 from fwax._algorithms.interface.arena import Arena
-from fwax._algorithms.interface.settings import option, size
 from fwax._algorithms.interface.state import Info
 from fwax._algorithms.sharing import SharedSparks, with_mutants
+from fwax._base.settings import option, size
 from fwax.operators._draws import MASKS
 
 Mutation = Callable[[jax.Array, jax.Array, jax.Array, ops.Domain], jax.Array]

@@ -2,9 +2,9 @@ import jax
 
 from fwax import operators as ops
 from fwax._algorithms.interface.arena import Arena
-from fwax._algorithms.interface.settings import size
 from fwax._algorithms.interface.state import Info, Swarm
 from fwax._algorithms.sharing import SharedSparks, with_mutants
+from fwax._base.settings import size
 
 
 class FWA(SharedSparks):

@@ -9,9 +9,9 @@ from fwax import operators as ops
 from fwax._algorithms.dynfwa import DynFWA
 from fwax._algorithms.enhanced import with_gaussian_sparks
 from fwax._algorithms.interface.arena import Arena, evaluate_mapped
-from fwax._algorithms.interface.settings import number, option, size
 from fwax._algorithms.interface.state import Info, Swarm
 from fwax._algorithms.sharing import first_swarm, share_amplitude, share_sparks, spark_limits
+from fwax._base.settings import number, option, size
 from fwax.operators._draws import MASKS
 from fwax.operators._selection import elite_random_survivors
 

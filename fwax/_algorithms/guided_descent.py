@@ -8,10 +8,10 @@ from jax.flatten_util import ravel_pytree
 from fwax import operators as ops
 from fwax._algorithms.interface.algorithm import Algorithm
 from fwax._algorithms.interface.arena import Arena, devices_of, measure_seeded, task_of
-from fwax._algorithms.interface.seeded import Seeded, as_seeded, rows_at_once
-from fwax._algorithms.interface.settings import number, size
 from fwax._algorithms.interface.state import Info, seeded_info
 from fwax._base.chunks import sum_in_chunks
+from fwax._base.seeded import Seeded, as_seeded, rows_at_once
+from fwax._base.settings import number, size
 from fwax._problems.task import Task
 from fwax.operators._guiding import tail_weights
 

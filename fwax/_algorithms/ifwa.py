@@ -3,9 +3,9 @@ import jax
 from fwax import operators as ops
 from fwax._algorithms.fwa import original_explosion
 from fwax._algorithms.interface.arena import Arena
-from fwax._algorithms.interface.settings import number, option, size
 from fwax._algorithms.interface.state import Info, Swarm
 from fwax._algorithms.sharing import SharedSparks, with_mutants
+from fwax._base.settings import number, option, size
 
 
 class IFWA(SharedSparks):

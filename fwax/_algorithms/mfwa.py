@@ -3,8 +3,8 @@ import jax
 from fwax import operators as ops
 from fwax._algorithms.bbfwa import BBFWA
 from fwax._algorithms.interface.arena import Arena
-from fwax._algorithms.interface.settings import number, option, size
 from fwax._algorithms.interface.state import Swarm
+from fwax._base.settings import number, option, size
 from fwax.operators._draws import MASKS
 
 

@@ -1,9 +1,9 @@
 import jax
 
 from fwax import operators as ops
-from fwax._algorithms.interface.settings import number, size
 from fwax._algorithms.interface.state import Swarm
 from fwax._algorithms.lotfwa import LoTFWA
+from fwax._base.settings import number, size
 
 
 class MGFWA(LoTFWA):

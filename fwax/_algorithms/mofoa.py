@@ -8,8 +8,8 @@ from fwax._algorithms.archive import Archive, evaluated_archive, front_of, poole
 from fwax._algorithms.interface.algorithm import Algorithm, Answer
 from fwax._algorithms.interface.arena import Arena
 from fwax._algorithms.interface.progress import Progress
-from fwax._algorithms.interface.settings import number, size
 from fwax._algorithms.interface.state import Info
+from fwax._base.settings import number, size
 
 
 class MOFOA(Algorithm):

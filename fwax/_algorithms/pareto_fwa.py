@@ -9,9 +9,9 @@ from fwax._algorithms.archive import Archive, evaluated_archive, front_of, poole
 from fwax._algorithms.interface.algorithm import Algorithm, Answer
 from fwax._algorithms.interface.arena import Arena
 from fwax._algorithms.interface.progress import Progress
-from fwax._algorithms.interface.settings import size
 from fwax._algorithms.interface.state import Info
 from fwax._base.products import dot
+from fwax._base.settings import size
 from fwax.operators._fronts import neighbours
 
 # The five kinds' least shares of the sparks. The rest goes by success.

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from fwax import operators as ops
 from fwax._algorithms.interface.algorithm import Algorithm
 from fwax._algorithms.interface.arena import Arena
-from fwax._algorithms.interface.settings import number, size
 from fwax._algorithms.interface.state import Swarm
+from fwax._base.settings import number, size
 
 _USUAL_LIMITS = (0.04, 0.8)
 CORE_ALONE = "with one firework, whose amplitude adapts. To set the size of the first steps, pass scale= with x0"

@@ -10,8 +10,8 @@ import numpy as np
 from fwax import operators as ops
 from fwax._algorithms.interface.algorithm import Algorithm
 from fwax._algorithms.interface.arena import Arena
-from fwax._algorithms.interface.settings import number, size
 from fwax._algorithms.interface.state import Info
+from fwax._base.settings import number, size
 from fwax.operators._draws import normal
 
 

@@ -24,11 +24,11 @@ def by_long_rows(function: Callable[..., jax.Array], x: jax.Array, *per_variable
     """`function(x, *per_variable)`, which treats each coordinate on its own, with a large batch laid side by side."""
     merged = rows_to_merge(*x.shape) if x.size >= LARGE_BATCH else 1
     tiled = jax.tree.map(lambda row: jnp.tile(row, merged), per_variable)
-    return stored(function, x.reshape(-1, merged * x.shape[1]), *tiled).reshape(x.shape)
+    return materialized(function, x.reshape(-1, merged * x.shape[1]), *tiled).reshape(x.shape)
 
 
 def rows_of(table: jax.Array, indices: jax.Array) -> jax.Array:
-    """A gather. Unless it is `stored`, it keeps the loop that consumes it from being vectorised."""
+    """A gather. Unless it is `materialized`, it keeps the loop that consumes it from being vectorised."""
     return table.at[indices].get(mode="clip")
 
 
@@ -90,7 +90,7 @@ def row_by_masking(tables: PyTree, index: jax.Array) -> PyTree:
     return jax.tree.map(row, tables)
 
 
-def stored(function: Callable[..., jax.Array], *operands: PyTree) -> jax.Array:
+def materialized(function: Callable[..., jax.Array], *operands: PyTree) -> jax.Array:
     """`function(*operands)`, computed once and in its own layout, not again inside each consumer."""
     function = jax.jit(function)  # traced once for all the uses below
 
@@ -103,10 +103,10 @@ def stored(function: Callable[..., jax.Array], *operands: PyTree) -> jax.Array:
     return lax.platform_dependent(*operands, cpu=fenced, default=function)
 
 
-def stored_by_shortcut(
+def materialized_by_shortcut(
     function: Callable[..., jax.Array], shortcut: Callable[..., jax.Array], is_safe: jax.Array, *operands: PyTree
 ) -> jax.Array:
-    """`stored(function, *operands)` for a CPU, where `shortcut` gives the same with less work if it `is_safe`."""
+    """`materialized(function, *operands)` for a CPU, where `shortcut` gives the same with less work if it `is_safe`."""
 
     def either(is_safe: jax.Array, *operands: PyTree) -> jax.Array:
         return lax.cond(in_any_run(~is_safe), function, shortcut, *operands)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from fwax._base.layout import LARGE_BATCH, stored
+from fwax._base.layout import LARGE_BATCH, materialized
 from fwax._base.types import Numbers
 
 _word = np.uint32
@@ -65,7 +65,7 @@ def _random_bits(words: jax.Array, bit_width: int, shape: tuple[int, ...]) -> ja
         return draw(words).astype(f"uint{bit_width}")
     # In a loop that makes 64-bit numbers, the mixer would get half of the vector lanes.
     halves = draw, functools.partial(draw, backwards=True)
-    high, low = (stored(half, words) if math.prod(shape) >= LARGE_BATCH else half(words) for half in halves)
+    high, low = (materialized(half, words) if math.prod(shape) >= LARGE_BATCH else half(words) for half in halves)
     return (high.astype(np.uint64) << np.uint64(32)) | low.astype(np.uint64)
 
 
@@ -125,4 +125,4 @@ def split_apart(key: jax.Array, count: int) -> list[jax.Array]:
 def standard_key(key: jax.Array) -> jax.Array:
     """A threefry key drawn from `key`, for users' code: it pickles, and every sampler takes it."""
     # Fused into a split under vmap, so long a chain of mixers can stall LLVM's vectorizer for good.
-    return threefry_key(stored(lambda key: jax.random.bits(key, (2,), np.uint32), key))
+    return threefry_key(materialized(lambda key: jax.random.bits(key, (2,), np.uint32), key))

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwax._algorithms.interface.settings import parts
 from fwax._base.pytrees import choose
+from fwax._base.settings import parts
 from fwax.kinds._gaussian import pairs
 from fwax.kinds._gaussian.cma import Draws
 from fwax.kinds._gaussian.kind import Gaussian, GaussianState, centre_of

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwax import operators as ops
-from fwax._algorithms.interface.settings import number, option
 from fwax._base.layout import look_up
 from fwax._base.products import dot
+from fwax._base.settings import number, option
 from fwax.kinds._kind import Claim, Context, Kind, Proposal, Report, Sparks, Start, usual_allowance
 from fwax.operators._allocation import shrunk_gap
 

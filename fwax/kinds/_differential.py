@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwax import operators as ops
-from fwax._algorithms.interface.settings import number, option
 from fwax._base.algebra import product
-from fwax._base.layout import look_up, row_apart, stored, with_rows
+from fwax._base.layout import look_up, materialized, row_apart, with_rows
 from fwax._base.products import dot, total
+from fwax._base.settings import number, option
 from fwax._problems.outcomes import worst_score
 from fwax.kinds._kind import (
     Claim,
@@ -87,7 +87,7 @@ class Differential(Kind):
         """The notes are each spark's scale and crossover rate, or zeros for a bold one, which teaches nothing."""
         count, box, dim, dtype = context.batch_size, context.domain.as_row(), context.domain.dim, context.domain.dtype
         # One block of draws compiles much faster than a key for each use.
-        draws = stored(lambda key: jax.random.uniform(key, (_ENTRANTS + 8, count), np.float32), key).astype(dtype)
+        draws = materialized(lambda key: jax.random.uniform(key, (_ENTRANTS + 8, count), np.float32), key).astype(dtype)
         slot, boldness, quantile, age, level, certain, one, another = draws[_ENTRANTS:]
 
         entrants, first = _among(draws[:_ENTRANTS].T, state.size), _among(one, state.size)
@@ -99,8 +99,10 @@ class Differential(Kind):
         remembered = jnp.where(is_bold[:, None], _BOLD_SETTING, look_up(state.memory, _among(slot, _MEMORIES)))
         scale, crossover = _positive_cauchy(remembered[:, 0], quantile), _logistic(remembered[:, 1], level)
 
-        x, leading, one, another = stored(look_up, state.x, jnp.stack([_parents(state, count), leader, first, second]))
-        another = jnp.where(age[:, None] < 0.5, stored(look_up, state.former, second), another)
+        x, leading, one, another = materialized(
+            look_up, state.x, jnp.stack([_parents(state, count), leader, first, second])
+        )
+        another = jnp.where(age[:, None] < 0.5, materialized(look_up, state.former, second), another)
         mutant = x + scale[:, None] * (leading - x + one - another)
         mutant = jnp.where(box.contains(mutant), mutant, x + (box.clip(mutant) - x) / 2)
         chance = jax.random.uniform(jax.random.fold_in(key, 1), x.shape, np.float32).astype(dtype)

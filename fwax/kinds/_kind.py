@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwax._algorithms.interface.settings import Settings, number, option
+from fwax._base.settings import Settings, number, option
 from fwax._base.types import PyTree, Scalar
 from fwax.kinds._domain import ScaledDomain
 from fwax.kinds._outputs import Outputs

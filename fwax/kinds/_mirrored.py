@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwax._algorithms.interface.seeded import Seeded, rows_at_once
-from fwax._algorithms.interface.settings import number, size
 from fwax._base.chunks import Devices, sum_in_chunks
-from fwax._base.layout import stored
+from fwax._base.layout import materialized
 from fwax._base.products import dot
+from fwax._base.seeded import Seeded, rows_at_once
+from fwax._base.settings import number, size
 from fwax._base.stream import fast_key, threefry_key
 from fwax._problems.outcomes import is_sound
 from fwax.kinds._domain import ScaledDomain
@@ -249,4 +249,4 @@ def _amplitudes(state: MirroredState) -> jax.Array:
 
 
 def _along_variables(per_layer: jax.Array, reach: jax.Array, domain: ScaledDomain) -> jax.Array:
-    return stored(lambda per_layer, reach: domain.by_layer(per_layer) * reach, per_layer, reach)
+    return materialized(lambda per_layer, reach: domain.by_layer(per_layer) * reach, per_layer, reach)

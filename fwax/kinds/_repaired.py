@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwax import operators as ops
-from fwax._algorithms.interface.settings import parts
 from fwax._base.algebra import product, solve
 from fwax._base.products import total
+from fwax._base.settings import parts
 from fwax._base.types import PyTree
 from fwax.kinds import _checked
 from fwax.kinds._domain import ScaledDomain

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwax._algorithms.interface.settings import option
 from fwax._base.algebra import product, solve
 from fwax._base.branches import select, when
 from fwax._base.layout import row_apart
 from fwax._base.products import total
+from fwax._base.settings import option
 from fwax.kinds._domain import ScaledDomain
 from fwax.kinds._guided.plan import filled, merits_of, raised_penalties
 from fwax.kinds._guided.projection import project

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from fwax._base.layout import LARGE_BATCH, rows_of, rows_to_merge, stored, stored_by_shortcut
+from fwax._base.layout import LARGE_BATCH, materialized, materialized_by_shortcut, rows_of, rows_to_merge
 from fwax._problems.domain import Domain
 from fwax.operators._draws import dimension_mask
 from fwax.operators._mapping import random_mapping
@@ -85,13 +85,13 @@ def explosion_in_long_rows(
         centres, reach = (jnp.tile(rows, (1, merged))[:, None] for rows in (centres, reach))
     else:
         shape = (slots.size // merged, merged * dim)
-        centres, reach = (stored(rows_of, rows, slots.owner).reshape(shape) for rows in (centres, reach))
+        centres, reach = (materialized(rows_of, rows, slots.owner).reshape(shape) for rows in (centres, reach))
     throw = functools.partial(throw, shape=shape)
     operands = keys, centres, [reach], Domain(*(jnp.tile(limit, merged) for limit in domain))
     if rule["mapping"] is random_mapping and slots.size * dim >= LARGE_BATCH:  # its draws are half of the work
-        sparks = stored_by_shortcut(throw, functools.partial(throw, mapping=None), none_can_stray, *operands)
+        sparks = materialized_by_shortcut(throw, functools.partial(throw, mapping=None), none_can_stray, *operands)
     else:
-        sparks = stored(throw, *operands)
+        sparks = materialized(throw, *operands)
     return sparks.reshape(slots.size, dim)
 
 

@@ -6,7 +6,7 @@ import chex
 import jax
 import jax.numpy as jnp
 
-from fwax._base.layout import stored
+from fwax._base.layout import materialized
 from fwax._base.stream import split_apart
 from fwax._base.types import Scalar
 from fwax._problems.domain import Domain
@@ -19,7 +19,7 @@ from fwax.operators._ranking import ranks
 def _on_some_coordinates(key: jax.Array, moved: jax.Array, parents: jax.Array, mask: str) -> jax.Array:
     draw = functools.partial(dimension_mask, shape=parents.shape, kind=mask)
     # Fused with its consumers, the "count" mask can take JAX 0.10's CPU backend many minutes to compile.
-    return jnp.where(stored(draw, key) if mask == "count" else draw(key), moved, parents)
+    return jnp.where(materialized(draw, key) if mask == "count" else draw(key), moved, parents)
 
 
 def scaling_sparks(key: jax.Array, parents: jax.Array, domain: Domain) -> jax.Array:

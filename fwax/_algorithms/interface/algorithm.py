@@ -12,13 +12,13 @@ import numpy as np
 from fwax._algorithms.interface import duel, fits, noise
 from fwax._algorithms.interface.arena import Arena, Source, on_the_spot, progress_of
 from fwax._algorithms.interface.progress import Progress, no_progress
-from fwax._algorithms.interface.seeded import rows_at_once
-from fwax._algorithms.interface.settings import Settings, option
 from fwax._algorithms.interface.state import State, progress_in
 from fwax._algorithms.interface.window import Windowed, window
 from fwax._base.checks import usual_budget, warn
 from fwax._base.memory import require_memory
 from fwax._base.pytrees import choose
+from fwax._base.seeded import rows_at_once
+from fwax._base.settings import Settings, option
 from fwax._base.stream import fast_key, typed_key
 from fwax._base.tangents import without_derivatives
 from fwax._base.types import Array, Point, PyTree, Scalar

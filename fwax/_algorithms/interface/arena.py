@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwax._algorithms.interface.progress import Evaluated, Progress, admit, evaluated, record
-from fwax._algorithms.interface.seeded import Seeded
 from fwax._base.chunks import Devices, entries, map_in_chunks
+from fwax._base.seeded import Seeded
 from fwax._base.stream import standard_key
 from fwax._base.types import Array, Numbers
 from fwax._problems.constraints import forgiven

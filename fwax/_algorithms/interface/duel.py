@@ -15,11 +15,11 @@ import numpy as np
 from fwax._algorithms.interface import trial as trials
 from fwax._algorithms.interface.arena import Arena, Batch, Source, inner_arena, measure_seeded, progress_of, task_of
 from fwax._algorithms.interface.progress import Evaluated, evaluated
-from fwax._algorithms.interface.seeded import as_seeded
 from fwax._algorithms.interface.trial import Candidate, Trial
 from fwax._base.chunks import entries
 from fwax._base.layout import row_of
 from fwax._base.pytrees import choose
+from fwax._base.seeded import as_seeded
 from fwax._base.types import PyTree
 from fwax._problems.domain import Domain
 from fwax._problems.outcomes import is_sound, worst_score

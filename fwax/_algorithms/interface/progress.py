@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwax._algorithms.interface.seeded import Seeded
 from fwax._base.checks import MAX_BUDGET
 from fwax._base.layout import row_of
+from fwax._base.seeded import Seeded
 from fwax._base.types import Array, Numbers
 from fwax._problems.outcomes import Outcome, score, worst_score
 from fwax._problems.task import Task

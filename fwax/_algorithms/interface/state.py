@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 
 from fwax._algorithms.interface.progress import Evaluated, Progress
-from fwax._algorithms.interface.seeded import as_seeded
+from fwax._base.seeded import as_seeded
 from fwax._base.types import Numbers, Point, PyTree
 from fwax._problems.models import with_held
 from fwax.operators._points import Points, even_slots

@@ -9,11 +9,11 @@ import numpy as np
 from fwax import operators as ops
 from fwax._algorithms.interface.algorithm import Algorithm
 from fwax._algorithms.interface.arena import Arena, measure, task_of
-from fwax._algorithms.interface.settings import option, parts, size
 from fwax._algorithms.interface.state import Info
 from fwax._algorithms.shaped import descent, noise
 from fwax._algorithms.shaped.state import Setup, ShapedState, ask, first_state, relight, tell
 from fwax._base.pytrees import is_traced
+from fwax._base.settings import option, parts, size
 from fwax._base.types import PyTree
 from fwax._problems.task import Task
 from fwax.kinds import Kind, Mirrored, Proposal, Sparks, Start, default

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwax._algorithms.interface.arena import Arena, devices_of, measure_seeded, task_of
-from fwax._algorithms.interface.seeded import as_seeded
 from fwax._algorithms.interface.state import Info, seeded_info
+from fwax._base.seeded import as_seeded
 from fwax._problems.task import Task
 from fwax.kinds._domain import ScaledDomain, scaled_domain
 from fwax.kinds._mirrored import Mirrored, MirroredState, Told, explode, first_state, learn

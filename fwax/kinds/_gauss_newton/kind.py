@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwax._algorithms.interface.settings import option
 from fwax._base.branches import select
+from fwax._base.settings import option
 from fwax.kinds._domain import ScaledDomain
 from fwax.kinds._gauss_newton.descent import (
     Descent,

@@ -12,7 +12,7 @@ import numpy as np
 from fwax import operators as ops
 from fwax._base.algebra import product, solve
 from fwax._base.branches import when
-from fwax._base.layout import LARGE_BATCH, by_long_rows, look_up, stored
+from fwax._base.layout import LARGE_BATCH, by_long_rows, look_up, materialized
 from fwax._base.products import dot, total
 from fwax._base.pytrees import choose
 from fwax._base.types import Scalar
@@ -149,7 +149,7 @@ def _with_overshoots(ranks: jax.Array, beyond: jax.Array) -> jax.Array:
         return ranks.astype(beyond.dtype) / len(ranks) + _OVERSHOOT_PENALTY * beyond
 
     # Ranks compare each value twice, and both must be rounded alike.
-    return when(jnp.any(beyond > 0), lambda ranks: ops.ranks(stored(set_back, ranks)), ranks, is_cheap=True)
+    return when(jnp.any(beyond > 0), lambda ranks: ops.ranks(materialized(set_back, ranks)), ranks, is_cheap=True)
 
 
 def _draws_of(x: jax.Array, normal: Normal, domain: ScaledDomain) -> jax.Array:

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwax._algorithms.interface.settings import number, option
 from fwax._base.branches import select
+from fwax._base.settings import number, option
 from fwax._problems.outcomes import worst_score
 from fwax.kinds._domain import ScaledDomain
 from fwax.kinds._gaussian import cma, options, ridges

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwax._base.layout import stored
+from fwax._base.layout import materialized
 from fwax._base.types import DType
 from fwax.operators._draws import normal
 
@@ -16,7 +16,7 @@ def among(count: int) -> int:
 
 def draws(key: jax.Array, count: int, dim: int, dtype: DType) -> jax.Array:
     """A row for each pair. They are widened afterwards, since float32 gets twice the vector lanes."""
-    return stored(lambda key: normal(key, (among(count) * dim,), np.float32), key).reshape(-1, dim).astype(dtype)
+    return materialized(lambda key: normal(key, (among(count) * dim,), np.float32), key).reshape(-1, dim).astype(dtype)
 
 
 def of(rows: jax.Array, count: int) -> jax.Array:

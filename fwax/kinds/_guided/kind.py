@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwax._algorithms.interface.settings import number, option
 from fwax._base.algebra import product
 from fwax._base.branches import select
 from fwax._base.layout import look_up, row_apart
 from fwax._base.products import total
+from fwax._base.settings import number, option
 from fwax._base.types import Scalar
 from fwax.kinds._domain import ScaledDomain
 from fwax.kinds._guided.plan import Plan, filled, first_plan, in_region, merits_of, next_plan

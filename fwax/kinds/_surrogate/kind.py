@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwax._algorithms.interface.settings import number, size
+from fwax._base.settings import number, size
 from fwax._base.types import PyTree
 from fwax.kinds._domain import ScaledDomain
 from fwax.kinds._kind import Claim, Context, Kind, Proposal, Report, Sparks, Start
