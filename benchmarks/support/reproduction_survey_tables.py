@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import stats
 
-from fwax.experiments._results import cell_of_runs
+from fwax.experiments._results import SOLVED, cell_of_runs
 from support.reproduction_survey import ELITE, GPU_AMPLITUDES, GPU_FWA, SECONDS, SHIFT
 from support.tables import print_table
 
@@ -16,7 +16,7 @@ PRINTED_GPU = {
 
 
 def shift():
-    saved = {key: cell_of_runs(errors).mean for key, errors in SHIFT.read().items()}
+    saved = {key: cell_of_runs(errors, zero_below=SOLVED).mean for key, errors in SHIFT.read().items()}
     if len(saved) < 6 * 13 * 7:
         print("The shift experiment is not complete; run it with --run shift.")
         return
@@ -52,7 +52,7 @@ def by_function(ledger, summary):
 
 
 def elites():
-    names, means = by_function(ELITE, lambda errors: cell_of_runs(errors).mean)
+    names, means = by_function(ELITE, lambda errors: cell_of_runs(errors, zero_below=SOLVED).mean)
     ranks = dict(zip(names, stats.rankdata(means, axis=0).mean(axis=1), strict=True))
     kinds = dict.fromkeys(name.rstrip("0123456789") for name in names)
     rows = ([kind, *(f"{ranks[f'{kind}{samples}']:.1f}" for samples in (3, 5, 10))] for kind in kinds)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import stats
 
 from fwax import experiments
-from fwax.experiments._results import cell_of_runs, zeroed
+from fwax.experiments._results import SOLVED, cell_of_runs, zeroed
 from support.reproduction_runs import (
     AMPLITUDE,
     CEC2010,
@@ -44,7 +44,7 @@ PRINTED_COUNTS = {
 
 
 def results_of(ledger, names=None):
-    cells = {key: cell_of_runs(errors) for key, errors in ledger.read().items()}
+    cells = {key: cell_of_runs(errors, zero_below=SOLVED) for key, errors in ledger.read().items()}
     return experiments.Results(
         {key: cell for name in names or () for key, cell in cells.items() if key[0] == name} if names else cells
     )

@@ -85,6 +85,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     report.add_argument("--dim", type=int, help="keep only this dimension of a file that has several")
     report.add_argument("--runs", type=int, help="behind each printed mean, where its table does not say")
+    report.add_argument("--zero-below", type=float, help="count smaller errors as 0 (default: 1e-8 on the CEC suites)")
     return parser
 
 
@@ -104,7 +105,8 @@ def _report(options: argparse.Namespace) -> None:
         options.sources, options.published = [Path(options.published)], ""  # as in `--published results/`
     if not options.sources and options.published is None:
         raise ValueError("name a folder from fwax bench or a CSV file, or a paper's table with --published")
-    results = experiments.load(*options.sources, measure=options.measure, dim=options.dim, runs=options.runs)
+    facts = {name: getattr(options, name) for name in ("measure", "dim", "runs", "zero_below")}
+    results = experiments.load(*options.sources, **facts)
     if options.published is not None:
         results = beside(results, [name.strip() for name in options.published.split(",") if name.strip()])
     choices = {"baseline": options.baseline, "ties": options.ties, "digits": options.digits}

@@ -56,7 +56,7 @@ def beside(results: Results, names: list[str]) -> Results:
     for name in names or _USUAL_TABLES[suite]:
         table = published(name)
         if not results.cells and len(names) == 1:
-            return table
+            return results | table
         if results.cells and "suite" not in results.settings:
             results = _taken_for(results, table)
         cells = {

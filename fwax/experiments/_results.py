@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from fwax._base.checks import import_extra, one_of, whole_number
 
-# The CEC suites' rule.
+# By the CEC suites' rule, a smaller error counts as 0.
 SOLVED = 1e-8
 TARGETS = np.logspace(2, -8, 51)
 # An error is the distance to a known optimum. Of a cost and a score, it is only known that lower or higher is better.
@@ -24,9 +24,9 @@ Curve = tuple[np.ndarray, np.ndarray]
 
 @dataclass(frozen=True, eq=False)
 class Cell:
-    """One algorithm on one function. A run's error below 1e-8 counts as 0 in `mean` and `std`.
+    """One algorithm on one function. On a CEC suite, a run's error below 1e-8 counts as 0 in `mean` and `std`.
 
-    Where the function's optimum is not known, "error" stands for the value as it is, and that rule does not apply.
+    Where the function's optimum is not known, "error" stands for the value as it is.
 
     Attributes:
         mean: Over the runs that ended feasible; infinitely bad if none did.
@@ -47,8 +47,12 @@ class Cell:
     seconds: np.ndarray | None = field(default=None, repr=False)
 
 
-def zeroed(errors: ArrayLike) -> np.ndarray:
-    return np.where(np.abs(errors) < SOLVED, 0.0, errors)
+def zeroed(errors: ArrayLike, below: float = SOLVED) -> np.ndarray:
+    return np.where(np.abs(errors) < below, 0.0, errors)
+
+
+def zero_below_in(settings: Mapping[str, float | str]) -> float:
+    return float(settings.get("zero_below", SOLVED if settings.get("suite") in ("cec2010", "cec2013") else 0))
 
 
 def sign_of(measure: str) -> int:
@@ -66,11 +70,11 @@ def cell_of_runs(
     measure: str = "error",
     violations: np.ndarray | None = None,
     seconds: np.ndarray | None = None,
+    zero_below: float = 0,
 ) -> Cell:
     finals = np.asarray(errors, float)
     # Sorted, so that the order of rows cannot change the last digit.
-    counted = np.sort(finals if violations is None else finals[violations <= 0])
-    counted = zeroed(counted) if measure == "error" else counted
+    counted = zeroed(np.sort(finals if violations is None else finals[violations <= 0]), zero_below)
     with np.errstate(invalid="ignore", over="ignore"):
         mean = float(np.mean(counted)) if len(counted) else sign_of(measure) * np.inf
         std = float(np.std(counted, ddof=1)) if len(counted) > 1 else np.nan
@@ -82,7 +86,7 @@ class Results:
     """Cells by (algorithm, function), both as text. `a | b` sets two tables side by side.
 
     Attributes:
-        settings: What is known of the experiment: `suite`, `dim` and `budget`.
+        settings: What is known of the experiment: `suite`, `dim`, `budget`, and the `zero_below` that was asked for.
         notes: Credits and cautions, which a report prints.
         measures: By function, what its numbers are: "error", "cost" (lower is better) or "score" (higher is).
             Those of a function that is not named count as errors.
@@ -96,7 +100,7 @@ class Results:
     """
 
     cells: Mapping[tuple[str, str], Cell]
-    settings: Mapping[str, int | str] = field(default_factory=dict)
+    settings: Mapping[str, float | str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     measures: Mapping[str, str] = field(default_factory=dict)
     libraries: Mapping[str, str] = field(default_factory=dict)
@@ -153,12 +157,11 @@ class Results:
                     f"Caution: on {', '.join(names)} the optimum is known, so other sources' numbers were taken for "
                     "errors, not values."
                 )
-        measures = {**self.measures, **other.measures}
         return Results(
-            {**_measured(self, measures), **_measured(other, measures)},
+            {**self.cells, **other.cells},
             {**other.settings, **self.settings},
             tuple(dict.fromkeys(notes)),
-            measures,
+            {**self.measures, **other.measures},
             {**self.libraries, **other.libraries},
             (*self.sources, *other.sources),
         )
@@ -184,17 +187,13 @@ def _spelt_as(results: Results, model: Results) -> Results:
     return replace(results, cells=cells, measures={names.get(f, f): m for f, m in results.measures.items()})
 
 
-def _measured(results: Results, measures: Mapping[str, str]) -> dict[tuple[str, str], Cell]:
-    """The cells, summed up anew where another source says that a function's numbers are not errors."""
-    cells = dict(results.cells)
-    for key, cell in cells.items():
-        if cell.errors is not None and (measure := measures.get(key[1], "error")) != measure_of(results, key[1]):
-            cells[key] = cell_of_runs(cell.errors, cell.curves, measure, cell.violations, cell.seconds)
-    return cells
-
-
 def measure_of(results: Results, function: str) -> str:
     return results.measures.get(function, "error")
+
+
+def zero_below(results: Results, function: str) -> float:
+    """The error below which a result on this function counts as 0."""
+    return zero_below_in(results.settings) if measure_of(results, function) == "error" else 0
 
 
 def shared_functions(results: Results) -> list[str]:
@@ -208,11 +207,13 @@ def rounded(value: float, digits: int | None, measure: str) -> float:
 
 
 def counted(results: Results, algorithm: str, function: str) -> Cell:
-    """The cell, with the 1e-8 rule applied to a printed mean as it is to runs."""
-    cell = results.cells[algorithm, function]
-    if cell.errors is None and measure_of(results, function) == "error" and abs(cell.mean) < SOLVED:
-        return replace(cell, mean=0.0, std=0.0 * cell.std)
-    return cell
+    """The cell, in which small errors count as 0 where that is the rule, be they of runs or a printed mean."""
+    cell, least = results.cells[algorithm, function], zero_below(results, function)
+    if cell.errors is not None:
+        return cell_of_runs(
+            cell.errors, cell.curves, measure_of(results, function), cell.violations, cell.seconds, least
+        )
+    return replace(cell, mean=0.0, std=0.0 * cell.std) if abs(cell.mean) < least else cell
 
 
 class Standing(NamedTuple):

@@ -18,6 +18,7 @@ from fwax.experiments._results import (
     rounded,
     sign_of,
     standing,
+    zero_below,
     zeroed,
 )
 
@@ -48,19 +49,20 @@ def holm(p_values: ArrayLike) -> np.ndarray:
     return values
 
 
-def _sample(cell: Cell, measure: str, digits: int | None) -> list[float]:
+def _sample(results: Results, algorithm: str, function: str, digits: int | None) -> list[float]:
     """The runs, lower for better. One that ended infeasible is as bad as can be."""
-    errors = np.asarray(cell.errors)
-    values = sign_of(measure) * (zeroed(errors) if measure == "error" else errors)
+    cell, measure = results.cells[algorithm, function], measure_of(results, function)
+    if cell.errors is None:
+        return []
+    values = sign_of(measure) * zeroed(cell.errors, zero_below(results, function))
     values = values if cell.violations is None else np.where(cell.violations > 0, np.inf, values)
     return [rounded(value, digits, measure) for value in values.tolist()]
 
 
-def _rank_sum(ours: Cell, theirs: Cell, measure: str, digits: int | None) -> tuple[float, float]:
+def _rank_sum(first: list[float], second: list[float]) -> tuple[float, float]:
     """The two-sided p-value, and by how much the baseline's runs tend to be better."""
-    if ours.errors is None or theirs.errors is None or min(len(ours.errors), len(theirs.errors)) < 2:
+    if min(len(first), len(second)) < 2:
         return np.nan, 0
-    first, second = _sample(ours, measure, digits), _sample(theirs, measure, digits)
     if len({*first, *second}) == 1:
         return 1.0, 0
     test = _stats().mannwhitneyu(first, second)
@@ -104,7 +106,7 @@ def duels(results: Results, baseline: str, rival: str, digits: int | None) -> di
     """Per function. The rank-sum test decides if both have runs, else Welch's t-test, else the means alone."""
     names = _common_functions(results, baseline, rival)
     pairs = [(counted(results, baseline, name), counted(results, rival, name)) for name in names]
-    rank_sums = [_rank_sum(*pair, measure_of(results, name), digits) for name, pair in zip(names, pairs, strict=True)]
+    rank_sums = [_rank_sum(*(_sample(results, side, name, digits) for side in (baseline, rival))) for name in names]
     corrected = zip(holm([p for p, _ in rank_sums]), holm([_t_test(*pair) for pair in pairs]), strict=True)
     found = {}
     for name, (_, lead), (by_rank, by_t) in zip(names, rank_sums, corrected, strict=True):

@@ -13,15 +13,15 @@ from typing import NamedTuple, TypedDict
 import jax
 import numpy as np
 
-from fwax._base.surroundings import untouched
 from fwax._base.types import Json
 from fwax._base.version import VERSION
 from fwax._storage.files import write_atomically
 from fwax._storage.spreadsheets import csv_text
-from fwax.experiments._results import OWN, Cell, Results, cell_of_runs, sign_of
+from fwax.experiments._digests import Digests, unchanged
+from fwax.experiments._results import OWN, Cell, Results, cell_of_runs, sign_of, zero_below_in
 from fwax.suites._classic import PLANAR
 
-FORMAT, FORMAT_VERSION = "fwax results", 2
+FORMAT, FORMAT_VERSION = "fwax results", 3
 
 
 class Runs(NamedTuple):
@@ -35,7 +35,7 @@ class Identity(NamedTuple):
     """What tells one algorithm from another. `matches` says whether a stored description is of this one."""
 
     description: Json
-    own_code: str
+    digests: Digests
     library: str
     revision: int
     matches: Callable[[Json], bool]
@@ -45,7 +45,7 @@ class OwnProblem(TypedDict):
     dim: int
     measure: str
     optimum: float | None
-    digests: dict[str, str]
+    digests: Digests
 
 
 class Store:
@@ -85,9 +85,9 @@ class Store:
                 raise ValueError(f"{folder} holds results with {name} {saved}, not {value}; choose another folder")
         for name, problem in problems.items():
             used = any(name in _stored_functions(folder, header, label) for label in header["algorithms"])
-            if not used:
-                header["problems"][name] = problem
-            elif changed := _changed_part(header["problems"][name], problem):
+            saved = header["problems"][name] = header["problems"][name] if used else problem
+            terms = (term for term in ("dim", "measure", "optimum") if saved[term] != problem.get(term))
+            if changed := next(terms, "") or _changed_part(saved, problem["digests"]):
                 raise ValueError(
                     f"{folder} holds results on {name} with other code, data, bounds or optimum ({changed} differs); "
                     "give this one a new name, or choose another folder. If it draws data at random, fix the seed"
@@ -100,12 +100,12 @@ class Store:
         _write_header(folder, header)
         return cls(folder, header)
 
-    def forget_changes(self, digests: dict[str, dict[str, str]]) -> None:
-        """What a problem has changed as it ran, such as its count of calls, does not make it another problem."""
-        for name, now in digests.items():
-            self.header["problems"][name]["digests"] = untouched(self.header["problems"][name]["digests"], now)
-        if digests:
-            _write_header(self.folder, self.header)
+    def forget_changes(self, **entries: dict[str, Digests]) -> None:
+        """What a problem or a solver has changed as it ran, such as its count of calls, is no edit."""
+        for group, by_name in entries.items():
+            for name, now in by_name.items():
+                self.header[group][name]["digests"] = unchanged(self.header[group][name].get("digests", now), now)
+        _write_header(self.folder, self.header)
 
     def has(self, label: str, function: str) -> bool:
         return (label, function) in self._cells
@@ -173,13 +173,13 @@ class Store:
             for trace in runs.traces
         ]
         violations = ends[:, 2] if ends.shape[1] > 2 else None
-        self._cells[label, function] = cell_of_runs(ends[:, 1], curves, measure, violations, runs.seconds)
+        least = zero_below_in(self.header["settings"])
+        self._cells[label, function] = cell_of_runs(ends[:, 1], curves, measure, violations, runs.seconds, least)
 
 
-def _changed_part(saved: OwnProblem, now: OwnProblem) -> str:
-    paths = (path for path, digest in saved["digests"].items() if now["digests"].get(path) != digest)
-    first = "the optimum" if saved["optimum"] != now["optimum"] else next(paths, "")
-    return re.sub(r"'(\w+)'\w{6}", r"\1", first).lstrip("/")
+def _changed_part(saved: Json, now: Digests) -> str:
+    """The path of the first part that differs, if any. An entry with no digests yet takes these."""
+    return next((path[1:] for path, digest in saved.setdefault("digests", now).items() if now.get(path) != digest), "")
 
 
 def _enter(folder: Path, header: dict[str, Json], label: str, identity: Identity, functions: list[str]) -> None:
@@ -190,15 +190,17 @@ def _enter(folder: Path, header: dict[str, Json], label: str, identity: Identity
         "give this one a new label, as in label=name, or choose another folder",
     )
     if not (saved and stored):
-        entry = {"description": identity.description, "own code": identity.own_code, "revision": identity.revision}
+        entry = {"description": identity.description, "digests": identity.digests, "revision": identity.revision}
         header["algorithms"][label] = {**entry, "libraries": [identity.library]}
     elif saved["revision"] != identity.revision and not (finished and identity.matches(saved["description"])):
         raise ValueError(
             f"{folder} holds results of {label} at revision {saved['revision']}, and its rules have changed to "
             f"revision {identity.revision}; {cure}"
         )
-    elif not identity.matches(saved["description"]) or saved["own code"] != identity.own_code:
+    elif not identity.matches(saved["description"]):
         raise ValueError(f"{folder} holds results of {label} with other settings or code; {cure}")
+    elif changed := _changed_part(saved, identity.digests):
+        raise ValueError(f"{folder} holds results of {label} with other settings or code ({changed} differs); {cure}")
     elif not finished and identity.library not in saved["libraries"]:
         saved["libraries"].append(identity.library)
 
@@ -229,6 +231,7 @@ def _read_header(folder: Path) -> dict[str, Json]:
         header = json.loads(path.read_text("utf-8-sig"))
         known, newer = header["format"] == FORMAT, header["version"] > FORMAT_VERSION
         header = _from_version_1(header) if header["version"] == 1 else header
+        header = _from_version_2(header) if header["version"] == 2 else header
         known &= newer or {"settings", "problems", "algorithms", "versions"} <= header.keys()
     except (ValueError, KeyError, TypeError, AttributeError):
         known = newer = False
@@ -246,6 +249,14 @@ def _from_version_1(header: dict[str, Json]) -> dict[str, Json]:
         label: {**entry, "revision": 1, "libraries": [*libraries]} for label, entry in header["algorithms"].items()
     }
     return {**header, "version": 2, "problems": {}, "algorithms": entries}
+
+
+def _from_version_2(header: dict[str, Json]) -> dict[str, Json]:
+    """Its digests were of bytecode, so they are passed over."""
+    for entry in (*header["algorithms"].values(), *header["problems"].values()):
+        entry.pop("own code", None)
+        entry.pop("digests", None)
+    return {**header, "version": 3}
 
 
 def _read_numbers(path: Path, runs: int, widths: tuple[int, ...], cure: str) -> np.ndarray:

@@ -236,7 +236,7 @@ def test_a_table_of_one_algorithm_is_named_for_its_file_or_sheet(tmp_path):
 def test_scores_and_costs(tmp_path):
     text = "Function,A,B\nx,1e-9,1e-12\n"
     ranks = [read(tmp_path, text, measure=measure).average_ranks()["A"] for measure in ("error", "cost", "score")]
-    assert ranks == [1.5, 2, 1]
+    assert ranks == [2, 2, 1] and read(tmp_path, text, zero_below=1e-8).average_ranks()["A"] == 1.5
 
 
 @pytest.mark.parametrize(

@@ -54,9 +54,8 @@ def test_duels_use_scipys_tests_and_count_solved_runs_as_ties():
         ("A", "3"): low * 1e-10,
         ("B", "3"): high * 1e-10,
     }
-    duels = _statistics.duels(
-        experiments.Results({key: cell_of_runs(errors) for key, errors in runs.items()}), "A", "B", None
-    )
+    results = experiments.Results({key: cell_of_runs(errors) for key, errors in runs.items()}, {"suite": "cec2013"})
+    duels = _statistics.duels(results, "A", "B", None)
     assert [duel.verdict for duel in duels.values()] == [1, -1, 0]
     assert duels["1"].rank_sum == pytest.approx(3 * stats.mannwhitneyu(low, high).pvalue)
     assert duels["1"].t_test == pytest.approx(3 * stats.ttest_ind(low, high, equal_var=False).pvalue)
@@ -150,7 +149,7 @@ def test_the_diagram_uses_average_ranks_whatever_the_ties():
 @pytest.mark.parametrize("header", ["function,algorithm,mean", "function,algorithm,mean,std,runs"])
 def test_the_rule_of_1e_8_holds_for_printed_means_too(tmp_path, header):
     printed = experiments.load(table(tmp_path, ["1,Theirs,1e-13" + ",1e-15,51" * ("std" in header)], header))
-    results = experiments.Results({("Ours", "1"): cell_of_runs([5e-9] * 9)}) | printed
+    results = experiments.Results({("Ours", "1"): cell_of_runs([5e-9] * 9)}, {"suite": "cec2013"}) | printed
     assert results.average_ranks() == {"Ours": 1.5, "Theirs": 1.5} and "Theirs 0 1 0" in said(results)
 
 

@@ -4,9 +4,10 @@ import functools
 import operator
 import os
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
-from fwax._base.checks import one_of, whole_number
+from fwax._base.checks import one_of, real_number, whole_number
 from fwax.experiments._reading import logs
 from fwax.experiments._reading.cells import results_of
 from fwax.experiments._reading.records import Reading, listed
@@ -20,7 +21,11 @@ _LOG_PATTERNS = ("*", "*/*", "*/*/*", "*/*/*/*")
 
 
 def load(
-    *paths: str | os.PathLike[str], measure: str | None = None, dim: int | None = None, runs: int | None = None
+    *paths: str | os.PathLike[str],
+    measure: str | None = None,
+    dim: int | None = None,
+    runs: int | None = None,
+    zero_below: float | None = None,
 ) -> Results:
     """Read folders that `bench` wrote, tables, or folders of tables or logs, and set them side by side.
 
@@ -32,6 +37,7 @@ def load(
             known optimum "cost" (lower is better) or "score" (higher is).
         dim: Keep only this dimension of a file that has several.
         runs: How many runs a printed mean stands for, where its table does not say. A t-test needs this.
+        zero_below: A smaller error counts as 0 in ranks and reports. By default 1e-8 on a CEC suite, and else 0.
 
     Example:
         >>> import pathlib, tempfile
@@ -55,7 +61,9 @@ def load(
     results = functools.reduce(operator.or_, parts, Results({}))
     if dim and parts and (not results.cells or results.settings.get("dim", dim) != dim):
         raise ValueError(f"not every source has results at D = {dim}; leave out dim, or choose another")
-    return results
+    if zero_below is None:
+        return results
+    return replace(results, settings={**results.settings, "zero_below": real_number("zero_below", zero_below, least=0)})
 
 
 def _sources(path: Path) -> Iterator[Results | Reading]:

@@ -15,9 +15,9 @@ from fwax._base.processes import process_pool, usable_cores
 from fwax._base.progress_bar import progress_bar
 from fwax._problems.problem import task_of
 from fwax.experiments._results import Results
-from fwax.experiments._running.benchmarks import Benchmark, OwnProblems, digests_of, read_benchmark
+from fwax.experiments._running.benchmarks import Benchmark, OwnProblems, problem_digests, read_benchmark
 from fwax.experiments._running.cell import IdleSolver, run_cell
-from fwax.experiments._running.entrants import Entrant, Entrants, identity, labelled
+from fwax.experiments._running.entrants import Entrant, Entrants, code_digests, identity, labelled
 from fwax.experiments._store import Runs, Store
 
 # One thread each, or the processes' thread pools would fight over the cores.
@@ -90,7 +90,10 @@ def bench(
     finally:
         if bar is not None:
             bar.close()
-        store.forget_changes({name: digests_of(benchmark.cases[name].problem(0)) for name in benchmark.own})
+        store.forget_changes(
+            problems={name: problem_digests(benchmark.cases[name].problem(0)) for name in benchmark.own},
+            algorithms={label: code_digests(entrant) for label, entrant in entrants.items()},
+        )
     store.write_summary()
     return store.results()
 

@@ -6,13 +6,10 @@ import zlib
 from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple, TypeAlias
 
-import numpy as np
-
 from fwax import suites
 from fwax._base.checks import checked_budget, one_of, real_number, whole_number
-from fwax._base.surroundings import surroundings
-from fwax._evaluators.compilation import functions_state
 from fwax._problems.problem import Problem, parts_of
+from fwax.experiments._digests import Digests, digests
 from fwax.experiments._results import OWN
 from fwax.experiments._running.importing import find
 from fwax.experiments._store import OwnProblem
@@ -125,7 +122,7 @@ def _of_own(source: str | OwnProblems, chosen: list[int | str], budget: int | No
         evaluations = budget or _usual_budget(problem.dim)
         cases[name] = Case(zlib.crc32(name.encode()), evaluations, getter, optimum=optimum)
         measure = "error" if optimum is not None else "score" if problem.maximize else "cost"
-        own[name] = OwnProblem(dim=problem.dim, measure=measure, optimum=optimum, digests=digests_of(problem))
+        own[name] = OwnProblem(dim=problem.dim, measure=measure, optimum=optimum, digests=problem_digests(problem))
     return Benchmark({"suite": OWN, "dim": None, "shift_index": None, "budget": budget}, cases, own)
 
 
@@ -173,9 +170,12 @@ def _chosen_names(names: list[str], chosen: list[int | str]) -> list[str]:
     return [name for name in names if name in found or not chosen]
 
 
-def digests_of(problem: Problem) -> dict[str, str]:
-    task = parts_of(problem).task
-    terms = {"bounds": (repr(problem.bounds), np.asarray(task.space.limits)), "tolerance": float(task.tolerance)}
-    return functions_state(problem) | surroundings(
-        **terms, maximize=problem.maximize, noisy=task.noisy, x0=task.x0, scale=task.scale
-    )
+def problem_digests(problem: Problem) -> Digests:
+    task, constraints, _ = parts_of(problem)
+    limits = [
+        (each.function and each.function.value, each.own_args and each.own_args.value, each.matrix, *each.limits)
+        for each in constraints
+    ]
+    parts = {name: getattr(problem, name) for name in ("fun", "args", "bounds", "maximize")}
+    parts |= {"constraints": limits, "tolerance": float(task.tolerance), "noisy": task.noisy}
+    return digests(parts | {"x0": task.x0, "scale": task.scale, "fixed values": task.space.held_values()})

@@ -12,7 +12,7 @@ from fwax._algorithms.registry import ALGORITHMS, resolve
 from fwax._base.checks import one_of
 from fwax._base.version import VERSION
 from fwax._storage.descriptions import describe, same_algorithm
-from fwax._storage.fingerprint import fingerprint
+from fwax.experiments._digests import Digests, digests
 from fwax.experiments._running.baselines import BASELINES, Baseline, library_of
 from fwax.experiments._store import Identity
 
@@ -55,15 +55,28 @@ def _name(each: Entrant) -> str:
 
 def identity(each: Entrant) -> Identity:
     if isinstance(each, Algorithm):
-        own_code = _own_code(each)
         library = f"fwax {VERSION}" + (f", revision {revision(each)}" if revision(each) > 1 else "")
-        library = f"{_source_of(type(each))}, on {library}" if own_code else library
-        return Identity(describe(each), own_code, library, revision(each), lambda saved: _is_same(saved, each))
+        library = f"{_source_of(type(each))}, on {library}" if _package_of(each) != "fwax" else library
+        return Identity(
+            describe(each), code_digests(each), library, revision(each), lambda saved: _is_same(saved, each)
+        )
     if isinstance(each, Baseline):
         description = {"baseline": [each.name, {name: describe(value) for name, value in each.settings.items()}]}
-        return Identity(description, "", library_of(each), 1, description.__eq__)
+        return Identity(description, {}, library_of(each), 1, description.__eq__)
     description = {"solver": [_name(each)]}
-    return Identity(description, fingerprint(each, with_code=True), _source_of(_unwrapped(each)), 1, description.__eq__)
+    return Identity(description, code_digests(each), _source_of(_unwrapped(each)), 1, description.__eq__)
+
+
+def code_digests(each: Entrant) -> Digests:
+    """Of the user's own code in it, which may be an installed package."""
+    if isinstance(each, Algorithm):
+        settings = {name: value for name, value in vars(each).items() if not np.isscalar(value) and value is not None}
+        return digests({"class": type(each), **settings}, _package_of(each))
+    return {} if isinstance(each, Baseline) else digests({"solver": each}, _package_of(_unwrapped(each)))
+
+
+def _package_of(code: object) -> str:
+    return (getattr(code, "__module__", None) or "").partition(".")[0]
 
 
 def _is_same(saved: dict[str, object], algorithm: Algorithm) -> bool:
@@ -74,13 +87,6 @@ def _source_of(code: object) -> str:
     """The installed package that holds a user's class or function, or else its module."""
     module = getattr(code, "__module__", None) or ""
     try:
-        return f"{module.partition('.')[0]} {importlib.metadata.version(module.partition('.')[0])}"
+        return f"{_package_of(code)} {importlib.metadata.version(_package_of(code))}"
     except (importlib.metadata.PackageNotFoundError, ValueError):
         return "own code" + ("" if module in ("", "__main__") else f" in {module}")
-
-
-def _own_code(algorithm: Algorithm) -> str:
-    """Changes when the user edits a method of their algorithm."""
-    own = [cls for cls in type(algorithm).__mro__[:-1] if not cls.__module__.startswith("fwax.")]
-    methods = [member for cls in own for name, member in vars(cls).items() if callable(member) and name[:2] != "__"]
-    return fingerprint(methods, with_code=True) if own else ""
