@@ -24,6 +24,8 @@ from fwax._problems.variables import Box, Choice, Flags, Steps, coordinate_of, w
 
 # An open side has a wall so far away that only an objective which falls for ever gets there. Its square is finite.
 _FAR = {"float32": 1e15, "float64": 1e100}
+# A number that has been through a logarithm and back can be off by this many rounding errors.
+_ROUNDINGS = 128
 
 
 class Variable(NamedTuple):
@@ -266,6 +268,42 @@ class Space:
             for (variable, table), path in zip(tables, self.paths(), strict=True):
                 _check_inside("x0" + jax.tree_util.keystr(path), variable, *table)
         return self.position(numbers, xp).astype(self.precision if xp is np else self.dtype)
+
+    def numbers_of_batch(self, points: Point, xp: NumPyOrJax) -> Array:
+        """Points in the user's terms, with a leading axis, as numbers (n, D). What is not among its options is NaN."""
+        try:
+            leaves = [xp.asarray(leaf, float) for leaf in self._matched(points)[0]]
+        except (ValueError, TypeError):
+            plain = jax.tree.structure(self._numbered())
+            raise ValueError(f"points must have the structure of bounds, {plain}, not {points!r:.80}") from None
+        rows, columns = max(leaves[0].shape[:1], default=1), []
+        for number, (variable, leaf, path) in enumerate(zip(self.variables, leaves, self.paths(), strict=True)):
+            if leaf.shape != (rows, *self._leaf_shape(number)):
+                raise ValueError(
+                    f"points{jax.tree_util.keystr(path)} has shape {leaf.shape}; it needs one row for each point, "
+                    f"each of the shape of its bounds, {self._leaf_shape(number)}"
+                )
+            if variable.options:
+                options = xp.asarray(_option_table(variable), self.dtype).reshape(1, len(variable.options), -1)
+                hits = (leaf.astype(self.dtype).reshape(rows, 1, options.shape[2]) == options).all(axis=2)
+                leaf = xp.where(hits.any(axis=1), hits.argmax(axis=1).astype(leaf.dtype), np.nan)
+            columns.append(leaf.reshape(rows, math.prod(variable.shape)))
+        return xp.concatenate(columns, axis=1)
+
+    def encode_batch(self, points: Point, checked: Array | bool = True) -> tuple[Array, Array]:
+        """The nearest positions to some points, and which lie in the space. `checked` rows must, unless traced."""
+        xp = jnp if is_traced(points, checked, self.limits) else np
+        numbers = self.numbers_of_batch(points, xp)
+        low, high = xp.asarray(self.walls(xp), numbers.dtype)[:, None]
+        x = self.position(xp.fmin(xp.fmax(numbers, low), high), xp)
+        size = xp.abs(numbers) + _broadcast_like(numbers, xp, xp.where(self._each("step") > 0, xp.abs(low[0]), 0))
+        holds = xp.abs(self.numbers(x, xp) - numbers) <= _ROUNDINGS * float(np.finfo(self.dtype).eps) * size
+        holds &= xp.isfinite(numbers)
+        for row in np.flatnonzero(checked & ~holds.all(axis=1)) if xp is np else ():
+            tables = self._pieces(np.stack([numbers[row], *np.asarray(self.limits), holds[row]]))
+            for (variable, table), path in zip(tables, self.paths(), strict=True):
+                _check_inside(f"points{jax.tree_util.keystr(path)}[{row}]", variable, *table)
+        return x.astype(self.dtype), holds.all(axis=1)
 
     def with_dtypes_of(self, x0: Point) -> "Space":
         """Where `x0` has 16-bit floats, so has every point. Those limits are rounded inwards, to hold after a cast."""

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwax import operators as ops
-from fwax._algorithms.interface.algorithm import Algorithm, fitting, source_for
+from fwax._algorithms.interface.algorithm import Algorithm, accepted_task, source_for
 from fwax._algorithms.interface.state import Info
 from fwax._algorithms.registry import resolve
 from fwax._base.stream import typed_key
@@ -68,7 +68,7 @@ def diagnose(key: jax.Array, problem: Problem, algorithm: Algorithm | str, budge
         True
     """
     algorithm = resolve(algorithm)
-    task = fitting(algorithm, task_of(problem).for_run(budget))
+    task = accepted_task(algorithm, task_of(problem).for_run(budget))
     with jax.debug_nans(False):  # a share with no events is NaN on purpose
         return _diagnose(typed_key(key), problem, algorithm, task)
 

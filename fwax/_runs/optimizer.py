@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ import numpy as np
 
 from fwax._algorithms.interface.algorithm import (
     Algorithm,
-    fitting,
+    accepted_task,
     is_seeded,
     least_evaluations,
     mind_equalities,
@@ -21,10 +22,10 @@ from fwax._algorithms.registry import DEFAULT_ALGORITHM, resolve
 from fwax._algorithms.shaped import ShapedFWA
 from fwax._base.checks import usual_budget, whole_number
 from fwax._base.programs import bounded_jit
-from fwax._base.pytrees import is_traced
+from fwax._base.pytrees import choose, is_traced
 from fwax._base.stream import threefry_key, typed_key
 from fwax._base.tangents import without_derivatives
-from fwax._base.types import Bounds, DType, Numbers, Point, Scalar
+from fwax._base.types import Array, Bounds, DType, Numbers, Point, Scalar
 from fwax._problems.constraints import told_outcome
 from fwax._problems.outcomes import Outcome, OutcomeShape
 from fwax._problems.residuals import changed_count
@@ -39,6 +40,14 @@ _USUAL_CONSTRAINTS, _USUAL_EQUALITIES = 16, 8
 _SHORT_BATCHES = 4
 
 
+class Replaced(NamedTuple):
+    """The `rows` of a batch in which other positions `x` were evaluated, and which of those lie in the space."""
+
+    rows: Array
+    x: Array
+    is_inside: Array
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Optimizer:
@@ -51,7 +60,7 @@ class Optimizer:
 
     def init(self, key: jax.Array, x0: Point = None) -> OptimizerState:
         """The state before any evaluation. `x0` is the first point to be asked for."""
-        task = fitting(self.algorithm, self.task.for_run(self.task.budget, self.task.target, x0))
+        task = accepted_task(self.algorithm, self.task.for_run(self.task.budget, self.task.target, x0))
         return _init(replace(self, task=task), typed_key(key))
 
     def ask(self, state: OptimizerState) -> tuple[Point, jax.Array]:
@@ -65,12 +74,20 @@ class Optimizer:
         return threefry_key(state.batch.keys)
 
     def tell(
-        self, state: OptimizerState, values: Numbers, constraints: Numbers = None, equalities: Numbers = None
+        self,
+        state: OptimizerState,
+        values: Numbers,
+        constraints: Numbers = None,
+        equalities: Numbers = None,
+        *,
+        points: Point = None,
     ) -> OptimizerState:
         """The state after one value, or one row of values, for each row of `ask`. Dead rows are ignored.
 
         Args:
             constraints, equalities: For each row, numbers that must be at most 0, and within `tolerance` of 0.
+            points: The rows that were really evaluated, if you repaired or replaced some of those asked. A row
+                outside the bounds is refused; under `jit` it counts as a failed evaluation.
         """
         rows, several = len(state.batch.live), traits(self.algorithm).several_objectives
         in_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves((values, constraints, equalities)))
@@ -81,7 +98,8 @@ class Optimizer:
         if self.task.is_fit and outcome.residuals is None and state.room and state.room.residuals:
             outcome = outcome._replace(residuals=np.full((rows, state.room.residuals), np.nan))
         outcome = as_needed(self.algorithm, jax.tree.map(lambda table: table.astype(self.task.space.dtype), outcome))
-        return _tell(self, self._with_room(state, OutcomeShape.of(outcome)), outcome)
+        replaced = None if points is None else self._replaced(state, points)
+        return _tell(self, self._with_room(state, OutcomeShape.of(outcome)), outcome, replaced)
 
     def result(self, state: OptimizerState) -> Result:
         """The result so far. At the end it is what `run` gives with the same key, to rounding."""
@@ -104,6 +122,14 @@ class Optimizer:
         # A fit's last points go one or two at a time at worst.
         extra = most_reserved(self.task.space.dim) * self.task.is_fit
         return min(budget, len(opening) + each * (generations + extra))
+
+    def _replaced(self, state: OptimizerState, points: Point) -> Replaced:
+        space, xp = self.task.space, jnp if is_traced(state, points, self.task) else np
+        asked, told = (space.numbers_of_batch(each, xp) for each in (self.ask(state)[0], points))
+        if len(told) != len(asked):
+            raise ValueError(f"tell: got {len(told)} points for the {len(asked)} rows of ask")
+        rows = (asked != told).any(axis=1) & xp.asarray(state.batch.live)
+        return Replaced(rows, *space.encode_batch(points, rows))
 
     def _check_as_declared(self, shape: OutcomeShape) -> None:
         for name, declared in zip(("constraints", "equalities"), self.declared, strict=True):
@@ -178,7 +204,7 @@ def optimizer(
         bounds, x0=x0, scale=scale, stochastic=stochastic, noisy=noisy, residuals=bool(residuals), maximize=maximize,
         tolerance=tolerance, dtype=dtype, constrained=bool(np.any(constraints) or np.any(equalities)),
     )  # fmt: skip
-    task = fitting(
+    task = accepted_task(
         algorithm, task.for_run(usual_budget(task.space.dim) if budget is None else budget, target, x0), needs_x0=False
     )
     several, models, *_ = traits(algorithm)
@@ -223,11 +249,15 @@ def _points(task: Task, x: jax.Array) -> Point:
 
 @bounded_jit
 @without_derivatives
-def _tell(optimizer: Optimizer, state: OptimizerState, outcome: Outcome) -> OptimizerState:
+def _tell(optimizer: Optimizer, state: OptimizerState, outcome: Outcome, replaced: Replaced | None) -> OptimizerState:
     algorithm, task, room = optimizer.algorithm, optimizer.task, state.room
     assert room is not None
     state = pausing.laid_out(algorithm, task, state, OutcomeShape.of(outcome))
-    state = pausing.tell(algorithm, task, state, evaluated(task, state.batch.x, state.batch.live, outcome))
+    x, foreign = state.batch.x, None
+    if replaced is not None:
+        x, foreign = choose(replaced.rows, replaced.x, x), replaced.rows
+        outcome = outcome._replace(fun=choose(foreign & ~replaced.is_inside, np.nan, outcome.fun))
+    state = pausing.tell(algorithm, task, state, evaluated(task, x, state.batch.live, outcome, foreign))
     return pausing.laid_out(algorithm, task, state, room)
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from fwax._algorithms.interface.algorithm import Algorithm, fitting, paying_per_point
+from fwax._algorithms.interface.algorithm import Algorithm, accepted_task, paying_per_point
 from fwax._base.checks import MAX_BUDGET, require_untraced, usual_budget, warn, whole_number
 from fwax._base.stream import threefry_key, typed_key
 from fwax._base.types import FilePath, Numbers, Point, Seed
@@ -69,7 +69,7 @@ def checked_task(task: Task, algorithm: Algorithm, budget: Numbers, target: Numb
         budget = MAX_BUDGET
     _warn_of_vast_limits(task)
     task = task.for_run(usual_budget(task.space.dim) if budget is None else budget, target, x0)
-    return fitting(algorithm, paying_per_point(algorithm, task))
+    return accepted_task(algorithm, paying_per_point(algorithm, task))
 
 
 def _warn_of_vast_limits(task: Task) -> None:

@@ -125,3 +125,50 @@ def test_declared_equalities_must_be_told():
     optimizer = fwax.optimizer(PLANE, fwax.SPSO2007(particles=5), budget=50, equalities=1)
     with pytest.raises(ValueError, match="got 0 equalities"):
         optimizer.tell(optimizer.init(KEY), np.ones(5), np.ones((5, 1)))
+
+
+MIXED = {
+    "rate": fwax.Box(1e-6, 1, log=True),
+    "count": fwax.Box(1, 9, integer=True),
+    "size": fwax.Choice([0.1, 0.7, 5.0]),
+    "mix": fwax.Box(-0.3, 0.3, step=0.1),
+}
+
+
+def mixed_cost(point):
+    return jnp.log(point["rate"]) ** 2 + point["count"] + point["size"] + point["mix"]
+
+
+def test_telling_the_points_that_were_asked_changes_nothing():
+    optimizer = fwax.optimizer(MIXED, fwax.BBFWA(sparks=5), budget=50)
+    state = optimizer.init(KEY)
+    for _ in range(3):
+        points, _ = optimizer.ask(state)
+        plain, state = (optimizer.tell(state, mixed_cost(points), points=told) for told in (None, points))
+        chex.assert_trees_all_equal(state, plain)
+
+
+@pytest.mark.parametrize("wrap", [jax.jit, lambda function: function], ids=["jit", "plain"])
+def test_a_replaced_row_can_be_the_answer(wrap):
+    optimizer = fwax.optimizer(MIXED, fwax.BBFWA(sparks=5), budget=50)
+    state, mine = optimizer.init(KEY), {"rate": 0.9, "count": 1, "size": 0.1, "mix": 0.0}
+    points = jax.tree.map(lambda rows, value: rows.at[0].set(value), optimizer.ask(state)[0], mine)
+    result = optimizer.result(wrap(optimizer.tell)(state, mixed_cost(points), points=points))
+    np.testing.assert_allclose([result.x[name] for name in mine], list(mine.values()), atol=1e-12)
+
+
+@pytest.mark.parametrize("fault", [{"rate": 2.0}, {"count": 2.5}, {"size": 0.3}, {"mix": 0.05}, {"rate": np.nan}])
+def test_a_replaced_row_outside_the_bounds_is_never_the_answer(fault):
+    optimizer = fwax.optimizer(MIXED, fwax.BBFWA(sparks=5), budget=50)
+    state = optimizer.init(KEY)
+    points = optimizer.ask(state)[0] | {name: np.full(5, value) for name, value in fault.items()}
+    with pytest.raises(ValueError, match=rf"points\['{next(iter(fault))}'\]\[0\]"):
+        optimizer.tell(state, np.zeros(5), points=points)
+    assert optimizer.result(jax.jit(optimizer.tell)(state, np.zeros(5), points=points)).fun == np.inf
+
+
+@pytest.mark.parametrize("points", [np.zeros(2), np.zeros((4, 2)), np.zeros((5, 3)), {"x": 0}])
+def test_points_of_the_wrong_shape_are_named(points):
+    optimizer = fwax.optimizer(PLANE, fwax.BBFWA(sparks=5), budget=50)
+    with pytest.raises(ValueError, match="points"):
+        optimizer.tell(optimizer.init(KEY), np.zeros(5), points=points)

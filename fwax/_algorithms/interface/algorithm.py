@@ -188,7 +188,7 @@ def paying_per_point(algorithm: Algorithm, task: Task) -> Task:
     return dataclasses.replace(task, pays_per_point=True, few_calls=algorithm._has_few_calls(task))
 
 
-def fitting(algorithm: Algorithm, task: Task, needs_x0: bool = True) -> Task:
+def accepted_task(algorithm: Algorithm, task: Task, needs_x0: bool = True) -> Task:
     """The task, if this algorithm can take it on."""
     what = f"a batch of {algorithm!r} on {task.space.dim:,} variables"
     require_memory(run_bytes(algorithm, task), what, "use fewer sparks or fewer variables")
@@ -213,7 +213,9 @@ def task_to_run(
 ) -> Task:
     """The task of a run at the pure level, if this algorithm can take it on."""
     task = task_of(problem)
-    task = fitting(algorithm, task.for_run(usual_budget(task.space.dim) if budget is None else budget, target, x0))
+    task = accepted_task(
+        algorithm, task.for_run(usual_budget(task.space.dim) if budget is None else budget, target, x0)
+    )
     mind_equalities(algorithm, has_equality(problem))
     return task
 
