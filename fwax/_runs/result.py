@@ -53,7 +53,7 @@ _MESSAGES = {
     Status.ONLY_NAN: "No finite value was seen: every point gave NaN. Check the objective and the bounds.",
     Status.NO_FINITE_VALUE: "No finite value was seen: every point gave inf or NaN. Check the objective.",
     Status.UNBOUNDED: "The objective has no finite optimum: it is infinitely good at x, or improves without end.",
-    Status.EXHAUSTED: "The space is exhausted: no more points are left to try.",
+    Status.EXHAUSTED: "The space is exhausted: no more points are left to try, or the algorithm makes no new ones.",
     Status.FAILED: "No finite value was seen: every call failed, so the run stopped.",
 }
 

@@ -7,25 +7,23 @@ from pathlib import Path
 
 import numpy as np
 
-from fwax._algorithms.interface.algorithm import Algorithm, mind_equalities, traits
+from fwax._algorithms.interface.algorithm import Algorithm, traits
 from fwax._algorithms.registry import DEFAULT_ALGORITHM, resolve
 from fwax._base.checks import warn, whole_number
 from fwax._base.types import Bounds, DType, FilePath, Numbers, Point, PyTree, Seed
-from fwax._evaluators.evaluator import Finished
+from fwax._evaluators.evaluator import Finished, Job
 from fwax._problems.constraints import told_outcome
-from fwax._problems.outcomes import Outcome
 from fwax._problems.task import DEFAULT_TOLERANCE, make_task
 from fwax._runs.result import Result
 from fwax._search.arguments import checked_task, key_from, precision_scope
 from fwax._search.campaign.campaign import Campaign, Plan
 from fwax._search.campaign.known import bring_in, read_known
-from fwax._search.campaign.ledger import KNOWN, OUT, Ledger
 from fwax._search.campaign.points import numbers_of
 from fwax._search.campaign.summary import summarize
-from fwax._search.campaign.telling import come_points_first, tell_points
+from fwax._search.campaign.telling import tell_points
 from fwax._search.saving import members
-from fwax._search.saving.catching_up import keep_log
-from fwax._storage.checkpoint import Checkpoint, read_checkpoint
+from fwax._search.saving.catching_up import keep_log, saved_log
+from fwax._storage.checkpoint import Checkpoint, read_checkpoint, require_replaceable
 from fwax._storage.descriptions import NotDescribed, rebuild
 from fwax._storage.files import checked_path, optional_path, write_atomically
 
@@ -70,8 +68,10 @@ class AskTell:
         with precision_scope(task):
             task = checked_task(task, algorithm, budget, target, x0, can_stop=True)
             blocks = read_known(known, task, traits(algorithm).several_objectives)
-            self._campaign = Campaign(Plan(algorithm, task, key_from(seed)), Ledger(task, keeps_all=True))
-            self._last_ask, self._is_loaded = 0, False  # the number of the last ask's first point
+            self._campaign = Campaign.begin(Plan(algorithm, task, key_from(seed)), keeps_all=True)
+            self._last_ask = 0  # the number of its first point
+            self._is_loaded = False
+            self._missing_log: Path | None = None
             if log is not None:
                 keep_log(self._campaign, log)
             bring_in(blocks, self._campaign)
@@ -91,7 +91,7 @@ class AskTell:
     @property
     def pending(self) -> Point:
         """The points that have been handed out and not yet told, oldest first."""
-        return self._decoded(self._campaign.ledger.places(OUT))
+        return self._decoded(self._campaign.pending)
 
     def ask(self, n: int | None = None) -> Point:
         """Points to evaluate, each shaped like the bounds: the rows of one array if that is one array, else a list.
@@ -104,55 +104,59 @@ class AskTell:
         count = None if n is None else whole_number("n", n, least=0)
         if self.done and count is None:
             raise RuntimeError("ask: the search is done, so there are no more points; read search.result")
-        campaign, ledger = self._campaign, self._campaign.ledger
-        before = 0 if count is None else ledger.count(OUT)
+        campaign = self._campaign
         with self._scope():
+            before = 0 if count is None else campaign.npending
             if count is not None:
-                campaign.search.expect_foreign()
-            while (lacking := before + (1 if count is None else count) - ledger.count(OUT)) > 0:
+                campaign.expect_late_results()
+            while (lacking := before + (1 if count is None else count) - campaign.npending) > 0:
                 if campaign.ask(count and lacking) is None:
                     break
-        places = ledger.places(OUT)[before:]
-        self._last_ask = int(ledger.rows.number[places[0]]) if len(places) else ledger.next_number
-        return self._decoded(places)
+        asked = campaign.pending.take(slice(before, None))
+        self._last_ask = int(asked.tickets[0]) if len(asked.x) else 0
+        return self._decoded(asked)
 
     def tell(
         self,
-        values: Numbers,
-        *after: Numbers,
+        *given: Numbers,
+        values: Numbers = None,
         constraints: Numbers = None,
         equalities: Numbers = None,
         points: Point = None,
     ) -> None:
-        """Give a value for each point of the last `ask`, in order, or for each of `points`. NaN marks a failure.
+        """`tell(values)` answers the last `ask`, in order, and `tell(points, values)` any points. NaN marks a failure.
 
-        `tell(points, values)`, as in pycma, is understood too. With `residuals=True`, a point's value is its residuals.
+        With `residuals=True`, a point's value is its residuals.
 
         Args:
             constraints, equalities: For each point, a number or a row of numbers that are at most 0, and within
                 `tolerance` of 0, if it is feasible.
             points: Any pending points, in any order, even if they have been rounded. One that was never asked for
-                is taken as known, and costs no budget.
+                is taken as known, and costs no budget. So is the real value of one that had failed.
         """
-        campaign = self._campaign
-        values, *rest = (list(each) if hasattr(each, "__next__") else each for each in (values, *after))
+        campaign, arguments = self._campaign, [each for each in (points, *given, values) if each is not None]
+        if not 1 <= len(arguments) <= 2 or (points is not None and len(arguments) < 2):
+            raise TypeError("tell takes values, or points and values; pass constraints= and equalities= by keyword")
+        if self._missing_log is not None:
+            raise FileNotFoundError(
+                f"tell: the search's log, {self._missing_log}, was not there when it was loaded, so no value is taken. "
+                "Load it again with the log in its place, or with log= as the file to go on with"
+            )
+        *named, values = (list(each) if hasattr(each, "__next__") else each for each in arguments)
         with self._scope():
-            if rest and points is None and (constraints is not None or come_points_first(campaign, values, rest[0])):
-                points, (values, *rest) = values, rest
-            if len(rest) > (constraints is None):
-                raise TypeError("tell takes values and then constraints; pass anything else by keyword")
-            given = self._meant_by(values) if points is None else numbers_of(campaign.task.space, points, "points")
-            if not len(given) and not np.size(values):
+            numbers = numbers_of(campaign.task.space, named[0], "points") if named else None
+            job = self._meant_by(values) if numbers is None else None
+            if not (count := len(job.x if job else numbers)) and not np.size(values):  # type: ignore[arg-type]
                 return
-            constraints, several = rest[0] if rest else constraints, campaign.search.has_several_objectives
-            outcome = told_outcome(len(given), values, constraints, equalities, several, campaign.task)
-            self._mind_constraints(outcome)
-            campaign.search.admit(outcome)
+            outcome = told_outcome(
+                count, values, constraints, equalities, campaign.has_several_objectives, campaign.task
+            )
+            campaign.admit(outcome)
             try:
-                if points is None:
-                    campaign.tell(Finished(campaign.ledger.job(given), outcome))
+                if job is not None:
+                    campaign.tell(Finished(job, outcome))
                 else:
-                    tell_points(campaign, given, outcome, self._is_loaded)
+                    tell_points(campaign, numbers, outcome, self._is_loaded)  # type: ignore[arg-type]
             finally:  # even if the log is full
                 campaign.advance()
 
@@ -168,8 +172,11 @@ class AskTell:
             campaign.advance()
 
     def save(self, path: FilePath) -> None:
-        """Write the search to one file, atomically, with any points that are pending."""
-        path, saved = checked_path("a saved search", path), self._checkpoint()
+        """Write the search to one file, atomically, with any points that are pending. It replaces no other kind."""
+        require_replaceable(path := checked_path("a saved search", path))
+        if self._missing_log is None:
+            self._campaign.retry_log()
+        saved = self._checkpoint()
         log, folder = saved.header["log"], path.absolute().parent
         if log is not None and Path(log["path"]).is_relative_to(folder):  # so that the two can be moved together
             log["path"] = str(Path(log["path"]).relative_to(folder))
@@ -229,15 +236,17 @@ class AskTell:
             plan = Plan(algorithm, task, members.saved_key(saved), run["polish"])
             members.require_same_run(saved, members.identity_of(plan), algorithm, ["algorithm", "bounds"] * is_checked)
             campaign = members.campaign_from(saved, plan, keeps_all=True)
-            if log is None and saved.header.get("log") and not saved.header.get("objective"):
+            self._missing_log = None
+            if log is None and saved.header["log"] and not saved.header.get("objective"):
                 log = Path(saved.name).parent / saved.header["log"]["path"]
-                if not log.exists():
-                    warn(f"the search's log, {log}, is not there, so it goes on without one; pass log= to load")
-                    log = None
-            if log is not None:
-                keep_log(campaign, checked_path("log", log), saved._replace(header=saved.header | {"ended": False}))
+                self._missing_log = None if log.exists() else log
+            if self._missing_log is not None:
+                warn(f"the search's log, {log}, is not there, so it can be read but not told; pass log= to load")
+                campaign.keep_log(saved_log(campaign, self._missing_log, saved))
+            elif log is not None:
+                keep_log(campaign, checked_path("log", log), saved, is_asynchronous=True)
             if saved.header.get("objective"):  # the calls that it had begun have ended with their run
-                campaign.ledger.recall()
+                campaign.recall()
             if plan.polish:
                 campaign.drop_polish()
             campaign.advance()
@@ -248,28 +257,18 @@ class AskTell:
             saved = members.checkpoint_of(self._campaign, members.identity_of(self._campaign.plan))
         return saved._replace(header=saved.header | {"last ask": self._last_ask})
 
-    def _meant_by(self, values: Numbers) -> np.ndarray:
-        """The places that values with no points are for: the last ask's, or all that are out if they are as many."""
-        ledger = self._campaign.ledger
-        if not len(out := ledger.places(OUT)):
+    def _meant_by(self, values: Numbers) -> Job:
+        """The points that bare values are for: the last ask's, or all that are out if they are as many."""
+        if not len((out := self._campaign.pending).x):
             raise RuntimeError("tell: no points are waiting for values; call ask before each tell")
-        latest = out[ledger.rows.number[out] >= self._last_ask]
-        is_for_all = hasattr(values, "__len__") and getattr(values, "shape", None) != () and len(values) == len(out)
-        return out if is_for_all or not len(latest) else latest
+        is_latest = out.tickets >= self._last_ask
+        is_for_all = hasattr(values, "__len__") and getattr(values, "shape", None) != () and len(values) == len(out.x)
+        return out if is_for_all or not is_latest.any() else out.take(is_latest)
 
     def _scope(self) -> contextlib.AbstractContextManager[object]:
         return precision_scope(self._campaign.task)
 
-    def _decoded(self, places: np.ndarray) -> Point:
-        space, x = self._campaign.task.space, self._campaign.ledger.rows.x[places]
+    def _decoded(self, job: Job) -> Point:
+        space = self._campaign.task.space
         with self._scope():
-            return space.decode_batch(x) if space.is_one_array else space.for_user(space.decode_each(x))
-
-    def _mind_constraints(self, outcome: Outcome) -> None:
-        campaign, shape = self._campaign, self._campaign.search.shape
-        mind_equalities(campaign.plan.algorithm, outcome.equalities is not None and shape is None)
-        is_first = outcome.violation is not None and not (campaign.search.nfev or (shape and shape.constrained))
-        if is_first and KNOWN in campaign.ledger.told.origin:
-            warn("known points came without constraints, so they count as feasible; give (points, values, constraints)")
-        if outcome.violation is None and shape is not None and shape.constrained and not np.isnan(outcome.fun).all():
-            warn("tell: earlier points came with constraints and these do not, so they count as feasible")
+            return space.decode_batch(job.x) if space.is_one_array else space.for_user(space.decode_each(job.x))

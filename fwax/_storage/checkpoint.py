@@ -4,6 +4,7 @@ import io
 import json
 import zipfile
 import zlib
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from fwax._base.types import Json
 from fwax._base.version import VERSION
 from fwax._storage.migration import migrated
 
-FORMAT, FORMAT_VERSION = "fwax checkpoint", 3
+FORMAT, FORMAT_VERSION = "fwax checkpoint", 4
 _UNREADABLE = (
     zipfile.BadZipFile,
     zlib.error,
@@ -64,3 +65,16 @@ def read_checkpoint(content: bytes, name: str) -> Checkpoint:
     if newer:
         raise ValueError(f"checkpoint {name} comes from a newer fwax ({header.get('fwax')}); upgrade fwax")
     return Checkpoint(header, arrays, name)
+
+
+def require_replaceable(path: Path) -> None:
+    """Refuse to save over a file that holds anything but a checkpoint."""
+    if not path.exists() or not path.stat().st_size:
+        return
+    try:
+        with zipfile.ZipFile(path) as archive, archive.open("header.npy") as member:
+            is_ours = json.loads(np.load(member).tobytes())["format"] == FORMAT
+    except _UNREADABLE:
+        is_ours = False
+    if not is_ours:
+        raise ValueError(f"{path} is not a saved search, or is damaged. It is left as it is; name another file")

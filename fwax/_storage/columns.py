@@ -13,6 +13,10 @@ from fwax._base.types import PyTree
 from fwax._problems.space import Space
 
 VALUE, CONSTRAINT, EQUALITY, SECONDS = "value", "constraint", "equality", "seconds"
+# A log's last two columns: the run that wrote a row, and the point's number in that run.
+RUN, NUMBER = "fwax_run", "fwax_number"
+# In place of a run: a row from before those columns, and a last line that had no end and may have been cut short.
+NO_RUN, UNFINISHED = 0, -1
 
 
 class Column(NamedTuple):
@@ -24,7 +28,9 @@ class Column(NamedTuple):
     options: tuple[str | float, ...]
 
     def cell(self, number: float) -> str | float:
-        return self.options[int(number)] if self.options else int(number) if self.integer else number
+        if self.options:
+            return self.options[int(number)]
+        return int(number) if self.integer and number % 1 == 0 else number
 
 
 def variable_columns(space: Space) -> list[Column]:

@@ -1,6 +1,9 @@
-"""Algorithms and bounds as JSON, and back. What JSON cannot hold is kept as a fingerprint only."""
+"""Algorithms and bounds as JSON, and back. What JSON cannot hold is kept only in outline."""
 
+import contextlib
 import dataclasses
+import enum
+import functools
 
 import jax
 import numpy as np
@@ -9,11 +12,10 @@ from fwax import kinds
 from fwax._algorithms.interface.algorithm import Algorithm
 from fwax._base.types import Json, PyTree
 from fwax._problems.variables import Box, Choice
-from fwax._storage.fingerprint import fingerprint
 
 
 class NotDescribed(Exception):
-    """The description holds only a fingerprint of some part, so the user must supply the original."""
+    """The description holds only an outline of some part, so the user must supply the original."""
 
 
 def describe(value: PyTree) -> Json:
@@ -37,7 +39,7 @@ def describe(value: PyTree) -> Json:
         ours = type(value).__module__.startswith("fwax.kinds.")
         return {"kind" if ours else "own kind": [type(value).__qualname__, _fields(value)]}
     if jax.tree_util.all_leaves([value]) or callable(value):
-        return {"opaque": [type(value).__qualname__, fingerprint(value, with_code=False)]}
+        return {"opaque": [type(value).__qualname__, _outline(value)]}
     children = jax.tree.leaves(value, is_leaf=lambda node: node is not value)
     return {"opaque": [type(value).__qualname__, [describe(child) for child in children]]}
 
@@ -61,20 +63,50 @@ def rebuild(description: Json) -> PyTree:
     raise NotDescribed(content[0])
 
 
+def is_built_in(algorithm: Algorithm) -> bool:
+    """Whether the algorithm, and every kind of firework in it, is fwax's own."""
+
+    def has_own_part(description: Json) -> bool:
+        if isinstance(description, dict):
+            return any(name.startswith("own ") or has_own_part(part) for name, part in description.items())
+        return isinstance(description, list) and any(map(has_own_part, description))
+
+    return not has_own_part(describe(algorithm))
+
+
 def same_algorithm(saved: Json, algorithm: Algorithm) -> bool:
     """Whether the description fits. A setting that it does not mention must be at its default."""
     ((kind, (name, settings)),) = saved.items()
     fields = dataclasses.fields(algorithm)  # type: ignore[arg-type]
     added = {field.name: describe(field.default) for field in fields if field.name not in settings}
-    return describe(algorithm) == {kind: [name, added | settings]}
+    return fits({kind: [name, added | settings]}, describe(algorithm))
 
 
-def unordered(description: Json) -> Json:
-    """A description in which the order of a dict's keys makes no difference."""
-    if isinstance(description, dict):
-        found = {kind: unordered(content) for kind, content in description.items()}
-        return {"dict": sorted(found["dict"], key=repr)} if list(found) == ["dict"] else found
-    return list(map(unordered, description)) if isinstance(description, list) else description
+def fits(saved: Json, now: Json) -> bool:
+    """Whether two descriptions agree, whatever the order of a dict's keys."""
+    if isinstance(saved, list) and isinstance(now, list):
+        return len(saved) == len(now) and all(map(fits, saved, now))
+    if not (isinstance(saved, dict) and isinstance(now, dict) and saved.keys() == now.keys()):
+        return saved == now
+    if list(saved) == ["dict"]:
+        return fits(*(sorted(each["dict"], key=lambda pair: repr(pair[0])) for each in (saved, now)))
+    if list(saved) == ["opaque"] and isinstance(saved["opaque"][1], str):  # a digest, which is passed over
+        return saved["opaque"][0] == now["opaque"][0]
+    return all(fits(saved[name], now[name]) for name in saved)
+
+
+def _outline(value: object) -> list[Json]:
+    """An object's name, and the numbers that it was made with, as a schedule is."""
+    parts: list[object] = []
+    if isinstance(value, functools.partial):
+        parts, value = [*value.args, *value.keywords.values()], value.func
+    elif getattr(getattr(value, "__dataclass_params__", None), "frozen", False):
+        parts = list(_fields(value).values())
+    for cell in getattr(value, "__closure__", None) or ():
+        with contextlib.suppress(ValueError):  # it is not assigned yet
+            parts += [cell.cell_contents] * isinstance(cell.cell_contents, float)  # an integer may be a counter
+    name = value.name if isinstance(value, enum.Enum) else getattr(value, "__name__", None)
+    return [str(name), *(describe(part) for part in parts if isinstance(part, int | float))]
 
 
 def _fields(value: PyTree) -> dict[str, Json]:

@@ -15,7 +15,18 @@ import numpy as np
 
 from fwax._base.checks import warn
 from fwax._problems.space import Space
-from fwax._storage.columns import CONSTRAINT, EQUALITY, SECONDS, VALUE, Column, loosely, variable_columns
+from fwax._storage.columns import (
+    CONSTRAINT,
+    EQUALITY,
+    NUMBER,
+    RUN,
+    SECONDS,
+    UNFINISHED,
+    VALUE,
+    Column,
+    loosely,
+    variable_columns,
+)
 from fwax._storage.spreadsheets import SEPARATORS, Row, from_text, is_number, number_reader, read_sheets
 
 # A longer file is read as a stream, some cells at a time, so that memory does not grow with it.
@@ -33,7 +44,9 @@ class Evaluations(NamedTuple):
     Attributes:
         numbers: The variables, as `Space.numbers` has them.
         blank: Whether the row's values were left blank, as for a call that failed.
+        filled: How many of its cells for constraints, and for equalities, are not blank.
         seconds: How long each call took, or NaN.
+        run, number: The run that logged each row, and the point's number in that run.
         lines: Where each row stands in its file.
     """
 
@@ -42,7 +55,10 @@ class Evaluations(NamedTuple):
     constraints: np.ndarray | None = None
     equalities: np.ndarray | None = None
     blank: np.ndarray | None = None
+    filled: np.ndarray | None = None
     seconds: np.ndarray | None = None
+    run: np.ndarray | None = None
+    number: np.ndarray | None = None
     lines: Sequence[int] = ()
 
     def take(self, rows: np.ndarray) -> "Evaluations":
@@ -132,7 +148,7 @@ def _rows(header: _Header, lines: Iterable[str]) -> Iterator[Row]:
     try:
         for cells in reader:
             number, row = header.line + reader.line_num, list(map(str.strip, cells))
-            if len(row) < len(header.names) and SECONDS in header.names and not latest.endswith(("\n", "\r")):
+            if SECONDS in header.names[len(row) :] and not latest.endswith(("\n", "\r")):
                 warn(f"{header.source}, line {number}: it is cut short, so it is left out")
             elif any(row) and row != header.names:
                 yield number, row
@@ -164,6 +180,8 @@ class _Reader:
         source, _, names, separator = self._header
         if self._is_at_top and rows and self._holds_units(rows[0][1]):
             rows = rows[1:]
+        if RUN in names:
+            rows = [row for row in rows if not self._is_unfinished(*row, strict)]
         self._is_at_top, lines = False, [number for number, _ in rows]
         faulty = np.array([any(row[len(names) :]) for _, row in rows], bool)
         if strict and faulty.any():
@@ -199,8 +217,20 @@ class _Reader:
         )
         numbers[faulty] = np.nan
         blank = None if values is None else np.array([not cell for cell in cells[self._measured[0][0]]], bool)
-        seconds = _plain_numbers(cells[names.index(SECONDS)]) if SECONDS in names else None
-        return Evaluations(numbers, values, constraints, equalities, blank, seconds, lines)
+        none = np.zeros(len(rows), int)
+        filled = np.column_stack(
+            [sum((np.array(cells[p], str) != "" for p in group), none) for group in self._measured[1:]]
+        )
+        own = (_plain_numbers(cells[names.index(name)]) if name in names else None for name in (SECONDS, RUN, NUMBER))
+        return Evaluations(numbers, values, constraints, equalities, blank, filled, *own, lines)  # type: ignore[call-arg, arg-type]
+
+    def _is_unfinished(self, line: int, row: list[str], warns: bool) -> bool:
+        cell = "".join(row[self._header.names.index(RUN) :][:1])
+        if (found := cell.removesuffix(".0") == str(UNFINISHED)) and warns:
+            warn(
+                f"{self._header.source}, line {line}: it had no end, so it is left out; clear its {RUN} if it is whole"
+            )
+        return found
 
     def _holds_units(self, row: list[str]) -> bool:
         """Whether a row has neither a number nor an option in any column that is read."""

@@ -1,20 +1,21 @@
 """Writing that neither a kill nor a second writer can leave half done."""
 
 import contextlib
+import glob
 import io
 import os
+import secrets
 import stat
-import sys
-import threading
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-if sys.platform != "win32":
-    import fcntl
+import filelock
 
 # On Windows a virus scanner or an indexer can hold a file for a moment.
 _PAUSES = (0.01, 0.05, 0.2, 0.5, 1.0)
+# A writer holds a lock for about this long, so one that waits looks again as often.
+_LOCK_SECONDS = 0.001
 
 
 def checked_path(name: str, path: object) -> Path:
@@ -53,46 +54,43 @@ def replacing(path: Path) -> Iterator[io.BufferedWriter]:
     path = path.resolve()  # write through a link, not over it
     path.parent.mkdir(parents=True, exist_ok=True)
     mode = stat.S_IMODE(path.stat().st_mode) if path.exists() else None
-    # Writers take turns at one name, so that the next clears away what a kill left behind. Windows has no turns.
-    writer = f".{os.getpid()}-{threading.get_ident()}" if sys.platform == "win32" else ""
-    partial = path.with_name(f".{path.name}{writer}.partial")
-    if partial.is_symlink():
-        partial.unlink(missing_ok=True)
-    with locked(partial, 0o666 if mode is None else mode | 0o600) as file:
-        try:
-            file.truncate(0)
-            with open(file.fileno(), "ab", closefd=False) as buffered:
-                yield buffered
+    partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
+    try:
+        first_mode = 0o666 if mode is None else mode | 0o600
+        with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, first_mode)) as file:
+            yield file
+            file.flush()
             os.fsync(file.fileno())
-            if mode is not None:
-                partial.chmod(mode)  # whatever the umask
-            if sys.platform == "win32":
-                file.close()  # it cannot move an open file
-            patiently(lambda: partial.replace(path))
-        except BaseException:
-            with contextlib.suppress(OSError):
-                if file.closed or os.path.samestat(os.fstat(file.fileno()), partial.stat()):
-                    partial.unlink()
+        if mode is not None:  # whatever the umask
+            with contextlib.suppress(OSError):  # some file systems have no modes
+                partial.chmod(mode)
+        patiently(lambda: partial.replace(path))
+    except FileNotFoundError:  # another writer has just finished, and cleared ours away: its content stands
+        if not path.exists():
             raise
+    finally:
+        partial.unlink(missing_ok=True)
+    for left_by_a_kill in path.parent.glob(f".{glob.escape(path.name)}.????????.partial"):
+        with contextlib.suppress(OSError):
+            left_by_a_kill.unlink()
 
 
-def locked(path: Path, mode: int = 0o666) -> io.FileIO:
-    """The file, open for reading and appending, and made if need be. Other writers wait until it is closed."""
+@contextlib.contextmanager
+def locked(path: Path) -> Iterator[io.FileIO]:
+    """The file, open for reading and appending, and made if need be. Other writers wait until the block ends."""
     while True:
-        file = io.FileIO(path, "a+", opener=lambda name, flags: os.open(name, flags, mode))
-        try:
-            if sys.platform != "win32":
+        with io.FileIO(path, "a+") as file:
+            try:
                 with contextlib.suppress(OSError):  # some network file systems have no locks
-                    fcntl.flock(file, fcntl.LOCK_EX)
-            # The writer before may have moved it, or put another file in its place.
-            if os.path.samestat(os.fstat(file.fileno()), path.stat()):
-                return file
-        except FileNotFoundError:
-            pass
-        except BaseException:
-            file.close()
-            raise
-        file.close()
+                    filelock.lock_descriptor(file.fileno(), poll_interval=_LOCK_SECONDS)
+                # The writer before may have put a longer file in its place.
+                if os.fstat(file.fileno()).st_size == path.stat().st_size:
+                    yield file
+                    return
+            finally:
+                if not file.closed:  # closing would leave the lock to a child that was forked meanwhile
+                    with contextlib.suppress(OSError):
+                        filelock.unlock_descriptor(file.fileno())
 
 
 def patiently(action: Callable[[], object]) -> None:

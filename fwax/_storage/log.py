@@ -1,18 +1,36 @@
 """The CSV file that `log=` writes: a line for each evaluation, as soon as it ends."""
 
+import atexit
+import contextlib
 import csv
+import errno
 import io
 import os
 import re
+import secrets
 import time
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from fwax._base.checks import warn
 from fwax._problems.outcomes import Outcome
 from fwax._problems.space import Space
-from fwax._storage.columns import CONSTRAINT, EQUALITY, SECONDS, VALUE, loosely, numbered, variable_columns
+from fwax._storage.columns import (
+    CONSTRAINT,
+    EQUALITY,
+    NO_RUN,
+    NUMBER,
+    RUN,
+    SECONDS,
+    UNFINISHED,
+    VALUE,
+    loosely,
+    numbered,
+    variable_columns,
+)
 from fwax._storage.files import locked, patiently, replacing
 from fwax._storage.spreadsheets import as_text, csv_text, decode, from_text, number_reader, read_table
 
@@ -21,6 +39,12 @@ _KINDS = (VALUE, CONSTRAINT, EQUALITY)
 # Without this mark, Excel reads anything but ASCII in the system's own encoding.
 _UTF8_MARK = "\ufeff"
 _PANDAS_INDEX = re.compile(r"|Unnamed: [\d.]+")
+# A run is named by a number of nine digits, which a spreadsheet saves in full.
+RUNS = range(10**8, 10**9)
+
+
+class DiskFull(OSError):
+    """There is no room for more lines, which waiting seldom cures."""
 
 
 class Line(NamedTuple):
@@ -29,14 +53,16 @@ class Line(NamedTuple):
     numbers: list[float]
     measured: tuple[list[float], ...]
     seconds: float
+    number: int
 
 
-def lines_of(numbers: np.ndarray, outcome: Outcome, seconds: list[float], failed: bool) -> list[Line]:
+def lines_of(numbers: np.ndarray, outcome: Outcome | None, seconds: list[float], tickets: np.ndarray) -> list[Line]:
+    """Calls that failed have no `outcome`."""
     tables: list[list[list[float]]] = [
-        [[]] * len(numbers) if table is None or failed else table.reshape(len(numbers), -1).astype(float).tolist()
-        for table in (outcome.fun, outcome.constraints, outcome.equalities)
+        [[]] * len(numbers) if table is None else table.reshape(len(numbers), -1).astype(float).tolist()
+        for table in ((outcome.fun, outcome.constraints, outcome.equalities) if outcome else [None] * len(_KINDS))
     ]
-    return list(map(Line, numbers.tolist(), zip(*tables, strict=True), seconds))
+    return list(map(Line, numbers.tolist(), zip(*tables, strict=True), seconds, tickets.tolist()))
 
 
 class Log:
@@ -45,53 +71,103 @@ class Log:
     Others may add to the file or save it again at any time, so it is looked at anew whenever it has changed.
 
     Attributes:
+        run: What tells this run's rows from those of other runs.
         unwritten: The lines that a failed write has left over. The next write tries them again.
     """
 
-    def __init__(self, path: Path, space: Space, several: bool) -> None:
-        self.path, self._columns, self._several = path.absolute(), variable_columns(space), several
-        self.unwritten: list[Line] = []
+    def __init__(
+        self, path: Path, space: Space, several: bool, run: int | None = None, unwritten: Iterable[Line] = ()
+    ) -> None:
+        self.path, self.run, self.unwritten = path.absolute(), run or secrets.choice(RUNS), list(unwritten)
+        self._space, self._columns, self._several = space, variable_columns(space), several
         self._widths: tuple[int, ...] = (1 + several, 0, 0)
         self._has_options, self._index = any(column.options for column in self._columns), list[str]()
         self._is_plain = all(each.coordinate == place and not each.integer for place, each in enumerate(self._columns))
-        self._last_seen: tuple[int, ...] = ()
-        self._has_rows, self._synced = False, 0.0
+        self._has_rows = self._is_numbered = self._ends_whole = False
+        self._size, self._synced = -1, 0.0
+        # After a write that failed, some of its lines may be in the file all the same.
+        self._is_in_doubt = bool(self.unwritten)
+
+    def open(self) -> None:
+        """Make the file, or check its columns."""
         self.path.parent.mkdir(parents=True, exist_ok=True)
         try:
-            self.write([])
+            self._write_unwritten()
         except OSError:  # a log that cannot be written to can still be read
             if not self.path.is_file() or not self.path.stat().st_size:
                 raise
 
     def write(self, lines: list[Line]) -> None:
-        """Afterwards the file holds whole lines only, even if this raises."""
+        """Lines that cannot be written now are kept for later. Of the reasons for that, a full disk raises."""
+        was_behind = bool(self.unwritten)
         self.unwritten += lines
-        patiently(self._write_unwritten)
+        try:
+            self._write_unwritten()
+        except OSError as error:
+            if not was_behind:
+                atexit.register(self.close)
+            if isinstance(error, DiskFull):
+                error.add_note(f"fwax has kept the values, and adds them to {self.path} with the next ones")
+                raise
+            if not was_behind:
+                warn(f"log {self.path} cannot be written just now ({error}); its rows are kept, and added later")
+
+    def close(self) -> None:
+        """Write what is left over. If the file still takes nothing, those lines go to a log beside it."""
+        atexit.unregister(self.close)
+        if not self.unwritten or not self.path.parent.exists():
+            return
+        try:
+            patiently(self._write_unwritten)
+        except OSError as error:
+            spare = Log(
+                self.path.with_stem(f"{self.path.stem}.unwritten"), self._space, self._several, self.run, self.unwritten
+            )
+            with contextlib.suppress(OSError, ValueError):
+                spare.open()
+            place = "only in the checkpoint, if there is one" if spare.unwritten else f"in {spare.path}"
+            warn(f"log {self.path} cannot be written ({error}), so its last {len(self.unwritten):,} rows are {place}")
 
     def _write_unwritten(self) -> None:
+        was_in_doubt, self._is_in_doubt = self._is_in_doubt, True
         while True:
             with locked(self.path) as file:
-                state = os.fstat(file.fileno())
-                size = state.st_size if (state.st_ino, state.st_size) == self._last_seen else self._inspect(file)
-                if (widths := self._widths_needed()) == self._widths:
-                    size = self._append(file, size, self._text(self.unwritten).encode())
-                    self._has_rows, self.unwritten = self._has_rows or bool(self.unwritten), []
-                    self._last_seen = state.st_ino, size
-                    return
-                self._widen(file, widths)
+                if (size := file.seek(0, os.SEEK_END)) != self._size or was_in_doubt:
+                    size = self._inspect(file)
+                widths = self._widths_needed()
+                if self.unwritten and not (widths == self._widths and self._is_numbered and self._ends_whole):
+                    self._rewrite(file, widths)
+                    continue
+                content = self._text(self.unwritten).encode()
+                size = self._append(file, size, self._not_yet_in(file, content) if was_in_doubt else content)
+            # Only now, since a network drive may report an error as the file is closed.
+            self._has_rows, self.unwritten = self._has_rows or bool(self.unwritten), []
+            self._size, self._is_in_doubt = size, False
+            return
+
+    def _not_yet_in(self, file: io.FileIO, content: bytes) -> bytes:
+        """Those lines that the file has not gained since the last good write."""
+        lacking = dict.fromkeys(content.splitlines(keepends=True))
+        with open(file.fileno(), "rb", closefd=False) as reader:
+            reader.seek(max(0, self._size))
+            for line in reader:
+                lacking.pop(line, None)
+        return b"".join(lacking)
 
     def _append(self, file: io.FileIO, size: int, content: bytes) -> int:
-        """Returns the file's new size."""
+        """Returns the file's new size. It holds whole lines only, even if this raises."""
         try:
             written = 0
             while written < len(content):  # a disk that is filling up takes a part
                 written += file.write(content[written:])
-            if time.monotonic() >= self._synced + _SYNC_SECONDS:
-                os.fsync(file.fileno())
-                self._synced = time.monotonic()
-        except BaseException:
+        except BaseException as error:
             file.truncate(size)
+            if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                raise DiskFull(*error.args) from None
             raise
+        if time.monotonic() >= self._synced + _SYNC_SECONDS:
+            os.fsync(file.fileno())
+            self._synced = time.monotonic()
         return size + written
 
     def _text(self, lines: list[Line]) -> str:
@@ -103,11 +179,11 @@ class Log:
         cells: list[str | float] = [*[""] * len(self._index), *own]
         for numbers, width in zip(line.measured, self._widths, strict=True):
             cells += [*numbers, *[""] * (width - len(numbers))]
-        return [*cells, "" if line.seconds != line.seconds else round(line.seconds, 6)]
+        return [*cells, "" if line.seconds != line.seconds else round(line.seconds, 6), self.run, line.number]
 
     def _names(self, widths: tuple[int, ...]) -> list[str]:
         measured = (name for kind, width in zip(_KINDS, widths, strict=True) for name in numbered(kind, width))
-        return [*(column.name for column in self._columns), *measured, SECONDS]
+        return [*(column.name for column in self._columns), *measured, SECONDS, RUN, NUMBER]
 
     def _header(self, widths: tuple[int, ...]) -> bytes:
         options = "".join(str(option) for column in self._columns for option in column.options)
@@ -115,30 +191,28 @@ class Log:
         return (text if (text + options).isascii() else _UTF8_MARK + text).encode()
 
     def _inspect(self, file: io.FileIO) -> int:
-        """Check the file's columns, mend a last line that a crash cut short, and return its size."""
+        """Check the file's columns, or finish its header, and return its size."""
         with open(file.fileno(), "rb", closefd=False) as reader:
             reader.seek(0)
             first = reader.readline(2**26)
-            reader.seek(max(0, (size := reader.seek(0, os.SEEK_END)) - 64 * len(first) - 2**16))
-            last = reader.read().rpartition(b"\n")[2]
-        if len(first) < len(self._header(self._widths)) - 1 and self._header(self._widths).startswith(first):
-            file.truncate(0)
-            self._has_rows = False
-            return self._append(file, 0, self._header(self._widths))
+            reader.seek(max(0, (size := reader.seek(0, os.SEEK_END)) - 1))
+            self._ends_whole = reader.read() == b"\n"
+        if not first.endswith(b"\n") and (whole := self._header(self._widths)).startswith(first):
+            first, size, self._ends_whole = whole, self._append(file, size, whole[size:]), True
         header = _cells_in(first)
         index = header[: next((n for n, name in enumerate(header) if not _PANDAS_INDEX.fullmatch(name)), 0)]
         kinds = [loosely(name)[:1] for name in header[len(index) + len(self._columns) :]]
         widths = tuple(kinds.count((kind,)) for kind in _KINDS)
-        if header != index + list(map(as_text, self._names(widths))) or (widths[0] > 1) != self._several:
+        wanted = index + list(map(as_text, self._names(widths)))
+        if header not in (wanted, wanted[: wanted.index(SECONDS) + 1]) or (widths[0] > 1) != self._several:
             raise ValueError(
                 f"log {self.path} is not from this problem, whose columns begin {self._columns[0].name!r}: it has "
                 f"{', '.join(header)[:200] or 'none'}. It is left as it is; name another file, or save it "
                 "again with commas and the columns that it had"
             )
         self._index, self._widths, self._has_rows = index, widths, size > len(first)
-        if last and len(_cells_in(last)) == len(header) and b"\0" not in last:
-            return self._append(file, size, b"\n")
-        return file.truncate(size - len(last)) if last else size
+        self._is_numbered = header == wanted
+        return size
 
     def _widths_needed(self) -> tuple[int, ...]:
         """The first values show how many columns there are, and later ones can only add to them."""
@@ -146,19 +220,29 @@ class Log:
         if not found or found == {self._widths}:
             return self._widths
         if self._has_rows and (fewest := min(found)[0]) < self._widths[0]:
-            return fewest, *self._widths[1:]  # which `_widen` refuses, unless all the lines so far are failures
+            return fewest, *self._widths[1:]  # which `_rewrite` refuses, unless all the lines so far are failures
         return tuple(map(max, (0, 0, 0), *found, *[self._widths] * self._has_rows))
 
-    def _widen(self, file: io.FileIO, new: tuple[int, ...]) -> None:
-        """Write the file again, with blanks in the new columns."""
-        old, first = self._widths, len(self._index) + len(self._columns)
+    def _rewrite(self, file: io.FileIO, new: tuple[int, ...]) -> None:
+        """Write the file again with all the columns that it needs, and with an end to its last line.
+
+        If that line stops before its seconds, a crash may have cut its value. But a person may have written it, so it
+        is kept and marked.
+        """
+        old, first, latest = self._widths, len(self._index) + len(self._columns), ""
         starts = np.cumsum([first, *old]).tolist()
+        run_column = starts[-1] + 1
+        full = run_column + 2 * self._is_numbered
         file.seek(0)
         with replacing(self.path) as copy:
             copy.write(self._header(new))
             with open(file.fileno(), encoding="utf-8-sig", errors="surrogateescape", newline="", closefd=False) as text:
                 text.readline()
-                for row in filter(None, csv.reader(text)):
+                for row in filter(None, csv.reader(latest := line.replace("\0", "") for line in text)):
+                    is_unfinished = len(row) < run_column and not latest.endswith(("\n", "\r"))
+                    row += [""] * (full - len(row))
+                    row[full:full] = [] if self._is_numbered else [str(NO_RUN), "0"]
+                    row[run_column] = str(UNFINISHED) if is_unfinished else row[run_column]
                     if new[0] != old[0] and any(row[first : starts[1]]):
                         raise ValueError(
                             f"log {self.path} has {old[0]} values for each point, not {new[0]}; name another file"
@@ -167,9 +251,10 @@ class Log:
                     measured = (cell for start, stop, n in spans for cell in (row[start:stop] + [""] * n)[:n])
                     buffer = io.StringIO()
                     csv.writer(buffer, lineterminator="\n").writerow([*row[:first], *measured, *row[starts[-1] :]])
-                    copy.write(buffer.getvalue().encode(errors="surrogateescape"))
+                    copy.write(buffer.getvalue().encode(errors="replace" if is_unfinished else "surrogateescape"))
             if os.name == "nt":
                 file.close()  # Windows cannot replace an open file
+        self._size = -1
 
 
 def _cells_in(line: bytes) -> list[str]:
@@ -183,14 +268,14 @@ def read_log(path: Path, objective: int, tolerance: float) -> tuple[dict[str, np
     """Without its problem: each variable's numbers or texts, one objective's values, and which rows are feasible."""
 
     def kind(name: str) -> str:
-        return next((each for each in (*_KINDS, SECONDS) if loosely(name)[:1] == (each,)), "")
+        return next((each for each in (*_KINDS, SECONDS, RUN, NUMBER) if loosely(name)[:1] == loosely(each)), "")
 
     text = decode(path)[0]
     separator, table = read_table(path, text, lambda names: VALUE in map(kind, names))
     header = table[0][1] if table else []
     if table and not text.endswith("\n") and len(table[-1][1]) < len(header):
         table.pop()  # it is being written, or was cut short
-    rows = [row for _, row in table[1:] if len(row) >= len(header) - 1]
+    rows = [row for _, row in table[1:] if len(row) >= len(header) - 1 - 2 * (RUN in header)]
     if not rows or not 0 <= objective < list(map(kind, header)).count(VALUE) or all(map(kind, header)):
         raise ValueError(f"{path} is not a log with evaluations of objective {objective} in it")
     columns = dict(zip(header, zip(*rows, strict=False), strict=False))

@@ -3,12 +3,14 @@
 import collections
 import re
 import time
+import zlib
 
 import numpy as np
 
 from fwax._algorithms.mofoa import MOFOA
 from fwax._base.types import Json
 from fwax._storage.descriptions import same_algorithm
+from fwax._storage.log import RUNS
 
 Arrays = dict[str, np.ndarray]
 
@@ -35,7 +37,7 @@ _RENAMED = {
 
 
 def migrated(header: dict[str, Json], arrays: Arrays) -> tuple[dict[str, Json], Arrays]:
-    for migrate in (_from_version_1, _from_version_2)[header["version"] - 1 :]:
+    for migrate in (_from_version_1, _from_version_2, _from_version_3)[header["version"] - 1 :]:
         header, arrays = migrate(header, arrays)
     return header, arrays
 
@@ -43,6 +45,18 @@ def migrated(header: dict[str, Json], arrays: Arrays) -> tuple[dict[str, Json], 
 def former_default(header: dict[str, Json]) -> MOFOA | None:
     """A call of `pareto` that names no algorithm goes on with a run that began when MOFOA was the default."""
     return MOFOA() if same_algorithm(header["run"]["algorithm"], MOFOA()) else None
+
+
+def _from_version_3(header: dict[str, Json], arrays: Arrays) -> tuple[dict[str, Json], Arrays]:
+    """The log's rows had no run and no number. Of the hashes that stood for them, only the count is kept."""
+    if log := header["log"]:
+        # The file may be opened again before it is saved again, and must then name the same run.
+        run = RUNS[zlib.crc32(b"".join([repr(header).encode(), *map(np.ndarray.tobytes, arrays.values())])) % len(RUNS)]
+        unwritten = [[*line, 0] for line in log.get("unwritten", ())]
+        held = log.get("unnumbered", len(arrays.get("log/receipts", ())) - len(unwritten))
+        log = {"path": log["path"], "run": run, "unwritten": unwritten}
+        log |= {} if header.get("ended") else {"unnumbered": held}
+    return header | {"log": log}, arrays
 
 
 def _from_version_2(header: dict[str, Json], arrays: Arrays) -> tuple[dict[str, Json], Arrays]:
@@ -71,10 +85,10 @@ def _from_version_2(header: dict[str, Json], arrays: Arrays) -> tuple[dict[str, 
             for name in turn
         )
         nfev = header["searches"][last]["nfev"] + int(sum((told & ~skipped).sum() for told, skipped in masks))
-        log = {"path": log["path"], "lines held": [log["rows before"], log["rows before"] + nfev]}
+        log = {"path": log["path"], "unnumbered": log["rows before"] + nfev}
     if objective and "digests" not in objective:
         objective = {"compiled": objective["compiled"], "digests": None}
-    counts = {"failed": 0, "first failure": "", "spares": 0, "idle": 0, "sources": []}
+    counts = {"failed": 0, "spares": 0, "idle": 0, "sources": []}
     numbers = {
         "next number": len(rows.get("x", ())),
         "last ask": len(arrays.get("pending/x", ())) - header.get("last asked", 0),

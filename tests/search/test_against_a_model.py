@@ -5,6 +5,7 @@ FWAX_MODEL_RUNS=20 makes that many runs of every space with every algorithm, wit
 
 import contextlib
 import csv
+import errno
 import io
 import itertools
 import os
@@ -94,7 +95,7 @@ class Model:
                     self._call_tell([again._replace(values=[value - 1 for value in again.values])])
 
     def tell_to_a_full_disk(self):
-        with self._disk(OSError("No space left")), contextlib.suppress(OSError):
+        with self._disk(OSError(errno.ENOSPC, "No space left")), contextlib.suppress(OSError):
             before = set(self.told)
             try:
                 self.tell()
@@ -143,7 +144,7 @@ class Model:
         header, *lines = self.log.read_text().splitlines(keepends=True)
         if lines and lines[-1].endswith("\n"):
             before, kept = set(self._logged()), self.random.randrange(max(0, len(lines) - 4), len(lines))
-            part = lines[kept][: self.random.randrange(lines[kept].rindex(",") + 1)]
+            part = lines[kept][: self.random.randrange(len(lines[kept].rsplit(",", 3)[0]) + 1)]
             self.log.write_text("".join([header, *lines[:kept], part]))
             self.unlogged |= before - set(self._logged())
 
@@ -198,7 +199,8 @@ class Model:
 
     def _logged(self):
         rows = csv.DictReader(io.StringIO(self.log.read_text()))
-        return [self._name(row["value[0]" if self.several else "value"]) for row in rows if row["seconds"] is not None]
+        whole = (row for row in rows if row["seconds"] is not None and float(row["fwax_run"]) > 0)
+        return [self._name(row["value[0]" if self.several else "value"]) for row in whole]
 
     @contextlib.contextmanager
     def _disk(self, error):
@@ -212,8 +214,8 @@ class Model:
                 if not room[0]:
                     self.has_failed = True
                     raise error
-                # A line that lacks only its seconds would read as one that cost no budget.
-                while content[: room[0]].endswith(b","):
+                # A line that lacks only its run or its number is in the log, and yet is told again.
+                while content[room[0] :].partition(b"\n")[0].count(b",") < 3 and room[0] < len(content):
                     room[0] += 1
                 room[0] -= (written := super().write(content[: room[0]]))
                 return written

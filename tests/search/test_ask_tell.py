@@ -1,7 +1,8 @@
+import jax
 import numpy as np
 import optax
 import pytest
-from helpers import BOX, assert_same_result, numpy_sphere
+from helpers import BOX, PLANE, QUICK, Recorded, assert_same_result, numpy_sphere
 
 import fwax
 
@@ -78,3 +79,52 @@ def test_measured_constraints():
         search.tell([numpy_sphere(point) for point in x], constraints=x[:, :2] - 1)
     np.testing.assert_allclose(search.result.x, [1, 1, 1.5, 1.5, 1.5], atol=0.02)
     assert search.result.violation == 0
+
+
+@pytest.mark.parametrize("is_known", [False, True])
+@pytest.mark.parametrize(
+    ("first", "later"),
+    [({}, {"constraints": [1]}), ({"constraints": [1]}, {}), ({"constraints": [[1, 1]]}, {"constraints": [1]})],
+)
+def test_values_with_other_constraints_than_the_earlier_ones_are_refused(first, later, is_known, tmp_path):
+    search = fwax.AskTell(PLANE, known=([[0, 0]], [-9], *first.values()) if is_known else None, **QUICK)
+    if not is_known:
+        search.tell(search.ask(), [-9], **first)
+    search.ask(1)
+    search.save(tmp_path / "search")
+    for each in (search, fwax.AskTell.load(tmp_path / "search")):
+        with pytest.raises(ValueError, match="Every point needs them all"):
+            each.tell([1.0], **later)
+        each.tell([np.nan])
+        assert not len(each.pending)
+
+
+@pytest.mark.parametrize("bounds", [PLANE, fwax.Box(-5, 5, (2,), integer=True)], ids=["continuous", "discrete"])
+@pytest.mark.parametrize(("value", "constraint"), [(np.nan, np.nan), (np.nan, -1), (-3, np.nan)])
+def test_the_real_value_of_a_failed_point_stands(value, constraint, bounds, tmp_path):
+    search = fwax.AskTell(bounds, log=tmp_path / "log", **QUICK)
+    search.save(tmp_path / "search")
+    search.tell(point := search.ask(), [value], constraints=[constraint])
+    search.tell(search.ask(1), [1.0], constraints=[-1])
+    assert search.result.fun == 1
+    search.tell(point, [-3.0], constraints=[-1])
+    for each in (search, fwax.AskTell.load(tmp_path / "search")):
+        assert (each.result.fun, each.result.nfev, each.result.x.tolist()) == (-3, 2, point[0].tolist())
+        with pytest.raises(ValueError, match="cannot be taken back"):
+            each.tell(point, [-4.0], constraints=[-1])
+
+
+class Permutations(fwax.Algorithm):
+    def start(self, key, arena):
+        return self.generation(key, None, arena)[0]
+
+    def generation(self, key, swarm, arena):
+        orders = jax.vmap(lambda key: jax.random.permutation(key, 4))(jax.random.split(key, 3))
+        return arena.evaluate(orders.astype(arena.domain.dtype)), None
+
+
+def test_a_users_algorithm_is_asked_for_every_point_that_is_evaluated():
+    fun = Recorded(lambda p: float(p @ [1, 2, 3, 4]))
+    result = fwax.minimize(fun, fwax.Box(0, 3, shape=4, integer=True), algorithm=Permutations())
+    assert all(sorted(point) == [0, 1, 2, 3] for point in fun.points) and len(fun.points) == result.nfev == 24
+    assert result.x.tolist() == [3, 2, 1, 0] and result.status == fwax.Status.EXHAUSTED

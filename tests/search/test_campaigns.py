@@ -12,6 +12,7 @@ from helpers import BOX, PLANE, QUICK, Recorded, assert_same_result, jax_sphere,
 import fwax
 
 FRONT = {"algorithm": fwax.MOFOA(archive=20, fireworks=4), "budget": 100}
+LAST_COLUMNS = ["seconds", "fwax_run", "fwax_number"]
 OPTIONS = ["=1+1", "@a", "-b", "größer", "", None, True, 0.1, -3, "007", np.sin, 'a,b;"c"']
 SPACE = {"rate": fwax.Box(1e-5, 1, log=True), "kind": fwax.Choice(OPTIONS), "w": fwax.Box(0, 9, (1, 2), integer=True)}
 
@@ -32,16 +33,16 @@ def test_a_log_has_each_evaluation_at_once_and_exactly(tmp_path):
     calls, options = Recorded(fun), {"constraints": lambda x: x - 4, "equalities": lambda x: x[0], "tolerance": 9}
     fwax.minimize(calls, PLANE, log=tmp_path / "log", **QUICK | options | {"budget": 45})
     log = read(tmp_path / "log")
-    assert list(log) == ["x[0]", "x[1]", "value", "constraint[0]", "constraint[1]", "equality", "seconds"]
+    assert list(log) == ["x[0]", "x[1]", "value", "constraint[0]", "constraint[1]", "equality", *LAST_COLUMNS]
     np.testing.assert_array_equal(log.iloc[:, :4], np.c_[calls.points, calls.values, np.array(calls.points)[:, 0] - 4])
-    assert (log["seconds"] > 0).all()
+    assert (log["seconds"] > 0).all() and log["fwax_run"].nunique() == 1 and log["fwax_number"].is_unique
 
 
 def test_options_stay_text_and_come_back_as_themselves(tmp_path):
     fun, options = Recorded(mixed), {"algorithm": fwax.SPSO2007(), "budget": 100}
     first = fwax.minimize(fun, SPACE, log=tmp_path / "log", **options)
     log = pd.read_csv(tmp_path / "log", dtype=str, keep_default_na=False)
-    assert list(log) == ["rate", "kind", "w[0,0]", "w[0,1]", "value", "seconds"] and log["kind"].nunique() == 12
+    assert list(log) == ["rate", "kind", "w[0,0]", "w[0,1]", "value", *LAST_COLUMNS] and log["kind"].nunique() == 12
     assert [kind for kind in set(log["kind"]) if kind[0] in "=+-@"] == ["-3"]
     for row in log.drop_duplicates("kind").index:
         log.iloc[[row]].to_csv(tmp_path / "one", index=False)
@@ -101,14 +102,14 @@ def test_after_a_kill_nothing_is_lost_or_repeated(tmp_path):
         file.write("1.25,3.")
     with pytest.raises(ValueError, match="another problem"):  # the best point is in the log alone
         fwax.minimize(lambda x: numpy_sphere(x) + 1, PLANE, log=tmp_path / "log", checkpoint=tmp_path / "run", **QUICK)
-    header, *lines = (tmp_path / "log").read_text().splitlines(keepends=True)
-    (tmp_path / "log").write_text("".join([header, *sorted(lines)]))
+    header, *lines, cut = (tmp_path / "log").read_text().splitlines(keepends=True)
+    (tmp_path / "log").write_text("".join([header, *sorted(lines), cut]))
     fun, whole = Recorded(), Recorded()
     resumed = fwax.minimize(
         fun, PLANE, log=tmp_path / "log", checkpoint=tmp_path / "run", trust_checkpoint=True, **QUICK
     )
     assert_same_result(resumed, fwax.minimize(whole, PLANE, **QUICK))
-    assert fun.values == whole.values[137:] and sorted(read(tmp_path / "log")["value"]) == sorted(whole.values)
+    assert fun.values == whole.values[137:] and sorted(read(tmp_path / "log")["value"].dropna()) == sorted(whole.values)
 
 
 def test_a_saved_search_takes_up_what_its_log_was_told_later(tmp_path):
@@ -277,8 +278,8 @@ def test_slips_in_telling_are_not_passed_over():
     search.tell([0.01], constraints=[1], points=first)
     with pytest.raises(ValueError, match="cannot be taken back"):
         search.tell([10], constraints=[1], points=first)
-    with pytest.warns(UserWarning, match="count as feasible"):
-        search.tell([1.0] * len(search.ask(1)))
+    with pytest.raises(ValueError, match="nor can its constraints"):
+        search.tell([0.01], constraints=[0], points=first)
     with pytest.warns(UserWarning, match="too coarsely rounded"):
         search.tell([1.0], constraints=[0], points=search.ask(1).round())
 

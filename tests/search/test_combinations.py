@@ -18,9 +18,9 @@ from scipy import optimize
 
 import fwax
 from fwax._search.running import watch
-from fwax._storage import evaluations, receipts, spreadsheets
+from fwax._search.saving import catching_up
+from fwax._storage import evaluations, spreadsheets
 
-HEADER = "x[0],x[1],value,seconds\n"
 # It learns from any point, as the default does, and compiles sooner.
 FRONT = {"algorithm": fwax.MOFOA(archive=20, fireworks=4)}
 
@@ -66,15 +66,6 @@ def test_a_limit_that_has_moved_is_noticed_at_any_scale(size, before, after, tmp
         solve(after, checkpoint=tmp_path / "run")
 
 
-@pytest.mark.parametrize("cut", ["4.0,4.0,2", "4.0,4.", "4.0,4.0,"])
-def test_a_line_that_was_cut_short_is_dropped(cut, tmp_path):
-    (tmp_path / "log").write_text(f"{HEADER}1.0,1.0,10.0,0.1\n{cut}")
-    with pytest.warns(UserWarning, match="line 3: it is cut short"):
-        assert fwax.AskTell(PLANE, known=tmp_path / "log", **QUICK).result.fun == 10
-    assert fwax.AskTell(PLANE, known=tmp_path / "log", log=tmp_path / "log", **QUICK).result.fun == 10
-    assert lines(tmp_path / "log") == ["1.0,1.0,10.0,0.1"]
-
-
 @contextlib.contextmanager
 def room_for(size):
     resource = pytest.importorskip("resource")
@@ -114,8 +105,8 @@ def test_points_come_first_even_if_they_were_never_asked_for():
     assert (search.result.fun, search.result.x.tolist()) == (3, [4, 4])
     search = fwax.AskTell(fwax.Box(0, 10), "spso2007")
     search.ask(2)
-    with pytest.warns(UserWarning, match="taken for values and constraints"):
-        search.tell([3.0, 8.0], [-50.0, -60.0])
+    search.tell([3.0, 8.0], [-50.0, -60.0])
+    assert (search.result.fun, search.result.x) == (-60, 8)
 
 
 EDITS = {
@@ -127,9 +118,8 @@ EDITS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:log .* has been rounded")
 @pytest.mark.parametrize("edit", EDITS.values(), ids=EDITS)
-def test_rows_are_known_by_what_they_hold(edit, tmp_path):
+def test_rows_are_known_by_their_numbers(edit, tmp_path):
     search = fwax.AskTell(PLANE, log=tmp_path / "log", **QUICK)
     for _ in range(2):
         told(search, search.ask())
@@ -145,17 +135,8 @@ def test_rows_are_known_by_what_they_hold(edit, tmp_path):
     assert pd.read_csv(tmp_path / "log")["value"].iloc[-1] == pytest.approx(numpy_sphere(points[0]))
 
 
-@pytest.mark.parametrize("digits", [12, 15])
-def test_receipts_of_float32_draws_survive_a_spreadsheet(digits):
-    """Such numbers lie just halfway between two shorter mantissas far more often than others do."""
-    numbers = np.random.default_rng(0).random((200, 2), np.float32).astype(float)
-    again = np.char.mod(f"%.{digits}g", numbers).astype(float)
-    before, after = (receipts.receipts_of(table, np.zeros(200))[:, -1] for table in (numbers, again))
-    assert np.array_equal(before, after)
-
-
 @pytest.mark.parametrize("digits", ["%.6g", "%.4f"])
-def test_a_killed_run_repeats_no_call_from_a_rounded_log_that_is_in_order(digits, tmp_path):
+def test_a_killed_run_repeats_no_call_from_a_rounded_and_sorted_log(digits, tmp_path):
     def solve(fun, budget=80):
         files = {"log": tmp_path / "log", "checkpoint": tmp_path / "run", "trust_checkpoint": True}
         return fwax.minimize(fun, PLANE, **files, **QUICK | {"budget": budget})
@@ -163,13 +144,11 @@ def test_a_killed_run_repeats_no_call_from_a_rounded_log_that_is_in_order(digits
     solve(numpy_sphere, budget=21)
     killed(solve, numpy_sphere, tmp_path / "run", at=30)
     logged = len(lines(tmp_path / "log"))
-    pd.read_csv(tmp_path / "log").to_csv(tmp_path / "log", index=False, float_format=digits)
-    with pytest.warns(UserWarning, match="has been rounded"):
-        result = solve(calls := Recorded())
-    assert result.nfev == len(lines(tmp_path / "log")) == 80 and len(calls.points) <= 80 - logged + 2
+    pd.read_csv(tmp_path / "log")[::-1].to_csv(tmp_path / "log", index=False, float_format=digits)
+    result = solve(calls := Recorded())
+    assert result.nfev == len(lines(tmp_path / "log")) == 80 and len(calls.points) == 80 - logged
 
 
-@pytest.mark.filterwarnings("ignore:log .* has been rounded")
 @pytest.mark.parametrize("digits", ["%.7g", "%.8g", "%.9f"])
 @pytest.mark.parametrize("order", [1, -1])
 def test_rows_that_have_lost_some_digits_are_not_counted_twice(digits, order, tmp_path):
@@ -223,8 +202,7 @@ def test_two_checkpoints_that_share_a_log_keep_their_own_answers(asynchronous, i
 
         killed(solve, shifted, tmp_path / "10", at=5) if is_killed else solve(shifted)
         solve(shifted, -10)
-        with pytest.warns(UserWarning, match="another run's|not used") if is_killed else contextlib.nullcontext():
-            again = solve(shifted)
+        again = solve(shifted)
     assert again.nfev == 60 and again.fun == shifted(again.x, 10)
 
 
@@ -460,7 +438,7 @@ def test_a_long_log_is_resumed_and_known_in_bounded_memory(tmp_path, monkeypatch
     """With every limit on memory made small, a log of 8 MB stands for one of any length."""
     for module, limit in (
         (evaluations, "_LONGEST_READ_WHOLE"),
-        (receipts, "_MOST_BYTES_IN_MEMORY"),
+        (catching_up, "_MOST_NUMBERS_AT_ONCE"),
         (spreadsheets, "LARGEST_FILE"),
     ):
         monkeypatch.setattr(module, limit, 2**16)

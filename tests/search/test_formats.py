@@ -118,14 +118,17 @@ def test_version_3_keeps_its_members(name, algorithm, tmp_path):
     np.testing.assert_array_equal(search.pending, stored["ledger/x"][stored["ledger/status"] == 1])
     search.save(path)
     with np.load(path) as again:
+        written = header_of(again)
         if not is_revised(header := header_of(stored), algorithm):
-            assert set(again) == set(stored) and header_of(again) == header
+            assert set(again) == set(stored) and header_of(again)["searches"] == header["searches"]
             for member in set(stored) - {"header"}:
                 np.testing.assert_array_equal(again[member], stored[member], member)
 
     page = (ROOT / "docs" / "formats.md").read_text("utf-8")
     words = {re.sub(r"\d+$", "", part) for member in stored for part in member.partition("/swarm/")[0].split("/")}
-    assert not [word for word in [*words, *header, *header["searches"][0]] if not re.search(rf"[`/]{word}\d?\b", page)]
+    assert not [
+        word for word in [*words, *written, *written["searches"][0]] if not re.search(rf"[`/]{word}\d?\b", page)
+    ]
 
 
 @pytest.mark.parametrize("name", ["gfwa", "coffwa", "mofoa"])

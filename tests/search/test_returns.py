@@ -102,12 +102,14 @@ def test_tell_takes_points_first_as_pycma_does(bounds):
     assert search.result.fun < 1e-3 and search.result.success
 
 
-def test_constraints_may_still_come_second():
+def test_two_arguments_are_points_and_values_in_one_variable_too():
     search = fwax.AskTell([(-5, 5)], **QUICK)
     while not search.done:
-        x = search.ask()[:, 0]
-        search.tell(x, 1 - x)
-    assert search.result.x == pytest.approx(1)
+        x = search.ask(1)[0]
+        search.tell(x, (x[0] - 1) ** 2 - 100)
+    with pytest.raises(TypeError, match="constraints= and equalities= by keyword"):
+        search.tell(x, 1.0, -1.0)
+    assert search.result.x == pytest.approx(1, abs=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
 """Carries points between the algorithm and the ledger. `minimize`, `pareto` and `AskTell` all stand on it."""
 
-import functools
+import contextlib
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -9,22 +9,46 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from fwax._algorithms.interface.algorithm import Algorithm, traits
+from fwax._algorithms.interface.algorithm import Algorithm, mind_equalities, traits
 from fwax._algorithms.interface.fits import most_reserved
 from fwax._algorithms.polish import Polish
+from fwax._evaluators.compilation import Program
 from fwax._evaluators.evaluator import Finished, Job
 from fwax._problems.outcomes import Outcome
+from fwax._problems.problem import Problem
 from fwax._problems.task import Task
+from fwax._runs.generations import RunState
 from fwax._runs.result import Status, status_of
-from fwax._search.campaign.ledger import ALGORITHM, KNOWN, NO_SLOT, OUT, QUEUED, UNTRIED, USER, Ledger, Told
+from fwax._search.campaign.ledger import (
+    ALGORITHM,
+    KNOWN,
+    NO_SLOT,
+    OUT,
+    QUEUED,
+    UNTRIED,
+    USER,
+    Ledger,
+    Told,
+    constraint_counts_in,
+)
+from fwax._search.campaign.points import positions_of
 from fwax._search.campaign.ranking import best_rows
 from fwax._search.campaign.untried_points import untried_points
 from fwax._search.stepping.search import Search
-from fwax._storage.journal import Journal
+from fwax._storage.descriptions import is_built_in
+from fwax._storage.log import Log, lines_of
 
-_POLISH_SHARE, _POLISH_GRADIENTS = 0.1, 300
-# After this many batches of known points, a discrete search is given untried ones, and then ever more.
-_PATIENCE, _MOST_UNTRIED = 8, 1_024
+# The polish gets this share of the budget.
+_POLISH_SHARE = 0.1
+# It gets no more calls than this many gradients take.
+_POLISH_GRADIENTS = 300
+# After this many batches of known points, one of fwax's algorithms is given untried ones, and then ever more.
+_PATIENCE = 8
+# It is given no more than this many at a time.
+_MOST_UNTRIED = 1_024
+# A user's algorithm may keep to a part of the space, so it is given none. After this many such batches its run ends.
+_MOST_IDLE = 1_000
+# For a free worker, up to this many spare batches are made in search of a new point.
 _SPARE_TRIES = 20
 
 
@@ -58,8 +82,14 @@ class Campaign:
     ) -> None:
         self.plan, self.ledger, self.idle, self.spares = plan, ledger, idle, spares
         self.searches = list(searches) or [Search.begin(plan.algorithm, plan.first_task(), plan.key)]
-        self.journal: Journal | None = None
+        self._log: Log | None = None
+        self._takes_untried = ledger.is_discrete and is_built_in(plan.algorithm)
         self._is_batch_queued, self._is_current, self._guarded = False, False, 0
+
+    @classmethod
+    def begin(cls, plan: Plan, keeps_all: bool = False) -> "Campaign":
+        """`keeps_all` keeps every told point, so that a second value for one is noticed."""
+        return cls(plan, Ledger(plan.task, keeps_all))
 
     @property
     def task(self) -> Task:
@@ -71,7 +101,65 @@ class Campaign:
 
     @property
     def done(self) -> bool:
-        return bool(self.search.counts.done) or self.ledger.unvisited <= 0
+        return bool(self.search.counts.done) or self.is_exhausted
+
+    @property
+    def is_exhausted(self) -> bool:
+        """Whether every point of a discrete space has a value, or at least every point that the algorithm makes."""
+        only_repeats = self.idle >= _MOST_IDLE and self.ledger.is_discrete and not self._takes_untried
+        return only_repeats or self.ledger.unvisited <= 0
+
+    @property
+    def has_several_objectives(self) -> bool:
+        return self.search.has_several_objectives
+
+    @property
+    def nfev(self) -> int:
+        return self.search.nfev
+
+    @property
+    def nit(self) -> int:
+        return self.search.counts.nit
+
+    @property
+    def npending(self) -> int:
+        return self.ledger.count(OUT)
+
+    @property
+    def nfailed(self) -> int:
+        return self.ledger.nfailed
+
+    @property
+    def has_only_failed(self) -> bool:
+        return self.nfailed == self.nfev and KNOWN not in self.ledger.told.origin
+
+    @property
+    def best_value(self) -> float:
+        """As of the last whole batch."""
+        return float(self.search.state.run.progress.fun)
+
+    @property
+    def pending(self) -> Job:
+        """The points that are out, oldest first."""
+        return self.ledger.job(self.ledger.places(OUT))
+
+    @property
+    def queued(self) -> Job:
+        """The points that are to go out next."""
+        return self.ledger.job(self.ledger.ready()[: self.room])
+
+    @property
+    def told(self) -> Told:
+        """The told points that are kept."""
+        return self.ledger.told
+
+    @property
+    def first(self) -> Finished | None:
+        return self.ledger.first
+
+    @property
+    def constraint_counts(self) -> tuple[int, int] | None:
+        return self.ledger.constraint_counts
 
     @property
     def room(self) -> int:
@@ -85,10 +173,52 @@ class Campaign:
         ledger, between = self.ledger, self.search.counts.turn <= 0 and self.search.counts.told == 0
         has_others = ledger.rows.origin.any() or ledger.told.origin.any() or len(ledger.unshown.x)
         can_be_exhausted = ledger.is_discrete and self.task.space.size <= self.task.budget
-        return between and not (has_others or can_be_exhausted or self.journal or self.plan.guard)
+        return between and not (has_others or can_be_exhausted or self._log or self.plan.guard)
 
-    def keep_journal(self, journal: Journal) -> None:
-        self.journal = journal
+    def is_borrowed(self, x: np.ndarray) -> np.ndarray:
+        return self.ledger.is_borrowed(x)
+
+    def snapshot(self) -> RunState:
+        return self.search.snapshot()
+
+    def set_first(self, first: Finished | None) -> None:
+        self.ledger.set_first(first)
+
+    def recall(self) -> None:
+        """Queue again the points that were out when a run ended."""
+        self.ledger.recall()
+
+    def skip_numbers(self, since: int, taken: int) -> None:
+        self.ledger.skip_numbers(since, taken)
+
+    def keep_log(self, log: Log) -> None:
+        self._log = log
+
+    @property
+    def log(self) -> Log | None:
+        return self._log
+
+    def retry_log(self) -> None:
+        """Write what a busy log has left over, if that can be done now."""
+        if self._log is not None and self._log.unwritten:
+            with contextlib.suppress(OSError):
+                self._log.write([])
+
+    def close(self) -> None:
+        """The same for the last time."""
+        if self._log is not None:
+            self._log.close()
+
+    def expect_late_results(self, warm_up: bool = False) -> None:
+        """Values are to come back out of turn. `warm_up` compiles the first batches' programs now."""
+        self.search.expect_foreign()
+        if warm_up and self.search.at_first_batch:
+            self.search.warm_up()
+
+    def run_compiled(self, problem: Problem, program: Program, generations: int) -> None:
+        """Run whole generations, with the objective inside the algorithm's program."""
+        self.drop_batch()
+        self.search.run_compiled(problem, program, generations)
 
     def ask(self, count: int | None = None) -> Job | None:
         """Points that have not gone out yet: at most `count`, or else all that are queued. None if there are none."""
@@ -98,22 +228,39 @@ class Campaign:
             places, room = self._more_points(), self.room
         return self.ledger.hand_out(places[: min(room, count or room)]) if len(places) and room else None
 
-    def tell(self, finished: Finished) -> None:
-        """Take the values of points that are out."""
-        self.search.admit(finished.outcome)
-        if self.journal is None:
-            self._take(finished)
-            return
-        job, outcome, each = finished[:3]
-        seconds = self.ledger.seconds_out(job) if math.isnan(each) else [each] * len(job.x)
-        self.journal.enter(job.x, outcome, bool(finished.failure), seconds, functools.partial(self._take, finished))
+    def admit(self, outcome: Outcome) -> None:
+        """Refuse a user's values if they cannot be compared with the earlier ones."""
+        before, now = self.constraint_counts, constraint_counts_in(outcome, self.task.sign)
+        if before is not None and now is not None and now != before:
+            raise ValueError(
+                f"tell: these values have {now[0]} constraints and {now[1]} equalities, but earlier told or known "
+                f"ones had {before[0]} and {before[1]}. Every point needs them all, with NaN for any that is unknown; "
+                "to add one, begin a search with the earlier points as known=(points, values, constraints)"
+            )
+        mind_equalities(self.plan.algorithm, outcome.equalities is not None and before is None)
+        self.search.admit(outcome)
 
-    def tell_unasked(self, x: np.ndarray, outcome: Outcome) -> None:
-        """Its line in the log has no seconds, which shows that it cost no budget."""
-        if self.journal is None:
-            self.add_known(x, outcome)
-        else:
-            self.journal.enter(x, outcome, False, [math.nan] * len(x), functools.partial(self.add_known, x, outcome))
+    def tell(self, finished: Finished) -> None:
+        """Take the values of points that are out or queued, even if the log is full."""
+        job, outcome, each = finished[:3]
+        self.search.admit(outcome)
+        try:
+            if self._log is not None:
+                seconds = self.ledger.seconds_out(job) if math.isnan(each) else [each] * len(job.x)
+                numbers = self.task.space.numbers(job.x)
+                self._log.write(lines_of(numbers, None if finished.failure else outcome, seconds, job.tickets))
+        finally:
+            self._take(finished)
+
+    def tell_unasked(self, numbers: np.ndarray, outcome: Outcome, is_inside: np.ndarray) -> None:
+        """All are logged, with no seconds since they cost no budget. Those inside the space become known."""
+        try:
+            if self._log is not None:
+                count = len(numbers)
+                self._log.write(lines_of(numbers, outcome, [math.nan] * count, self.ledger.new_numbers(count)))
+        finally:
+            if is_inside.any():
+                self.add_known(positions_of(self.task.space, numbers[is_inside]), outcome.take(is_inside))
 
     def add_known(self, x: np.ndarray, outcome: Outcome) -> None:
         """Take in evaluations that cost no budget."""
@@ -123,11 +270,12 @@ class Campaign:
         self.ledger.keep(told)
         self._is_current = False
 
-    def add_points(self, x: np.ndarray, origin: int) -> None:
+    def add_points(self, x: np.ndarray, origin: int) -> Job:
         """Have points evaluated that the algorithm has not asked for."""
         keys = self._random().integers(2**32, size=(len(x), 2), dtype=np.uint32) if self.task.stochastic else None
         self.ledger.enqueue(x, keys, origin)
         self._is_current = False
+        return self.ledger.job(np.arange(-len(x), 0))
 
     def advance(self, eagerly: bool = False) -> bool:
         """Go on until some point needs a value. Returns whether the campaign is done instead.
@@ -139,7 +287,7 @@ class Campaign:
             if self.search.counts.done:
                 if not self.begin_polish():
                     break
-            elif self.ledger.unvisited <= 0:
+            elif self.is_exhausted:
                 break
             elif self._is_cut_short() or not self._needs_values(eagerly):
                 self._close_batch()
@@ -244,7 +392,7 @@ class Campaign:
         self.idle = 0 if self.search.open_batch().nfev else self.idle + 1
         self.drop_batch()
         self.search.close_batch()
-        if self.ledger.is_discrete and self.idle and self.idle % _PATIENCE == 0:
+        if self._takes_untried and self.idle and self.idle % _PATIENCE == 0:
             self._queue_untried(min(_MOST_UNTRIED, 2 << min(self.idle // _PATIENCE, 30)))
 
     def _more_points(self) -> np.ndarray:
@@ -264,7 +412,7 @@ class Campaign:
             self._answer_without_calls()
             if len(ledger.ready()):
                 return ledger.ready()
-        if ledger.is_discrete:
+        if self._takes_untried:
             self._queue_untried(_PATIENCE)
             self._answer_without_calls()
         return ledger.ready()

@@ -67,6 +67,7 @@ class Ledger:
     Attributes:
         unshown: Told points that the algorithm is still to learn of, best first.
         is_discrete: The points can be counted and their values are exact, so none is evaluated twice.
+        constraint_counts: How many constraints and equalities each value comes with. None until one has shown it.
         first: The first call that gave a value, by which a checkpoint knows its problem.
         sources: Digests of the tables of known points that have been taken in.
     """
@@ -82,6 +83,7 @@ class Ledger:
         self._filled, self._place_of = 0, dict[bytes, int]()
         self.next_number, self.nfailed, self.first_error, self.sources = 0, 0, "", set[str]()
         self.first: Finished | None = None
+        self.constraint_counts: tuple[int, int] | None = None
 
     @property
     def told(self) -> Told:
@@ -127,12 +129,24 @@ class Ledger:
         return found
 
     def enqueue(self, x: np.ndarray, keys: np.ndarray | None, origin: int, slots: np.ndarray | None = None) -> None:
-        count, number = len(x), np.arange(self.next_number, self.next_number + len(x))
+        count, number = len(x), self.new_numbers(len(x))
         slots = np.full(count, NO_SLOT) if slots is None else slots
         new = Rows(number, x, keys, np.full(count, origin), np.zeros(count, int), slots, np.zeros(count))
         if len(self.rows.x):
             new = Rows(*(a if a is None else np.concatenate([a, b]) for a, b in zip(self.rows, new, strict=True)))  # type: ignore[arg-type]
-        self.rows, self.next_number = new, self.next_number + count
+        self.rows = new
+
+    def new_numbers(self, count: int) -> np.ndarray:
+        self.next_number += count
+        return np.arange(self.next_number - count, self.next_number)
+
+    def skip_numbers(self, since: int, taken: int) -> None:
+        """The log has numbers up to `taken`. Queued points that were numbered from `since` on get others."""
+        later = self.rows.number[(self.rows.status == QUEUED) & (self.rows.number >= since)]
+        first = int(later[0]) if len(later) else self.next_number
+        gap = max(0, taken + 1 - first)
+        self.rows.number[self.rows.number >= first] += gap
+        self.next_number += gap
 
     def hand_out(self, places: np.ndarray) -> Job:
         rows = self.rows
@@ -144,7 +158,8 @@ class Ledger:
         return Job(rows.x[places], None if rows.keys is None else rows.keys[places], rows.number[places])
 
     def seconds_out(self, job: Job) -> list[float]:
-        return np.maximum(time.time() - self.rows.sent[self.rows.number.searchsorted(job.tickets)], 0).tolist()
+        sent = self.rows.sent[self.rows.number.searchsorted(job.tickets)]
+        return np.where(sent > 0, np.maximum(time.time() - sent, 0), 0).tolist()
 
     def recall(self) -> None:
         """Queue again the points that were out when a run ended."""
@@ -156,11 +171,12 @@ class Ledger:
             self.rows = self.rows.take(np.delete(np.arange(len(self.rows.x)), places))
 
     def record(self, finished: Finished) -> np.ndarray:
-        """Take the values of points that are out, and return their places."""
+        """Take the values of points that are out or queued, and return their places."""
         job, outcome = finished.job, finished.outcome
         places = self.rows.number.searchsorted(job.tickets)
         self.rows.status[places] = FAILED if finished.failure else TOLD
         origin = self.rows.origin[places]
+        self._count_constraints(outcome)
         if self._keeps_all or self.is_discrete or np.count_nonzero(origin):
             self.keep(Told(job.x, origin, outcome))
         if finished.failure:
@@ -187,6 +203,7 @@ class Ledger:
     def keep(self, new: Told) -> None:
         """Add to the told points. Their residuals would take too much room."""
         new = new._replace(outcome=new.outcome._replace(residuals=None))
+        self._count_constraints(new.outcome)
         half = 1 + _MOST_NUMBERS // (2 * self._task.space.dim + 32)
         if not self.is_discrete and self._filled + len(new.x) > 2 * half:
             new = self.told.join(new.take(slice(-half, None))).take(slice(-half, None)).join(self.unshown)
@@ -220,9 +237,21 @@ class Ledger:
     def set_first(self, first: Finished | None) -> None:
         self.first = first
 
-    def restore(self, rows: Rows | None, next_number: int, nfailed: int, first_error: str) -> None:
-        self.rows, self.next_number = rows or self._no_rows, next_number
-        self.nfailed, self.first_error = nfailed, first_error
+    def restore(self, rows: Rows | None, next_number: int, nfailed: int, counts: Sequence[int] | None) -> None:
+        self.rows, self.next_number, self.nfailed = rows or self._no_rows, next_number, nfailed
+        self.constraint_counts = None if counts is None else (counts[0], counts[1])
+
+    def _count_constraints(self, outcome: Outcome) -> None:
+        if self.constraint_counts is None:
+            self.constraint_counts = constraint_counts_in(outcome, self._task.sign)
+
+
+def constraint_counts_in(outcome: Outcome, sign: np.ndarray) -> tuple[int, int] | None:
+    """How many constraints and equalities came with these values. None for failures that came with neither."""
+    shape = OutcomeShape.of(outcome)
+    if shape.constraints or shape.equalities:
+        return shape.constraints, shape.equalities
+    return (0, 0) if not shape.constrained and np.any(sign.flat[0] * outcome.fun < np.inf) else None
 
 
 def names_of(space: Space, x: np.ndarray) -> list[bytes]:

@@ -53,17 +53,17 @@ def numbers_of(space: Space, points: Point, name: str) -> np.ndarray:
             raise error from None
 
 
-def inside(space: Space, numbers: np.ndarray, name: str, lines: Sequence[int] = ()) -> np.ndarray:
-    """Which points are in the space, but for their last digits. The others draw a warning."""
+def inside(space: Space, numbers: np.ndarray, name: str = "", lines: Sequence[int] = ()) -> np.ndarray:
+    """Which points are in the space, but for their last digits. If they have a `name`, the others draw a warning."""
     clipped = np.clip(numbers, *np.asarray(space.limits))
     numbers = np.where(np.isclose(numbers, clipped, rtol=1e-12, atol=0), clipped, numbers)
     fits = np.asarray(space.holds(numbers).all(axis=1))
-    if not fits.all():
+    if name and not fits.all():
         first = int(np.argmin(fits))
         place = f"on line {lines[first]}" if lines else f"at index {first}"
         warn(
             f"{name}: {np.sum(~fits):,} of {len(fits):,} points lie outside the bounds or between their steps. "
-            f"They are left out; the first is {place}"
+            f"The search leaves them out; the first is {place}"
         )
     return fits
 

@@ -32,7 +32,7 @@ class Summary(NamedTuple):
 def summarize(campaign: Campaign, unfinished: Status = Status.RUNNING) -> Summary:
     """The result so far. `unfinished` is its status if it has not reached its end."""
     search, ledger, task = campaign.search, campaign.ledger, campaign.search.task
-    run, unfinished = search.snapshot(), Status.EXHAUSTED if ledger.unvisited <= 0 else unfinished
+    run, unfinished = search.snapshot(), Status.EXHAUSTED if campaign.is_exhausted else unfinished
     progress, history = jax.device_get((run.progress, run.history))
     common = {"compiled": False, "precision": calling_precision(task.space.dtype), "nfailed": ledger.nfailed}
     if not (progress.nfev or progress.skipped) or (task.noisy and run.swarm is None and np.isinf(progress.fun)):

@@ -5,38 +5,15 @@ import itertools
 import numpy as np
 
 from fwax._base.checks import warn
-from fwax._base.types import Numbers
 from fwax._evaluators.evaluator import Finished
-from fwax._problems.outcomes import Outcome, real_array
+from fwax._problems.outcomes import Outcome
 from fwax._search.campaign import points
 from fwax._search.campaign.campaign import Campaign
-from fwax._search.campaign.ledger import OUT
 
-_UNASKED, _TOLD_BEFORE = -1, -2
-_NEAR = 0.1  # of a variable's width
-
-
-def come_points_first(campaign: Campaign, first: Numbers, second: Numbers) -> bool:
-    """Whether two arguments are points and values, and not values and constraints. Mostly their shapes tell."""
-    space, ledger, shape = campaign.task.space, campaign.ledger, campaign.search.shape
-    try:
-        numbers = points.numbers_of(space, first, "points")
-    except (TypeError, ValueError):
-        return False
-    if not _are_values(campaign, first, len(numbers)):
-        return _are_values(campaign, second, len(numbers))
-    if not _are_values(campaign, second, len(numbers)) or (space.is_one_array and np.ndim(first) <= 1):
-        return False
-    # With one variable, or as many as objectives, points have the shape of values.
-    pending = space.numbers(ledger.rows.x[ledger.places(OUT)])
-    if (points.recognised(space, numbers, pending, points.COARSEST) >= 0).all():
-        return True
-    if not space.holds(numbers).all() or (shape is not None and shape.constrained):
-        return False
-    if campaign.search.has_values() or np.ndim(first) > np.ndim(second):
-        return True
-    warn("tell: the arguments are taken for values and constraints; to be clear, pass constraints= or points=")
-    return False
+# What a told point is, if it is not one that waits for a value.
+_UNASKED, _TOLD_BEFORE, _FAILED_BEFORE = -1, -2, -3
+# A new point within this share of each variable's width from a pending one may have been meant for it.
+_NEAR = 0.1
 
 
 def tell_points(campaign: Campaign, numbers: np.ndarray, outcome: Outcome, may_be_queued: bool) -> None:
@@ -45,64 +22,62 @@ def tell_points(campaign: Campaign, numbers: np.ndarray, outcome: Outcome, may_b
     Args:
         may_be_queued: The search has been loaded, and so may have handed out points since it was saved.
     """
-    space, ledger, places = campaign.task.space, campaign.ledger, np.full(len(numbers), _UNASKED)
-    out, queued = ledger.places(OUT), ledger.ready()[: campaign.room * may_be_queued]
-    for coarsest, waiting in itertools.product((0, points.COARSEST), (out, queued)):
+    space, pending, places = campaign.task.space, campaign.pending, np.full(len(numbers), _UNASKED)
+    waiting = pending.join(campaign.queued) if may_be_queued else pending
+    asked_for, (out, queued) = space.numbers(waiting.x), np.split(np.arange(len(waiting.x)), [len(pending.x)])
+    for coarsest, group in itertools.product((0, points.COARSEST), (out, queued)):
         if not len(rows := np.flatnonzero(places == _UNASKED)):
             break
-        left = waiting[~np.isin(waiting, places)]
-        found = points.recognised(space, numbers[rows], space.numbers(ledger.rows.x[left]), coarsest)
+        left = np.setdiff1d(group, places)
+        found = points.recognised(space, numbers[rows], asked_for[left], coarsest)
         places[rows[found >= 0]] = left[found[found >= 0]]
         # An algorithm may have queued a told point again, so the told ones are looked through first.
-        if waiting is out and (found < 0).any() and not (campaign.task.noisy or campaign.task.stochastic):
-            places[_told_before(campaign, numbers, outcome, places, coarsest)] = _TOLD_BEFORE
-    asked, unasked = np.flatnonzero(places >= 0), np.flatnonzero(places == _UNASKED)
-    if len(unasked):
-        pending = space.numbers(ledger.rows.x[np.setdiff1d(out, places)])
-        if (points.recognised(space, numbers[unasked], pending, _NEAR) >= 0).any():
-            warn(
-                "tell: a point is near a pending one, but too coarsely rounded to be taken for it. It becomes known, "
-                "and the other stays pending; give more digits, or give the variable a step"
-            )
-        unasked = unasked[points.inside(space, numbers[unasked], "tell")]
+        if group is out and (found < 0).any() and not (campaign.task.noisy or campaign.task.stochastic):
+            places = _with_repeats(campaign, numbers, outcome, places, coarsest)
+    asked, unasked = places >= 0, np.isin(places, (_UNASKED, _FAILED_BEFORE))
+    if (points.recognised(space, numbers[places == _UNASKED], asked_for[np.setdiff1d(out, places)], _NEAR) >= 0).any():
+        warn(
+            "tell: a point is near a pending one, but too coarsely rounded to be taken for it. It becomes known, "
+            "and the other stays pending; give more digits, or give the variable a step"
+        )
+    is_inside = points.inside(space, numbers[unasked], "tell") if unasked.any() else None
     try:
-        if len(asked):
-            ledger.hand_out(np.setdiff1d(places[asked], out))
-            campaign.tell(Finished(ledger.job(places[asked]), outcome.take(asked)))
+        if asked.any():
+            campaign.tell(Finished(waiting.take(places[asked]), outcome.take(asked)))
     finally:  # even if the log is full
-        if len(unasked):
-            campaign.tell_unasked(points.positions_of(space, numbers[unasked]), outcome.take(unasked))
+        if is_inside is not None:
+            campaign.tell_unasked(numbers[unasked], outcome.take(unasked), is_inside)
 
 
-def _are_values(campaign: Campaign, given: Numbers, count: int) -> bool:
-    """Whether this has the shape of the values of `count` points."""
-    if campaign.task.residuals:
-        return count == 1 or isinstance(given, dict) or (hasattr(given, "__len__") and len(given) == count)
-    try:
-        shape = real_array(given, np).shape
-    except TypeError:
-        return False
-    if campaign.search.has_several_objectives:
-        return bool(shape) and shape[-1] > 1 and shape[:-1] in ((count,), () if count == 1 else None)
-    return int(np.prod(shape)) == count and shape[:1] in ((count,), ())
-
-
-def _told_before(
+def _with_repeats(
     campaign: Campaign, numbers: np.ndarray, outcome: Outcome, places: np.ndarray, coarsest: float
-) -> list[int]:
-    """The unasked rows that repeat a told point, or another row. One that brings another value is refused."""
-    space, told, again = campaign.task.space, campaign.ledger.told, []
-    rows = np.flatnonzero(places == _UNASKED)
+) -> np.ndarray:
+    """Mark the unasked rows that repeat a told point, or another row. Only a failure may be given another value."""
+    space, told, places = campaign.task.space, campaign.told, places.copy()
+    rows, earlier, now = np.flatnonzero(places == _UNASKED), _verdicts(told.outcome), _verdicts(outcome)
     first_rows = {numbers[row].tobytes(): row for row in np.argsort(places == _UNASKED, kind="stable")[::-1]}
     for row, near in zip(rows, points.candidates(space, numbers[rows], space.numbers(told.x), coarsest), strict=True):
         twin = first_rows[numbers[row].tobytes()]
-        before = told.outcome.fun[near] if twin == row else outcome.fun[[twin]]
-        if any(np.allclose(value, outcome.fun[row], rtol=1e-9, atol=0, equal_nan=True) for value in before[:64]):
-            again.append(int(row))
+        before = earlier[near] if twin == row else now[[twin]]
+        if not len(before):
+            continue
+        settled = before[~np.isnan(before).any(axis=1)]
+        if np.isclose(before, now[row], rtol=1e-9, atol=0, equal_nan=True).all(axis=1).any():
+            places[row] = _TOLD_BEFORE
+        elif not len(settled):
+            places[row] = _UNASKED if coarsest else _FAILED_BEFORE
         # A point with few digits, as on a grid, is taken for a new one. So is one that is near many told points.
-        elif len(before) and (not coarsest or (len(before) == 1 and points.has_fine_digits(space, numbers[row]))):
+        elif not coarsest or (len(before) == 1 and points.has_fine_digits(space, numbers[row])):
             raise ValueError(
-                f"tell: point {row} has been told the value {before[0]}, which cannot be taken back; to correct it, "
-                "edit the log and begin a search with that as known=. If it is another point, give it more digits"
+                f"tell: point {row} has been told the value {settled[0, :-1].squeeze()}, which cannot be taken back, "
+                "nor can its constraints; to correct it, edit the log and begin a search with that as known=. If it "
+                "is another point, give it more digits"
             )
-    return again
+    return places
+
+
+def _verdicts(outcome: Outcome) -> np.ndarray:
+    """For each point its values, and then its violation if it has values."""
+    values = np.column_stack([outcome.fun])
+    violation = 0 if outcome.violation is None else outcome.violation
+    return np.column_stack([values, np.where(np.isnan(values).any(axis=1), 0, violation)])

@@ -26,13 +26,11 @@ from fwax._search.campaign.ledger import Ledger
 from fwax._search.campaign.summary import summarize
 from fwax._search.running import loop
 from fwax._search.running.aux_values import AuxValues
-from fwax._search.running.verifying import Witness, confirmed, gives_again, gives_saved_values
+from fwax._search.running.verifying import confirmed, gives_saved_values
 from fwax._search.running.watch import Watch
 from fwax._search.saving.catching_up import keep_log
 from fwax._search.saving.checkpoint_file import CheckpointFile
 from fwax._storage.files import optional_path
-from fwax._storage.journal import Journal
-from fwax._storage.log import Log
 
 # Only a call that succeeds shows whether an objective can be compiled.
 _MOST_FIRST_CALLS = 8
@@ -99,11 +97,9 @@ class Solver:
             )
         else:
             self._campaign = campaign = Campaign(self._plan, Ledger(self._plan.task, keeps_all=False))
-            builds_on_own_log, space = False, campaign.task.space
-            if self._log is not None and self._file is not None:
+            builds_on_own_log = False
+            if self._log is not None:
                 keep_log(campaign, self._log)
-            elif self._log is not None:
-                campaign.keep_journal(Journal(Log(self._log, space, self._several), space, None))
         bring_in([] if builds_on_own_log else self._known, campaign, self._problem, self._workers.catch)
         self._aux = AuxValues(campaign)
         self._watch.follow(campaign, self._result, self._save if self._file else None)
@@ -113,17 +109,7 @@ class Solver:
         campaign, task = file.resume(self._plan, self._jit, any_seed=self._given.seed is None), self._plan.task
         self._plan, self._compiled = self._plan._replace(key=campaign.plan.key), file.compiled
         if self._log is not None:
-            # A log holds no residuals, so a fit that is told from it goes another way.
-            takes_any = self._workers.at_once is not None or task.is_fit
-            doubtful = keep_log(campaign, self._log, file.saved, takes_any)
-            caller = Caller(self._problem, self._several, self._workers.catch, used_jax=bool(self._compiled))
-            witnesses = [Witness(x, None, outcome) for x, _, outcome in doubtful if not (task.stochastic or task.noisy)]
-            if not (
-                self._is_trusting
-                or all(gives_again(each, self._problem, caller, bool(self._jit)) for each in witnesses)
-            ):
-                warn(f"log {self._log} has gained another run's rows since the checkpoint, so none of those is used")
-                keep_log(campaign := file.resume(self._plan, self._jit, any_seed=False), self._log)
+            keep_log(campaign, self._log, file.saved, self._workers.at_once is not None)
         self._require_same_problem(file, campaign)
         campaign.ledger.recall()
         if (campaign.task.budget, campaign.task.target) != (task.budget, task.target):
@@ -267,6 +253,8 @@ class Solver:
         return replace(result, compiled=bool(self._compiled), aux=self._aux.at(x, fun))
 
     def _save(self, is_last: bool = False) -> None:
+        if is_last:
+            self._campaign.close()
         if self._file is not None:
             self._file.save(self._campaign, self._compiled, is_last)
 

@@ -1,131 +1,169 @@
 """Opens a campaign's log, and tells the campaign what the log holds beyond the checkpoint."""
 
-import contextlib
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
-from fwax._base.checks import warn
 from fwax._evaluators.evaluator import Finished, Job
 from fwax._problems.outcomes import Outcome
-from fwax._problems.space import Space
 from fwax._search.campaign.campaign import Campaign
 from fwax._search.campaign.known import outcome_in
-from fwax._search.campaign.ledger import EARLIER, OUT, QUEUED, Told
+from fwax._search.campaign.ledger import EARLIER, OUT
 from fwax._search.campaign.points import COARSEST, inside, positions_of, recognised
-from fwax._search.campaign.ranking import best_rows
 from fwax._storage.checkpoint import Checkpoint
 from fwax._storage.evaluations import Evaluations, read_logged
-from fwax._storage.journal import Journal, receipts_for
 from fwax._storage.log import Line, Log
-from fwax._storage.receipts import NO_RECEIPTS, Backlog, looks_rounded
 
-_MOST_NUMBERS_AT_ONCE = 2**17
+# The rows that a checkpoint lacks are put in order and told, about this many numbers at a time.
+_MOST_NUMBERS_AT_ONCE = 2**20
 
 
-def keep_log(campaign: Campaign, path: Path, saved: Checkpoint | None = None, takes_any: bool = True) -> list[Told]:
-    """Returns rows to check against the objective, if there is a doubt that they are this campaign's.
+def keep_log(campaign: Campaign, path: Path, saved: Checkpoint | None = None, is_asynchronous: bool = False) -> None:
+    """From here on the campaign logs what it is told. A saved one first takes up its later rows.
 
     Args:
-        takes_any: The campaign may have handed out points that it would not make again, as an asynchronous one does.
+        is_asynchronous: It may have handed out points that it would not make again.
     """
-    space, entry = campaign.task.space, saved and saved.header["log"]
-    log, held, lines_held, sample = Log(path, space, campaign.search.has_several_objectives), None, range(0), []
-    receipts = saved.arrays.get("log/receipts", NO_RECEIPTS) if saved else NO_RECEIPTS
-    entry = entry if entry and (Path(entry["path"]).name == path.name or _has_most(path, space, receipts)) else {}
-    if saved and entry and not saved.header.get("ended"):
-        held, lines_held = receipts, range(*entry.get("lines held", [0]))
-    with contextlib.closing(Backlog(read_logged(path, space), held, lines_held)) as backlog:
-        if backlog.is_rounded:
-            warn(
-                f"log {path} has been rounded since its checkpoint, so the rows at its end are taken for the new ones. "
-                "If it has been sorted too, begin a search with it as known="
-            )
-        if backlog.left:
-            sample = _catch_up(campaign, backlog, str(path), takes_any or backlog.is_rewritten)
-        journal = Journal(log, space, backlog.receipts)
-    campaign.keep_journal(journal)
-    if unwritten := [Line(*line) for line in entry.get("unwritten", ())]:
-        is_logged = np.isin(receipts_for(unwritten)[:, 1], backlog.receipts[:, 1])
-        journal.add_receipts(lost := [line for line, found in zip(unwritten, is_logged, strict=True) if not found])
-        log.write(lost)
-    return sample
+    log = saved_log(campaign, path, saved)
+    log.open()
+    if saved and (entry := saved.header["log"]):
+        if "unnumbered" in entry and (Path(entry["path"]).name == path.name or _has_first_call(campaign, path)):
+            _take_unnumbered(campaign, path, entry["unnumbered"], is_asynchronous or campaign.task.is_fit)
+        highest = -1
+        for table in _later_rows(campaign, log, saved):
+            _replay(campaign, table)
+            highest = max(highest, int(np.max(table.number)))  # type: ignore[arg-type]
+        campaign.skip_numbers(saved.header["next number"], highest)
+    campaign.keep_log(log)
 
 
-def _has_most(path: Path, space: Space, receipts: np.ndarray) -> bool:
-    """Whether a log of another name is the checkpoint's own."""
-    with contextlib.closing(Backlog(read_logged(path, space), None)) as backlog:
-        return bool(2 * np.isin(receipts[:, -1], backlog.receipts[:, -1]).sum() > len(receipts))
+def saved_log(campaign: Campaign, path: Path, saved: Checkpoint | None) -> Log:
+    entry = (saved and saved.header["log"]) or {}
+    unwritten = (Line(*line) for line in entry.get("unwritten", ()))
+    return Log(path, campaign.task.space, campaign.has_several_objectives, entry.get("run"), unwritten)
 
 
-def _catch_up(campaign: Campaign, backlog: Backlog, source: str, takes_any: bool) -> list[Told]:
-    """The campaign asks as it did before and is told from the log. Where that leads no further, it is told the rest."""
-    ledger, space, count, has_doubt = campaign.ledger, campaign.task.space, 1, False
-    best: Told | None = None
-    latest: Told | None = None
-    while backlog.left:
-        places = ledger.places(OUT)
-        if (found := backlog.claim(space.numbers(ledger.rows.x[places]), only_timed=False)).max(initial=-1) < 0:
-            campaign.advance()
-            places = ledger.ready()[: campaign.room]
-            found = backlog.claim(space.numbers(ledger.rows.x[places]), only_timed=True)
-        if (found >= 0).any():
-            table, count = backlog.read(found[found >= 0]), 1
-            latest = _tell(campaign, ledger.hand_out(places[found >= 0]), table, source)
-        elif not takes_any:
-            warn(f"log {source} has {backlog.left:,} rows that this run would not have asked for, so they are not used")
-            return [taken for taken in (best, latest) if taken]
-        elif len(rows := backlog.next_rows(count)):
-            # Rounded rows are taken one by one, since each may be the run's own next point.
-            count = 1 if backlog.is_rounded else min(2 * count, 1 + _MOST_NUMBERS_AT_ONCE // space.dim)
-            table = backlog.read(rows)
-            table = table.take(inside(space, table.numbers, f"log {source}"))
-            _take_free(campaign, table.take(is_held := backlog.may_be_held(table)), source)
-            if not is_held.all():
-                latest, has_doubt = _take_loose(campaign, table.take(~is_held), source) or latest, True
-        if latest is not None:
-            both = (best or latest).join(latest)
-            best = _best(campaign, both.x, both.outcome)
-    return [taken for taken in (best, latest) if taken and has_doubt and not backlog.is_rounded]
+def _later_rows(campaign: Campaign, log: Log, saved: Checkpoint) -> Iterator[Evaluations]:
+    """The run's rows for points that had no value at the save, or were numbered after it, in the order of numbers."""
+    space, in_hand, found = campaign.task.space, saved.under("ledger"), list[Evaluations]()
+    for table in read_logged(log.path, space):
+        if table.run is None or table.number is None:
+            break
+        is_ours, is_later = table.run == log.run, table.number >= saved.header["next number"]
+        if in_hand:
+            is_open = in_hand["status"] <= OUT
+            # Two copies of a search can give one number to different points.
+            rows = np.flatnonzero(is_ours & np.isin(table.number, in_hand["number"][is_open]))
+            is_later[rows] = _matches(campaign, table.numbers[rows], in_hand["x"][is_open]) >= 0
+        if len(rows := np.flatnonzero(is_ours & is_later)):
+            found.append(table.take(rows))
+        if sum(each.numbers.size for each in found) > _MOST_NUMBERS_AT_ONCE:
+            yield _in_order(found)
+            found = []
+    if found:
+        yield _in_order(found)
 
 
-def _tell(campaign: Campaign, job: Job, table: Evaluations, source: str) -> Told | None:
-    """Returns the best of the rows."""
-    outcome, failed = outcome_in(table, campaign.task, campaign.search.has_several_objectives, source), table.blank
+def _in_order(tables: list[Evaluations]) -> Evaluations:
+    """One table, without the second of two equal rows."""
+    table = _joined(tables)
+    return table.take(np.unique(np.c_[table.number, table.values, table.numbers[:, 0]], axis=0, return_index=True)[1])
+
+
+def _joined(tables: list[Evaluations]) -> Evaluations:
+    columns = zip(*(table[:-1] for table in tables), strict=True)
+    return Evaluations(*(None if parts[0] is None else np.concatenate(parts) for parts in columns))  # type: ignore[arg-type]
+
+
+def _replay(campaign: Campaign, table: Evaluations) -> None:
+    """The campaign asks as it did before, and is told the rows. Those that it does not ask for count all the same."""
+    table, start = table.take(np.flatnonzero(inside(campaign.task.space, table.numbers))), 0
+    while start < len(table.numbers):
+        waiting = _waiting(campaign)
+        rows = table.take(np.arange(start, min(start + (len(waiting.x) or len(table.numbers)), len(table.numbers))))
+        places = np.where(_were_asked(rows), _matches(campaign, rows.numbers, waiting.x), -1)
+        alike = np.arange(np.argmax(np.append((places >= 0) != (places[0] >= 0), True)))
+        if places[0] >= 0:
+            _tell(campaign, waiting.take(places[alike]), rows.take(alike))
+        else:
+            _take_unmatched(campaign, rows.take(alike))
+        start += len(alike)
+
+
+def _waiting(campaign: Campaign) -> Job:
+    campaign.advance()
+    return campaign.pending.join(campaign.queued)
+
+
+def _matches(campaign: Campaign, numbers: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """For each row the position that it stands for, or -1. A spreadsheet may have rounded it."""
+    space = campaign.task.space
+    places = recognised(space, numbers, asked := space.numbers(x), 0)
+    rows, left = np.flatnonzero(places < 0), np.setdiff1d(np.arange(len(x)), places)
+    found = recognised(space, numbers[rows], asked[left], COARSEST)
+    places[rows[found >= 0]] = left[found[found >= 0]]
+    return places
+
+
+def _were_asked(table: Evaluations) -> np.ndarray:
+    return np.ones(len(table.numbers), bool) if table.seconds is None else ~np.isnan(table.seconds)
+
+
+def _take_unmatched(campaign: Campaign, table: Evaluations) -> None:
+    """Rows that were asked for cost budget, as far as it lasts. The others become known."""
+    x, is_paid = positions_of(campaign.task.space, table.numbers), _were_asked(table)
+    is_paid &= np.cumsum(is_paid) <= campaign.room
+    if is_paid.any():
+        _tell(campaign, campaign.add_points(x[is_paid], EARLIER), table.take(is_paid))
+    if not is_paid.all():
+        campaign.add_known(x[~is_paid], _outcome(campaign, table.take(~is_paid)))
+
+
+def _tell(campaign: Campaign, job: Job, table: Evaluations) -> None:
+    outcome, failed = _outcome(campaign, table), table.blank
     assert failed is not None
     for rows, failure in ((~failed, ""), (failed, "noted in the log")):
         if rows.any():
             campaign.tell(Finished(job.take(rows), outcome.take(rows), failure=failure))
-    return _best(campaign, job.x, outcome)
 
 
-def _best(campaign: Campaign, x: np.ndarray, outcome: Outcome) -> Told | None:
-    best = Told(x, np.full(len(x), EARLIER), outcome).take(best_rows(outcome, campaign.task.sign)[:1])
-    return None if np.isnan(best.outcome.fun).any() else best
+def _outcome(campaign: Campaign, table: Evaluations) -> Outcome:
+    """A log that is shared may have columns for constraints that only another run has."""
+    parts = table.constraints, table.equalities
+    counts = campaign.constraint_counts or np.max(table.filled, axis=0)  # type: ignore[arg-type]
+    constraints, equalities = (
+        part[:, :n] if n and part is not None else None for part, n in zip(parts, counts, strict=True)
+    )
+    table = table._replace(constraints=constraints, equalities=equalities)
+    return outcome_in(table, campaign.task, campaign.has_several_objectives, "the log")
 
 
-def _take_loose(campaign: Campaign, table: Evaluations, source: str) -> Told | None:
-    """Rows that the campaign would not ask for again. Those that were asked for cost budget, as far as it lasts."""
-    ledger, space, taken = campaign.ledger, campaign.task.space, None
-    out, rounded = ledger.places(OUT), np.flatnonzero(looks_rounded(table.numbers))
-    if not np.isnan(np.asarray(table.seconds)).any():  # they were asked for, so they may be the queue's next
-        out = np.append(out, ledger.ready()[: campaign.room])
-    found = recognised(space, table.numbers[rounded], space.numbers(ledger.rows.x[out]), COARSEST)
-    if len(pending := rounded[found >= 0]):
-        taken = _tell(campaign, ledger.hand_out(out[found[found >= 0]]), table.take(pending), source)
-        table = table.take(np.delete(np.arange(len(table.numbers)), pending))
-    x, is_paid = positions_of(space, table.numbers), ~np.isnan(np.asarray(table.seconds))
-    is_paid &= np.cumsum(is_paid) <= campaign.room
-    if is_paid.any():
-        campaign.add_points(x[is_paid], EARLIER)
-        taken = _tell(campaign, ledger.hand_out(ledger.places(QUEUED)[-is_paid.sum() :]), table.take(is_paid), source)
-    return _take_free(campaign, table.take(~is_paid), source) or taken
+def _take_unnumbered(campaign: Campaign, path: Path, held: int, takes_any: bool) -> None:
+    """A checkpoint from before rows had numbers knows only how many it `held`. The others are found by their points."""
+    space, blocks = campaign.task.space, list(read_logged(path, campaign.task.space))
+    blocks = [table if table.run is None else table.take(~(table.run > 0)) for table in blocks]
+    if (left := sum(len(table.numbers) for table in blocks) - held) <= 0:
+        return
+    table = _joined(blocks)
+    free = np.flatnonzero(inside(space, table.numbers))
+    told = recognised(space, space.numbers(campaign.told.x), table.numbers[free], COARSEST)
+    free = np.delete(free, told[told >= 0])[::-1]  # of equal rows, the latest is found
+    while left > 0:
+        waiting = _waiting(campaign)
+        found = recognised(space, space.numbers(waiting.x), table.numbers[free], COARSEST)
+        if not len(places := np.flatnonzero(found >= 0)[:left]):
+            break
+        _tell(campaign, waiting.take(places), table.take(rows := free[found[places]]))
+        free, left = free[~np.isin(free, rows)], left - len(rows)
+    if takes_any:
+        _replay(campaign, table.take(free[:left][::-1]))
 
 
-def _take_free(campaign: Campaign, table: Evaluations, source: str) -> Told | None:
-    """Rows that cost no budget."""
-    if not len(table.numbers):
-        return None
-    outcome = outcome_in(table, campaign.task, campaign.search.has_several_objectives, source)
-    campaign.add_known(x := positions_of(campaign.task.space, table.numbers), outcome)
-    return _best(campaign, x, outcome)
+def _has_first_call(campaign: Campaign, path: Path) -> bool:
+    """Whether a log of another name is the checkpoint's own."""
+    if (first := campaign.first) is None:
+        return False
+    row = np.append(campaign.task.space.numbers(first.job.x[0]), first.outcome.fun[0])
+    tables = (np.c_[table.numbers, table.values] for table in read_logged(path, campaign.task.space))
+    return any(np.isclose(table, row, rtol=1e-6, atol=0).all(axis=1).any() for table in tables)

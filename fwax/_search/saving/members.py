@@ -27,7 +27,7 @@ from fwax._search.campaign.ledger import ALGORITHM, EARLIER, Ledger, Rows, Told
 from fwax._search.stepping.batch import OpenBatch
 from fwax._search.stepping.search import Search
 from fwax._storage.checkpoint import Checkpoint
-from fwax._storage.descriptions import describe, same_algorithm, unordered
+from fwax._storage.descriptions import describe, fits, same_algorithm
 
 Arrays = dict[str, np.ndarray]
 _OUTCOME_MEMBERS = ("value", "violation", "constraints", "equalities", "skipped", "residuals")
@@ -66,7 +66,7 @@ def require_same_run(saved: Checkpoint, identity: dict[str, Json], algorithm: Al
         if name == "budget":
             return identity[name] < theirs[name]
         unrecorded = name == "tolerance" and theirs[name] is None
-        return not unrecorded and unordered(theirs.get(name)) != unordered(identity[name])
+        return not unrecorded and not fits(theirs.get(name), identity[name])
 
     if differing := [name for name in identity if name not in free and differs(name)]:
         then = "".join(f", where {name} was {theirs.get(name)}" for name in differing if name in ("budget", "dtype"))
@@ -80,7 +80,7 @@ def saved_key(saved: Checkpoint) -> jax.Array:
 
 
 def checkpoint_of(campaign: Campaign, identity: dict[str, Json]) -> Checkpoint:
-    ledger, journal, searches = campaign.ledger, campaign.journal, []
+    ledger, log, searches = campaign.ledger, campaign.log, []
     arrays = _inside("ledger", dict(zip(_ROW_MEMBERS, ledger.rows, strict=True))) if len(ledger.rows.x) else {}
     for number, search in enumerate(campaign.searches):
         entry, members = _search_members(search)
@@ -96,15 +96,12 @@ def checkpoint_of(campaign: Campaign, identity: dict[str, Json]) -> Checkpoint:
         "next number": ledger.next_number,
         "sources": sorted(ledger.sources),
         "failed": ledger.nfailed,
-        "first failure": ledger.first_error,
+        "constraint counts": ledger.constraint_counts,
         "spares": campaign.spares,
         "idle": campaign.idle,
         "few calls": campaign.task.few_calls,
-        "log": None,
+        "log": log and {"path": str(log.path), "run": log.run, "unwritten": log.unwritten},
     }
-    if journal is not None:
-        header["log"] = {"path": str(journal.log.path), "unwritten": journal.log.unwritten}
-        arrays["log/receipts"] = journal.receipts()
     return Checkpoint(header, arrays)
 
 
@@ -119,7 +116,7 @@ def campaign_from(saved: Checkpoint, plan: Plan, keeps_all: bool) -> Campaign:
     try:
         if members := saved.under("ledger"):
             rows = Rows(*(members[name].copy() if name in members else None for name in _ROW_MEMBERS))  # type: ignore[arg-type]
-        ledger.restore(rows, header["next number"], header["failed"], header["first failure"])
+        ledger.restore(rows, header["next number"], header["failed"], header.get("constraint counts"))
         for folder, add in (("told", ledger.keep), ("unshown", ledger.add_unshown)):
             if members := saved.under(folder):
                 add(Told(members["x"], members["origin"], _outcome_from(members)))
