@@ -17,8 +17,9 @@ from fwax._algorithms.gfwa import GFWA
 from fwax._algorithms.gpu_fwa import GPUFWA
 from fwax._algorithms.guided_descent import GuidedDescent
 from fwax._algorithms.ifwa import IFWA
-from fwax._algorithms.interface.algorithm import Algorithm, Stage
+from fwax._algorithms.interface.algorithm import Algorithm
 from fwax._algorithms.interface.arena import Arena
+from fwax._algorithms.interface.procedure import Stage
 from fwax._algorithms.interface.state import Info, State, Swarm
 from fwax._algorithms.lotfwa import LoTFWA
 from fwax._algorithms.mfwa import MFWA

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwax import operators as ops
-from fwax._algorithms.interface.algorithm import Answer
 from fwax._algorithms.interface.arena import Arena, measure, task_of
+from fwax._algorithms.interface.procedure import Answer
 
 
 class Archive(NamedTuple):

@@ -1,3 +1,5 @@
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 import optax
@@ -29,6 +31,8 @@ class EFWA(EnhancedSparks):
         >>> import optax
         >>> algorithm = fwax.EFWA(floor=optax.cosine_decay_schedule(0.02, decay_steps=1))
     """
+
+    _needs_budget: ClassVar[bool] = True
 
     floor: str | optax.Schedule = "nonlinear"
     initial_floor: float = number(0.02, least=0)

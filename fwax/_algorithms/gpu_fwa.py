@@ -1,8 +1,9 @@
 import jax
 
 from fwax import operators as ops
-from fwax._algorithms.interface.algorithm import Algorithm, Stage
+from fwax._algorithms.interface.algorithm import Algorithm
 from fwax._algorithms.interface.arena import Arena, evaluate_mapped
+from fwax._algorithms.interface.procedure import Stage
 from fwax._algorithms.interface.state import Info, Swarm
 from fwax._base.settings import number, size
 

@@ -50,6 +50,7 @@ class GuidedDescent(Algorithm):
     """
 
     _needs_box: ClassVar[bool] = False
+    _needs_budget: ClassVar[bool] = True
     _revision: ClassVar[int] = 2
 
     optimizer: optax.GradientTransformation = optax.adam(0.01)

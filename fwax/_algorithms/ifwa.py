@@ -1,3 +1,5 @@
+from typing import ClassVar
+
 import jax
 
 from fwax import operators as ops
@@ -23,6 +25,8 @@ class IFWA(SharedSparks):
         >>> fwax.IFWA(selection="best") == fwax.ALGORITHMS["ifwa-bs"]()
         True
     """
+
+    _needs_budget: ClassVar[bool] = True
 
     selection: str = option("fitness", ("fitness", "best"))
     random_sparks: int = size(5, least=0)

@@ -5,8 +5,9 @@ import jax.numpy as jnp
 
 from fwax import operators as ops
 from fwax._algorithms.archive import Archive, evaluated_archive, front_of, pooled
-from fwax._algorithms.interface.algorithm import Algorithm, Answer
+from fwax._algorithms.interface.algorithm import Algorithm
 from fwax._algorithms.interface.arena import Arena
+from fwax._algorithms.interface.procedure import Answer
 from fwax._algorithms.interface.progress import Progress
 from fwax._algorithms.interface.state import Info
 from fwax._base.settings import number, size

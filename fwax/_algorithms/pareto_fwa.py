@@ -6,8 +6,9 @@ import numpy as np
 
 from fwax import operators as ops
 from fwax._algorithms.archive import Archive, evaluated_archive, front_of, pooled
-from fwax._algorithms.interface.algorithm import Algorithm, Answer
+from fwax._algorithms.interface.algorithm import Algorithm
 from fwax._algorithms.interface.arena import Arena
+from fwax._algorithms.interface.procedure import Answer
 from fwax._algorithms.interface.progress import Progress
 from fwax._algorithms.interface.state import Info
 from fwax._base.products import dot

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 
 from fwax._base.checks import flag
 from fwax._base.pytrees import Static, keeping_order, map_in_order, unchecked
@@ -108,6 +109,22 @@ class Problem:
     def stochastic(self) -> bool | str:
         """Whether `fun` takes a key, or "shared" if a batch's points share one."""
         return self._task.keying
+
+    def decode(self, x: Numbers) -> Point:
+        """Positions, as in `Info.sparks.x`, as the variables that `fun` gets. They may have any leading axes.
+
+        A position outside the box stands for the nearest place inside, as it does when it is evaluated.
+
+        Example:
+            >>> problem = fwax.Problem(sum, {"rate": fwax.Box(1e-3, 1, log=True), "n": fwax.Box(1, 9, integer=True)})
+            >>> {name: value.tolist() for name, value in problem.decode([[5.29, 0.0]]).items()}
+            {'rate': [1.0], 'n': [5]}
+        """
+        space = self._task.space
+        x = jnp.asarray(x, space.dtype)
+        if x.shape[-1:] != (space.dim,):
+            raise ValueError(f"decode takes positions of shape (..., {space.dim}), not {x.shape}")
+        return space.decode(space.domain().clip(x))
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"a Problem is immutable; make a new one to change {name}")

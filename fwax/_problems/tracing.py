@@ -1,5 +1,6 @@
 """Calls a problem's functions in JAX, on a batch of positions."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import TypeVar
@@ -54,9 +55,9 @@ def traced_outcome(problem: Problem, x: jax.Array, keys: jax.Array | None, sever
 def traced_aux(problem: Problem, x: jax.Array, key: jax.Array | None) -> PyTree:
     """The objective's second return at one position."""
     task = parts_of(problem).task
-    returned = problem.fun(
-        task.space.decode(x[None] if problem.batched else x), *problem.args, *([key] * task.stochastic)
-    )
+    point = task.space.decode(x[None] if problem.batched else x)
+    with _full_products():
+        returned = problem.fun(point, *problem.args, *([key] * task.stochastic))
     aux = value_and_aux(returned)[1]
     return jax.tree.map(lambda leaf: leaf[0] if jnp.shape(leaf)[:1] == (1,) else leaf, aux) if problem.batched else aux
 
@@ -97,11 +98,21 @@ def _traced(problem: Problem, x: jax.Array, keys: jax.Array | None, several: boo
     JAX remembers an array's converted form for as long as a program holds it, whatever the precision. After a
     float64 `minimize`, the user's own float32 call of the same function would fail.
     """
-    traced, layout = jax.make_jaxpr(functools.partial(_call, problem, several), return_shape=True)(x, keys)
+    with _full_products():
+        traced, layout = jax.make_jaxpr(functools.partial(_call, problem, several), return_shape=True)(x, keys)
     constants = [past_the_border(value) if isinstance(value, jax.Array) else np.array(value) for value in traced.consts]
     return jax.tree.unflatten(
         jax.tree.structure(layout), jax.core.eval_jaxpr(traced.jaxpr, constants, *jax.tree.leaves((x, keys)))
     )
+
+
+def _full_products() -> contextlib.AbstractContextManager[None]:
+    """Products keep all their digits, unless the user has set JAX's `default_matmul_precision`.
+
+    A product with one point's vector is exact to rounding on any device. For a batch it becomes a product of matrices,
+    whose inputs a GPU would round to TF32 and a TPU to bfloat16.
+    """
+    return jax.default_matmul_precision(jax.config.values["jax_default_matmul_precision"] or "highest")
 
 
 def _call(problem: Problem, several: bool, x: jax.Array, keys: Numbers) -> Outcome:

@@ -1,6 +1,5 @@
 """The papers' diagnostics, gathered from each generation's `Info`."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -8,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwax import operators as ops
-from fwax._algorithms.interface.algorithm import Algorithm, accepted_task, source_for
+from fwax._algorithms.interface.algorithm import Algorithm, accepted_task, run_generation, source_for, stream_key
 from fwax._algorithms.interface.state import Info
 from fwax._algorithms.registry import resolve
 from fwax._base.stream import typed_key
-from fwax._base.types import Scalar
+from fwax._base.types import PyTree, Scalar
 from fwax._problems.problem import Problem, task_of
 from fwax._problems.task import Task
 from fwax._problems.tracing import problem_jit
-from fwax._runs.generations import RunState, before_start, generation, open_marks, start
+from fwax._runs.generations import RunState, advance_with_notes, before_start, open_marks, start
 
 _EARLY_SHARE = 1 / 30
 
@@ -102,24 +101,22 @@ def count_events(info: Info, general: jax.Array, late: jax.Array) -> tuple[Event
 @problem_jit
 def _diagnose(key: jax.Array, problem: Problem, algorithm: Algorithm, task: Task) -> Diagnostics:
     source = source_for(algorithm, problem)
-    one_generation = functools.partial(generation, algorithm, key, task, source)
     run = start(algorithm, key, task, source, before_start(task))
-    layout = jax.eval_shape(one_generation, run)[1]
+    layout = jax.eval_shape(lambda: run_generation(algorithm, stream_key(algorithm, key), task, source, *run[:2])[2])
     if not isinstance(layout, Info) or layout.owner is None:
         raise ValueError(f"diagnose needs an algorithm whose generation reports an Info with owners, not {algorithm!r}")
 
-    def watch(carry: tuple[RunState, Events, jax.Array, jax.Array]) -> tuple[RunState, Events, jax.Array, jax.Array]:
-        before, totals, general, amplitude = carry
-        after, info = one_generation(before)
-        late = before.progress.nfev.astype(np.float32) >= _EARLY_SHARE * after.progress.budget.astype(np.float32)
+    def take_note(notes: tuple[Events, jax.Array, jax.Array], before: RunState, info: Info) -> PyTree:
+        (totals, general, amplitude), progress = notes, before.progress
+        late = progress.nfev.astype(np.float32) >= _EARLY_SHARE * progress.budget.astype(np.float32)
         events, general = count_events(info, general | ops.is_core(info.fireworks), late)
         totals = jax.tree.map(lambda total, more: total + more.astype(np.int32), totals, events)
         of_core = info.amplitudes[ops.lowest(info.fireworks.value)]
-        return after, totals, general, jnp.where(open_marks(before) | (after.progress.nit == 1), of_core, amplitude)
+        return totals, general, jnp.where(open_marks(before) | (progress.nit == 0), of_core, amplitude)
 
     zeros = Events(*(jnp.zeros(shape, np.int32) for shape in (3, 3, 3, ())))
-    first = run, zeros, jnp.zeros(layout.fireworks.live.shape, bool), jnp.zeros_like(run.history.fun)
-    run, totals, _, amplitude = jax.lax.while_loop(lambda carry: ~carry[0].progress.done, watch, first)
+    first = zeros, jnp.zeros(layout.fireworks.live.shape, bool), jnp.zeros_like(run.history.fun)
+    run, (totals, _, amplitude) = advance_with_notes(algorithm, key, task, source, run, take_note, first)
     core = [counts[1] / counts[0] for counts in totals[:3]]
     general = [counts[2] / counts[0] * (np.nan if layout.selected is None else 1) for counts in totals[:3]]
     ratio = totals.by_guides / totals.improvements[0]

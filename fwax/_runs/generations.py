@@ -1,5 +1,6 @@
 """A run between two generations, with its history, and the compiled loop that advances it."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,12 +11,15 @@ from fwax._algorithms.interface.algorithm import Algorithm, run_generation, run_
 from fwax._algorithms.interface.arena import Source
 from fwax._algorithms.interface.progress import Progress, no_progress
 from fwax._base.branches import in_any_run
+from fwax._base.loops import while_in_blocks
 from fwax._base.pytrees import choose
 from fwax._base.types import Array, PyTree
 from fwax._problems.task import Task
 
 # Shares of the budget at which the history takes note. Cubes serve both log and linear plots.
 _MARKS = (np.linspace(0, 1, 128) ** 3).astype(np.float32)
+# An accelerator tests for a run's end once in so many turns. Fewer cost more waits, and more cost idle generations.
+_TURNS_PER_TEST = 8
 
 
 class History(NamedTuple):
@@ -60,45 +64,54 @@ def start(algorithm: Algorithm, key: jax.Array, task: Task, source: Source, run:
     return after_generation(run, *run_start(algorithm, key, task, source, run.progress))
 
 
-def generation(
-    algorithm: Algorithm, key: jax.Array, task: Task, source: Source, run: RunState
-) -> tuple[RunState, PyTree]:
-    key = generation_key(algorithm, key, run.progress)
-    swarm, progress, info = run_generation(algorithm, key, task, source, run.swarm, run.progress)
-    return after_generation(run, swarm, progress), info
-
-
 def advance(
     algorithm: Algorithm, key: jax.Array, task: Task, source: Source, run: RunState, generations: Array | None = None
 ) -> RunState:
-    """Run to the end, or for at most so many generations.
+    """Run to the end, or for at most so many generations."""
+    return advance_with_notes(algorithm, key, task, source, run, lambda *_: None, None, generations)[0]
 
-    Under `vmap` the loop goes on while any run does, and those that have ended idle along with no live point. So each
-    run's state is also kept aside until it ends. Of that copy, the compiler drops all that the caller does not read.
+
+def advance_with_notes(
+    algorithm: Algorithm,
+    key: jax.Array,
+    task: Task,
+    source: Source,
+    run: RunState,
+    take_note: Callable[[PyTree, RunState, PyTree], PyTree],
+    notes: PyTree,
+    generations: Array | None = None,
+) -> tuple[RunState, PyTree]:
+    """`advance`, in which `take_note(notes, the run before it, its info)` follows each generation.
+
+    A run that has ended idles along with no live point, until its block of generations and all other runs of a `vmap`
+    have ended. So its state is also kept aside. Of that copy, the compiler drops all that the caller does not read.
     """
 
     def has_ended(now: Progress) -> jax.Array:
         return now.done if generations is None else now.done | (now.nit - run.progress.nit >= generations)
 
-    @jax.jit  # `vmap` goes over a loop's body several times, and reuses what it made of a jitted one
-    def step(loop: _Loop) -> _Loop:
-        progress = loop.progress._replace(nit=loop.kept.progress.nit)
-        own_key = generation_key(algorithm, key, progress)
-        swarm, progress, _ = run_generation(algorithm, own_key, task, source, loop.swarm, progress)
-        rests = _among_others(loop.ended)
-        kept = after_generation(loop.kept, *choose(rests, (loop.kept.swarm, loop.kept.progress), (swarm, progress)))
-        return _Loop(swarm, progress._replace(nit=None), kept, rests | has_ended(progress))
+    def step(loop: _Loop, may_be_over: Array) -> _Loop:
+        own_key = generation_key(algorithm, key, loop.progress)
+        swarm, progress, info = run_generation(algorithm, own_key, task, source, loop.swarm, loop.progress)
+        rests = _among_others(loop.ended) | (may_be_over & loop.ended)
+        after = swarm, progress, take_note(loop.notes, loop.kept, info)
+        *kept, notes = choose(rests, (loop.kept.swarm, loop.kept.progress, loop.notes), after)
+        return _Loop(swarm, progress, after_generation(loop.kept, *kept), notes, rests | has_ended(progress))
 
-    first = _Loop(run.swarm, run.progress._replace(nit=None), run, has_ended(run.progress))
-    return jax.lax.while_loop(lambda loop: in_any_run(~loop.ended), step, first).kept
+    # A caller who counts the generations may want just one, and must not pay for a block.
+    block = -(-_TURNS_PER_TEST // sum(stage.repeats for stage in algorithm.stages())) if generations is None else 1
+    first = _Loop(run.swarm, run.progress, run, notes, has_ended(run.progress))
+    last = while_in_blocks(lambda loop: in_any_run(~loop.ended), step, first, block)
+    return last.kept, last.notes
 
 
 class _Loop(NamedTuple):
-    """What `advance` carries. Only `kept` counts the generations."""
+    """What `advance` carries. All runs of a `vmap` go on in step, so they share the one `progress.nit`."""
 
     swarm: PyTree
     progress: Progress
     kept: RunState
+    notes: PyTree
     ended: jax.Array
 
 

@@ -11,11 +11,13 @@ import numpy as np
 from fwax._algorithms.interface.algorithm import (
     Algorithm,
     accepted_task,
+    countable_budget,
     is_seeded,
     least_evaluations,
     mind_equalities,
     traits,
 )
+from fwax._algorithms.interface.changes import after_move
 from fwax._algorithms.interface.fits import most_reserved
 from fwax._algorithms.interface.progress import evaluated
 from fwax._algorithms.registry import DEFAULT_ALGORITHM, resolve
@@ -179,7 +181,7 @@ def optimizer(
 
     `ask` always gives the same shapes, so a small batch is padded with dead rows, which also lie in the box. The
     state has `done` and `nfev`. Once it is done, no row is live and `tell` changes nothing. The other keywords
-    are `minimize`'s.
+    are `minimize`'s, and `budget` may be `np.inf` unless the algorithm follows a schedule.
 
     Args:
         stochastic: Have `keys(state)` give a key for each row. With "shared" they are one key, but for the repeats
@@ -204,9 +206,8 @@ def optimizer(
         bounds, x0=x0, scale=scale, stochastic=stochastic, noisy=noisy, residuals=bool(residuals), maximize=maximize,
         tolerance=tolerance, dtype=dtype, constrained=bool(np.any(constraints) or np.any(equalities)),
     )  # fmt: skip
-    task = accepted_task(
-        algorithm, task.for_run(usual_budget(task.space.dim) if budget is None else budget, target, x0), needs_x0=False
-    )
+    budget = usual_budget(task.space.dim) if budget is None else countable_budget(algorithm, budget)
+    task = accepted_task(algorithm, task.for_run(budget, target, x0), needs_x0=False)
     several, models, *_ = traits(algorithm)
     if objectives not in (None, 1) and not several:
         raise ValueError(f"{type(algorithm).__name__} is for one objective; use fwax.ParetoFWA for {objectives}")
@@ -257,8 +258,12 @@ def _tell(optimizer: Optimizer, state: OptimizerState, outcome: Outcome, replace
     if replaced is not None:
         x, foreign = choose(replaced.rows, replaced.x, x), replaced.rows
         outcome = outcome._replace(fun=choose(foreign & ~replaced.is_inside, np.nan, outcome.fun))
-    state = pausing.tell(algorithm, task, state, evaluated(task, x, state.batch.live, outcome, foreign))
-    return pausing.laid_out(algorithm, task, state, room)
+    after = pausing.tell(algorithm, task, state, evaluated(task, x, state.batch.live, outcome, foreign))
+    if replaced is not None:
+        bests = (pausing.progress_now(task, each).position for each in (state, after))
+        swarm = after_move(after.run.swarm, task, *bests)
+        after = replace(after, run=after.run._replace(swarm=choose(replaced.rows.any(), swarm, after.run.swarm)))
+    return pausing.laid_out(algorithm, task, after, room)
 
 
 @bounded_jit

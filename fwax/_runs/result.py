@@ -193,7 +193,7 @@ def _is_far_out(position: Numbers, space: Space, xp: NumPyOrJax) -> Numbers:
 def result_of(algorithm: Algorithm, task: Task, run: RunState) -> Result:
     """The result of a run so far, in JAX."""
     progress, status = run.progress, status_of(run.progress, task, Status.RUNNING, jnp)
-    position, fun, violation, fun_error = answer(algorithm, run.swarm, progress)
+    position, fun, violation, fun_error = answer(algorithm, task, run.swarm, progress)
     x = task.space.decode_variables(jnp.asarray(position))
     result = Result(
         x,

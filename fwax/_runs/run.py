@@ -73,14 +73,14 @@ def _search(key: jax.Array, problem: Problem, algorithm: Algorithm, task: Task) 
     started = start(algorithm, key, task, source, before_start(task))
     ended = advance(algorithm, key, task, source, started)
     result = result_of(algorithm, task, ended)
-    aux = _aux_of(problem, algorithm, ended) if problem.has_aux else None
+    aux = _aux_of(problem, algorithm, task, ended) if problem.has_aux else None
     residuals = traced_form(problem).unravel(result.residuals) if task.is_fit else None
     return replace(result, aux=aux, residuals=residuals), ended.progress.position
 
 
-def _aux_of(problem: Problem, algorithm: Algorithm, run: RunState) -> PyTree:
+def _aux_of(problem: Problem, algorithm: Algorithm, task: Task, run: RunState) -> PyTree:
     """It is computed again at the answer, with the same key, so that no other point pays for it."""
-    position, words = jnp.asarray(answer(algorithm, run.swarm, run.progress).position), run.progress.key_words
+    position, words = jnp.asarray(answer(algorithm, task, run.swarm, run.progress).position), run.progress.key_words
     if problem.stochastic and (problem.batched or position.ndim > 1):
         raise ValueError("has_aux with stochastic cannot be compiled for batches or several objectives; pass jit=False")
     aux_at = functools.partial(traced_aux, problem, key=None if words is None else threefry_key(words))

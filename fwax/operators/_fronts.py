@@ -1,18 +1,24 @@
 """Ranking and thinning for several objectives, after SPEA2 (Zitzler, Laumanns and Thiele 2001)."""
 
 import math
+from collections.abc import Callable
 
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fwax._base.loops import while_in_blocks
 from fwax._base.products import dot, total
+from fwax._base.types import Array
 from fwax.operators._allocation import SHRINK
 from fwax.operators._draws import pick
 from fwax.operators._ranking import first_places, lowest
 
+Thinning = tuple[jax.Array, jax.Array]  # the rows that are kept, and each one's gap to the nearest of those
 _FAR = 1e6
+# An accelerator would remove all surplus rows in so many blocks, with one wait each, if no gap went stale.
+_BLOCKS_OF_REMOVALS = 3
 
 
 def dominance(values: jax.Array) -> jax.Array:
@@ -60,9 +66,7 @@ def archive_selection(values: jax.Array, count: int) -> jax.Array:
     distances = _distances(values, front)
     extreme = _is_extreme(values, front)
 
-    def thin(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        # `gaps` go stale as neighbours leave, so the least one is measured again before it is trusted.
-        kept, gaps = carry
+    def thin(kept: jax.Array, gaps: jax.Array) -> Thinning:
         first = lowest(jnp.where(kept, jnp.where(extreme, 2 * _FAR, gaps), jnp.inf))
         around_first = jnp.where(kept, distances[first], _FAR)
         second = lowest(jnp.where(kept, around_first, jnp.inf))
@@ -73,8 +77,23 @@ def archive_selection(values: jax.Array, count: int) -> jax.Array:
         return kept & ~(current & (rows == leaving)), jnp.where(rows == first, around_first[second], gaps)
 
     gaps = jnp.min(jnp.where(front, distances, _FAR), axis=1)
-    kept, _ = jax.lax.while_loop(lambda carry: jnp.sum(carry[0]) > count, thin, (front, gaps))
-    return first_places(jnp.where(kept, 0, raw + 1), count)
+    return first_places(jnp.where(_thinned(thin, front, gaps, count), 0, raw + 1), count)
+
+
+def _thinned(thin: Callable[..., Thinning], front: jax.Array, gaps: jax.Array, count: int) -> jax.Array:
+    """Marks the rows that `thin(kept, gaps)` leaves, if it is repeated until they are few enough.
+
+    Gaps go stale as neighbours leave. So `thin` measures the least one again, and removes a row only if it still holds.
+    """
+
+    def are_too_many(state: Thinning) -> jax.Array:
+        return jnp.sum(state[0]) > count
+
+    def step(state: Thinning, may_be_over: Array) -> Thinning:
+        kept, gaps = thin(*state)
+        return jnp.where(may_be_over & ~are_too_many(state), state[0], kept), gaps
+
+    return while_in_blocks(are_too_many, step, (front, gaps), max(1, (len(front) - count) // _BLOCKS_OF_REMOVALS))[0]
 
 
 def _raw_fitness(values: jax.Array) -> jax.Array:
@@ -116,15 +135,13 @@ def shifted_selection(values: jax.Array, count: int) -> jax.Array:
     if values.shape[1] == 2:
         distances = jnp.where(_is_extreme(values, front)[:, None], _FAR, distances)
 
-    def thin(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        kept, gaps = carry
+    def thin(kept: jax.Array, gaps: jax.Array) -> Thinning:
         first = lowest(jnp.where(kept, gaps, jnp.inf))
         gap = jnp.min(jnp.where(kept, distances[first], _FAR))
         return kept & ~((gap <= gaps[first]) & (rows == first)), jnp.where(rows == first, gap, gaps)
 
     gaps = jnp.min(jnp.where(front[None], distances, _FAR), axis=1)
-    kept, _ = jax.lax.while_loop(lambda carry: jnp.sum(carry[0]) > count, thin, (front, gaps))
-    return first_places(jnp.where(kept, 0, raw + 1), count)
+    return first_places(jnp.where(_thinned(thin, front, gaps, count), 0, raw + 1), count)
 
 
 def neighbours(key: jax.Array, values: jax.Array, rows: jax.Array, draws: int) -> jax.Array:

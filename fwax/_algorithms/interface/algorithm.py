@@ -1,22 +1,23 @@
 """The base class of all algorithms, and the one definition of how a generation is run."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwax._algorithms.interface import duel, fits, noise
-from fwax._algorithms.interface.arena import Arena, Source, on_the_spot, progress_of
-from fwax._algorithms.interface.progress import Progress, no_progress
+from fwax._algorithms.interface import changes, wrappers
+from fwax._algorithms.interface.arena import Arena, Source, UsersPoints, on_the_spot, progress_of
+from fwax._algorithms.interface.procedure import Answer, Procedure, Stage
+from fwax._algorithms.interface.progress import Progress, no_progress, without_best_value
 from fwax._algorithms.interface.state import State, progress_in
-from fwax._algorithms.interface.window import Windowed, window
-from fwax._base.checks import usual_budget, warn
+from fwax._base.checks import MAX_BUDGET, usual_budget, warn
 from fwax._base.memory import require_memory
-from fwax._base.pytrees import choose
+from fwax._base.pytrees import choose, is_traced
 from fwax._base.seeded import rows_at_once
 from fwax._base.settings import Settings, option
 from fwax._base.stream import fast_key, typed_key
@@ -31,27 +32,6 @@ from fwax._problems.variables import coordinate_of
 # A batch is held a few times over: as drawn, as decoded, and inside the objective.
 _COPIES_OF_A_BATCH = 4
 _SEEDED_COPIES = 12  # of one point, besides a chunk of sparks
-
-
-class Stage(NamedTuple):
-    """A part of a generation, `function(key, swarm, arena) -> (swarm, info)`, run `repeats` times in a scan.
-
-    Example:
-        >>> [stage.repeats for stage in fwax.GPUFWA(greedy_steps=30).stages()]
-        [30, 1]
-    """
-
-    function: Callable[[jax.Array, PyTree, Arena], tuple[PyTree, PyTree]]
-    repeats: int = 1
-
-
-class Answer(NamedTuple):
-    """What a result reports. With several objectives, each field has a row per point of the front."""
-
-    position: Array
-    fun: Array
-    violation: Array
-    fun_error: Array | None = None
 
 
 class Algorithm(Settings):
@@ -77,6 +57,7 @@ class Algorithm(Settings):
     _learns_from_any_point: ClassVar[bool] = False
     _needs_box: ClassVar[bool] = True
     _revision: ClassVar[int] = 1
+    _needs_budget: ClassVar[bool] = False  # its rules follow the share of the budget that is spent
 
     rng: str = option("fast", ("fast", "jax"))
 
@@ -92,15 +73,47 @@ class Algorithm(Settings):
         """The parts of a generation. Override this if it evaluates in a loop; `step` reports the last part."""
         return (Stage(self.generation),)
 
-    def init(
-        self, key: jax.Array, problem: Problem, budget: Scalar, *, x0: Point = None, target: Scalar | None = None
-    ) -> State:
-        """Evaluate the first points, `x0` among them, of a run that ends at `budget` or at `target`."""
-        return _init(self, typed_key(key), problem, task_to_run(self, problem, budget, target, x0))
+    def reevaluate(self, key: jax.Array, swarm: PyTree, arena: Arena) -> PyTree:
+        """The swarm after the objective has changed; `refresh` calls this.
 
-    def step(self, key: jax.Array, state: State, problem: Problem) -> tuple[State, PyTree]:
-        """Run one generation, and return the new state and the generation's `Info`."""
-        return _step(self, typed_key(key), state, problem)
+        By default all the `operators.Points` in the swarm are evaluated again. If a value has changed, the amplitude
+        of a `Swarm` rises to at least 0.001. Override this if yours holds values in another form.
+        """
+        return changes.evaluated_again(swarm, arena)
+
+    def init(
+        self,
+        key: jax.Array,
+        problem: Problem,
+        budget: Scalar,
+        *,
+        x0: Point = None,
+        target: Scalar | None = None,
+        points: Point = None,
+    ) -> State:
+        """Evaluate the first points, `x0` and `points` among them, of a run that ends at `budget` or at `target`.
+
+        The budget may be `np.inf`, unless the algorithm follows a schedule. `points` are as for `step`.
+        """
+        task = task_to_run(self, problem, countable_budget(self, budget), target, x0)
+        return _init(self, typed_key(key), problem, task, _positions(problem, points))
+
+    def step(self, key: jax.Array, state: State, problem: Problem, *, points: Point = None) -> tuple[State, PyTree]:
+        """Run one generation, and return the new state and the generation's `Info`.
+
+        Args:
+            points: Your own, shaped like the bounds with a leading axis. All are evaluated, at the budget's cost, in
+                place of as many of the algorithm's. If its batch has fewer rows, it is shown the best. A point outside
+                the bounds is refused; under `jit` it is moved to the nearest place inside.
+        """
+        return _step(self, typed_key(key), state, problem, _positions(problem, points))
+
+    def refresh(self, state: State, problem: Problem) -> State:
+        """Go on with an objective that has changed: drop all values, and evaluate again the points that are kept.
+
+        That counts against the budget. Once the budget is spent, this changes nothing.
+        """
+        return _refresh(self, state, problem)
 
     def _answer(self, swarm: PyTree, progress: Progress) -> Answer:
         return Answer(progress.position, progress.fun, progress.violation)
@@ -159,11 +172,8 @@ def revision(algorithm: Algorithm) -> int:
     return algorithm._revision
 
 
-def answer(algorithm: Algorithm, swarm: PyTree, progress: Progress) -> Answer:
-    if isinstance(swarm, noise.Averaging | duel.Duel):
-        return Answer(progress.position, progress.fun, progress.violation, swarm.fun_error)
-    swarm = swarm.inner if isinstance(swarm, fits.Fitting) else swarm
-    return algorithm._answer(swarm.inner if isinstance(swarm, Windowed) else swarm, progress)
+def answer(algorithm: Algorithm, task: Task, swarm: PyTree, progress: Progress) -> Answer:
+    return _procedure(algorithm, task).answer(swarm, progress)
 
 
 def is_seeded(algorithm: Algorithm, task: Task) -> bool:
@@ -220,6 +230,15 @@ def task_to_run(
     return task
 
 
+def countable_budget(algorithm: Algorithm, budget: Scalar) -> Scalar:
+    """In a loop of the user's own, the budget may be infinite. It is then the most that the counter can hold."""
+    if is_traced(budget) or not np.array_equal(budget, np.inf):
+        return budget
+    if algorithm._needs_budget:
+        raise ValueError(f"{type(algorithm).__name__} follows a schedule over its budget, so budget must be finite")
+    return MAX_BUDGET
+
+
 def mind_equalities(algorithm: Algorithm, are_given: bool) -> None:
     if are_given and not algorithm._models_constraints:
         warn(
@@ -241,32 +260,36 @@ def _in_precision(algorithm: Algorithm, task: Task) -> Algorithm:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, task.space.dtype), algorithm)
 
 
-def _start(algorithm: Algorithm, key: jax.Array, task: Task, arena: Arena) -> PyTree:
-    if task.scale is None or not algorithm._needs_box:
-        return algorithm.start(key, arena)
-    origin = task.centre()
-    arena.domain = window(task, origin, origin)
-    return Windowed(algorithm.start(key, arena), origin)
+def _procedure(algorithm: Algorithm, task: Task) -> Procedure:
+    def reevaluate(key: jax.Array, swarm: PyTree, arena: Arena) -> PyTree:
+        """The best point so far is evaluated again too, unless the swarm holds it."""
+        best = progress_of(arena).position[None]
+        swarm = algorithm.reevaluate(key, swarm, arena)
+        held = [jnp.any(kept.live & jnp.all(kept.x == best, axis=-1)) for kept in changes.points_in(swarm)]
+        arena.evaluate(best, ~jnp.array(held, bool).any(keepdims=True))
+        return swarm
+
+    plain = Procedure(algorithm.start, algorithm.stages(), reevaluate, algorithm._answer, algorithm._centre)
+    return wrappers.for_task(plain, task, algorithm._needs_box, task.noisy and algorithm._is_seeded(task))
 
 
-def _stage(
-    algorithm: Algorithm, key: jax.Array, task: Task, stage: int, swarm: PyTree, arena: Arena
-) -> tuple[PyTree, PyTree]:
-    function = algorithm.stages()[stage].function
-    if not isinstance(swarm, Windowed):
-        return function(key, swarm, arena)
-    arena.domain = window(task, swarm.origin, answer(algorithm, swarm, progress_of(arena)).position)
-    inner, info = function(key, swarm.inner, arena)
-    return Windowed(inner, swarm.origin), info
+@contextlib.contextmanager
+def _naming_the_generator(algorithm: Algorithm) -> Iterator[None]:
+    """A few of JAX's samplers, such as `poisson`, take no generator but JAX's own, and do not know of our setting."""
+    try:
+        yield
+    except NotImplementedError as error:
+        if algorithm.rng == "fast":
+            error.args = (f"{error}. If a sampler needs JAX's own generator, pass rng='jax' to the algorithm",)
+        raise
 
 
 def run_start(
     algorithm: Algorithm, key: jax.Array, task: Task, source: Source, progress: Progress
 ) -> tuple[PyTree, Progress]:
     arena = Arena(task, source, progress, key, opens_run=True)
-    start = functools.partial(_start, _in_precision(algorithm, task), key, task)
-    averaging = duel if algorithm._is_seeded(task) else noise
-    swarm = averaging.start(start, arena) if task.noisy else fits.start(start, arena) if task.is_fit else start(arena)
+    with _naming_the_generator(algorithm):
+        swarm = _procedure(_in_precision(algorithm, task), task).start(key, arena)
     # Weakly typed leaves would make the second step compile again.
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), swarm), progress_of(arena)
 
@@ -283,13 +306,8 @@ def run_turn(
     """Run one stage once. `turn` counts such runs within the generation, and `key` is the generation's."""
     key, (swarm, progress) = jax.random.fold_in(key, turn), carry
     arena = Arena(task, source, progress, key, opens_run=False)
-    algorithm = _in_precision(algorithm, task)
-    function = functools.partial(_stage, algorithm, key, task, stage)
-    if task.noisy:
-        averaging = duel if algorithm._is_seeded(task) else noise
-        swarm, info = averaging.turn(function, swarm, arena, algorithm._centre)
-    else:
-        swarm, info = fits.turn(function, swarm, arena) if task.is_fit else function(swarm, arena)
+    with _naming_the_generator(algorithm):
+        swarm, info = _procedure(_in_precision(algorithm, task), task).stages[stage].function(key, swarm, arena)
     return (swarm, progress_of(arena)), info
 
 
@@ -317,17 +335,43 @@ def _in_turns(take_turn: Callable[..., PyTree], carry: PyTree, first: int, repea
     return carry, info
 
 
-@problem_jit
-@without_derivatives
-def _init(algorithm: Algorithm, key: jax.Array, problem: Problem, task: Task) -> State:
-    key, source = stream_key(algorithm, key), source_for(algorithm, problem)
-    swarm, progress = run_start(algorithm, key, task, source, no_progress(task))
+def _positions(problem: Problem, points: Point) -> Array | None:
+    x = None if points is None else task_of(problem).space.encode_batch(points)[0]
+    return x if x is not None and len(x) else None
+
+
+def _source_with(algorithm: Algorithm, problem: Problem, x: jax.Array | None, progress: Progress) -> Source:
+    return source_for(algorithm, problem)._replace(users_points=None if x is None else UsersPoints(x, progress.nfev))
+
+
+def _state_of(task: Task, swarm: PyTree, progress: Progress) -> State:
     return State(swarm, task.space.decode_variables(progress.position), progress)
 
 
 @problem_jit
 @without_derivatives
-def _step(algorithm: Algorithm, key: jax.Array, state: State, problem: Problem) -> tuple[State, PyTree]:
-    key, task, source = stream_key(algorithm, key), task_of(problem), source_for(algorithm, problem)
-    swarm, progress, info = run_generation(algorithm, key, task, source, state.swarm, progress_in(state))
-    return choose(state.done, state, State(swarm, task.space.decode_variables(progress.position), progress)), info
+def _init(algorithm: Algorithm, key: jax.Array, problem: Problem, task: Task, x: jax.Array | None) -> State:
+    key, progress = stream_key(algorithm, key), no_progress(task)
+    return _state_of(task, *run_start(algorithm, key, task, _source_with(algorithm, problem, x, progress), progress))
+
+
+@problem_jit
+@without_derivatives
+def _step(
+    algorithm: Algorithm, key: jax.Array, state: State, problem: Problem, x: jax.Array | None
+) -> tuple[State, PyTree]:
+    key, task, before = stream_key(algorithm, key), task_of(problem), progress_in(state)
+    source = _source_with(algorithm, problem, x, before)
+    swarm, progress, info = run_generation(algorithm, key, task, source, state.swarm, before)
+    swarm = swarm if x is None else changes.after_move(swarm, task, before.position, progress.position)
+    return choose(state.done, state, _state_of(task, swarm, progress)), info
+
+
+@problem_jit
+@without_derivatives
+def _refresh(algorithm: Algorithm, state: State, problem: Problem) -> State:
+    task, before = task_of(problem), progress_in(state)
+    key = stream_key(algorithm, jax.random.fold_in(jax.random.key(0), before.nfev))
+    arena = Arena(task, source_for(algorithm, problem), without_best_value(before, task), key, opens_run=False)
+    swarm = _procedure(_in_precision(algorithm, task), task).reevaluate(key, state.swarm, arena)
+    return choose(before.nfev >= before.budget, state, _state_of(task, swarm, progress_of(arena)))

@@ -10,6 +10,8 @@ import numpy as np
 
 from fwax._algorithms.interface.progress import Evaluated, Progress, admit, evaluated, record
 from fwax._base.chunks import Devices, entries, map_in_chunks
+from fwax._base.layout import look_up
+from fwax._base.pytrees import choose
 from fwax._base.seeded import Seeded
 from fwax._base.stream import standard_key
 from fwax._base.types import Array, Numbers
@@ -20,6 +22,7 @@ from fwax._problems.problem import task_of as task_of_problem
 from fwax._problems.task import Task
 from fwax._problems.tracing import on_this_device, traced_outcome
 from fwax.operators._points import Points
+from fwax.operators._ranking import first_places, running_sum
 
 _NOISE_TAG = 2**31
 
@@ -28,8 +31,15 @@ class Batch(NamedTuple):
     """Positions that await their values. `keys` has one key per point if the objective is stochastic."""
 
     x: Numbers
-    live: Numbers
+    live: Array
     keys: Numbers
+
+
+class UsersPoints(NamedTuple):
+    """Positions that take rows of the next batch, which is the first to be live after `nfev` evaluations."""
+
+    x: jax.Array
+    nfev: Array
 
 
 class Source(NamedTuple):
@@ -46,6 +56,7 @@ class Source(NamedTuple):
     evaluate_inside: Callable[[Batch], Evaluated] | None = None
     evaluate_seeded: Callable[[Batch], Evaluated] | None = None
     devices: Devices = ()
+    users_points: UsersPoints | None = None
 
 
 def on_the_spot(problem: Problem, several: bool) -> Source:
@@ -100,9 +111,9 @@ class Arena:
     def evaluate(self, x: Array, live: Array | None = None) -> Points:
         """Evaluate the rows of `x` where `live` is true (by default all), as far as the budget allows.
 
-        A stray point is evaluated at the nearest place in the box. The user's `x0` and known points replace rows
-        of a run's first batch, so go on with the points that come back. Call this directly, not inside `vmap`,
-        `scan` or `cond`: ask/tell pauses the algorithm here. For a loop, see `Algorithm.stages`.
+        A stray point is evaluated at the nearest place in the box. The user's `x0`, `points` and known points
+        replace some rows, so go on with the points that come back. Call this directly, not inside `vmap`, `scan` or
+        `cond`: ask/tell pauses the algorithm here. For a loop, see `Algorithm.stages`.
         """
         return measure(self, x, live)[0]
 
@@ -120,10 +131,10 @@ def measure(
     x: Array,
     live: Array | None = None,
     may_stray: bool = True,
-    are_repeats: Numbers = False,
+    are_repeats: Array | bool = False,
     slack: Array | None = None,
-) -> tuple[Points, Outcome, Array]:
-    """`arena.evaluate`, with the values as they came, and which rows hold another point than was asked for.
+) -> tuple[Points, Outcome, Array | None]:
+    """`arena.evaluate`, with the values as they came, and the foreign rows, or None if there can be none.
 
     Args:
         are_repeats: The values will be averaged, so the points must not share a key.
@@ -143,16 +154,12 @@ def measure(
         equalities=none if outcome.equalities is None else outcome.equalities,
         residuals=none if outcome.residuals is None else outcome.residuals,
     )
-    return (
-        Points(batch.x, batch.scores, batch.live),
-        outcome,
-        np.zeros(len(x), bool) if batch.foreign is None else batch.foreign,
-    )
+    return Points(batch.x, batch.scores, batch.live), outcome, batch.foreign
 
 
-def measure_seeded(arena: Arena, x: Seeded, live: Array | None = None, are_repeats: Numbers = False) -> Evaluated:
-    """The values of rows that lie in the box. Where Python must see the points, they come back as an array."""
-    if arena._source.evaluate_seeded is None:
+def measure_seeded(arena: Arena, x: Seeded, live: Array | None = None, are_repeats: Array | bool = False) -> Evaluated:
+    """The values of rows that lie in the box. Where some may be foreign, they come back as an array."""
+    if arena._source.evaluate_seeded is None or arena._source.users_points is not None:
         return _counted(arena, arena._source.evaluate, x.first(len(x)), live, are_repeats)
     return _counted(arena, arena._source.evaluate_seeded, x, live, are_repeats)
 
@@ -162,22 +169,41 @@ def _counted(
     evaluate: Callable[[Batch], Evaluated],
     x: Array | Seeded,
     live: Array | None,
-    are_repeats: Numbers = False,
+    are_repeats: Array | bool = False,
     slack: Array | None = None,
 ) -> Evaluated:
+    live = admit(arena._progress, np.ones(len(x), bool) if live is None else live)
+    if arena._source.users_points is not None:
+        return _with_users_points(arena, lambda live: _counted(arena, evaluate, x, live, are_repeats, slack), live)
     keys = None
     if arena._makes_keys:
         key = jax.random.fold_in(arena._key, np.uint32(_NOISE_TAG + arena._batches))
         keys = jax.random.split(standard_key(key), len(x))
         if arena._task.shares_key:
             keys = jnp.where(are_repeats, keys, keys[:1])
-    batch = evaluate(Batch(x, admit(arena._progress, np.ones(len(x), bool) if live is None else live), keys))
+    batch = evaluate(Batch(x, live, keys))
     if slack is not None and batch.outcome.violation is not None:
         outcome = forgiven(batch.outcome, slack, arena._task.tolerance)
         batch = evaluated(arena._task, batch.x, batch.live, outcome, batch.foreign)
     arena._progress = record(arena._progress, batch, arena._task, keys)
     arena._batches += 1
     return batch
+
+
+def _with_users_points(arena: Arena, evaluate_own: Callable[[Array], Evaluated], live: Array) -> Evaluated:
+    """All the user's points are evaluated. The best take the last live rows, whose own points are dropped."""
+    assert arena._source.users_points is not None
+    x, nfev = arena._source.users_points
+    arena._source = arena._source._replace(users_points=None)
+    from_end = jnp.sum(live, dtype=np.int32) - running_sum(live.astype(np.int32))
+    given_up = live & (from_end < len(x)) & (arena._progress.nfev == nfev)
+    is_x0 = (np.arange(len(live)) == 0) & arena._opens_run & (arena._task.x0 is not None)
+    own = evaluate_own(live & (~given_up | is_x0))
+    users = _counted(arena, arena._source.evaluate, x, jnp.full(len(x), given_up.any()))
+    own_scores, scores = (batch.scores.reshape(len(batch.live), -1)[:, 0] for batch in (own, users))
+    rows = look_up(first_places(scores, len(x)), jnp.minimum(from_end, len(x) - 1))
+    foreign = given_up & users.live[rows] & (~own.live | (scores[rows] < own_scores))
+    return choose(foreign, jax.tree.map(lambda table: table[rows], users), own)._replace(foreign=foreign)
 
 
 def devices_of(arena: Arena) -> Devices:

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwax._algorithms.interface.gauge import LOST, Gauge, is_measurable, largest_term, length
+from fwax._algorithms.interface.jacobian import LOST, Jacobian, is_measurable, largest_term, length
 from fwax._base.algebra import product
 from fwax._problems.space import Space
 
@@ -16,30 +16,32 @@ _ON_WALL = 0.01  # in errors of a variable that is fitted alone
 _NEAR_IN_STEPS, _NEAR_IN_ERRORS = 3.0, 0.3
 
 
-def errors_and_covariance(gauge: Gauge, x: jax.Array, squares: jax.Array, space: Space) -> tuple[jax.Array, jax.Array]:
+def errors_and_covariance(
+    jacobian: Jacobian, x: jax.Array, squares: jax.Array, space: Space
+) -> tuple[jax.Array, jax.Array]:
     """For the user's own numbers at the position `x`.
 
     They are infinite for a variable on a wall or not determined, 0 for a fixed one, and NaN for an integer. All are
     NaN unless the slopes have been measured near `x`.
     """
-    domain, is_free, rises = space.domain(), is_measurable(space), length(gauge.changes)
+    domain, is_free, rises = space.domain(), is_measurable(space), length(jacobian.changes)
     has_effect = is_free & (rises > 0)
-    directions = jnp.where(has_effect[:, None], gauge.changes / rises[:, None], 0)
-    ridges = jnp.where(has_effect, jnp.minimum(_RIDGE * _errors_of_slopes(gauge, rises, space), 1), 1)
+    directions = jnp.where(has_effect[:, None], jacobian.changes / rises[:, None], 0)
+    ridges = jnp.where(has_effect, jnp.minimum(_RIDGE * _errors_of_slopes(jacobian, rises, space), 1), 1)
     inverse = _inverse_of_gram(directions, ridges)
     from_ridge = product(inverse * ridges[None] ** 2, inverse)
     is_determined = has_effect & (jnp.diagonal(from_ridge) < _MOST_FROM_RIDGE * jnp.diagonal(inverse))
     inverse += from_ridge  # undoes the ridge, to first order
 
-    freedom = (len(gauge.at_centre) - jnp.sum(domain.width > 0)).astype(x.dtype)
-    alone = jnp.sqrt(squares / jnp.maximum(freedom, 1)) * (gauge.units / rises)
+    freedom = (len(jacobian.at_centre) - jnp.sum(domain.width > 0)).astype(x.dtype)
+    alone = jnp.sqrt(squares / jnp.maximum(freedom, 1)) * (jacobian.units / rises)
     errors = jnp.where(is_determined & (freedom > 0), alone * jnp.sqrt(jnp.diagonal(inverse)), np.inf)
-    slack = jnp.maximum(_NEAR_IN_STEPS * gauge.units, _NEAR_IN_ERRORS * errors)
-    is_near = jnp.abs(x - gauge.centre) <= jnp.where(is_free, slack, 0)
-    is_current = jnp.all(is_near & (~is_free | jnp.isfinite(gauge.bends)))
+    slack = jnp.maximum(_NEAR_IN_STEPS * jacobian.units, _NEAR_IN_ERRORS * errors)
+    is_near = jnp.abs(x - jacobian.centre) <= jnp.where(is_free, slack, 0)
+    is_current = jnp.all(is_near & (~is_free | jnp.isfinite(jacobian.bends)))
 
-    pull = -product(directions, gauge.at_centre) * (gauge.units / rises)
-    margin = jnp.maximum(_ON_WALL * alone, gauge.units * np.finfo(x.dtype).eps ** 0.25)
+    pull = -product(directions, jacobian.at_centre) * (jacobian.units / rises)
+    margin = jnp.maximum(_ON_WALL * alone, jacobian.units * np.finfo(x.dtype).eps ** 0.25)
     is_on_wall = (x - domain.lower <= margin - jnp.minimum(pull, 0)) | (
         domain.upper - x <= margin + jnp.maximum(pull, 0)
     )
@@ -52,11 +54,11 @@ def errors_and_covariance(gauge: Gauge, x: jax.Array, squares: jax.Array, space:
     return errors, jnp.where(is_fixed[:, None] | is_fixed[None], 0, covariance)
 
 
-def _errors_of_slopes(gauge: Gauge, rises: jax.Array, space: Space) -> jax.Array:
+def _errors_of_slopes(jacobian: Jacobian, rises: jax.Array, space: Space) -> jax.Array:
     """As shares of the slopes: noise, which the least second difference shows, and what the bend leaves out."""
-    rounding = np.finfo(rises.dtype).eps * largest_term(gauge, space)
-    noise = jnp.min(jnp.where(gauge.bends < LOST, gauge.bends * rises, np.inf))
-    return jnp.clip(noise, _LEAST_ROUNDING * rounding, _MOST_ROUNDING * rounding) / rises + gauge.bends**2
+    rounding = np.finfo(rises.dtype).eps * largest_term(jacobian, space)
+    noise = jnp.min(jnp.where(jacobian.bends < LOST, jacobian.bends * rises, np.inf))
+    return jnp.clip(noise, _LEAST_ROUNDING * rounding, _MOST_ROUNDING * rounding) / rises + jacobian.bends**2
 
 
 def _inverse_of_gram(rows: jax.Array, ridges: jax.Array) -> jax.Array:

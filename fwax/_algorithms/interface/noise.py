@@ -1,19 +1,19 @@
-"""With a noisy objective, any algorithm's answer is chosen from a short list, and measured, by a trial.
+"""With a noisy objective, any algorithm's answer is chosen from a short list, and measured, by a retest.
 
-The algorithm searches by its own rules. During a trial its batches are filled with repeats of the listed points.
+The algorithm searches by its own rules. During a retest its batches are filled with repeats of the listed points.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwax._algorithms.interface import trial as trials
+from fwax._algorithms.interface import retest as retests
 from fwax._algorithms.interface.arena import Arena, Batch, Source, inner_arena, measure, progress_of, task_of
+from fwax._algorithms.interface.procedure import Procedure, Turn
 from fwax._algorithms.interface.progress import Evaluated, evaluated
-from fwax._algorithms.interface.trial import Candidate, Trial
+from fwax._algorithms.interface.retest import Candidate, Retest
 from fwax._base.layout import look_up, row_of
 from fwax._base.pytrees import choose
 from fwax._base.types import PyTree
@@ -25,71 +25,66 @@ from fwax.operators._ranking import first_places, ranks
 _LISTED = 8
 
 
-class Averaging(NamedTuple):
-    """The algorithm's own swarm, the points with the best single values, and the latest trial with its points."""
+class NoiseState(NamedTuple):
+    """The algorithm's own swarm, the points with the best single values, and the latest retest with its points."""
 
     inner: PyTree
     luckiest: Points
     luckiest_outcome: Outcome
     listed: jax.Array
-    trial: Trial
+    retest: Retest
     fun_error: jax.Array
 
 
-def start(function: Callable[[Arena], PyTree], arena: Arena) -> Averaging:
-    domain = arena.domain
+def with_retests(algorithm: Procedure) -> Procedure:
+    return retests.retested(algorithm, _around)
+
+
+def _first_state(domain: Domain) -> NoiseState:
     x, none, zeros = jnp.tile(domain.lower, (_LISTED, 1)), jnp.zeros(_LISTED, bool), jnp.zeros(_LISTED, domain.dtype)
-    luckiest, trial = Points(x, zeros + worst_score(domain.dtype), none), trials.no_trial(_LISTED, domain.dtype)
-    unlit = Averaging(None, luckiest, Outcome(zeros, zeros), x, trial, zeros[0] + np.inf)
-    return turn(lambda _, arena: (function(arena), None), unlit, arena, lambda *_: None)[0]
+    luckiest, retest = Points(x, zeros + worst_score(domain.dtype), none), retests.no_retest(_LISTED, domain.dtype)
+    return NoiseState(None, luckiest, Outcome(zeros, zeros), x, retest, zeros[0] + np.inf)
 
 
-def turn(
-    function: Callable[[PyTree, Arena], tuple[PyTree, PyTree]],
-    state: Averaging,
-    arena: Arena,
-    centre_of: Callable[[PyTree, Domain], jax.Array | None],
-) -> tuple[Averaging, PyTree]:
-    """Run one stage of the algorithm. During a trial it sees only dead rows, and its swarm stays as it was."""
+def _around(algorithm: Procedure, turn: Turn, before: NoiseState | None, arena: Arena) -> tuple[NoiseState, PyTree]:
+    """During a retest the algorithm sees only dead rows, and its swarm stays as it was."""
     task, progress = task_of(arena), progress_of(arena)
-    centre = None if state.inner is None else centre_of(state.inner, arena.domain)
-    if state.inner is not None:
-        state = _begun_if_due(state, arena, centre)
-    on_trial, favourite = progress.nfev < state.trial.last, centre is not None
+    centre = None if before is None else algorithm.centre(before.inner, arena.domain)
+    state = _first_state(arena.domain) if before is None else _begun_if_due(before, arena, centre)
+    on_retest, favourite = progress.nfev < state.retest.last, centre is not None
 
     def evaluate(batch: Batch) -> Evaluated:
         nonlocal state
-        rows, wanted = trials.repeats(state.trial, len(batch.x), arena, favourite)
-        x, live = choose(on_trial, (look_up(state.listed, rows), wanted), (batch.x, jnp.asarray(batch.live)))
-        points, outcome, foreign = measure(arena, x, live, are_repeats=on_trial)
+        rows, wanted = retests.repeats(state.retest, len(batch.x), arena, favourite)
+        x, live = choose(on_retest, (look_up(state.listed, rows), wanted), (batch.x, jnp.asarray(batch.live)))
+        points, outcome, foreign = measure(arena, x, live, are_repeats=on_retest)
         inside = points._replace(x=arena.domain.clip(points.x))
-        trial = trials.with_samples(state.trial, trials.rows_at(state.listed, inside.x), points.live, outcome)
-        tried = state._replace(inner=None, trial=trials.chosen_if_due(trial, arena, favourite))
+        retest = retests.with_samples(state.retest, retests.rows_at(state.listed, inside.x), points.live, outcome)
+        tried = state._replace(inner=None, retest=retests.chosen_if_due(retest, arena, favourite))
         searched = _with_luckiest(state, inside, outcome, task.shares_key)
-        state = choose(on_trial, tried, searched)._replace(inner=state.inner)
-        return evaluated(
-            task, points.x, points.live & ~on_trial, outcome, foreign if isinstance(foreign, jax.Array) else None
-        )
+        state = choose(on_retest, tried, searched)._replace(inner=state.inner)
+        return evaluated(task, points.x, points.live & ~on_retest, outcome, foreign)
 
-    inner, info = function(state.inner, inner_arena(arena, Source(evaluate), trials.while_searching(progress)))
-    inner = inner if state.inner is None else choose(on_trial, state.inner, inner)
+    searching = retests.while_searching(progress, is_fresh=before is None)
+    inner, info = turn(state.inner, inner_arena(arena, Source(evaluate), searching))
+    inner = inner if before is None else choose(on_retest, before.inner, inner)
     tables = (*state.luckiest[:2], *state.luckiest_outcome[:2])
-    chosen, lucky = row_of(state.listed, jnp.maximum(state.trial.chosen, 0)), Candidate(*(rows[0] for rows in tables))
-    return state._replace(inner=inner, fun_error=trials.report(state.trial, on_trial, chosen, lucky, arena)), info
+    chosen, lucky = row_of(state.listed, jnp.maximum(state.retest.chosen, 0)), Candidate(*(rows[0] for rows in tables))
+    return state._replace(inner=inner, fun_error=retests.report(state.retest, on_retest, chosen, lucky, arena)), info
 
 
-def _begun_if_due(state: Averaging, arena: Arena, centre: jax.Array | None) -> Averaging:
-    is_due, begun = trials.next_trial(state.trial, progress_of(arena), state.luckiest.value[0])
+def _begun_if_due(state: NoiseState, arena: Arena, centre: jax.Array | None) -> NoiseState:
+    is_due, begun = retests.next_retest(state.retest, progress_of(arena), state.luckiest.value[0])
     x, wanted = state.luckiest.x, state.luckiest.live
     if centre is not None:
         # A centre may never have been evaluated, so it does not stand unopposed.
         x = jnp.concatenate([jnp.where(begun.listed[1], arena.domain.clip(centre), x[0])[None], x[:-1]])
         wanted = jnp.append(True, wanted[:-1] & jnp.any(x[1:] != x[:1], axis=1))
-    listed, trial = choose(is_due, (x, trials.listing(begun, wanted)), (state.listed, state.trial))
-    return state._replace(listed=listed, trial=trial)
+    listed, retest = choose(is_due, (x, retests.listing(begun, wanted)), (state.listed, state.retest))
+    return state._replace(listed=listed, retest=retest)
 
 
-def _with_luckiest(state: Averaging, points: Points, outcome: Outcome, shares_key: bool) -> Averaging:
+def _with_luckiest(state: NoiseState, points: Points, outcome: Outcome, shares_key: bool) -> NoiseState:
     """Values under different shared keys cannot be compared, so there the list has the latest batches' winners."""
     violation = jnp.zeros_like(outcome.fun) if outcome.violation is None else outcome.violation
     entering = first_places(points.value, 1 if shares_key else min(_LISTED, points.size))

@@ -1,5 +1,6 @@
 """The budget and the best point so far, kept in one place for every algorithm and every way of running it."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -92,6 +93,12 @@ def no_progress(task: Task) -> Progress:
         violation=jnp.zeros((), dtype),
         key_words=jnp.zeros(2, np.uint32) if task.stochastic else None,
     )
+
+
+def without_best_value(progress: Progress, task: Task) -> Progress:
+    """Any value will beat the best point's, but until one does, its position stays."""
+    nothing = no_progress(replace(task, budget=0))
+    return progress._replace(score=nothing.score, fun=nothing.fun, violation=nothing.violation)
 
 
 def admit(progress: Progress, wanted: Array) -> Array:

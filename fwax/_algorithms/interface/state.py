@@ -7,7 +7,7 @@ import jax
 
 from fwax._algorithms.interface.progress import Evaluated, Progress
 from fwax._base.seeded import as_seeded
-from fwax._base.types import Numbers, Point, PyTree
+from fwax._base.types import Array, Point, PyTree
 from fwax._problems.models import with_held
 from fwax.operators._points import Points, even_slots
 
@@ -35,7 +35,7 @@ class Info(NamedTuple):
     fireworks: Points
     amplitudes: jax.Array
     sparks: Points
-    owner: Numbers = None
+    owner: Array | None = None
     guides: Points | None = None
     selected: jax.Array | None = None
 

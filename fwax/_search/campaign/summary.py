@@ -51,7 +51,7 @@ def summarize(campaign: Campaign, unfinished: Status = Status.RUNNING) -> Summar
 
     best = Answer(progress.position, progress.fun, progress.violation, np.float64(np.inf) if task.noisy else None)  # type: ignore[arg-type]
     if run.swarm is not None:
-        best = jax.device_get(answer(search.algorithm, run.swarm, progress))
+        best = jax.device_get(answer(search.algorithm, search.task, run.swarm, progress))
     if search.has_several_objectives:
         position, fun, violation = _with_unshown(best if run.swarm is not None else None, ledger.unshown, task.sign)
         _, rows = np.unique(fun, axis=0, return_index=True)

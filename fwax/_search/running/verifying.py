@@ -36,7 +36,9 @@ def reported(campaign: Campaign, most: int) -> tuple[Witness, Outcome] | None:
     if run.progress.nfev == 0 or (run.swarm is None and campaign.search.has_several_objectives):
         return None
     best = run.progress.position, run.progress.fun, run.progress.violation
-    x, fun, violation = jax.device_get(best if run.swarm is None else answer(campaign.search.algorithm, *run[:2])[:3])
+    x, fun, violation = jax.device_get(
+        best if run.swarm is None else answer(campaign.search.algorithm, campaign.task, *run[:2])[:3]
+    )
     if x.ndim == 1:
         x, fun, violation = x[None], fun[None], violation[None]
     else:

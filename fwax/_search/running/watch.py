@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fwax._algorithms.interface import trial
+from fwax._algorithms.interface import retest
 from fwax._base.checks import MAX_BUDGET, flag, real_number
 from fwax._base.progress_bar import progress_bar
 from fwax._runs.result import Result, Status
@@ -94,7 +94,7 @@ class Watch:
         """Under noise the answer must still be measured, so the time that is left becomes a budget."""
         campaign, self._last_trial = self._campaign, math.inf
         budget = campaign.search.nfev + campaign.ledger.count(OUT)
-        budget += int(trial.reserve(budget))
+        budget += int(retest.reserve(budget))
         if budget < campaign.task.budget:
             campaign.extend(budget, campaign.task.target)
             self.ran_out_of_time, self._deadline = True, math.inf

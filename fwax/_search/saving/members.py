@@ -169,7 +169,7 @@ def _search_members(search: Search) -> tuple[dict[str, Json], dict[str, PyTree]]
     if turn != START:
         members |= {f"swarm/{number}": leaf for number, leaf in enumerate(jax.tree.leaves(swarm))}
         if search.has_several_objectives:
-            x, fun, violation, _ = answer(search.algorithm, swarm, progress)
+            x, fun, violation, _ = answer(search.algorithm, search.task, swarm, progress)
             members |= {"front/x": x, "front/value": fun, "front/violation": violation}
     for number, done in enumerate(pausing.told_in_turn(search.algorithm, search.task, state)):
         members |= _inside(f"told{number}", {"x": done.x, "told": done.live, **_outcome_members(done.outcome)})
