@@ -19,8 +19,8 @@ from fwax._problems.problem import Problem, task_of
 from fwax._problems.tracing import traced_outcome
 from fwax._runs.diagnose import Diagnostics
 from fwax._runs.result import Result
+from fwax._storage.evaluations import read_log
 from fwax._storage.files import checked_path
-from fwax._storage.log import read_log
 
 if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation

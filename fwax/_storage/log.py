@@ -32,7 +32,7 @@ from fwax._storage.columns import (
     variable_columns,
 )
 from fwax._storage.files import locked, patiently, replacing
-from fwax._storage.spreadsheets import as_text, csv_text, decode, from_text, number_reader, read_table
+from fwax._storage.spreadsheets import as_text, csv_text
 
 _SYNC_SECONDS = 1.0
 _KINDS = (VALUE, CONSTRAINT, EQUALITY)
@@ -262,35 +262,3 @@ def _cells_in(line: bytes) -> list[str]:
         return next(csv.reader([line.decode("utf-8-sig")]), [])
     except (UnicodeDecodeError, csv.Error):
         return []
-
-
-def read_log(path: Path, objective: int, tolerance: float) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
-    """Without its problem: each variable's numbers or texts, one objective's values, and which rows are feasible."""
-
-    def kind(name: str) -> str:
-        return next((each for each in (*_KINDS, SECONDS, RUN, NUMBER) if loosely(name)[:1] == loosely(each)), "")
-
-    text = decode(path)[0]
-    separator, table = read_table(path, text, lambda names: VALUE in map(kind, names))
-    header = table[0][1] if table else []
-    if table and not text.endswith("\n") and len(table[-1][1]) < len(header):
-        table.pop()  # it is being written, or was cut short
-    rows = [row for _, row in table[1:] if len(row) >= len(header) - 1 - 2 * (RUN in header)]
-    if not rows or not 0 <= objective < list(map(kind, header)).count(VALUE) or all(map(kind, header)):
-        raise ValueError(f"{path} is not a log with evaluations of objective {objective} in it")
-    columns = dict(zip(header, zip(*rows, strict=False), strict=False))
-    read = number_reader((cell for name in columns if kind(name) for cell in columns[name]), separator)
-
-    def numbers(wanted: str) -> np.ndarray:
-        cells = (cell for name in columns if kind(name) == wanted for cell in columns[name])
-        return np.array([np.nan if cell in ("", "nan") else read(cell) for cell in cells]).reshape(-1, len(rows))
-
-    def variable(cells: tuple[str, ...]) -> np.ndarray:
-        try:
-            return np.array([read(cell) for cell in cells])
-        except ValueError:
-            return np.array(list(map(from_text, cells)))
-
-    feasible = (numbers(CONSTRAINT) <= 0).all(axis=0) & (np.abs(numbers(EQUALITY)) <= tolerance).all(axis=0)
-    variables = {from_text(name): variable(cells) for name, cells in columns.items() if not kind(name)}
-    return variables, numbers(VALUE)[objective], np.asarray(feasible)

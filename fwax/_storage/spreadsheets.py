@@ -1,28 +1,27 @@
-"""Tables as spreadsheets save and open them: encodings, separators, decimal marks, and text that stays text."""
+"""Files as rows of cells, and cells as numbers, in the forms that spreadsheets save and open."""
 
-import codecs
+import contextlib
 import csv
 import io
+import itertools
 import re
 import unicodedata
 import warnings
 import zipfile
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 
 from fwax._base.checks import import_extra
 
 LARGEST_FILE = 256 * 2**20
-SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
-Row = tuple[int, list[str]]
+# The rarest first, since a file with semicolons has commas too.
+SEPARATORS = ("\t", ";", "|", ",")
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+# So much of a file's start shows its encoding.
+_TELLING_BYTES = 200_000
+_MOST_ROWS_ABOVE_HEADER = 200
 # Some programs write a formula and leave it to the spreadsheet to work out. It would read as an empty cell.
 _FORMULA_WITH_NO_RESULT = re.compile(rb'<c r="\w+"(?: s="\d+")?><f>[^<]*</f>(?:<v ?/>|<v></v>)?</c>')
 _FORMULA = re.compile(r"'*[\s]*[=+\-@]|'*[\t\r]")
@@ -33,14 +32,29 @@ _BARE = re.compile(r"-?[0-9]+(\.[0-9]+)?([eE][+-]?[0-9]+)?")
 _POWER_OF_TEN = re.compile(r"\s*[x×*·]\s*10\s*(?:\^\{?([+-]?\d+)\}?|([+-]\d+))")
 _RAISED = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 _SPACED_EXPONENT = re.compile(r"(?<=[\d)]) ?[eEdD] ?([+-]) ?(?=\d)")
+_MISSING = frozenset(["", "nan", "na", "n/a", "n.a.", "#n/a", "<na>", "null", "none", "-", "--", "–", "—", "−", "/"])
+
+
+class Row(NamedTuple):
+    """A row that is not empty, with the line on which it starts. A file's last row may lack a line end."""
+
+    line: int
+    cells: list[str]
+    is_ended: bool = True
 
 
 class Sheet(NamedTuple):
-    """A text file, or one sheet of a workbook as comma-separated text. `guessed` is true of its encoding."""
+    """A text file, which has no `name`, or a sheet of a workbook. `rows` come below the header, as they are read.
+
+    Where no header is found, the sheet's first rows are `above`.
+    """
 
     name: str
-    text: str
-    guessed: bool = False
+    separator: str
+    above: list[Row]
+    header: Row | None
+    rows: Iterator[Row]
+    encoding: str = ""
 
 
 def as_text(name: str) -> str:
@@ -61,67 +75,104 @@ def csv_text(rows: Iterable[Sequence[object]]) -> str:
     return buffer.getvalue()
 
 
-def read_sheets(path: Path) -> list[Sheet]:
-    """The text of a file as one sheet with no name, or each sheet of an .xlsx workbook that is not empty."""
-    _require_small(path, path.stat().st_size)
-    with path.open("rb") as file:
-        content = file.read(LARGEST_FILE + 1)  # a pipe has no size to ask for
-    _require_small(path, len(content))
-    if content.startswith(b"PK\x03\x04"):
-        return _workbook_sheets(path, content)
-    if content.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise ValueError(f"{path} is an archive, or an old or locked workbook; save the sheet as CSV or .xlsx")
-    marked = [encoding for mark, encoding in _MARKS.items() if content.startswith(mark)]
-    wide = ["utf-16-be" if content[:1] == b"\0" else "utf-16-le"] if b"\0" in content[:2] else []
-    for encoding in marked[:1] or wide or ["utf-8-sig", "cp1252", "latin-1"]:
-        try:
-            # Text that is marked as UTF-8 is still that if a crash has cut its last letter in two.
-            is_whole = not (encoding == "utf-8-sig" and content.startswith(codecs.BOM_UTF8))
-            text = codecs.getincrementaldecoder(encoding)().decode(content, final=is_whole)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            return [Sheet("", text.replace("\ufeff", "").rstrip("\x1a"), encoding in ("cp1252", "latin-1"))]
-    raise ValueError(f"{path} is not text, or is cut short; save it as CSV in UTF-8")
+def open_text(path: Path, file: BinaryIO, encoding: str | None = None) -> io.TextIOWrapper:
+    """The one place where bytes become text."""
+    import chardet
+
+    found = encoding or chardet.detect(file.read(_TELLING_BYTES), include_encodings=_ENCODINGS)["encoding"]
+    if found is None:
+        raise ValueError(f"{path} is not text: it has control characters, as old workbooks do; save it as CSV or .xlsx")
+    file.seek(0)
+    return io.TextIOWrapper(file, "utf-8" if found == "ascii" else found, "backslashreplace", newline="")
 
 
-def decode(path: Path) -> tuple[str, bool]:
-    """The text of a file or of a workbook's only sheet, and whether its encoding had to be guessed."""
-    sheets = read_sheets(path)
-    if len(sheets) > 1:
-        names = ", ".join(sheet.name for sheet in sheets)
-        raise ValueError(f"{path} has several sheets ({names}); save the one to read as a file of its own")
-    return (sheets[0].text, sheets[0].guessed) if sheets else ("", False)
+def csv_rows(source: str, lines: Iterable[str], separator: str) -> Iterator[Row]:
+    """`source` is what messages call the file."""
+    latest, start = "", 1
+    reader = csv.reader((latest := line for line in lines), delimiter=separator, skipinitialspace=True)
+    try:
+        for cells in reader:
+            is_wrapped = reader.line_num > start or "\n" in "".join(cells[-1:])
+            if is_wrapped and any(_holds_rows(cell, separator, len(cells)) for cell in cells):
+                raise csv.Error(f"a quote opens a cell that runs on to line {reader.line_num}")
+            if any(cells := list(map(str.strip, cells))):
+                yield Row(start, cells, latest.endswith(("\n", "\r")))
+            start = reader.line_num + 1
+    except csv.Error as error:
+        raise ValueError(f"{source}, line {start}: {error}; remove any inch mark or ditto mark there") from None
 
 
-def _require_small(path: Path, size: int) -> None:
+def _holds_rows(cell: str, separator: str, width: int) -> bool:
+    """Whether a quoted cell has taken in the rows below it, and is no wrapped text."""
+    has_numbers = any(is_number(part.strip()) for line in cell.splitlines() for part in line.split(separator))
+    return ("\n" in cell or "\r" in cell) and has_numbers and 2 * cell.count(separator) >= width - 1
+
+
+@contextlib.contextmanager
+def open_sheets(
+    path: Path,
+    is_header: Callable[[list[str]], bool],
+    separators: Sequence[str] = SEPARATORS,
+    split: Callable[[str, Iterable[str], str], Iterator[Row]] = csv_rows,
+) -> Iterator[list[Sheet]]:
+    """Each sheet of an .xlsx workbook that is not empty; or a text file, split at the separator that gives a header."""
+
+    def sheet_of(name: str, separator: str, rows: Iterator[Row]) -> Sheet:
+        above: list[Row] = []
+        for row in itertools.islice(rows, _MOST_ROWS_ABOVE_HEADER):
+            if is_header(row.cells):
+                return Sheet(name, separator, above, row, rows)
+            above.append(row)
+        return Sheet(name, separator, above, None, rows)
+
+    with path.open("rb") as opened:
+        file = opened if opened.seekable() else io.BytesIO(opened.read(LARGEST_FILE))
+        is_workbook = file.read(4) == b"PK\x03\x04"
+        file.seek(0)
+        if is_workbook:
+            yield [sheet_of(name, ",", iter(rows)) for name, rows in _workbook_rows(path, file).items() if rows]
+            return
+        text, fault = open_text(path, file), None
+        for separator in separators:
+            text.seek(0)
+            try:
+                sheet = sheet_of("", separator, split(str(path), text, separator))
+            except ValueError as error:  # quotes that make no sense may do so with another separator
+                fault = error
+                continue
+            if sheet.header:
+                fault = None
+                break
+        if fault:
+            raise fault
+        yield [sheet._replace(encoding=text.encoding)]
+
+
+def require_small(path: Path, size: int) -> None:
     if size > LARGEST_FILE:
         raise ValueError(f"{path} holds more than the limit of {LARGEST_FILE // 2**20} MiB; split it, or thin it out")
 
 
-def _workbook_sheets(path: Path, content: bytes) -> list[Sheet]:
+def _workbook_rows(path: Path, file: BinaryIO) -> dict[str, list[Row]]:
     damaged = ValueError(f"{path} is an archive or a damaged workbook; unpack it, or save the sheet as CSV or .xlsx")
     try:
-        members = zipfile.ZipFile(io.BytesIO(content)).infolist()
+        archive = zipfile.ZipFile(file)
     except zipfile.BadZipFile:
         raise damaged from None
-    _require_small(path, sum(member.file_size for member in members))
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        tables = (archive.read(member) for member in members if member.filename.startswith("xl/worksheets/sheet"))
-        if any(map(_FORMULA_WITH_NO_RESULT.search, tables)):
-            raise ValueError(
-                f"{path} has formulas whose results are not saved in it; open and save it in a spreadsheet"
-            )
-    openpyxl, sheets = import_extra("openpyxl", "experiments"), []
+    require_small(path, sum(member.file_size for member in archive.infolist()))
+    tables = (archive.read(name) for name in archive.namelist() if name.startswith("xl/worksheets/sheet"))
+    if any(map(_FORMULA_WITH_NO_RESULT.search, tables)):
+        raise ValueError(f"{path} has formulas whose results are not saved in it; open and save it in a spreadsheet")
+    openpyxl, sheets = import_extra("openpyxl", "experiments"), {}
     try:
         with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which are not read
-            for sheet in openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True).worksheets:
+            for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
                 sheet.reset_dimensions()  # other programs state them wrongly
                 rows = [list(map(_cell_text, row)) for row in sheet.iter_rows(values_only=True)]
                 width = max((place for row in rows for place, cell in enumerate(row, 1) if cell), default=0)
-                buffer = io.StringIO()
-                csv.writer(buffer).writerows((row + [""] * width)[:width] for row in rows)
-                sheets += [Sheet(sheet.title, buffer.getvalue())] if width else []
+                sheets[sheet.title] = [
+                    Row(n, (row + [""] * width)[:width]) for n, row in enumerate(rows, 1) if any(row)
+                ]
     except Exception as error:  # openpyxl lets through whatever its parsers raise
         raise damaged from error
     return sheets
@@ -130,27 +181,7 @@ def _workbook_sheets(path: Path, content: bytes) -> list[Sheet]:
 def _cell_text(value: object) -> str:
     if isinstance(value, float) and re.fullmatch(r"-?\d{1,3}\.\d{3}", repr(value)):
         return f"{value!r}0"  # or it could pass for thousands, beside text with decimal commas
-    return "" if value is None else " ".join(str(value).splitlines())
-
-
-def split_rows(path: Path, lines: Sequence[str], separator: str, start: int = 0) -> list[Row]:
-    """The rows from line `start` on that are not empty, each with its line number."""
-    reader = csv.reader(lines[start:], delimiter=separator, skipinitialspace=True)
-    try:
-        rows = [(start + reader.line_num, [cell.strip() for cell in row]) for row in reader]
-    except csv.Error as error:
-        raise ValueError(f"{path}, line {start + reader.line_num}: {error}; check its quotes") from None
-    return [(number, row) for number, row in rows if any(row)]
-
-
-def read_table(path: Path, text: str, is_header: Callable[[list[str]], bool]) -> tuple[str, list[Row]]:
-    """The separator, and the rows from the header on with their line numbers. No rows if there is no header."""
-    lines = io.StringIO(text, newline="").readlines()
-    for start, line in enumerate(lines):
-        for separator in SEPARATORS:
-            if is_header([cell.strip(' "\r\n') for cell in line.split(separator)]):
-                return separator, split_rows(path, lines, separator, start)
-    return "", []
+    return "" if value is None else str(value).strip()
 
 
 class NumberReader(NamedTuple):
@@ -184,6 +215,10 @@ def number_reader(cells: Iterable[str], separator: str) -> NumberReader:
     certain = fits[","] != fits["."] or not fits["."]
     with_comma = fits[","] > fits["."] or (not certain and any("," in cell for cell in marked))
     return NumberReader("," if with_comma else ".", certain, separator)
+
+
+def is_missing(cell: str) -> bool:
+    return cell.casefold() in _MISSING
 
 
 def is_number(cell: str) -> bool:

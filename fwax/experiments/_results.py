@@ -51,8 +51,8 @@ def zeroed(errors: ArrayLike, below: float = SOLVED) -> np.ndarray:
     return np.where(np.abs(errors) < below, 0.0, errors)
 
 
-def zero_below_in(settings: Mapping[str, float | str]) -> float:
-    return float(settings.get("zero_below", SOLVED if settings.get("suite") in ("cec2010", "cec2013") else 0))
+def zero_below_on(suite: object) -> float:
+    return SOLVED if suite in ("cec2010", "cec2013") else 0
 
 
 def sign_of(measure: str) -> int:
@@ -86,12 +86,13 @@ class Results:
     """Cells by (algorithm, function), both as text. `a | b` sets two tables side by side.
 
     Attributes:
-        settings: What is known of the experiment: `suite`, `dim`, `budget`, and the `zero_below` that was asked for.
+        settings: What is known of the experiment: `suite`, `dim` and `budget`.
         notes: Credits and cautions, which a report prints.
         measures: By function, what its numbers are: "error", "cost" (lower is better) or "score" (higher is).
             Those of a function that is not named count as errors.
         libraries: By algorithm, the library and version that ran it.
         sources: How each file was read, in words.
+        zero_below: In ranks and reports, a smaller error counts as 0. By default 1e-8 on a CEC suite, and else 0.
 
     Example:
         >>> table = fwax.experiments.published("gfwa-6")
@@ -100,11 +101,12 @@ class Results:
     """
 
     cells: Mapping[tuple[str, str], Cell]
-    settings: Mapping[str, float | str] = field(default_factory=dict)
+    settings: Mapping[str, int | str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     measures: Mapping[str, str] = field(default_factory=dict)
     libraries: Mapping[str, str] = field(default_factory=dict)
     sources: tuple[str, ...] = ()
+    zero_below: float | None = None
 
     @property
     def algorithms(self) -> list[str]:
@@ -164,6 +166,7 @@ class Results:
             {**self.measures, **other.measures},
             {**self.libraries, **other.libraries},
             (*self.sources, *other.sources),
+            other.zero_below if self.zero_below is None else self.zero_below,
         )
 
 
@@ -193,7 +196,8 @@ def measure_of(results: Results, function: str) -> str:
 
 def zero_below(results: Results, function: str) -> float:
     """The error below which a result on this function counts as 0."""
-    return zero_below_in(results.settings) if measure_of(results, function) == "error" else 0
+    least = zero_below_on(results.settings.get("suite")) if results.zero_below is None else results.zero_below
+    return least if measure_of(results, function) == "error" else 0
 
 
 def shared_functions(results: Results) -> list[str]:

@@ -18,7 +18,7 @@ from fwax._base.version import VERSION
 from fwax._storage.files import write_atomically
 from fwax._storage.spreadsheets import csv_text
 from fwax.experiments._digests import Digests, unchanged
-from fwax.experiments._results import OWN, Cell, Results, cell_of_runs, sign_of, zero_below_in
+from fwax.experiments._results import OWN, Cell, Results, cell_of_runs, sign_of, zero_below_on
 from fwax.suites._classic import PLANAR
 
 FORMAT, FORMAT_VERSION = "fwax results", 3
@@ -173,7 +173,7 @@ class Store:
             for trace in runs.traces
         ]
         violations = ends[:, 2] if ends.shape[1] > 2 else None
-        least = zero_below_in(self.header["settings"])
+        least = zero_below_on(self.header["settings"]["suite"])
         self._cells[label, function] = cell_of_runs(ends[:, 1], curves, measure, violations, runs.seconds, least)
 
 

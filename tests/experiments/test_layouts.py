@@ -64,11 +64,12 @@ WITH_DEVIATIONS = {
     "std follows": "No.,Name,Optimum,X,Std,Y,Std,\n1,Sphere,0,12,3,4.5,0.2,+\n2,Ackley,0,0.3,0.1,50,7,-\n",
     "transposed": "Algorithm,F1,F2,Average rank\nX,12 (3),0.3 (0.1),1.5\nY,4.5 (0.2),50 (7),1.5\n",
     "stacked": "Function,X\nF1,12 ± 3\nF2,0.3 ± 0.1\n\nFunction,Y\nF1,4.5 ± 0.2\nF2,50 ± 7\n",
-    "halves": "Function,X,Y,Function,X,Y\nF1,12 ± 3 a,4.5 ± 0.2ᵇ,F2,0.3 ± 0.1,50 ± 7\n",
+    "letters as marks": "Function,X,Y\nF1,12 ± 3 a,4.5 ± 0.2ᵇ\nF2,0.3 ± 0.1,50 ± 7\n",
+    "pairs above": "Algorithm,X and Y\nRuns,51\n\nFunction,X,Y\nF1,12 ± 3,4.5 ± 0.2\nF2*,0.3 ± 0.1,50 ± 7\n",
+    "margin": 'Errors\n,Function,"X\n",Y\n,F1,12 ± 3,4.5 ± 0.2\n,F2,0.3 ± 0.1,50 ± 7\n',
     "Greek": "Function,Algorithm,,Value\n1,X,μ,12\n1,X,σ,3\n1,Y,μ,4.5\n1,Y,σ,.2\n2,X,μ,.3\n2,X,σ,.1\n"
     "2,Y,μ,50\n2,Y,σ,7\n",
-    "centred label": "Function,,X,Y\n,Best,1,1\nF1,Mean,12,4.5\n,Std,3,.2\n,Best,0,1\nF2*,Mean,.3,50\n,Std,.1,7\n",
-    "powers of ten": "Function,X (×10^-1),Y\nF1,120 ± 30,(45 ± 2)E-01\nF2 (×10²),0.03 ± 0.01,$5.0e-01_{7.0e-02}$\n",
+    "powers of ten": "Function,X,Y\nF1,12 ± 3,(45 ± 2)E-01\nF2,0.3 ± 0.1,$5.0e+01_{7.0e+00}$\n",
     "comparisons": "Function,X,p,h,Y,p,h,Gap (%)\nF1,12 ± 3,.1,0,4.5 ± 0.2,.1,0,1\nF2,.3 ± .1,.1,0,50 ± 7,.1,0,0\n",
     "sections": ",X,Y\nUnimodal,,\nF1,12 ± 3,4.5 ± 0.2\nMultimodal,,\nF2,0.3 ± 0.1,50 ± 7\nBorda,3,3\n",
     "variance": "function,algorithm,Mean error,Variance\n1,X,12,9\n1,Y,4.5,0.04\n2,X,0.3,0.01\n2,Y,50,49\n",
@@ -132,9 +133,7 @@ def test_headings_say_what_the_numbers_of_a_cell_are(tmp_path, text, mean, std):
     ("text", "functions", "caution"),
     [
         ("Function,X,Y\nF1,1,2\nF2,3,4\nSpring,5,6\n", ["1", "2", "Spring"], 'functions too: "Spring"'),
-        ("Function,X,Y\nSphere,1,2\nQ,1.25,1.75\n", ["Sphere"], 'average ranks, and left out: "Q"'),
         ("Function;X;Y\nF1;0,5;2.345\n", ["1"], 'group thousands in "2.345"'),
-        ("Function,X,Y\nF1,1.234(5),2\n", ["1"], "read as 1.234 ± 5"),
         ("Accuracy on the test set\nFunction,X,Y\nF1,91,92\n", ["1"], "--measure score"),
     ],
 )
@@ -178,7 +177,6 @@ LOG = "1,A,100,1000\n1,A,1000,10\n1,A,10000,0.001\n1,B,100,500\n1,B,1000,100\n1,
         ("function,algorithm,seed,evals,error\n1,A,7,1,9\n1,A,8,1,8\n1,A,7,2,3\n1,A,8,2,4\n", {"A": [3, 4]}),
         ("function,evaluations,A,B\n1,100,9,5\n1,200,1,4\n", None),
         ("function,algorithm,evaluations,error\n1,A,500,3\n1,A,500,4\n1,A,120,0\n1,A,500,2\n", {"A": [3, 4, 0, 2]}),
-        ("function,algorithm,evaluations,error\n1,A,310,1e-9\n1,A,500,4\n1,A,120,0\n", {"A": [1e-9, 4, 0]}),
         ("function,run,A,B\n1,1,5,6\n1,2,7,8\n1,Mean,6,7\n", {"A": [5, 7], "B": [6, 8]}),
         ("function,algorithm,instance,seed,error\n1,A,1,1,5\n1,A,1,2,6\n1,A,2,1,<1e-8\n", {"A": [5, 6, 0]}),
         ("function,algorithm,run,gen,best,mean\n1,A,1,1,9,20\n1,A,1,2,1,15\n", {"A": [1]}),
@@ -209,7 +207,7 @@ def test_settings_of_one_algorithm_and_facts_of_each_run(tmp_path):
     results = read(tmp_path, "function,algorithm,size,mean\n1,A,10,1\n1,A,30,2\n1,B,,3\n")
     assert figures(results) == {("A (size = 10)", "1"): 1, ("A (size = 30)", "1"): 2, ("B", "1"): 3}
     results = read(tmp_path, "function,algorithm,host,error\n1,A,x,1\n1,A,y,2\n1,B,z,3\n1,B,w,4\n")
-    assert runs_of(results) == {("A", "1"): [1, 2], ("B", "1"): [3, 4]} and "'host' varies" in results.notes[0]
+    assert runs_of(results) == {("A", "1"): [1, 2], ("B", "1"): [3, 4]} and '"host"' in results.sources[0]
 
 
 def test_dimensions_in_titles_headings_and_sheets(tmp_path):
@@ -268,7 +266,7 @@ def test_cec_matrices_either_way_round(tmp_path):
     (tmp_path / "README.md").touch()
     results = experiments.load(tmp_path)
     assert runs_of(results) == dict.fromkeys([("L_SHADE", "1"), ("L_SHADE", "2"), ("jSO", "1")], [3, 1, 2])  # noqa: RUF024
-    assert results.settings == {"dim": 30} and "README.md" in results.sources[-1]
+    assert results.settings == {"dim": 30} and results.zero_below == 1e-8 and "README.md" in results.sources[-1]
     np.savetxt(tmp_path / "A_1_30.txt", [[1, 2], [2, 1]])
     with pytest.raises(ValueError, match="unclear which are the runs"):
         experiments.load(tmp_path / "A_1_30.txt")

@@ -88,7 +88,19 @@ def test_means_and_deviations(tmp_path):
             "function,algorithm,t,error\n1,A,1,9\n1,A,2,5\n1,A,3,1\n1,B,1,8\n1,B,2,7\n1,B,3,6\n",
             "'run' or 'evaluations'",
         ),
-        ("function,algorithm,run,seconds,error\n1,A,1,1,9\n1,A,1,2,5\n1,A,1,3,1\n1,A,1,4,1\n", "'seconds' rises"),
+        (
+            "function,algorithm,run,seconds,error\n1,A,1,1,9\n1,A,1,2,5\n1,A,1,3,1\n1,A,1,4,1\n",
+            "line 3.*repeats line 2",
+        ),
+        ("function,algorithm,evaluations,error\n1,A,310,1e-9\n1,A,500,4\n1,A,120,0\n", "add a column that numbers"),
+        ("function,algorithm,size,error\n1,A,5,1\n1,A,5,2\n1,A,9,3\n", "'size' may number the runs"),
+        ("Function,X,Y\nF1,1,2\nF2,3,5.5-\n", "line 3: '5.5-' may be negative"),
+        ("Function,X,Function,X\nF1,1,F2,2\n", "two columns name the function"),
+        ("Function,,X\n,Best,1\nF1,Mean,2\n,Std,3\n", "line 2: the function is blank"),
+        ("Function,X (×10^-1),Y\nF1,1,2\n", "power of ten"),
+        ("Function,X,Y\nF1 (×10²),1,2\n", "line 2.*power of ten"),
+        ("Function,X,Y\nF1,1.234(5),2\n", "line 2.*may be the mean's too"),
+        ('function,algorithm,error,note\n1,A,1,"6 inch\n1,A,2,\n1,A,3,\n', "line 2: a quote opens a cell"),
         ("function,algorithm,mean,std\n1,A,1,-2\n", "line 2: std must not be negative"),
     ],
 )
@@ -116,9 +128,8 @@ def test_work_grows_in_step_with_the_rows(tmp_path, row):
     assert calls(8_000) < 10 * calls(1_000)
 
 
-def test_emphasis_and_a_full_stop_make_no_other_algorithm_and_a_look_alike_draws_a_caution(tmp_path):
+def test_emphasis_and_a_full_stop_make_no_other_algorithm(tmp_path):
     names = ["GFWA", "GFWA.", "**GFWA**", r"\textbf{GFWA}", "Tan et al.", "FWA+", "FWA"]
     table = "function,algorithm,error\n" + "".join(f"{n},{name},1\n" for n, name in enumerate(names, 1))
     results = read(tmp_path, table)
     assert {name for name, _ in results.cells} == {"GFWA", "Tan et al.", "FWA+", "FWA"} and not results.notes
-    assert '"GFWA", "G-FWA*" are taken for different' in read(tmp_path, table + "9,G-FWA*,1\n").notes[0]

@@ -437,7 +437,6 @@ def test_only_points_that_were_asked_for_cost_budget_on_load(bounds, tmp_path):
 def test_a_long_log_is_resumed_and_known_in_bounded_memory(tmp_path, monkeypatch):
     """With every limit on memory made small, a log of 8 MB stands for one of any length."""
     for module, limit in (
-        (evaluations, "_LONGEST_READ_WHOLE"),
         (catching_up, "_MOST_NUMBERS_AT_ONCE"),
         (spreadsheets, "LARGEST_FILE"),
     ):

@@ -8,126 +8,90 @@ import numpy as np
 
 from fwax.experiments._reading.groups import Groups, grouped
 from fwax.experiments._reading.records import Origin, Reading, Record, listed
+from fwax.experiments._reading.words import SPREADS
 from fwax.experiments._results import Cell, Results, cell_of_runs, sign_of
 
 # What stands for a cell, in order of preference. The empty statistic is a number that stands alone under a name.
 _CENTRES = ("value", "mean", "", "median", "best")
-_BESIDE = {"value": {"violation"}, "mean": {"std", "se", "variance", "runs", "feasible"}}
 
 Series = list[Record]
 
 
 def results_of(reading: Reading, measure: str | None, dim: int | None, runs: int | None) -> Results:
     """`measure` and `runs` serve where the source does not state them, and `dim` picks one of its dimensions."""
-    groups, cells, ends = grouped(reading, dim), {}, defaultdict(set)
-    measures = {origin.function: stated for origin in groups if (stated := origin.measure or measure)}
-    logged = _are_logs(groups)
-    if not groups:
+    if not (groups := grouped(reading, dim)):
         return Results({}, sources=(f"{reading.name}: Not read, as it has no results at D = {dim}.",))
+    measures = {o.function: stated for o in groups if (stated := o.measure or measure)}
+    cells, ends, is_logged = {}, defaultdict(set), _are_logs(groups, sign_of(measure or "error"))
     for origin, records in groups.items():
         by_statistic = defaultdict(list)
         for record in records:
             by_statistic[record.statistic].append(record)
-        if (centre := _centre(reading, origin, by_statistic)) is None:
-            continue
-        if centre == "value" or (centre != "median" and by_statistic[centre][0].run):
-            series = _series(origin, by_statistic[centre], logged)
-            violations = by_statistic.get("violation", [])
-            cell = _cell_of_series(reading, series, violations, measures.get(origin.function, "error"))
-            ends[origin.function].add(max(run[-1].moment or 0 for run in series))
-        else:
-            last = {statistic: _last(origin, found) for statistic, found in by_statistic.items()}
-            cell = _printed_cell(last, centre, runs)
-            if "se" in last:
-                use = "turned into deviations" if cell.runs else "left out, for want of a run count; give --runs"
-                reading.remarks.append(f"Standard errors are {use}")
-            ends[origin.function].add(last[centre].moment or 0)
         if (origin.algorithm, origin.function) in cells:
             raise ValueError(f"{origin.algorithm} on function {origin.function} has two measures; keep one")
+        if (centre := _centre(reading, origin, by_statistic)) is None:
+            continue
+        if centre == "value" or by_statistic[centre][0].run:
+            series, violations = _series(origin, by_statistic[centre], is_logged), by_statistic.get("violation", [])
+            cell = _cell_of_series(reading, series, violations, measures.get(origin.function, "error"))
+        else:
+            last = {statistic: _in_order(origin, found)[-1] for statistic, found in by_statistic.items()}
+            series, cell = [[last[centre]]], _printed_cell(reading, last, centre, runs)
         cells[origin.algorithm, origin.function] = cell
+        ends[origin.function].add(max(run[-1].moment or 0 for run in series))
     if not cells:
-        unread = "".join(f" ({remark})" for remark in reading.remarks if remark.startswith("Rows left out"))
-        raise ValueError(f"it has neither errors nor means{unread}; label a column or its rows 'error' or 'mean'")
+        raise ValueError("it has neither errors nor means; label a column or its rows 'error' or 'mean'")
 
-    dims = list(dict.fromkeys(origin.dim for origin in groups))
-    settings = {"dim": int(dims[0])} if len(dims) == 1 and dims[0].isdecimal() else {}
-    if len(dims) > 1 and not any("(D = " in origin.function for origin in groups):
-        reading.remarks.append(f"The functions have different dimensions: {listed(filter(None, dims))}")
+    dims, moments = {origin.dim for origin in groups}, set().union(*ends.values()) - {0}
+    settings = {"dim": int(min(dims))} if len(dims) == 1 and min(dims).isdecimal() else {}
+    settings |= {"budget": int(*moments)} if reading.counts_evaluations and len(moments) == 1 else {}
+    if 0 < len(named := [name for name in ends if not name.partition(" (")[0].isdecimal()]) < len(ends) / 2:
+        reading.remark("Caution: beside the numbered functions, these were taken for functions too:", *named)
     if uneven := [function for function, moments in ends.items() if len(moments - {0}) > 1]:
-        reading.cautions.append(f"the algorithms end after different numbers of evaluations on {listed(uneven)}")
-    if reading.counts_evaluations and len(moments := set().union(*ends.values()) - {0}) == 1:
-        settings["budget"] = int(moments.pop())
-    if reading.higher_is_better and not measures:
-        reading.cautions.append("lower counts as better. If the title means that higher is, use --measure score")
-    places = {name: place for place, name in enumerate(dict.fromkeys(reading.algorithms))}
-    cells = dict(sorted(cells.items(), key=lambda item: places.get(item[0][0], len(places)))) if places else cells
-    _sum_up(reading, cells)
-    account = f"{reading.name}: " + ". ".join(dict.fromkeys(reading.remarks)) + "."
-    cautions = tuple(f"Caution: {reading.name}: {text}." for text in dict.fromkeys(reading.cautions))
-    return Results(cells, settings, cautions, measures, sources=(account,))
-
-
-def _sum_up(reading: Reading, cells: dict[tuple[str, str], Cell]) -> None:
-    forms = Counter(
-        "a mean" if cell.errors is None and np.isnan(cell.std) else "a mean and a deviation" if cell.errors is None
-        else "runs logged as they went" if cell.curves else "runs"
-        for cell in cells.values()
-    )  # fmt: skip
-    reading.remarks += [f"Statistics left out: {listed(sorted(reading.unused))}"] if reading.unused else []
-    reading.remarks.append("Cells: " + ", ".join(f"{count:,} with {form}" for form, count in forms.items()))
+        reading.remark("Caution: the algorithms end after different numbers of evaluations on", *uneven)
+    remarks = [f"{text} {listed(names)}".strip() + "." for text, names in reading.remarks.items()]
+    cautions = [text.replace(":", f": {reading.name}:", 1) for text in remarks if text.startswith("Caution:")]
+    account = " ".join([f"{reading.name}:", *(text for text in remarks if not text.startswith("Caution:"))])
+    return Results(cells, settings, tuple(cautions), measures, sources=(account,), zero_below=reading.zero_below)
 
 
 def _centre(reading: Reading, origin: Origin, by_statistic: dict[str, list[Record]]) -> str | None:
     """The statistic that stands for the cell. A lone value with a deviation beside it is a mean."""
-    lone = len(by_statistic.get("value", ())) == 1
-    if lone and by_statistic.keys() & {"std", "se", "variance"} and "mean" not in by_statistic:
-        by_statistic["mean"] = by_statistic.pop("value")
+    if len(by_statistic.get("value", ())) == 1 and by_statistic.keys() & {"mean", *SPREADS}:
+        by_statistic.setdefault("mean", by_statistic.pop("value"))
     # Within a run, the mean is the population's, and the result is its best.
-    best = by_statistic.get("best", [])
-    if best and "value" not in by_statistic and (best[0].run or (len(best) > 1 and not reading.counts_evaluations)):
-        by_statistic["value"] = by_statistic.pop("best")
-    elif len(best) > 1 and "mean" in by_statistic and "value" not in by_statistic:
-        reading.cautions.append("the mean was taken for that of several runs; if it is a population's, remove it")
-    if by_statistic.keys() <= {"best", "violation"} and "best" in by_statistic:
-        by_statistic["value"] = by_statistic.pop("best")
-    if lone and {"value", "mean"} <= by_statistic.keys():
-        by_statistic["best"] = by_statistic.pop("value")  # one figure beside a mean is not the runs
+    if (best := by_statistic.get("best")) and "value" not in by_statistic:
+        is_alone = by_statistic.keys() <= {"best", "violation"}
+        if is_alone or best[0].run or (len(best) > 1 and not reading.counts_evaluations):
+            by_statistic["value"] = by_statistic.pop("best")
     centre = next((statistic for statistic in _CENTRES if statistic in by_statistic), None)
     if centre is None:
-        reading.cautions.append(f"{origin.algorithm} on function {origin.function} has no mean, and is left out")
+        reading.remark("Caution: there is no mean, and so no result, for", f"{origin.algorithm} on {origin.function}")
     elif centre in ("median", "best"):
-        reading.cautions.append(f"there is no mean, so the {centre} stands for it")
-    unused = by_statistic.keys() - {centre} - _BESIDE.get("mean" if centre == "" else str(centre), set())
-    reading.unused |= unused if centre is not None else set()
+        reading.remark(f"Caution: there is no mean, so the {centre} stands for it")
+    used = {centre, "violation"} if centre == "value" else {centre, *SPREADS, "runs", "feasible"}
+    if unused := by_statistic.keys() - used:
+        reading.remark("Statistics left out:", *sorted(unused))
     return centre
-
-
-def _repeated(origin: Origin, first: Record, second: Record) -> ValueError:
-    return ValueError(
-        f"line {second.line}: {origin.algorithm} on function {origin.function} repeats line {first.line}; remove "
-        "one of them, or add a column that tells them apart, such as run or dim"
-    )
 
 
 def _in_order(origin: Origin, records: list[Record]) -> Series:
     ordered = sorted(records, key=lambda record: record.moment or 0)
     for first, second in itertools.pairwise(ordered):
         if first.moment == second.moment:
-            raise _repeated(origin, first, second)
+            raise ValueError(
+                f"line {second.line}: {origin.algorithm} on function {origin.function} repeats line {first.line}; "
+                "remove one of them, or add a column that tells them apart, such as run or dim"
+            )
     return ordered
 
 
-def _last(origin: Origin, records: list[Record]) -> Record:
-    return _in_order(origin, records)[-1]
-
-
 def _stretches(records: list[Record]) -> list[Series]:
-    """Rows with no run number, cut into runs: by turn if all have the same moments, or where the count falls back."""
-    moments = Counter(record.moment for record in records)
-    if len(set(moments.values())) == 1:
-        ordered, runs = sorted(records, key=lambda record: record.moment or 0), len(records) // len(moments)
-        if runs > 1 or all(a.number >= b.number for a, b in itertools.pairwise(ordered)):
-            return [ordered[run::runs] for run in range(runs)]
+    """Rows with no run number, cut into runs where the count falls back. If no count repeats, they are one run."""
+    if len({record.moment for record in records}) == len(records):
+        ordered = sorted(records, key=lambda record: record.moment or 0)
+        if records in (ordered, ordered[::-1]):
+            return [ordered]
     found = [[records[0]]]
     for before, record in itertools.pairwise(records):
         found += [[]] if (record.moment or 0) <= (before.moment or 0) else []
@@ -135,28 +99,25 @@ def _stretches(records: list[Record]) -> list[Series]:
     return found
 
 
-def _are_logs(groups: Groups) -> bool:
+def _are_logs(groups: Groups, sign: int) -> bool:
     """Whether rows with evaluations and no run number are moments of runs, and not each the end of one."""
     cells = [[r for r in records if r.statistic in ("value", "best") and not r.run] for records in groups.values()]
-    cells = [records for records in cells if records and records[0].moment is not None]
-    moments = {frozenset(record.moment for record in records) for records in cells}
-    if all(len(found) == 1 for found in moments):
+    counts = [Counter(record.moment for record in records) for records in cells if records]
+    if all(len(count) == 1 for count in counts):
         return False
-    if len(moments) == 1 and len(cells) > 1:
+    runs = [run for records in cells if len(records) > 1 for run in _stretches(records)]
+    improves = all(sign * a.number >= sign * b.number for run in runs for a, b in itertools.pairwise(run))
+    if all(len(run) > 1 for run in runs) and (improves or len(set(map(frozenset, counts))) == 1 < len(counts)):
         return True
-    # Runs that stop once solved also differ in their evaluations, but in no order.
-    rising = [all((a.moment or 0) < (b.moment or 0) for a, b in itertools.pairwise(records)) for records in cells]
-    steps = [b.number - a.number for cell in cells for run in _stretches(cell) for a, b in itertools.pairwise(run)]
-    one_way = bool(steps) and (max(steps) <= 0 or min(steps) >= 0) and 2 * len(steps) >= sum(map(len, cells))
-    ended_alike = any(max(Counter(r.moment for r in records).values()) > len(records) / 2 > 1 for records in cells)
-    return (all(rising) and len(steps) > len(cells)) or (
-        one_way and not ended_alike and (max(steps) <= 0 or all(rising))
-    )
+    # Some runs stop once solved, and the rest end together.
+    if any(count[max(count, key=lambda moment: moment or 0)] > max(1, count.total() / 2) for count in counts):
+        return False
+    raise ValueError("its rows may be whole runs, or moments of a run; add a column that numbers the runs")
 
 
-def _series(origin: Origin, records: list[Record], logged: bool) -> list[Series]:
+def _series(origin: Origin, records: list[Record], is_logged: bool) -> list[Series]:
     if not records[0].run:
-        return _stretches(records) if logged else [[record] for record in records]
+        return _stretches(records) if is_logged else [[record] for record in records]
     runs = defaultdict(list)
     for record in records:
         runs[record.run].append(record)
@@ -166,27 +127,25 @@ def _series(origin: Origin, records: list[Record], logged: bool) -> list[Series]
 def _cell_of_series(reading: Reading, series: list[Series], violations: list[Record], measure: str) -> Cell:
     curves = []
     if any(len(run) > 1 for run in series):
-        reading.remarks.append("Each run is judged at its last row")
+        reading.remark("Each run is judged at its last row")
         curves = [(np.array([r.moment or 0 for r in run]), np.array([r.number for r in run])) for run in series]
         if any(np.any(sign_of(measure) * values[1:] > sign_of(measure) * values[:-1]) for _, values in curves):
-            reading.cautions.append("a run gets worse as it goes. It is judged at its last row, not at its best")
+            reading.remark("Caution: a run gets worse as it goes. It is judged at its last row, not at its best")
     by_line = {record.line: record.number for record in violations}
     ended = np.array([by_line.get(run[-1].line, 0.0) for run in series]) if violations else None
     return cell_of_runs([run[-1].number for run in series], curves * reading.counts_evaluations, measure, ended)
 
 
-def _printed_cell(last: dict[str, Record], centre: str, runs: int | None) -> Cell:
-    for statistic in last.keys() & {"std", "se", "variance", "runs", "feasible"}:
-        number = last[statistic].number
-        if number < (statistic == "runs") or (statistic in ("runs", "feasible") and not number.is_integer()):
-            raise ValueError(
-                f"line {last[statistic].line}: std must not be negative, and runs must be a whole number; "
-                "check the columns"
-            )
-    std = last["std"].number if "std" in last else math.sqrt(last["variance"].number) if "variance" in last else np.nan
-    runs = int(last["runs"].number) if "runs" in last else runs
-    std = last["se"].number * math.sqrt(runs) if "se" in last and runs and np.isnan(std) else std
+def _printed_cell(reading: Reading, last: dict[str, Record], centre: str, runs: int | None) -> Cell:
+    numbers = {statistic: record.number for statistic, record in last.items()}
+    for statistic in numbers.keys() & {*SPREADS, "runs", "feasible"}:
+        if numbers[statistic] < (statistic == "runs") or not (statistic in SPREADS or numbers[statistic].is_integer()):
+            raise ValueError(f"line {last[statistic].line}: std must not be negative, and runs must be a whole number")
+    runs = int(numbers["runs"]) if "runs" in numbers else runs
+    std = numbers.get("std", math.sqrt(numbers.get("variance", np.nan)))
+    if "se" in numbers and np.isnan(std):
+        std = numbers["se"] * math.sqrt(runs or np.nan)
+        reading.remark(f"Standard errors are {'turned into deviations' if runs else 'left out; they need --runs'}")
     # Only how many runs ended infeasible is known, not by how much.
-    feasible = last["feasible"].number if "feasible" in last else None
-    violations = np.where(np.arange(runs) < feasible, 0, np.inf) if runs and feasible is not None else None
-    return Cell(last[centre].number, std if centre in ("mean", "") else np.nan, runs, violations=violations)
+    violations = np.where(np.arange(runs) < numbers["feasible"], 0, np.inf) if runs and "feasible" in numbers else None
+    return Cell(numbers[centre], std if centre in ("mean", "") else np.nan, runs, violations=violations)

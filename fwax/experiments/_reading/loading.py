@@ -63,7 +63,7 @@ def load(
         raise ValueError(f"not every source has results at D = {dim}; leave out dim, or choose another")
     if zero_below is None:
         return results
-    return replace(results, settings={**results.settings, "zero_below": real_number("zero_below", zero_below, least=0)})
+    return replace(results, zero_below=real_number("zero_below", zero_below, least=0))
 
 
 def _sources(path: Path) -> Iterator[Results | Reading]:

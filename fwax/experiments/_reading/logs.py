@@ -8,18 +8,24 @@ from pathlib import Path
 
 import numpy as np
 
-from fwax._storage.spreadsheets import decode, is_number
+from fwax._storage.spreadsheets import is_number, open_text
 from fwax.experiments._reading.records import Origin, Reading, Record
+from fwax.experiments._results import SOLVED
 
 _MATRIX = re.compile(r"(?i)(.+?)_f?(\d+)_d?(\d+)d?\.(txt|dat|csv)")
 _CEC2022_ROWS = 17
+
+
+def _text(path: Path) -> str:
+    with path.open("rb") as file:
+        return open_text(path, file).read()
 
 
 def is_matrix(path: Path) -> bool:
     """Whether the file is named algorithm_function_dimension, and starts with numbers."""
     if not _MATRIX.fullmatch(path.name):
         return False
-    first = re.split(r"[\s,;]+", decode(path)[0].lstrip()[:200].partition("\n")[0].strip())
+    first = re.split(r"[\s,;]+", _text(path).lstrip()[:200].partition("\n")[0].strip())
     return all(map(is_number, first[:3]))
 
 
@@ -38,18 +44,18 @@ def _numbers(path: Path, number: int, line: str) -> list[float]:
 
 
 def read_matrices(name: str, paths: list[Path]) -> Reading:
-    reading = Reading(name)
+    reading = Reading(name, zero_below=SOLVED)
+    reading.remark(f"CEC matrices named algorithm_function_dimension, {len(paths):,} in all")
     for path in paths:
         algorithm, function, dim, _ = _MATRIX.fullmatch(path.name).groups()  # type: ignore[union-attr]
         origin = Origin(algorithm, str(int(function)), str(int(dim)))
         finals = _final_errors(reading, path)
         reading.records += [Record(origin, "value", error, 0, str(run)) for run, error in enumerate(finals)]
-    reading.remarks.insert(0, f"CEC matrices named algorithm_function_dimension, {len(paths):,} in all")
     return reading
 
 
 def _final_errors(reading: Reading, path: Path) -> list[float]:
-    text = decode(path)[0]
+    text = _text(path)
     if re.search(r"\d,\d", text) and re.search(r"\d[ \t;]+[-\d]", text) and "." not in text:
         text = text.replace(",", ".")
     rows = [_numbers(path, number, line) for number, line in enumerate(text.splitlines(), 1) if line.strip()]
@@ -57,15 +63,15 @@ def _final_errors(reading: Reading, path: Path) -> list[float]:
         raise ValueError(f"{path} has rows of different lengths, so it may be cut short; write it again")
     matrix = np.array(rows)
     if 1 in matrix.shape:
-        reading.remarks.append("Each number is a run's final error")
+        reading.remark("Each number is a run's final error")
         return matrix.ravel().tolist()
     if len(matrix) == _CEC2022_ROWS and np.all(matrix[-1] % 1 == 0) and np.any(matrix[-1] > matrix[-2]):
-        reading.remarks.append("The 17th row counts evaluations, as in CEC 2022, and is left out")
+        reading.remark("The 17th row counts evaluations, as in CEC 2022, and is left out")
         matrix = matrix[:-1]
     # Errors never rise in a run, which shows whether runs are columns or rows. Below 1e-8 they may be written as 0.
     for table, line, last in ((matrix, "column", "row"), (matrix.T, "row", "column")):
-        if np.all(table[1:] <= np.maximum(table[:-1], 1e-8)):
-            reading.remarks.append(f"Each {line} is a run, judged at the last {last}")
+        if np.all(table[1:] <= np.maximum(table[:-1], SOLVED)):
+            reading.remark(f"Each {line} is a run, judged at the last {last}")
             return table[-1].tolist()
     raise ValueError(f"{path}: the errors fall along neither columns nor rows, so it is unclear which are the runs")
 
@@ -82,7 +88,7 @@ def read_logs(name: str, paths: list[Path]) -> Reading:
         for origin, _ in runs:
             folders[origin].add(path.parent)
         tool = "COCO" if path.suffix == ".info" else "ioh"
-        reading.remarks.append(f"Logs of {tool}, in which each instance or repetition is a run")
+        reading.remark(f"Logs of {tool}, in which each instance or repetition is a run")
     twice = {origin.algorithm for origin, places in folders.items() if len(places) > 1}
     for run, (folder, origin, curve) in enumerate(found):
         if origin.algorithm in twice:
@@ -97,7 +103,7 @@ def _curves(path: Path, column: int, maximized: bool = False) -> list[dict[float
         raise ValueError(f"{path} is missing, though the log names it; copy the whole folder")
     runs: list[dict[float, float]] = []
     better, best = max if maximized else min, None
-    for number, line in enumerate(decode(path)[0].splitlines(), 1):
+    for number, line in enumerate(_text(path).splitlines(), 1):
         if line.strip() and not line.lstrip()[0].isdecimal():
             runs.append({})
             best = None
@@ -108,7 +114,7 @@ def _curves(path: Path, column: int, maximized: bool = False) -> list[dict[float
 
 
 def _ioh_runs(path: Path) -> Iterator[tuple[Origin, dict[float, float]]]:
-    log = json.loads(decode(path)[0])
+    log = json.loads(_text(path))
     maximized = log["maximization"]
     for scenario in log["scenarios"]:
         data = path.parent / scenario["path"].replace("\\", "/")
@@ -130,7 +136,7 @@ def _monotone(curve: dict[float, float], maximized: bool) -> dict[float, float]:
 def _coco_runs(path: Path) -> Iterator[tuple[Origin, dict[float, float]]]:
     facts: dict[str, str] = {}
     seen = set()
-    for line in decode(path)[0].splitlines():
+    for line in _text(path).splitlines():
         if "funcId" in line:
             pairs = re.findall(r"(\w+)\s*=\s*('[^']*'|\"[^\"]*\"|[^,]*)", line)
             facts = {name: value.strip("'\"") for name, value in pairs}

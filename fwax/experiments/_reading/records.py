@@ -1,6 +1,5 @@
 """What every reader hands on: single numbers with all that is known of them, and an account of the reading."""
 
-from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -20,7 +19,7 @@ class Origin(NamedTuple):
 class Record(NamedTuple):
     """One number. `statistic` is "value" for a run's, and empty for one that stands alone under a name.
 
-    `moment` is how far the run had come. `others` has the row's remaining cells as (heading, text).
+    `moment` is how far the run had come. `settings` has the row's remaining cells as (heading, text).
     """
 
     origin: Origin
@@ -29,29 +28,22 @@ class Record(NamedTuple):
     line: int
     run: str = ""
     moment: float | None = None
-    others: tuple[tuple[str, str], ...] = ()
+    settings: tuple[tuple[str, str], ...] = ()
 
 
 @dataclass
 class Reading:
-    """One source as it is read. `remarks` say how, and `cautions` what the reader should check."""
+    """One source as it is read. `remarks` say how, each with the rows or columns that it is about."""
 
     name: str
     records: list[Record] = field(default_factory=list)
-    remarks: list[str] = field(default_factory=list)
-    cautions: list[str] = field(default_factory=list)
+    remarks: dict[str, dict[str, None]] = field(default_factory=dict)
     counts_evaluations: bool = True
-    higher_is_better: bool = False  # as far as a title suggests
-    unused: set[str] = field(default_factory=set)  # statistics
-    algorithms: list[str] = field(default_factory=list)  # in the order of the headings, where those name them
+    zero_below: float | None = None
 
-
-@dataclass
-class Account:
-    """The remarks and cautions on one sheet, each with the rows or columns that it is about."""
-
-    remarks: defaultdict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
-    cautions: defaultdict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
+    def remark(self, text: str, *names: str) -> None:
+        """One that starts with "Caution" is something that the reader should check."""
+        self.remarks.setdefault(text, {}).update(dict.fromkeys(names))
 
 
 def listed(names: Iterable[str]) -> str:

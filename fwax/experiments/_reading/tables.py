@@ -5,48 +5,43 @@ import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
 
-from fwax._storage.spreadsheets import NumberReader, Sheet, number_reader, read_sheets
+from fwax._storage.spreadsheets import NumberReader, Row, Sheet, is_missing, number_reader, open_sheets, require_small
 from fwax.experiments._reading import words
-from fwax.experiments._reading.columns import Layout, read_layout
-from fwax.experiments._reading.entries import Entry, is_blank, parse_entry
-from fwax.experiments._reading.grid import SEPARATOR_NAMES, Grid, read_grid
-from fwax.experiments._reading.numbers import brackets_hold_ranks, numbers_in
-from fwax.experiments._reading.records import Account, Origin, Reading, Record, listed
-from fwax.experiments._reading.rows import Line, read_lines
+from fwax.experiments._reading.columns import Column, read_layout, require_no_factor
+from fwax.experiments._reading.entries import AMBIGUOUS, Entry, parse_entry, without_typesetting
+from fwax.experiments._reading.grid import SEPARATORS, Block, blocks_of, filled, is_header, split
+from fwax.experiments._reading.records import Origin, Reading, Record
 
-_LAYOUTS = (
-    "It needs a column headed function, and either a column for each algorithm, or the columns algorithm and "
-    "error (a row per run) or mean"
-)
 _HIGHER_IS_BETTER = re.compile(r"(?i)accuracy|higher is better|larger is better|maximi[sz]|reward|profit|hypervolume")
+_STANDARD_ERRORS = re.compile(r"(?i:standard errors?)|(±|\()\s*(?i:s\.?e\.?m?)\b")
+_TALLY = re.compile(r"\d+\s*[+=−-]?\s*/\s*\d+\s*[+=−-]?(\s*/\s*\d+\s*[+=−-]?)?")
+_ROLES = {"std": "standard deviations", "se": "standard errors", "unused": "other statistics, and left out"}
 
-
-class _Context(NamedTuple):
-    """What a sheet says of all its rows: a name for a key that no column gives, and a dimension."""
-
-    name: str
-    dim: str
-    others: tuple[tuple[str, str], ...]
+# A row of results with its merged cells filled in, the statistic that labels it, and the title of its section.
+Line = tuple[Row, str, str]
 
 
 def read_tables(path: Path) -> Reading:
     """Every table of a text file or a workbook."""
-    reading, sheets = Reading(path.name), read_sheets(path)
-    grids = [(sheet, read_grid(path, sheet.text)) for sheet in sheets]
-    found = [(sheet, grid) for sheet, grid in grids if grid]
+    require_small(path, path.stat().st_size)
+    with open_sheets(path, is_header, list(SEPARATORS), split) as sheets:
+        reading = Reading(path.name)
+        found = [(sheet, [*sheet.above, sheet.header, *sheet.rows]) for sheet in sheets if sheet.header]
     if not found:
-        first = next((line for sheet in sheets for line in sheet.text[:10_000].splitlines() if line.strip()), "")
+        first = next((" ".join(row.cells) for sheet in sheets for row in sheet.above), "")
         cause = f"has no header row that is understood; it starts with {first[:60]!r}" if first else "is empty"
-        raise ValueError(f"{path} {cause}. {_LAYOUTS}")
-    if skipped := [sheet.name for sheet, grid in grids if not grid]:
-        reading.cautions.append(f"no table was found on the sheets {listed(skipped)}")
-    if sheets[0].guessed:
-        reading.cautions.append("it was read as Windows-1252. If a name looks wrong, save it as UTF-8")
-    for sheet, grid in found:
+        raise ValueError(
+            f"{path} {cause}. It needs a column headed function, and either a column for each algorithm, or the "
+            "columns algorithm and error (a row per run) or mean"
+        )
+    if skipped := [sheet.name for sheet in sheets if not sheet.header]:
+        reading.remark("Caution: no table was found on the sheets", *skipped)
+    if "1252" in sheets[0].encoding:
+        reading.remark("Caution: it was read as Windows-1252. If a name looks wrong, save it as UTF-8")
+    for sheet, rows in found:
         try:
-            _read_sheet(reading, sheet, grid, _context(path, sheet, grid, several=len(found) > 1))
+            _read_sheet(reading, sheet, blocks_of(rows, sheet.separator), path.stem, several=len(found) > 1)
         except ValueError as error:
             place = f"{path}, sheet {sheet.name}" if sheet.name else str(path)
             raise ValueError(f"{place}{',' if str(error).startswith('line ') else ':'} {error}") from None
@@ -55,120 +50,179 @@ def read_tables(path: Path) -> Reading:
     return reading
 
 
-def _context(path: Path, sheet: Sheet, grid: Grid, several: bool) -> _Context:
-    dim = words.dimension_in(sheet.name) or words.dimension_in(" ".join(grid.titles)) or words.dimension_in(path.stem)
-    name = sheet.name if several and not words.is_dimension(sheet.name) else path.stem
-    return _Context(name, dim, (("sheet", sheet.name),) if several else ())
+def _read_sheet(reading: Reading, sheet: Sheet, blocks: list[Block], file: str, several: bool) -> None:
+    tables = [_Table(reading, block, sheet.separator) for block in blocks]
+    texts = [text for table in tables for row in table.entries for entry in row if entry for text in entry[:3] if text]
+    read = number_reader(texts, sheet.separator)
+    form = f'Sheet "{sheet.name}"' if sheet.name else f"Split at {SEPARATORS[sheet.separator]}"
+    reading.remark(f"{form}, with decimal {'points' if read.mark == '.' else 'commas'}")
+    if grouped := list(filter(re.compile(rf"-?\d{{1,3}}[^{read.mark}\deE]\d{{3}}").fullmatch, texts)):
+        reading.remark("Caution: the mark was taken to group thousands in", *grouped)
+    title = " ".join(blocks[0].titles) if blocks else ""
+    if _HIGHER_IS_BETTER.search(title):
+        reading.remark("Caution: if the title means that higher is better, that takes --measure score")
+    name = sheet.name if several and not words.DIMENSION.fullmatch(sheet.name) else file
+    dim = words.dimension_in(sheet.name) or words.dimension_in(title) or words.dimension_in(file)
+    second = "se" if _STANDARD_ERRORS.search(title) else "std"
+    for table in tables:
+        reading.records += table.records(read, Origin(name, name, dim), second, sheet.name * several)
 
 
-def _read_sheet(reading: Reading, sheet: Sheet, grid: Grid, context: _Context) -> None:
-    account, title = Account(), " ".join(grid.titles)
-    account.remarks["Title lines"] += grid.titles
-    tables: list[tuple[Layout, list[Line], str]] = []
-    for block in filter(lambda block: block.rows, grid.blocks):
-        layout = read_layout(block)
-        layout.second = "se" if words.mentions_standard_errors(title) else layout.second
-        # The last rows of one table may be the title of the next.
-        section = tables[-1][2] if tables else ""
-        tables.append((layout, *read_lines(block, layout, section, account)))
-    entries = [
-        [[parse_entry(line.cells[column.place]) for line in lines] for column in layout.results]
-        for layout, lines, _ in tables
-    ]
-    texts = [text for table in entries for column in table for entry in column if entry for text in entry[:3] if text]
-    read = number_reader(texts, grid.separator)
+class _Table:
+    """One header and its rows. `entries` has the results of each row."""
 
-    form = f"Sheet {listed([sheet.name])}" if sheet.name else f"Split at {SEPARATOR_NAMES[grid.separator]}"
-    reading.remarks.append(f"{form}, with decimal {'points' if read.mark == '.' else 'commas'}")
-    for (layout, lines, _), table in zip(tables, entries, strict=True):
-        reading.remarks.append(_described(layout, context))
-        reading.counts_evaluations &= "step" not in layout.keys or "evaluations" in layout.keys
-        reading.records += _records(layout, lines, table, read, context, account)
-        reading.algorithms += [column.name for column in layout.results if layout.names == "algorithm"]
-    if context.dim:
-        reading.remarks.append(f"D = {context.dim} by its title or name")
-    if not read.certain and read.mark == ",":
-        reading.cautions.append("commas were read as decimal marks, though they could mark thousands")
-    grouped = re.compile(r"-?\d{1,3}\.\d{3}" if read.mark == "," else r"-?\d{1,3},\d{3}")
-    account.cautions["the mark was taken to group thousands in"] += filter(grouped.fullmatch, texts)
-    reading.higher_is_better |= bool(_HIGHER_IS_BETTER.search(title))
-    reading.cautions += [f"{what} {listed(names)}" for what, names in account.cautions.items() if names]
-    reading.remarks += [f"{what}: {listed(names)}" for what, names in account.remarks.items() if names]
+    def __init__(self, reading: Reading, block: Block, separator: str) -> None:
+        self._remark, self._layout = reading.remark, read_layout(block)
+        keys, titles, columns = self._layout.keys, self._layout.titles, self._layout.results
+        self._lines = list(self._lines_of(block, separator))
+        self.entries = [[parse_entry(row.cells[column.place]) for column in columns] for row, _, _ in self._lines]
+        marked = [
+            (row.line, row.cells[column.place])
+            for (row, _, _), entries in zip(self._lines, self.entries, strict=True)
+            for column, entry in zip(columns, entries, strict=True)
+            if entry and entry.marked
+        ]
+        if marked and all(re.fullmatch(r"[\d.,]+-", cell) for _, cell in marked):
+            raise ValueError(f"line {marked[0][0]}: {marked[0][1]!r} may be negative or marked; move or remove the -")
+        reading.counts_evaluations &= "step" not in keys or "evaluations" in keys
+        for key, place in keys.items():
+            reading.remark(f"The {key} from", titles[place] or "no heading")
+        for column in columns:
+            reading.remark(f"The {column.statistic or self._layout.names or 'result'} from", column.title)
+        for place in self._layout.others:
+            reading.remark("Columns that hold no results:", titles[place] or f"column {place + 1}")
+        for title in block.titles:
+            reading.remark("Title lines:", title)
 
+    def _lines_of(self, block: Block, separator: str) -> Iterator[Line]:
+        """Tells rows of results from summaries and section titles."""
+        layout, keys, width = self._layout, self._layout.keys, len(self._layout.titles)
+        side, results = keys.get("function", keys.get("algorithm", width)), [column.place for column in layout.results]
+        above, section = [""] * (width + 1), " ".join(block.titles[-1:])
+        for line, given, _ in block.rows:
+            # The last cell stands in for a key that no column has.
+            cells = [*given[:width], *[""] * (width - len(given)), ""]
+            label, run, statistic = cells[side], cells[keys.get("run", width)], cells[keys.get("statistic", width)]
+            if filled(given) == 1 and not any(cells[place] for place in results):
+                section, above[side] = "".join(given), label or above[side]
+                self._remark("Rows with no results:", section)
+                continue
+            if not statistic and not run.isdecimal() and words.statistic_of(run):
+                statistic, cells[keys["run"]] = run, ""
+            if not statistic and not layout.is_long and above[side]:
+                meaning, entries = words.statistic_of(label), (parse_entry(cells[place]) for place in results)
+                if meaning in words.SPREADS or (meaning and above[side] == section):
+                    statistic, cells[side] = label, ""
+                elif not label and not any(entry and entry.number for entry in entries):
+                    statistic = "std"
+            if not run.isdecimal() and self._sums_up(cells[side] or above[side], statistic, cells, side):
+                self._remark("Summary rows, left out:", next(filter(None, given)))
+                above[side] = cells[side] or above[side]
+                continue
+            if len(given) <= results[-1] or not all(map(words.is_summary, filter(None, given[width:]))):
+                cure = "quote any cell that holds the separator" if len(given) > width else "complete or remove the row"
+                cure = "a space in a name splits it, so put tabs between the cells" if separator == " " else cure
+                raise ValueError(f"line {line}: {len(given)} cells under {width} headings; {cure}")
+            self._fill_from_above(cells, above, bool(statistic), line)
+            yield Row(line, cells), statistic, section
+            above = [*cells]
 
-def _described(layout: Layout, context: _Context) -> str:
-    parts = [f"{key} from {listed([layout.titles[place] or 'no heading'])}" for key, place in layout.keys.items()]
-    parts += [f"{layout.names}s from the headings"] if layout.names else []
-    for key in ("algorithm", "function"):
-        if key not in layout.keys and key != layout.names and not any(getattr(c, key, "") for c in layout.results):
-            parts.append(f"the {key} is named {listed([context.name])}, after its source")
-    for statistic in ("value", "mean", "std", "se", "variance", "runs", "violation"):
-        if titles := [column.title for column in layout.results if column.statistic == statistic]:
-            parts.append(f"{statistic} from {listed(titles)}")
-    text = "; ".join(parts)
-    return text[:1].upper() + text[1:]
+    def _sums_up(self, label: str, statistic: str, cells: list[str], side: int) -> bool:
+        is_tally = not cells[side] and any(map(_TALLY.fullmatch, cells))
+        is_other = not cells[side] and words.is_summary(statistic) and not words.statistic_of(statistic)
+        return words.is_summary(label) or is_tally or is_other
 
+    def _fill_from_above(self, cells: list[str], above: list[str], has_statistic: bool, line: int) -> None:
+        """A merged cell is blank on all its rows but the first, and so is each name to its left."""
+        keys = self._layout.keys
+        names = sorted((place, key) for key, place in keys.items() if key in ("function", "algorithm", "dim", "run"))
+        for place, key in (name for name in names if not cells[name[0]] and not (has_statistic and name[1] == "run")):
+            is_nested = all(cells[left] == above[left] for left, _ in names if left < place)
+            is_told_apart = has_statistic or place != names[-1][0] or {"evaluations", "step"} & keys.keys()
+            if above[place] and is_nested and is_told_apart:
+                cells[place] = above[place]
+                self._remark("Blank cells filled from above in", self._layout.titles[place] or "the first column")
+            elif key in ("function", "algorithm"):
+                raise ValueError(f"line {line}: the {key} is blank; fill it in, or label a row of deviations Std")
 
-def _records(
-    layout: Layout,
-    lines: list[Line],
-    table: list[list[Entry | None]],
-    read: NumberReader,
-    context: _Context,
-    account: Account,
-) -> Iterator[Record]:
-    keys, titles = layout.keys, layout.titles
-    places = [keys.get(key) for key in ("algorithm", "function", "dim", "measure")]
-    run_at, moment_at = keys.get("run"), keys.get("evaluations", keys.get("step"))
-    others = layout.others + ([keys["step"]] if "step" in keys and "evaluations" in keys else [])
-    ranked = brackets_hold_ranks(layout, table)
-    others = [place for place in others if place not in layout.run_parts]
-    account.remarks["Columns that hold no results"] += [
-        titles[place] or f"column {place + 1}" for place in sorted(others)
-    ]
-    account.remarks["Runs are also told apart by"] += [titles[place] for place in layout.run_parts]
-    columns = {column.place: column for column in layout.results}
+    def records(self, read: NumberReader, unstated: Origin, second: str, sheet: str) -> Iterator[Record]:
+        """`unstated` has the names that no column gives, and `second` is what follows a mean where no heading says."""
+        layout, keys, titles, blank = self._layout, self._layout.keys, self._layout.titles, len(self._layout.titles)
+        places = [keys.get(key, blank) for key in ("algorithm", "function", "dim", "measure")]
+        runs = [place for place, title in enumerate(titles) if words.key_of(title) == "run" and "run" in keys]
+        others = [place for place in layout.others if place not in runs]
+        moment_at, is_ranked = keys.get("evaluations", keys.get("step", blank)), self._brackets_hold_ranks()
 
-    @functools.cache
-    def origin_of(
-        place: int, section: str, algorithm: str, function: str, dim: str, measure: str
-    ) -> tuple[Origin, float]:
-        """Whose numbers a cell holds, and the factor that its headings put on them."""
-        column = columns[place]
-        algorithm = algorithm or (column.name if layout.names == "algorithm" else context.name)
-        function = function or column.function or (column.name if layout.names == "function" else context.name)
-        dim = words.dimension_in(dim) or re.sub(r"[.,]0+$", "", dim)
-        dim = dim or column.dim or words.dimension_in(section) or context.dim
-        function, factor = words.split_factor(function)
-        if factor * column.factor != 1:
-            account.cautions["numbers were multiplied by the power of ten in"].append(
-                function if factor != 1 else column.title
-            )
-        return Origin(words.plain_name(algorithm), words.function_name(function), dim, measure), factor * column.factor
+        @functools.cache
+        def origin_of(index: int, section: str, algorithm: str, function: str, dim: str, measure: str) -> Origin:
+            column = layout.results[index]
+            named = unstated._replace(**{layout.names: column.name} if layout.names else {})
+            require_no_factor(function := function or column.function or named.function)
+            dim = words.dimension_in(dim) or re.sub(r"[.,]0+$", "", dim) or column.dim or words.dimension_in(section)
+            algorithm = words.plain_name(algorithm or named.algorithm)
+            return Origin(algorithm, words.function_name(function), dim or unstated.dim, measure)
 
-    for line, entries in zip(lines, zip(*table, strict=True), strict=True):
-        cells = line.cells
-        names = ["" if place is None else cells[place] for place in places]
-        rest = context.others + tuple((titles[place], cells[place]) for place in others)
-        rest += (("section", line.section),) if line.section else ()
-        try:
-            moment = None if moment_at is None or is_blank(cells[moment_at]) else _count(cells[moment_at], read)
-            for column, entry in zip(layout.results, entries, strict=True):
-                origin, factor = origin_of(column.place, line.section, *names)
-                run = column.run or ("" if run_at is None or cells[run_at] == line.statistic else cells[run_at])
-                for place in layout.run_parts if run else ():
-                    run += f" {cells[place]}"
-                for statistic, text in numbers_in(column, line, entry, ranked, layout, account):
-                    statistic = "value" if run and not statistic else statistic
-                    yield Record(origin, statistic, read(text) * factor, line.number, run, moment, rest)
-        except ValueError as error:
-            raise ValueError(f"line {line.number}: {error}") from None
+        for ((line, cells, _), label, section), entries in zip(self._lines, self.entries, strict=True):
+            names, run = [cells[place] for place in places], " ".join(cells[place] for place in runs).strip()
+            settings = (("sheet", sheet), ("section", section), *((titles[place], cells[place]) for place in others))
+            try:
+                moment = None if is_missing(cells[moment_at]) else _count(cells[moment_at], read)
+                for index, (column, entry) in enumerate(zip(layout.results, entries, strict=True)):
+                    origin, cell = origin_of(index, section, *names), cells[column.place]
+                    for statistic, text in self._numbers(column, label, cell, entry, second, is_ranked, line):
+                        statistic = "value" if run and not statistic else statistic
+                        yield Record(origin, statistic, read(text), line, column.run or run, moment, settings)
+            except ValueError as error:
+                raise ValueError(f"line {line}: {error}") from None
+
+    def _brackets_hold_ranks(self) -> bool:
+        """Whether the numbers in brackets are places from 1 to the number of algorithms, and no heading names them."""
+        texts = [entry.bracketed for row in self.entries for entry in row if entry and entry.bracketed]
+        if any(c.second for c in self._layout.results) or not all(re.fullmatch(r"\d\d?([.,]5)?", t) for t in texts):
+            return False
+        places = [float(text.replace(",", ".")) for text in texts]
+        most = len(self._layout.results) if self._layout.names == "algorithm" else len(self._lines)
+        return bool(places) and 1 <= min(places) < 2 and max(places) <= most
+
+    def _numbers(
+        self, column: Column, label: str, cell: str, entry: Entry | None, second: str, is_ranked: bool, line: int
+    ) -> list[tuple[str, str]]:
+        """The statistics in one cell, each with its text. `label` is the statistic of its row."""
+        statistic, stated = column.statistic, column.second
+        if label and statistic in ("", "value"):
+            _, first, row_second = words.split_pair(label)
+            statistic, stated = first or words.statistic_of(label) or "unused", row_second or stated
+        if statistic == "unused":
+            self._remark("Rows left out:", label)
+            return []
+        if entry is None:
+            # Only among rows of runs is a blank an error, since leaving out a failed run would flatter the rest.
+            if not is_missing(cell) or (statistic == "value" and not column.run and not self._layout.names):
+                raise ValueError(f"{cell!r} is not a number; correct it, write inf for a failed run, or remove the row")
+            if statistic in ("", "value", "mean"):
+                self._remark("Caution: numbers are missing on lines", str(line))
+            return []
+        if entry.marked:
+            self._remark("Marks of significance, replaced by this report's tests, in", column.title)
+        if entry.bracketed and (is_ranked or entry.spread):
+            self._remark("Numbers in brackets, read as ranks and left out, in", column.title)
+        spread = entry.spread or ("" if is_ranked else entry.bracketed)
+        if not entry.number and statistic not in words.SPREADS:
+            raise ValueError(f"{cell!r} has a deviation and no mean; correct it")
+        if not (entry.number and spread):
+            return [(statistic, text) for text in (entry.number, spread) if text]
+        if AMBIGUOUS.match(without_typesetting(cell)):
+            raise ValueError(f"in {cell!r} the second number's scale may be the mean's too; write each in full, with ±")
+        statistic = "mean" if statistic in ("", "value") else statistic
+        second = stated or (second if statistic == "mean" else "unused")
+        self._remark(f"Numbers after ± or in brackets, read as {_ROLES.get(second, f'the {second}')}, in", column.title)
+        return [(statistic, entry.number), *[(second, spread)] * (second != "unused")]
 
 
 def _count(cell: str, read: NumberReader) -> float:
     """Evaluations are whole, so in "10,000" the mark can only group thousands."""
     grouped = re.fullmatch(r"[1-9]\d{0,2}([., ]\d{3})+", cell)
-    count = float(re.sub(r"\D", "", cell)) if grouped else NumberReader(read.mark, True, read.separator)(cell)
+    count = float(re.sub(r"\D", "", cell)) if grouped else read._replace(certain=True)(cell)
     if not math.isfinite(count):
         raise ValueError(f"{cell!r} is not a count; correct it")
     return count

@@ -25,7 +25,7 @@ from fwax.experiments._results import (
     shared_functions,
     shared_places,
     standing,
-    zero_below_in,
+    zero_below,
 )
 
 _WRITERS = {"text": write_text, "markdown": write_markdown, "latex": write_latex, "html": write_html}
@@ -107,8 +107,8 @@ def _introduction(results: Results, cautions: list[str]) -> Section:
     if runs := sorted({cell.runs for cell in results.cells.values() if cell.runs}):
         facts.append(("" if len(runs) == 1 else f"{runs[0]:,} to ") + _count(runs[-1], "run"))
     errors, values = _functions_of(results, "error"), _functions_of(results, "cost", "score")
-    least = f"{zero_below_in(settings):g}".replace("e-0", "e-")
-    rules = [f"An error below {least}, of a run or as a printed mean, counts as 0."] if errors and float(least) else []
+    least = f"{zero_below(results, errors[0]) if errors else 0:g}".replace("e-0", "e-")
+    rules = [f"An error below {least}, of a run or as a printed mean, counts as 0."] if float(least) else []
     if values:
         where = f"On {', '.join(values)} no optimum is known" if errors else "No optimum is known"
         rules.append(f"{where}, so values are shown as they are.")
