@@ -1,14 +1,18 @@
 """What a release stored opens whole. tests/data holds samples that each format's own release wrote."""
 
+import concurrent.futures
 import json
+import pickle
 import re
 import shutil
 import zipfile
 
 import numpy as np
+import optax
+import pandas as pd
 import pytest
 from data.make_samples import sample_algorithms, values_for
-from helpers import BOX, DATA, PLANE, ROOT, Recorded, jax_sphere, numpy_sphere, run_python
+from helpers import BOX, DATA, PLANE, QUICK, ROOT, Recorded, assert_same_result, jax_sphere, numpy_sphere, run_python, usually_slow
 
 import fwax
 from fwax._algorithms.interface.algorithm import revision
@@ -163,6 +167,98 @@ def test_version_2_takes_up_what_its_log_was_told_later(order, tmp_path):
     (tmp_path / "log.csv").write_text("".join([header, *order(lines)]))
     search = fwax.AskTell.load(tmp_path / "search.npz")
     assert (search.result.nfev, search.result.fun, len(search.pending)) == (15, -2, 1)
+
+
+@pytest.fixture
+def campaigns(tmp_path):
+    """Checkpoints and saved searches of version 3, with their logs, whose rows have no numbers."""
+    with zipfile.ZipFile(DATA / "campaigns_v3.zip") as archive:
+        archive.extractall(tmp_path)
+    return tmp_path
+
+
+def reorder(log, order):
+    header, *lines = log.read_text().splitlines(keepends=True)
+    log.write_text("".join([header, *order(lines)]))
+
+
+@pytest.mark.parametrize("order", [list, sorted])
+@pytest.mark.parametrize("name", ["search.csv", "renamed.csv"])
+def test_version_3_takes_up_what_its_log_was_told_later_and_extends_it(name, order, campaigns):
+    """Saved with 11 points told and 3 pending. Then two of those were told, a new one, and one never asked for."""
+    reorder(log := (campaigns / "search.csv").rename(campaigns / name), order)
+    before = pd.read_csv(log)
+    search = fwax.AskTell.load(campaigns / "search.npz", log=log)
+    assert (search.result.nfev, search.result.fun, len(search.pending)) == (14, -2, 1)
+    search.tell(search.pending, [-3.0])
+    search.tell(search.ask(2), [1.0, 2.0])
+    for _ in range(2):
+        search = fwax.AskTell.load(campaigns / "search.npz", log=log)
+        assert (search.result.nfev, search.result.fun, len(search.pending)) == (17, -3, 0)
+        search.save(campaigns / "search.npz")
+    pd.testing.assert_frame_equal(pd.read_csv(log)[list(before)][:-3], before)
+
+
+@pytest.mark.parametrize("order", [list, sorted])
+@pytest.mark.parametrize("name", ["killed", "asynchronous", "finished"])
+def test_version_3_of_minimize_repeats_no_call_of_its_log(name, order, campaigns):
+    reorder(log := campaigns / f"{name}.csv", order)
+    fun, logged = Recorded(), pd.read_csv(log)
+    options = QUICK | {"budget": 100, "log": log, "checkpoint": campaigns / f"{name}.npz", "trust_checkpoint": True}
+    with concurrent.futures.ThreadPoolExecutor(3) as pool:
+        workers = {"workers": pool, "asynchronous": 3} if name == "asynchronous" else {}
+        result = fwax.minimize(fun, PLANE, **options | workers)
+    assert len(logged) + len(fun.values) == result.nfev == len(pd.read_csv(log)) == 100
+    assert result.fun == pytest.approx(pd.read_csv(log)["value"].min()) and result.nfailed == logged["value"].isna().sum()
+    assert b"separates" not in options["checkpoint"].read_bytes()
+    if name == "killed":
+        assert_same_result(result, fwax.minimize(numpy_sphere, PLANE, **QUICK | {"budget": 100}))
+
+
+def test_version_3s_digests_of_functions_are_passed_over(campaigns):
+    code = {"bounds": fwax.Choice([np.sin, np.cos]), "algorithm": fwax.EFWA(floor=optax.linear_schedule(0.1, 0, 1))}
+    assert len(fwax.AskTell.load(campaigns / "code.npz", **code).pending)
+
+
+with zipfile.ZipFile(DATA / "answers_v3.zip") as archive:
+    ANSWERS = json.loads(archive.read("results.json"))
+TIMES = np.linspace(0, 1, 8)
+
+
+@pytest.mark.parametrize("is_changed", [False, True], ids=["as stored", "revised"])
+@pytest.mark.parametrize("name", usually_slow(ANSWERS, [name for name in ANSWERS if name.startswith("bbfwa")]))
+def test_version_3_keeps_its_answer_with_its_errors_and_goes_on(name, is_changed, tmp_path):
+    """Noisy searches, fits and searches with a scale, each with the result that its release gave."""
+    path, stored = sample("answers_v3.zip", name, tmp_path)
+    header = header_of(stored)
+    header["searches"][0]["revision"] -= is_changed
+    np.savez(path := f"{path}.npz", **stored | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
+    for _ in range(2):
+        search = fwax.AskTell.load(path)
+        for field, expected in ANSWERS[name].items():
+            found = search.pending.tolist() if field == "pending" else getattr(search.result, field)
+            assert found is None if expected is None else np.allclose(found, expected, equal_nan=True), field
+        assert search.done == name.endswith("finished")
+        search.save(path)
+    search.extend(800)
+    while not search.done:
+        x = search.ask()
+        misfits = x[:, :1] + x[:, 1:] * TIMES - (1 + 2 * TIMES + 0.1 * np.sin(9 * TIMES))
+        search.tell(misfits if " fit " in name else list(map(numpy_sphere, x)))
+    result, noise = search.result, 0.3 * ("noisy" in name)
+    assert result.nfev == 800 and result.fun <= ANSWERS[name]["fun"] + noise
+    assert " fit " not in name or np.allclose(result.x_error, [0.0482, 0.0807], rtol=0.01)
+
+
+@pytest.mark.parametrize("release", ["0.2.0", "0.3.0"])
+def test_later_releases_pickles_load_and_go_on(release):
+    found = pickle.loads((DATA / f"objects_{release}.pickle").read_bytes())
+    assert "nfev: 300" in repr(found["result"]) and found["result"].success
+    assert found["algorithms"].pop("mofoa") == fwax.MOFOA(archive=7)
+    assert found["algorithms"] == {name: fwax.ALGORITHMS[name]() for name in found["algorithms"]}
+    assert fwax.Problem(sum, found["bounds"]).dim == 2
+    found["search"].tell([1.0, -1.0, 2.0])
+    assert (found["search"].result.nfev, found["search"].result.fun) == (4, -1)
 
 
 def test_a_releases_pickles_load_in_a_process_that_has_not_imported_fwax():
