@@ -12,7 +12,19 @@ import optax
 import pandas as pd
 import pytest
 from data.make_samples import sample_algorithms, values_for
-from helpers import BOX, DATA, PLANE, QUICK, ROOT, Recorded, assert_same_result, jax_sphere, numpy_sphere, run_python, usually_slow
+from helpers import (
+    BOX,
+    DATA,
+    PLANE,
+    QUICK,
+    ROOT,
+    Recorded,
+    assert_same_result,
+    jax_sphere,
+    numpy_sphere,
+    run_python,
+    usually_slow,
+)
 
 import fwax
 from fwax._algorithms.interface.algorithm import revision
@@ -136,14 +148,17 @@ def test_version_3_keeps_its_members(name, algorithm, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["gfwa", "coffwa", "mofoa"])
-@pytest.mark.parametrize("change", ["revision", "shapes"])
+@pytest.mark.parametrize("change", ["revision", "shapes", "batches"])
 def test_a_changed_algorithm_keeps_the_answer_counters_history_and_pending_points(name, change, tmp_path):
     path, stored = sample("checkpoints_v3.zip", name, tmp_path)
     before, header = fwax.AskTell.load(path), header_of(stored)
     if change == "revision":
         header["searches"][0]["revision"] -= 1
-    else:
+    elif change == "shapes":
         stored["search0/swarm/0"] = np.zeros(99)
+    else:
+        batch = {member: rows for member, rows in stored.items() if member.startswith("search0/batch/")}
+        stored |= {member: np.concatenate([rows, np.zeros_like(rows)]) for member, rows in batch.items()}
     stored |= {"header": np.frombuffer(json.dumps(header).encode(), np.uint8), "told/of a later feature": np.ones(3)}
     np.savez(tmp_path / "changed.npz", **stored)
     after = fwax.AskTell.load(tmp_path / "changed.npz")
@@ -209,7 +224,9 @@ def test_version_3_of_minimize_repeats_no_call_of_its_log(name, order, campaigns
         workers = {"workers": pool, "asynchronous": 3} if name == "asynchronous" else {}
         result = fwax.minimize(fun, PLANE, **options | workers)
     assert len(logged) + len(fun.values) == result.nfev == len(pd.read_csv(log)) == 100
-    assert result.fun == pytest.approx(pd.read_csv(log)["value"].min()) and result.nfailed == logged["value"].isna().sum()
+    assert (
+        result.fun == pytest.approx(pd.read_csv(log)["value"].min()) and result.nfailed == logged["value"].isna().sum()
+    )
     assert b"separates" not in options["checkpoint"].read_bytes()
     if name == "killed":
         assert_same_result(result, fwax.minimize(numpy_sphere, PLANE, **QUICK | {"budget": 100}))
@@ -230,12 +247,15 @@ TIMES = np.linspace(0, 1, 8)
 def test_version_3_keeps_its_answer_with_its_errors_and_goes_on(name, is_changed, tmp_path):
     """Noisy searches, fits and searches with a scale, each with the result that its release gave."""
     path, stored = sample("answers_v3.zip", name, tmp_path)
-    header = header_of(stored)
+    header, answer = header_of(stored), ANSWERS[name]
     header["searches"][0]["revision"] -= is_changed
+    if "noisy midway" in name and (is_changed or "shaped" in name):
+        # Only the stored algorithm could say what it makes of the open batch, so the last whole one's answer stands.
+        answer = answer | {"x": stored["search0/best/x"], "fun": stored["search0/best/value"]}
     np.savez(path := f"{path}.npz", **stored | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
     for _ in range(2):
-        search = fwax.AskTell.load(path)
-        for field, expected in ANSWERS[name].items():
+        search = fwax.AskTell.load(path, algorithm=fwax.GuidedDescent(sparks=10) if "descent" in name else None)
+        for field, expected in answer.items():
             found = search.pending.tolist() if field == "pending" else getattr(search.result, field)
             assert found is None if expected is None else np.allclose(found, expected, equal_nan=True), field
         assert search.done == name.endswith("finished")

@@ -61,6 +61,17 @@ class Told(NamedTuple):
         return Told(x, origin, Outcome(*measured))  # type: ignore[arg-type]
 
 
+class FormerAnswer(NamedTuple):
+    """The answer of an algorithm that has since started again, with what only its swarm knew of it."""
+
+    x: np.ndarray
+    value: np.ndarray
+    value_error: np.ndarray | None = None
+    residuals: np.ndarray | None = None
+    errors: np.ndarray | None = None
+    covariance: np.ndarray | None = None
+
+
 class Ledger:
     """Read its attributes freely, and change them only through its methods.
 
@@ -84,6 +95,7 @@ class Ledger:
         self.next_number, self.nfailed, self.first_error, self.sources = 0, 0, "", set[str]()
         self.first: Finished | None = None
         self.constraint_counts: tuple[int, int] | None = None
+        self.former: FormerAnswer | None = None
 
     @property
     def told(self) -> Told:
@@ -236,6 +248,9 @@ class Ledger:
 
     def set_first(self, first: Finished | None) -> None:
         self.first = first
+
+    def set_former(self, former: FormerAnswer) -> None:
+        self.former = former
 
     def restore(self, rows: Rows | None, next_number: int, nfailed: int, counts: Sequence[int] | None) -> None:
         self.rows, self.next_number, self.nfailed = rows or self._no_rows, next_number, nfailed

@@ -52,6 +52,11 @@ def summarize(campaign: Campaign, unfinished: Status = Status.RUNNING) -> Summar
     best = Answer(progress.position, progress.fun, progress.violation, np.float64(np.inf) if task.noisy else None)  # type: ignore[arg-type]
     if run.swarm is not None:
         best = jax.device_get(answer(search.algorithm, search.task, run.swarm, progress))
+    former = ledger.former
+    if former is not None and not (np.array_equal(former.x, best.position) and former.value == best.fun):
+        former = None
+    if former is not None and task.noisy:
+        best = best._replace(fun_error=former.value_error)
     if search.has_several_objectives:
         position, fun, violation = _with_unshown(best if run.swarm is not None else None, ledger.unshown, task.sign)
         _, rows = np.unique(fun, axis=0, return_index=True)
@@ -63,8 +68,13 @@ def summarize(campaign: Campaign, unfinished: Status = Status.RUNNING) -> Summar
     common["fun_error"] = None if best.fun_error is None else float(best.fun_error)
     x = task.space.for_user(x)
     result = Result(x, fun, violation, int(progress.nfev), int(progress.nit), status, values, moments, **common)  # type: ignore[arg-type]
+    fit = None
     if task.is_fit and run.swarm is not None:
-        residuals, errors, covariance = jax.device_get(_fit_of(task, run.swarm._replace(inner=None), progress))
+        fit = jax.device_get(_fit_of(task, run.swarm._replace(inner=None), progress))
+    if task.is_fit and former is not None and (fit is None or not np.any(fit.errors > 0)):
+        fit = former.residuals, former.errors, former.covariance
+    if fit is not None:
+        residuals, errors, covariance = fit
         x_error = map_in_order(lambda leaf: leaf if leaf.ndim else float(leaf), task.space.unravel(errors))
         x_error = with_held(x_error) if task.space.has_held else x_error
         result = replace(result, residuals=residuals, x_error=x_error, covariance=covariance)

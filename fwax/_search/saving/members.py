@@ -12,8 +12,10 @@ import jax
 import numpy as np
 
 from fwax._algorithms.interface.algorithm import Algorithm, answer, revision
+from fwax._algorithms.interface.fits import fit_of
 from fwax._algorithms.interface.progress import Progress
 from fwax._algorithms.polish import Polish
+from fwax._base.programs import bounded_jit
 from fwax._base.stream import as_numpy, is_key
 from fwax._base.types import Json, PyTree
 from fwax._evaluators.evaluator import Finished, Job
@@ -23,7 +25,7 @@ from fwax._runs import pausing
 from fwax._runs.generations import History, RunState
 from fwax._runs.pausing import START
 from fwax._search.campaign.campaign import Campaign, Plan
-from fwax._search.campaign.ledger import ALGORITHM, EARLIER, Ledger, Rows, Told
+from fwax._search.campaign.ledger import ALGORITHM, EARLIER, FormerAnswer, Ledger, Rows, Told
 from fwax._search.stepping.batch import OpenBatch
 from fwax._search.stepping.search import Search
 from fwax._storage.checkpoint import Checkpoint
@@ -31,6 +33,7 @@ from fwax._storage.descriptions import describe, fits, same_algorithm
 
 Arrays = dict[str, np.ndarray]
 _OUTCOME_MEMBERS = ("value", "violation", "constraints", "equalities", "skipped", "residuals")
+_FORMER_MEMBERS = ("x", "value", "value_error", "residuals", "errors", "covariance")
 _ROW_MEMBERS = ("number", "x", "keys", "origin", "status", "slot", "sent")
 
 
@@ -90,6 +93,8 @@ def checkpoint_of(campaign: Campaign, identity: dict[str, Json]) -> Checkpoint:
         arrays |= _inside(folder, {"x": x, "origin": origin, **_outcome_members(outcome)}) if len(x) else {}
     if (first := ledger.first) is not None:
         arrays |= _inside("first", {"x": first.job.x, "keys": first.job.keys, **_outcome_members(first.outcome)})
+    if ledger.former is not None:
+        arrays |= _inside("former", dict(zip(_FORMER_MEMBERS, ledger.former, strict=True)))
     header = {
         "run": identity | {"budget": campaign.task.budget, "target": campaign.task.target},
         "searches": searches,
@@ -122,6 +127,8 @@ def campaign_from(saved: Checkpoint, plan: Plan, keeps_all: bool) -> Campaign:
                 add(Told(members["x"], members["origin"], _outcome_from(members)))
         if first := saved.under("first"):
             ledger.set_first(Finished(Job(first["x"], first.get("keys"), np.zeros(0, int)), _outcome_from(first)))
+        if former := saved.under("former"):
+            ledger.set_former(FormerAnswer(former["x"], former["value"], *map(former.get, _FORMER_MEMBERS[2:])))
         ledger.add_sources(header["sources"])
         searches = [_search_from(saved, number, plan, ledger) for number in range(len(header["searches"]))]
         return Campaign(plan, ledger, searches, header["idle"], header["spares"])
@@ -191,18 +198,25 @@ def _search_from(saved: Checkpoint, number: int, plan: Plan, ledger: Ledger) -> 
     shape = OutcomeShape(tuple(entry["objectives"]), entry["constrained"], *counts)
     names = [f"search{number}/{name}" for name in (*(f"told{index}" for index in range(entry["told"])), "batch")]
     *told, batch = (_batch_from(saved.under(name)) for name in names)
-    state, is_same = Search.begin(algorithm, task, plan.key, run).state, entry["revision"] == revision(algorithm)
-    if is_same and run is not None:
-        if entry["turn"] != START:
-            swarm = _swarm_from(saved.under(f"search{number}/swarm"), pausing.layout_of(algorithm, task, state, shape))
-            run, is_same = run._replace(swarm=swarm), swarm is not None
-        state = replace(state, run=run, turn=np.int32(entry["turn"]))
+    search, is_same = Search.begin(algorithm, task, plan.key, run), entry["revision"] == revision(algorithm)
+    state, batches = search.state, [*filter(None, [*told, batch])]
+    if run is not None and entry["turn"] != START:
+        stored, layout = saved.under(f"search{number}/swarm"), pausing.layout_of(algorithm, task, state, shape)
+        leaves = [stored[str(place)] for place in range(len(stored))]
+        swarm = _swarm_from(leaves, layout.swarm)
+        is_same = is_same and swarm is not None and _are_its_batches(batches, layout, entry["turn"])
+        state = replace(state, run=run._replace(swarm=swarm), turn=np.int32(entry["turn"]))
+        if not is_same and (task.noisy or task.is_fit):
+            _keep_errors(ledger, leaves, layout.swarm._replace(inner=None), task, run.progress)
+    elif batches:
+        is_same = is_same and len(batches[0].x) == len(search.open_batch().x)
     if not is_same:
-        search = Search.begin(
-            algorithm, replace(task, x0=None) if entry["nfev"] and not number else task, plan.key, run
-        )
-        is_latest = number == len(saved.header["searches"]) - 1
-        _take_over(search, ledger, members, shape, [*filter(None, [*told, batch])], is_latest)
+        if run is not None and entry["nfev"] and not number:  # one that goes on will choose its start itself
+            task = replace(task, x0=run.progress.position if run.progress.done else None)
+        search = Search.begin(algorithm, task, plan.key, run)
+        _take_over(search, ledger, members, shape, batches, task.target)
+        if number == len(saved.header["searches"]) - 1:
+            ledger.detach_from_batch()
         return search
     has_shape = entry["turn"] != START or entry["told"] or "batch/value" in members
     search = Search(algorithm, task, state, shape=shape if has_shape else None)
@@ -229,12 +243,12 @@ def _run_from(entry: dict[str, Json], members: Arrays, task: Task) -> RunState:
     return RunState(None, progress, History(members["history/value"], members["history/nfev"]))
 
 
-def _swarm_from(members: Arrays, layout: pausing.Layout) -> PyTree:
+def _swarm_from(stored: list[np.ndarray], shapes: PyTree) -> PyTree:
     """The stored leaves in the structure of today's swarm, or None if they do not fit it."""
-    likes, structure = jax.tree.flatten(layout.swarm)
-    if len(likes) != len(members):
+    likes, structure = jax.tree.flatten(shapes)
+    if len(likes) != len(stored):
         return None
-    leaves: list[PyTree] = [members[str(number)] for number in range(len(members))]
+    leaves: list[PyTree] = list(stored)
     for number, like in enumerate(likes):
         plain = jax.eval_shape(jax.random.key_data, like) if is_key(like) else like
         if (leaves[number].shape, leaves[number].dtype) != (plain.shape, plain.dtype):
@@ -243,6 +257,22 @@ def _swarm_from(members: Arrays, layout: pausing.Layout) -> PyTree:
             generator = jax.random.key_impl(jax.numpy.zeros((), like.dtype))
             leaves[number] = jax.random.wrap_key_data(leaves[number], impl=generator)
     return jax.tree.unflatten(structure, leaves)
+
+
+def _are_its_batches(batches: list[OpenBatch], layout: pausing.Layout, turn: int) -> bool:
+    """Whether the algorithm still makes batches of these sizes in this turn."""
+    if turn - START >= len(layout.first_pauses):
+        return False
+    pauses = layout.pauses[layout.first_pauses[turn - START] :]
+    sizes = [max(1, pause.rows) for pause in pauses if pause.stage == pauses[0].stage]
+    return [len(batch.x) for batch in batches] == sizes[: len(batches)]
+
+
+def _keep_errors(ledger: Ledger, leaves: list[np.ndarray], shapes: PyTree, task: Task, progress: Progress) -> None:
+    """A noisy answer's error and a fit's come from the last leaves, which are not the algorithm's own."""
+    if (outer := _swarm_from(leaves[-len(jax.tree.leaves(shapes)) :], shapes)) is not None:
+        errors = (outer.fun_error,) if task.noisy else (None, *bounded_jit(fit_of)(task, outer, progress))
+        ledger.set_former(FormerAnswer(*jax.device_get((progress.position, progress.fun, *errors))))
 
 
 def _batch_from(members: Arrays) -> OpenBatch | None:
@@ -254,7 +284,7 @@ def _batch_from(members: Arrays) -> OpenBatch | None:
 
 
 def _take_over(
-    search: Search, ledger: Ledger, members: Arrays, shape: OutcomeShape, batches: list[OpenBatch], is_latest: bool
+    search: Search, ledger: Ledger, members: Arrays, shape: OutcomeShape, batches: list[OpenBatch], target: float | None
 ) -> None:
     """An algorithm that has been revised starts again. It is shown the answer and the points of its open turn."""
     task, found = search.task, []
@@ -274,7 +304,9 @@ def _take_over(
     for x, outcome in found:
         ledger.add_unshown(told := Told(x, np.full(len(x), EARLIER), outcome))
         ledger.keep(told)
-    if is_latest:
-        ledger.detach_from_batch()
-    elif search.nfev >= search.counts.budget:
-        search.close_batch()
+    if jax.device_get(
+        run := search.state.run
+    ).progress.done:  # it starts with no calls, which must not change the answer
+        while search.counts.turn == START:
+            search.close_batch()
+        search.extend(task.budget, target, run)
