@@ -1,18 +1,16 @@
 """How much memory a computation may use."""
 
-import functools
 import os
 from pathlib import Path
 
-import jax
+from fwax._base.devices import default_device
 
 _ASSUMED_BYTES = 8 * 2**30
 
 
-@functools.cache
 def device_memory() -> int:
     """Bytes on the default device: the accelerator's limit, or else the machine's or its container's."""
-    reported = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    reported = (default_device().memory_stats() or {}).get("bytes_limit")
     if reported:
         return int(reported)
     try:

@@ -11,6 +11,7 @@ from typing import TypeVar
 
 import jax
 
+from fwax._base.devices import default_device
 from fwax._base.meshes import in_users_mesh
 from fwax._base.types import PyTree
 
@@ -28,7 +29,7 @@ _HASTY = {
 def jitted(function: Callable[..., PyTree], *static: Hashable, hasty: bool = False) -> Callable[..., PyTree]:
     """`function` with its first arguments fixed, jitted anew, so that its programs go when it leaves the cache.
 
-    A `hasty` program is compiled with little optimisation, and cannot be part of another.
+    A `hasty` program is compiled with little optimisation, and cannot be part of another. Only a CPU has such.
     """
 
     @functools.wraps(function)
@@ -36,12 +37,12 @@ def jitted(function: Callable[..., PyTree], *static: Hashable, hasty: bool = Fal
         return function(*static, *arguments)
 
     del fresh.__wrapped__
-    return jax.jit(fresh, compiler_options=_hasty_options() if hasty and jax.default_backend() == "cpu" else None)
+    return jax.jit(fresh, compiler_options=_hasty_options() if hasty else None)
 
 
 def has_small_kernels(rows: int, dim: int) -> bool:
     """Whether a generation's time goes to calling its kernels, so that optimising them would only delay the first."""
-    return rows <= _FEW_ROWS and dim <= _FEW_VARIABLES
+    return rows <= _FEW_ROWS and dim <= _FEW_VARIABLES and default_device().platform == "cpu"
 
 
 @functools.cache

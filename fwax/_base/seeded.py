@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwax._base.chunks import entries
+from fwax._base.devices import default_device
 from fwax._base.types import Array
 
 # The numbers in one chunk of sparks. A CPU is fastest inside its cache, and an accelerator when it is kept full.
@@ -41,4 +42,4 @@ def as_seeded(x: Array | Seeded) -> Seeded:
 
 def rows_at_once(dim: int, chosen: int | None = None) -> int:
     """How many sparks to hold at a time, unless the user has `chosen` a number."""
-    return chosen or max(1, (_CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK) // dim)
+    return chosen or max(1, (_CPU_CHUNK if default_device().platform == "cpu" else _ACCELERATOR_CHUNK) // dim)

@@ -1,7 +1,7 @@
 """Calls the user's objective and constraints on NumPy values, and checks what comes back."""
 
-import functools
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwax._base.checks import require_untraced
+from fwax._base.devices import on_cpu, users_code
 from fwax._base.pytrees import map_in_order
 from fwax._base.stream import threefry_key
 from fwax._base.types import Array, Numbers, Point, PyTree
-from fwax._evaluators.precision import run_precision
-from fwax._problems.constraints import Constraint, constraint_values, has_booleans, judged, warn_of_booleans
+from fwax._problems.constraints import Constraint, constraint_values, judged
 from fwax._problems.outcomes import Outcome, objective_values, value_and_aux
 from fwax._problems.problem import Problem, parts_of
 from fwax._problems.residuals import (
@@ -43,60 +43,57 @@ class _Residuals(NamedTuple):
     rows: tuple[int, ...]
 
 
-# What one call gave: the objective's value and `aux`, each constraint's quantity, whether any was True or False,
-# and whether the functions needed the precision of the user's own program.
-Returned = tuple[Numbers, PyTree, Sequence[np.ndarray], bool, bool]
+# What one call gave: the objective's value and `aux`, and each constraint's quantity.
+Returned = tuple[Numbers, PyTree, Sequence[np.ndarray]]
 
 
 class Caller:
     """Makes one `Call`. It can be pickled, to go to a worker.
 
     Attributes:
-        used_jax: While this is not None, it notes whether every function took or gave a JAX array.
+        used_jax: Inside `noting_jax`, whether every function has taken or given a JAX array.
         form: That of the residuals, once a call has given some.
     """
 
-    def __init__(self, problem: Problem, several: bool, catch: Catch = (), used_jax: bool | None = None) -> None:
+    def __init__(self, problem: Problem, several: bool, catch: Catch = ()) -> None:
         task, self.constraints, _ = parts_of(problem)
         self.fun, self.args, self.batched = problem.fun, problem.args, problem.batched
         self.several, self.catch, self.tolerance = several, catch, float(task.tolerance)
         self.has_aux, self._gives_residuals, self._is_fit = problem.has_aux, task.residuals, task.is_fit
         self.form: Form | None = None
-        self.used_jax = used_jax
-        self._precision = run_precision()
-        self._as_jax: tuple[
-            type, ...
-        ] = ()  # the kinds of leaf that the functions have turned out to need as JAX arrays
+        self.used_jax = False
+        # The kinds of leaf that the functions have turned out to need as JAX arrays.
+        self._as_jax: tuple[type, ...] = ()
 
     def __call__(self, point: Point, key_words: Array | None = None, rows: tuple[int, ...] = ()) -> Returned:
-        key = None if key_words is None else threefry_key(key_words)
-        args = self.args if key is None else (*self.args, key)
-        value = self._call(self.fun, _copy(point) if self.constraints else point, args, key)
+        args = self.args if key_words is None else (*self.args, _key_on_cpu(key_words))
+        value = self._call(self.fun, _copy(point) if self.constraints else point, args)
         value, aux = value_and_aux(value) if self.has_aux else (value, None)
         aux = aux if aux is None else _copy(aux)
         if self._gives_residuals:
             value = _Residuals(arrays_in(value, np), rows)
         elif rows or self.several or not isinstance(value, float):
             value = objective_values(value, np, rows, self.several)
-        quantities, booleans = self.quantities(self.constraints, point, rows) if self.constraints else ((), False)
-        return value, aux, quantities, booleans, self._precision.is_lowered
+        return value, aux, self.quantities(self.constraints, point, rows) if self.constraints else ()
 
-    def expecting(self, form: Form | None) -> "Caller":
+    def expect(self, form: Form) -> None:
         self.form = form
-        return self
 
-    def quantities(
-        self, constraints: Sequence[Constraint], point: Point, rows: tuple[int, ...]
-    ) -> tuple[list[np.ndarray], bool]:
-        """Each constraint's entries, and whether any came as True or False."""
-        returned = [self._quantity(constraint, point, rows) for constraint in constraints]
-        return [constraint_values(each, np, rows) for each in returned], has_booleans(returned)
+    @contextlib.contextmanager
+    def noting_jax(self) -> Iterator[None]:
+        self.used_jax = True
+        try:
+            yield
+        finally:
+            self.used_jax = False
+
+    def quantities(self, constraints: Sequence[Constraint], point: Point, rows: tuple[int, ...]) -> list[np.ndarray]:
+        """Each constraint's entries."""
+        return [constraint_values(self._quantity(each, point, rows), np, rows) for each in constraints]
 
     def outcome(self, calls: Sequence[Returned], constraints: Sequence[Constraint] | None = None) -> Outcome:
         """Join what some calls gave. They measured `constraints`, by default all."""
-        values, _, quantities, booleans, lowered = zip(*calls, strict=True)
-        if any(lowered):  # on a worker
-            self._precision.lower()
+        values, _, quantities = zip(*calls, strict=True)
         if self.several and len({value.shape[-1] for value in values}) > 1:
             raise ValueError("the objective must return the same number of values at every point")
         join = np.concatenate if self.batched else np.array
@@ -104,8 +101,6 @@ class Caller:
         fun = join(values, dtype=float) if rows is None else sum_of_squares(rows)
         if not self.constraints:
             return Outcome(fun) if rows is None else with_residuals(Outcome(fun), rows, self._is_fit)
-        if any(booleans):
-            warn_of_booleans()
         columns = zip(constraints or self.constraints, zip(*quantities, strict=True), strict=True)
         tables = [(each.limits, join(_evened(each, column), dtype=float)) for each, column in columns]
         return with_residuals(judged(fun, tables, self.tolerance), rows, self._is_fit)
@@ -115,8 +110,8 @@ class Caller:
         if not self.has_aux:
             return []
         if not self.batched:
-            return [aux for _, aux, *_ in calls]
-        sized = ((values.rows[0] if self._gives_residuals else len(values), aux) for values, aux, *_ in calls)
+            return [aux for _, aux, _ in calls]
+        sized = ((values.rows[0] if self._gives_residuals else len(values), aux) for values, aux, _ in calls)
         return [_copy(_row_of(aux, row, size)) for size, aux in sized for row in range(size)]
 
     def _table_of(self, calls: Sequence["_Residuals"]) -> np.ndarray:
@@ -138,20 +133,14 @@ class Caller:
             return constraint.quantity(point, self.args)
         return self._call(constraint.quantity, _copy(point), (self.args,))
 
-    def _call(
-        self, function: Callable[..., Numbers], point: Point, rest: tuple[object, ...], key: jax.Array | None = None
-    ) -> Numbers:
-        called = functools.partial(_on_jax_arrays, self._as_jax, function) if self._as_jax else function
+    def _call(self, function: Callable[..., Numbers], point: Point, rest: tuple[object, ...]) -> Numbers:
         try:
-            if self._precision.is_raised:
-                returned = self._precision.call(called, point, _copy(point), rest, key)
-            else:
-                returned = called(point, *rest)
+            returned = function(_with_jax_arrays(point, self._as_jax) if self._as_jax else point, *rest)
         except (AttributeError, jax.errors.TracerArrayConversionError) as error:
             if (kind := _kind_that_jax_would_mend(error)) is None or kind in self._as_jax:
                 raise
             self._as_jax = (*self._as_jax, kind)
-            return self._call(function, point, rest, key)
+            return self._call(function, point, rest)
         if not isinstance(returned, float):
             require_untraced(returned)
         if self.used_jax:
@@ -166,6 +155,14 @@ def calls_for(problem: Problem, x: np.ndarray, keys: np.ndarray | None) -> list[
     if problem.batched:
         return [Call(space.decode_batch(x), None if keys is None else keys[0], (len(x),))]
     return list(map(Call, space.decode_each(x), [None] * len(x) if keys is None else keys))
+
+
+def plain_outcome(problem: Problem, caller: Caller, x: np.ndarray, keys: np.ndarray | None) -> Outcome:
+    """What plain calls in this thread give at the positions `x`."""
+    calls = calls_for(problem, x, keys)
+    with users_code():
+        returned = [caller(*call) for call in calls]
+    return caller.outcome(returned)
 
 
 def key_groups(problem: Problem, keys: np.ndarray) -> list[np.ndarray]:
@@ -183,11 +180,10 @@ def constraints_at(problem: Problem, x: np.ndarray, only_guards: bool = False, c
     wanted = [constraint for constraint in caller.constraints if constraint.guards or not only_guards]
 
     def measured(x: np.ndarray) -> list[Returned | None]:
+        calls = calls_for(problem, x, None)
         try:
-            return [
-                (np.full(rows, np.nan), None, *caller.quantities(wanted, point, rows), False)
-                for point, _, rows in calls_for(problem, x, None)
-            ]
+            with users_code():
+                return [(np.full(rows, np.nan), None, caller.quantities(wanted, p, rows)) for p, _, rows in calls]
         except catch:
             return [None] if len(x) == 1 else each_alone()
 
@@ -197,13 +193,19 @@ def constraints_at(problem: Problem, x: np.ndarray, only_guards: bool = False, c
     calls = each_alone() if catch and not problem.batched else measured(x)
     rows = (1,) * problem.batched
     like = next((call[2] for call in calls if call), [np.zeros((*rows, max(map(len, each.limits)))) for each in wanted])
-    failed: Returned = np.full(rows, np.nan), None, [np.full_like(each, np.nan, float) for each in like], False, False
+    failed: Returned = np.full(rows, np.nan), None, [np.full_like(each, np.nan, float) for each in like]
     outcome = caller.outcome([call or failed for call in calls], wanted)
     return outcome if len(wanted) == len(caller.constraints) else outcome._replace(constraints=None, equalities=None)
 
 
 def describe_failure(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}"
+
+
+def _key_on_cpu(words: Array) -> jax.Array:
+    """It is not committed there, so JAX code still runs on the default device."""
+    with on_cpu():
+        return threefry_key(words)
 
 
 def _evened(constraint: Constraint, column: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
@@ -240,9 +242,9 @@ def _kind_that_jax_would_mend(error: Exception) -> type | None:
     return next(kinds, None) if error.name in (*dir(jax.Array), "block_until_ready") else None
 
 
-def _on_jax_arrays(kinds: tuple[type, ...], function: Callable[..., Numbers], point: Point, *rest: object) -> Numbers:
+def _with_jax_arrays(point: Point, kinds: tuple[type, ...]) -> Point:
     def to_jax(leaf: object) -> object:
         is_wanted = isinstance(leaf, kinds) and jnp.issubdtype(np.asarray(leaf).dtype, np.number)
         return jnp.asarray(leaf) if is_wanted else leaf
 
-    return function(map_in_order(to_jax, point), *rest)
+    return map_in_order(to_jax, point)

@@ -1,5 +1,6 @@
 """What every evaluator offers."""
 
+import time
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
@@ -66,3 +67,15 @@ class Evaluator(Protocol):
 
     def close(self) -> None:
         """Leave nothing of its own running."""
+
+
+def evaluate(evaluator: Evaluator, job: Job) -> list[Finished]:
+    """Wait for all of a job's calls, on an evaluator that is idle. What one of them raises is raised here."""
+    finished: list[Finished] = []
+    if len(job.x):
+        evaluator.submit(job)
+    while evaluator.busy and evaluator.error is None:
+        finished += evaluator.collect(time.monotonic() + 1)
+    if evaluator.error is not None:
+        raise evaluator.error
+    return finished

@@ -1,18 +1,17 @@
 """Evaluators that work in the caller's own thread."""
 
 import collections
-import re
 import time
 
 import jax
 import numpy as np
 
-from fwax._evaluators.calls import Caller, Catch, Returned, calls_for, describe_failure, key_groups
+from fwax._base.devices import users_code
+from fwax._evaluators.calls import Caller, Returned, calls_for, describe_failure, key_groups
 from fwax._evaluators.compilation import Program, outcome_of
-from fwax._evaluators.evaluator import Finished, Job
-from fwax._evaluators.precision import comes_from_jax, run_precision
+from fwax._evaluators.evaluator import Finished, Job, evaluate
 from fwax._problems.outcomes import Outcome
-from fwax._problems.problem import Problem, task_of
+from fwax._problems.problem import Problem
 
 
 class _Queue:
@@ -38,39 +37,27 @@ class _Queue:
 
 
 class InThread(_Queue):
-    """Plain calls, one after another.
-
-    Attributes:
-        failed_in_jax: The latest failure came out of JAX or of a library that is built on it.
-    """
+    """Plain calls, one after another."""
 
     def __init__(self, problem: Problem, caller: Caller, one_by_one: bool = False) -> None:
         super().__init__()
         self._problem, self._caller, self._one_by_one = problem, caller, one_by_one
-        self._space, self.failed_in_jax = task_of(problem).space, False
 
     def collect(self, due: float) -> list[Finished]:
         job, caller, clock = self._next(), self._caller, time.monotonic
         due, x = (0, job.x[:1]) if self._one_by_one and not caller.batched else (due, job.x)
         if caller.batched and job.keys is not None:
             x = x[: len(key_groups(self._problem, job.keys)[0])]
-        returned: list[Returned] = []
-        failure, began = "", clock()
+        calls = calls_for(self._problem, x, None if job.keys is None else job.keys[: len(x)])
+        returned, failure, began = list[Returned](), "", clock()
         try:
-            if caller.batched or job.keys is not None:
-                for call in calls_for(self._problem, x, None if job.keys is None else job.keys[: len(x)]):
+            with users_code():
+                for call in calls:
                     returned.append(caller(*call))
                     if clock() >= due:
                         break
-            else:
-                points = self._space.decode_each(x)
-                with run_precision().watching_series() as watcher:
-                    for point in points:
-                        returned.append(caller(point))
-                        if clock() >= due or (watcher is not None and watcher.saw_jax):
-                            break
         except caller.catch as error:
-            failure, self.failed_in_jax = describe_failure(error), comes_from_jax(error)
+            failure = describe_failure(error)
         except BaseException as error:  # raised again once the values before it are safe
             self.error = error
 
@@ -98,39 +85,28 @@ class InThread(_Queue):
 class Compiled(_Queue):
     """One compiled call for each batch, for runs in which Python must see every point or every failure."""
 
-    def __init__(self, problem: Problem, several: bool, program: Program, catch: Catch = ()) -> None:
+    def __init__(self, problem: Problem, caller: Caller, program: Program) -> None:
         super().__init__()
-        self._problem, self._several, self._program = jax.device_put(problem), several, program
-        self._plain = InThread(problem, Caller(problem, several, catch)) if catch else None
-        self._failures: dict[str, str] = {}
+        self._problem, self._caller, self._program = jax.device_put(problem), caller, program
+        self._plain = InThread(problem, caller)
 
     def collect(self, due: float) -> list[Finished]:
         job = self._next()
         try:
             return [self._evaluated(job)]
-        except Exception as error:
-            if self._plain is None:
+        except Exception:
+            if not self._caller.catch:
                 raise
-            if len(job.x) == 1 or self._problem.batched:
-                return self._failed(job, error, self._plain)
+        # Compiled code loses an exception's kind, so a plain call shows it.
+        if len(job.x) == 1 or self._problem.batched:
+            return evaluate(self._plain, job)
         # One point fails its whole batch, so each is tried alone.
         self._jobs.extendleft(job.take(slice(row, row + 1)) for row in reversed(range(len(job.x))))
         self.busy += len(job.x)
         return []
 
-    def _failed(self, job: Job, error: Exception, plain: InThread) -> list[Finished]:
-        """Compiled code loses an exception's kind, so a plain call shows it, once for each message."""
-        message = re.sub(r"[-+.\d]+", "", str(error))
-        if message in self._failures:
-            return [Finished(job, Outcome(np.full(len(job.x), np.nan)), failure=self._failures[message])]
-        plain.submit(job)
-        finished, self.error = plain.collect(np.inf), plain.error
-        if finished and finished[0].failure:
-            self._failures[message] = finished[0].failure
-        return finished
-
     def _evaluated(self, job: Job) -> Finished:
         count, began = len(job.x), time.monotonic()
         padded = job.take(np.arange(1 << (count - 1).bit_length()) % count)  # few sizes, so few programs
-        outcome = outcome_of(self._problem, self._several, self._program, padded.x, padded.keys)
+        outcome = outcome_of(self._problem, self._caller.several, self._program, padded.x, padded.keys)
         return Finished(job, outcome.take(slice(count)), (time.monotonic() - began) / count)

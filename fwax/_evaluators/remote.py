@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from fwax._base.devices import has_float64, users_code
 from fwax._evaluators.calls import Caller, Returned, calls_for, describe_failure
 from fwax._evaluators.evaluator import Finished, Job
 from fwax._problems.outcomes import Outcome
@@ -29,7 +30,8 @@ class Scope(NamedTuple):
     def here(cls) -> "Scope":
         errors = {kind: str(action) for kind, action in np.geterr().items() if action not in ("call", "log")}
         settings = {name: getattr(jax.config, f"jax_{name}") for name in _JAX_SETTINGS}
-        return cls(jax.config.jax_enable_x64, settings, errors)  # type: ignore[attr-defined]
+        with users_code():
+            return cls(has_float64(), settings, errors)
 
     @contextlib.contextmanager
     def entered(self) -> Iterator[None]:
@@ -105,8 +107,10 @@ def reply_to(job: Job, functions: Functions, scope: Scope) -> Reply:
     """Make the one call that evaluates a job."""
     (problem, caller), began = functions, time.monotonic()
     try:
+        with jax.enable_x64(job.x.dtype == np.float64):  # the search's precision, which need not be the function's
+            call = calls_for(problem, job.x, job.keys)[0]
         with scope.entered():
-            returned = caller(*calls_for(problem, job.x, job.keys)[0])
+            returned = caller(*call)
     except caller.catch as error:
         return Reply(time.monotonic() - began, failure=describe_failure(error))
     except BaseException as error:

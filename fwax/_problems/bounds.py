@@ -5,7 +5,6 @@ from collections.abc import Iterator, ValuesView
 import jax
 import numpy as np
 
-from fwax._base.checks import warn
 from fwax._base.pytrees import is_traced, keeping_order
 from fwax._base.types import Bounds
 from fwax._problems.models import Held, is_array, is_never_searched, map_models
@@ -90,7 +89,15 @@ def _from_pairs(pairs: Bounds) -> Box:
         raise ValueError("bounds is empty; give one (low, high) pair per variable")
     if table.ndim != 2 or table.shape[1] != 2:
         raise ValueError(f"bounds has shape {table.shape}, not (variables, 2); {_BOX_HINT}")
-    box = Box(table[:, 0], table[:, 1])
-    if len(table) == 2 and not is_traced(table) and np.array_equal(box.low, box.high):
-        warn(f"bounds is read as two (low, high) pairs that fix both variables; {_BOX_HINT}")
-    return box
+    if len(table) == 2 and not is_traced(table) and _looks_like_lower_and_upper(pairs, table):
+        raise ValueError(
+            f"bounds has one (low, high) pair per variable, so {table.tolist()} would fix a variable; {_BOX_HINT}. "
+            f"If it is to be fixed, write fwax.Box({table[:, 0].tolist()}, {table[:, 1].tolist()})"
+        )
+    return Box(table[:, 0], table[:, 1])
+
+
+def _looks_like_lower_and_upper(pairs: Bounds, table: np.ndarray) -> bool:
+    """Read as pairs, they fix both variables. Or they fix one, and are a tuple of two arrays, as `curve_fit` takes."""
+    is_fixed, is_as_in_curve_fit = table[:, 0] == table[:, 1], type(pairs) is tuple and type(pairs[0]) is not tuple
+    return bool((table[0] < table[1]).all() and (is_fixed.any() if is_as_in_curve_fit else is_fixed.all()))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 import jax.numpy as jnp
 import numpy as np
 
-from fwax._base.checks import one_of, warn
+from fwax._base.checks import one_of
 from fwax._base.products import dot
 from fwax._base.pytrees import Static
 from fwax._base.types import Array, Numbers, NumPyOrJax, Point, Scalar
@@ -127,6 +127,7 @@ def _wants_more_than_x(function: Callable[..., Numbers]) -> bool:
 
 def constraint_values(returned: Numbers, xp: NumPyOrJax, batch: tuple[int, ...]) -> Numbers:
     """Shape a constraint's return as `batch` plus one axis of entries."""
+    _refuse_booleans(returned)
     values = real_array(returned, xp, "constraints")
     if values.shape[: len(batch)] != batch:
         raise ValueError(
@@ -136,17 +137,15 @@ def constraint_values(returned: Numbers, xp: NumPyOrJax, batch: tuple[int, ...])
     return values.reshape((*batch, values.size // max(1, int(np.prod(batch)))))
 
 
-def has_booleans(returned: Numbers) -> bool:
+def _refuse_booleans(returned: Numbers) -> None:
     if isinstance(returned, list | tuple):
-        return any(map(has_booleans, returned))
-    return isinstance(returned, bool) or getattr(getattr(returned, "dtype", None), "kind", "") == "b"
-
-
-def warn_of_booleans() -> None:
-    warn(
-        "a constraint returned True or False, which are read as 1 and 0: where entries must be at most 0, True "
-        "means violated and False means met. Return the amount instead: for a <= b, write a - b"
-    )
+        for each in returned:
+            _refuse_booleans(each)
+    elif isinstance(returned, bool) or getattr(getattr(returned, "dtype", None), "kind", "") == "b":
+        raise ValueError(
+            "a constraint gave True or False, but must give a number that is at most 0 where it is met. For a <= b, "
+            "return the amount a - b. For a pure pass or fail, return 0.0 if it passes and 1.0 if it fails"
+        )
 
 
 def judged(
@@ -222,8 +221,8 @@ def told_outcome(
 
     def per_point(name: str, given: Numbers) -> Numbers:
         given = list(given) if isinstance(given, Iterator | ValuesView) else given
-        if name != "values" and has_booleans(given):
-            warn_of_booleans()
+        if name != "values":
+            _refuse_booleans(given)
         table = xp.atleast_1d(real_array(given, xp, f"{source}: {name}")).astype(float)
         if count == 1 and table.ndim == 1 and (several or name != "values"):
             return table[None]

@@ -14,7 +14,7 @@ from fwax._base.branches import in_any_run
 from fwax._base.meshes import mesh_over, on_devices, past_the_border
 from fwax._base.programs import bounded_jit
 from fwax._base.types import Numbers, PyTree
-from fwax._problems.constraints import Constraint, constraint_values, has_booleans, judged, warn_of_booleans
+from fwax._problems.constraints import Constraint, constraint_values, judged
 from fwax._problems.outcomes import Outcome, objective_values, value_and_aux
 from fwax._problems.problem import Problem, parts_of
 from fwax._problems.residuals import Form, arrays_in, raveled, sum_of_squares, with_residuals
@@ -128,8 +128,6 @@ def _call(problem: Problem, several: bool, x: jax.Array, keys: Numbers) -> Outco
 
     def quantity(constraint: Constraint, x: jax.Array) -> jax.Array:
         returned = constraint.quantity(task.space.decode(x), problem.args, jnp)
-        if has_booleans(returned):
-            warn_of_booleans()
         return constraint_values(returned, jnp, x.shape[:-1]).astype(x.dtype)
 
     def quantities(constraint: Constraint) -> jax.Array:

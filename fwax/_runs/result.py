@@ -77,7 +77,7 @@ class Result:
         aux: With `has_aux=True`, the objective's second return at `x`.
         nfailed: Of `nfev`, the calls that timed out or raised an exception named in `catch`.
         first_error: What the first of those said.
-        precision: "float64" or "float32": the precision in which the objective's JAX code ran.
+        precision: "float64" or "float32": that of the search, and so of the points that the objective got.
         residuals: With `residuals=True`, those at `x`.
         x_error, covariance: With `residuals=True`, the standard errors, shaped like `x`, and their covariance, in the
             order in which the bounds were given. They are as SciPy's `curve_fit` defines them; infinite for a variable

@@ -11,11 +11,11 @@ import numpy as np
 
 from fwax._algorithms.interface.algorithm import Algorithm, accepted_task, paying_per_point
 from fwax._base.checks import MAX_BUDGET, require_untraced, usual_budget, warn, whole_number
-from fwax._base.stream import threefry_key, typed_key
-from fwax._base.types import FilePath, Numbers, Point, Seed
+from fwax._base.devices import OwnSteps, has_float64
+from fwax._base.stream import as_numpy, threefry_key, typed_key
+from fwax._base.types import DType, FilePath, Numbers, Point, Seed
 from fwax._evaluators.calls import Catch
 from fwax._evaluators.choosing import WorkersArgument
-from fwax._evaluators.precision import search_precision
 from fwax._problems.problem import Problem
 from fwax._problems.task import Task
 from fwax._runs.result import Result
@@ -38,6 +38,7 @@ class Arguments:
     asynchronous: bool | int
     timeout: float | None
     catch: Catch | type[Exception]
+    dtype: DType | None
     callback: Callback | None
     progress: bool | None
     checkpoint: FilePath | None
@@ -49,15 +50,14 @@ class Arguments:
 
 
 @contextlib.contextmanager
-def precision_scope(task: Task) -> Iterator[None]:
-    """For this thread alone: float64, if the space asks for it and the device has it, and free traffic to the host."""
-    wanted = task.space.precision == "float64" and jax.default_backend() != "tpu"
-    with search_precision(wanted), jax.transfer_guard("allow"):
+def steps_scope(task: Task) -> Iterator[None]:
+    """Where Python drives a search: on the CPU, and in float64 unless the space is in float32."""
+    with jax.transfer_guard("allow"), OwnSteps(task.space.precision == "float64" or has_float64()):
         yield
 
 
 def checked_task(task: Task, algorithm: Algorithm, budget: Numbers, target: Numbers, x0: Point, can_stop: bool) -> Task:
-    """The task with its terms. Call this inside its precision scope. If the run `can_stop`, it may have no budget."""
+    """The task with its terms. Call this inside `steps_scope`. If the run `can_stop`, it may have no budget."""
     require_untraced(task, algorithm, budget, x0, target, jax.device_put(np.int8(0)))  # under jit, even that is traced
     if any(np.ndim(number) for number in (*jax.tree.leaves(algorithm), target, task.tolerance)):
         raise ValueError(
@@ -94,7 +94,8 @@ def key_from(seed: Seed) -> jax.Array:
     elif seed is None:
         seed = secrets.randbits(63)
     elif isinstance(seed, jax.Array | np.ndarray) and (seed.ndim or not jax.dtypes.issubdtype(seed.dtype, np.number)):
-        return typed_key(seed)  # type: ignore[arg-type]
+        key = typed_key(seed)  # type: ignore[arg-type]
+        return jax.random.wrap_key_data(as_numpy(key), impl=jax.random.key_impl(key))  # off the device that it was on
     # By hand, since jax.random.key drops the high half unless float64 is on.
     words = np.array(divmod(whole_number("seed", seed, least=0, most=2**64 - 1), 2**32), np.uint32)
     return threefry_key(jax.device_put(words))

@@ -15,7 +15,7 @@ from fwax._evaluators.evaluator import Finished, Job
 from fwax._problems.constraints import told_outcome
 from fwax._problems.task import DEFAULT_TOLERANCE, make_task
 from fwax._runs.result import Result
-from fwax._search.arguments import checked_task, key_from, precision_scope
+from fwax._search.arguments import checked_task, key_from, steps_scope
 from fwax._search.campaign.campaign import Campaign, Plan
 from fwax._search.campaign.known import bring_in, read_known
 from fwax._search.campaign.points import numbers_of
@@ -65,7 +65,7 @@ class AskTell:
             dtype=dtype,
         )  # fmt: skip
         algorithm, log = resolve(algorithm), optional_path("log", log)
-        with precision_scope(task):
+        with steps_scope(task):
             task = checked_task(task, algorithm, budget, target, x0, can_stop=True)
             blocks = read_known(known, task, traits(algorithm).several_objectives)
             self._campaign = Campaign.begin(Plan(algorithm, task, key_from(seed)), keeps_all=True)
@@ -226,7 +226,7 @@ class AskTell:
         terms["residuals"] = bool(run.get("residuals"))
         tolerance = DEFAULT_TOLERANCE if run["tolerance"] is None else run["tolerance"]
         algorithm, task = resolve(given["algorithm"]), make_task(given["bounds"], tolerance=tolerance, **terms)
-        with precision_scope(task):
+        with steps_scope(task):
             task = replace(
                 task.for_run(run["budget"], run["target"]),
                 x0=rebuild(run["x0"]),
@@ -266,7 +266,7 @@ class AskTell:
         return out if is_for_all or not is_latest.any() else out.take(is_latest)
 
     def _scope(self) -> contextlib.AbstractContextManager[object]:
-        return precision_scope(self._campaign.task)
+        return steps_scope(self._campaign.task)
 
     def _decoded(self, job: Job) -> Point:
         space = self._campaign.task.space

@@ -15,7 +15,7 @@ from fwax._problems.problem import Objective, Problem
 from fwax._problems.task import DEFAULT_TOLERANCE
 from fwax._runs.result import Result
 from fwax._search.arguments import Arguments, Callback
-from fwax._search.running.solver import Solver
+from fwax._search.running.solver import solve
 from fwax._storage.checkpoint import read_checkpoint
 from fwax._storage.files import optional_path
 from fwax._storage.migration import former_default
@@ -95,8 +95,9 @@ def minimize(
             process is replaced.
         catch: Kinds of exception that count as NaN. If any is given, so does the death of a worker process.
         devices: JAX devices among which a compiled objective's evaluations are shared.
-        dtype: float32 or float64. By default float64, unless `bounds` or `x0` are float32 JAX arrays,
-            or float64 would change the objective. `result.precision` says which was used.
+        dtype: float32 or float64. By default a compiled objective is searched in JAX's precision, and one that is
+            called from Python gets float64 points, unless `bounds` or `x0` are float32 JAX arrays. "float64" also
+            turns JAX's float64 on while the objective runs.
         callback: Called with a `Result` after each generation. Return True or raise StopIteration to stop.
         progress: Show a progress bar. By default one appears for long runs on a terminal or in a notebook.
         checkpoint: A file to save to about once a second. The same call resumes from it, and a larger `budget`
@@ -109,7 +110,7 @@ def minimize(
 
     Example:
         >>> result = fwax.minimize(lambda x: jnp.sum((x - 1.5) ** 2), [(-5, 5)] * 2)
-        >>> result.x.round(6).tolist(), result.success
+        >>> result.x.round(4).tolist(), result.success
         ([1.5, 1.5], True)
     """
     algorithm = resolve(algorithm)
@@ -124,8 +125,9 @@ def minimize(
         problem=problem, algorithm=algorithm, budget=budget, seed=seed, max_time=max_time, jit=jit, workers=workers,
         asynchronous=asynchronous, timeout=timeout, catch=catch, callback=callback, progress=progress,
         checkpoint=checkpoint, trust_checkpoint=trust_checkpoint, log=log, known=known, target=target, polish=polish,
+        dtype=dtype,
     )  # fmt: skip
-    return Solver(given).solve()
+    return solve(given)
 
 
 def pareto(
@@ -187,6 +189,6 @@ def pareto(
     given = Arguments(
         problem=problem, algorithm=algorithm, budget=budget, seed=seed, max_time=max_time, jit=jit, workers=workers,
         asynchronous=asynchronous, timeout=timeout, catch=catch, callback=callback, progress=progress,
-        checkpoint=checkpoint, trust_checkpoint=trust_checkpoint, log=log, known=known,
+        checkpoint=checkpoint, trust_checkpoint=trust_checkpoint, log=log, known=known, dtype=dtype,
     )  # fmt: skip
-    return Solver(given).solve()
+    return solve(given)

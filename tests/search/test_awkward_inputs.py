@@ -173,4 +173,4 @@ def test_an_exception_keeps_its_identity_and_the_work_so_far(error, tmp_path):
     kept = caught.value.fwax_result
     assert caught.value is error and kept.nfev == 333 and kept.fun == min(fun.values) and not kept.success
     assert fwax.minimize(fun, BOX, **options).fun == fwax.minimize(numpy_sphere, BOX, budget=600).fun
-    assert len(fun.values) == 600
+    assert len(fun.values) == 600 + 5, "five calls check the checkpoint"

@@ -52,11 +52,11 @@ def test_sigkill_at_any_moment_ends_in_the_same_result(xp, tmp_path):
     assert list(tmp_path.iterdir()) == [path]
 
 
-def test_a_finished_run_makes_no_more_calls(tmp_path):
+def test_a_finished_run_only_checks_its_answer_and_four_other_points(tmp_path):
     fun, options = Recorded(), OPTIONS | {"checkpoint": tmp_path / "new" / "run", "polish": True, "seed": None}
     first = fwax.minimize(fun, BOX, **options)
     assert_same_result(first, fwax.minimize(fun, BOX, **options))
-    assert len(fun.values) == first.nfev
+    assert len(fun.values) == first.nfev + 5
 
 
 @pytest.fixture

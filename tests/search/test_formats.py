@@ -69,7 +69,7 @@ def test_version_1_ends_as_an_unbroken_run_does(name, fun, options, calls, tmp_p
     path, counted = sample("minimize_v1.zip", name, tmp_path)[0], fun if calls is None else Recorded()
     resumed, whole = (
         fwax.minimize(counted, PLANE, checkpoint=path, **GFWA | options),
-        fwax.minimize(fun, PLANE, **GFWA | options),
+        fwax.minimize(fun, PLANE, dtype="float64", **GFWA | options),
     )
     assert (resumed.nfev, resumed.nit, resumed.compiled) == (whole.nfev, whole.nit, whole.compiled)
     np.testing.assert_allclose(resumed.history, whole.history, rtol=1e-6)

@@ -72,7 +72,7 @@ def test_with_constraints_workers_known_points_and_a_larger_budget(tmp_path):
     fun = noisy_sphere()
     with concurrent.futures.ThreadPoolExecutor(2) as pool:
         for budget in (200, 600):
-            result = fwax.minimize(fun, PLANE, workers=pool, **options | {"budget": budget})
+            result = fwax.minimize(fun, PLANE, workers=pool, trust_checkpoint=True, **options | {"budget": budget})
             assert result.nfev == len(fun.values) == budget and result.x[0] <= 0
             assert abs(result.fun - numpy_sphere(result.x)) < 5 * result.fun_error < 3
 

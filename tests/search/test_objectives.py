@@ -99,7 +99,7 @@ def test_an_objective_with_numpy_constants_still_works_in_float32_afterwards():
 def test_precision_follows_jax_bounds_and_seeds_may_be_keys():
     by_key = fwax.minimize(jax_sphere, jnp.array(BOX, float), seed=KEY, **SMALL)
     assert by_key.x.dtype == np.float32
-    assert_same_result(by_key, fwax.minimize(jax_sphere, BOX, seed=0, dtype="float32", **SMALL))
+    assert_same_result(by_key, fwax.minimize(jax_sphere, BOX, seed=0, **SMALL))
     assert (
         fwax.minimize(numpy_sphere, BOX, seed=None, **SMALL).fun
         != fwax.minimize(numpy_sphere, BOX, seed=None, **SMALL).fun
@@ -171,7 +171,7 @@ def test_polish_finishes_within_the_bounds_and_the_budget(xp):
     def valley(x):
         return -xp.sum(np.array([1, 10, 100, 1000, 3]) * (x - 1.5 + 0.1 * xp.roll(x - 1.5, 1)) ** 2) - (x[4] - 9) ** 2
 
-    options = {"algorithm": fwax.BBFWA(), "budget": 2_000, "maximize": True}
+    options = {"algorithm": fwax.BBFWA(), "budget": 2_000, "maximize": True, "dtype": "float64"}
     box = [*BOX[:4], (-5, 1.5)]
     rough, polished = (fwax.minimize(valley, box, polish=polish, **options) for polish in (False, True))
     assert rough.fun < -57 and polished.nfev <= 2_000 and polished.history[-1] == polished.fun and polished.success

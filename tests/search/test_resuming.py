@@ -49,16 +49,15 @@ def test_a_changed_dict(solve, sphere, jit):
         solve(fun, jit=jit)
 
 
-def test_a_change_that_misses_the_best_point_of_a_finished_run_draws_a_warning(solve):
-    data = {"limit": 0}
+@pytest.mark.parametrize("xp", [np, jax.numpy])
+def test_an_edit_far_from_the_best_point_is_noticed(solve, xp):
+    def edited(reach):
+        return lambda x: xp.sum((x - 1.5) ** 2) - 100 * (xp.abs(x - 1.5).max() > reach)
 
-    def fun(x):
-        return numpy_sphere(x) if x[0] < data["limit"] else 1e6
-
-    solve(fun)
-    data["limit"] = 5
-    with pytest.warns(UserWarning, match="has changed"):
-        solve(fun)
+    solve(edited(99))
+    assert solve(edited(99), budget=601).nfev == 601
+    with refused():
+        solve(edited(3), budget=602)
 
 
 def test_a_changed_file(solve, tmp_path):
@@ -98,15 +97,26 @@ def test_a_front_is_checked(tmp_path):
         fwax.pareto(lambda x: [x[0], 1 - x[0]], PLANE, **options)
 
 
-def test_a_noisy_objective_resumes_unchanged_and_after_a_repair_on_trust(solve):
-    def noisy(x):
-        return numpy_sphere(x) + 0.01 * os.urandom(1)[0]
+@pytest.mark.parametrize("noisy", [False, True])
+def test_a_noisy_objective_resumes_and_another_one_only_on_trust(solve, noisy):
+    def fun(x, shift):
+        return numpy_sphere(x) + shift + 0.01 * rng.normal()
 
-    solve(noisy, callback=lambda now: now.nit == 5)
-    assert solve(noisy, callback=lambda now: now.nit == 9).nfev == 91
+    rng = np.random.default_rng(0)
+    solve(fun, args=(0,), noisy=noisy, callback=lambda now: now.nit == 5)
+    assert solve(fun, args=(0,), noisy=noisy, callback=lambda now: now.nit == 9).nit == 9
     with refused():
-        solve(lambda x: noisy(x) + 1e-3)
-    assert solve(lambda x: noisy(x) + 1e-3, trust_checkpoint=True).nfev == 600
+        solve(fun, args=(10,), noisy=noisy)
+    assert solve(fun, args=(10,), noisy=noisy, trust_checkpoint=True).nfev == 600
+
+
+def test_a_checkpoint_is_checked_on_the_workers(solve):
+    def fun(x):
+        assert threading.current_thread() is not threading.main_thread()
+        return numpy_sphere(x)
+
+    with concurrent.futures.ThreadPoolExecutor(2) as pool:
+        assert_same_result(solve(fun, workers=pool, budget=30), solve(fun, workers=pool, budget=30))
 
 
 @pytest.mark.slow
@@ -114,7 +124,7 @@ def test_a_noisy_objective_resumes_unchanged_and_after_a_repair_on_trust(solve):
 @pytest.mark.parametrize("polish", [False, True])
 def test_extending_twice_adds_up(solve, sphere, polish):
     fun = Recorded() if sphere is numpy_sphere else sphere
-    results = [solve(fun, budget=budget, polish=polish) for budget in (55, 130, 400)]
+    results = [solve(fun, budget=budget, polish=polish, trust_checkpoint=True) for budget in (55, 130, 400)]
     last = results[-1]
     assert [result.nfev for result in results] == [55, 130, 400] or (polish and 360 <= last.nfev <= 400)
     assert last.fun <= results[1].fun <= results[0].fun and last.fun < 1e-6 and last.history_nfev[-1] == last.nfev

@@ -58,17 +58,31 @@ def test_missing_values_in_batches_fronts_and_tell():
 @pytest.mark.parametrize(
     "limit", [lambda x: x[0] + x[1] <= 1, lambda x: [x[0] - 9, x[1] <= 1], {"type": "ineq", "fun": lambda x: x[0] < 1}]
 )
-@pytest.mark.parametrize("jit", [False, True])
-def test_a_boolean_constraint_draws_a_warning(limit, jit):
-    with pytest.warns(UserWarning, match="True means violated.*a - b") as caught:
-        fwax.minimize(jax_sphere if jit else numpy_sphere, PLANE, constraints=limit, jit=jit, **QUICK | {"budget": 20})
-    assert caught[0].filename == __file__
+@pytest.mark.parametrize("jit", ["auto", False, True])
+def test_a_boolean_constraint_is_refused_with_both_cures(limit, jit):
+    with pytest.raises(ValueError, match="True or False.*a - b.*pass or fail"):
+        fwax.minimize(jax_sphere if jit else numpy_sphere, PLANE, constraints=limit, jit=jit, **QUICK)
 
 
-def test_booleans_in_tell_draw_a_warning():
+def test_booleans_in_tell_are_refused():
     search = fwax.AskTell(PLANE, **QUICK)
-    with pytest.warns(UserWarning, match="True means violated"):
+    with pytest.raises(ValueError, match="True or False"):
         search.tell([1.0], constraints=search.ask()[:, 0] < 0)
+    assert len(search.pending) == 1
+
+
+@pytest.mark.parametrize(
+    "bounds",
+    [([0, 0], [5, 5]), [(0, 0), (5, 5)], np.array([[0, 0], [5, 5]]), ([0, 0], [5, 9]), {"x": ([0, 0], [5, 5])}],
+)
+def test_lower_and_upper_arrays_are_pointed_to_box(bounds):
+    with pytest.raises(ValueError, match=r"fwax.Box\(lower, upper\)"):
+        fwax.Problem(numpy_sphere, bounds)
+
+
+def test_pairs_may_still_fix_variables():
+    for bounds in ([(0, 0), (5, 9)], [(1, 1), (1, 1)], fwax.Box([0, 5], [0, 5])):
+        assert fwax.Problem(numpy_sphere, bounds).dim == 2
 
 
 def test_each_objective_has_its_own_direction():

@@ -39,7 +39,7 @@ def test_threads_keep_float64_and_batches():
         return jnp.sum((jnp.asarray(x) - 1.5) ** 2, axis=-1)
 
     with concurrent.futures.ThreadPoolExecutor(3) as pool:
-        threaded = fwax.minimize(fun, BOX, workers=pool, batched=True, **OPTIONS)
+        threaded = fwax.minimize(fun, BOX, workers=pool, batched=True, dtype="float64", **OPTIONS)
         assert pool.submit(int).result() == 0, "the user's executor stays open"
     assert threaded.fun == pytest.approx(fwax.minimize(numpy_sphere, BOX, **OPTIONS).fun, rel=1e-13)
 

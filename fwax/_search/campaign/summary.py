@@ -10,7 +10,6 @@ from fwax._algorithms.interface.algorithm import Answer, answer
 from fwax._algorithms.interface.fits import fit_of
 from fwax._base.programs import bounded_jit
 from fwax._base.pytrees import map_in_order
-from fwax._evaluators.precision import calling_precision
 from fwax._problems.models import with_held
 from fwax._problems.outcomes import Outcome
 from fwax._runs.result import Result, Status, status_of
@@ -34,7 +33,7 @@ def summarize(campaign: Campaign, unfinished: Status = Status.RUNNING) -> Summar
     search, ledger, task = campaign.search, campaign.ledger, campaign.search.task
     run, unfinished = search.snapshot(), Status.EXHAUSTED if campaign.is_exhausted else unfinished
     progress, history = jax.device_get((run.progress, run.history))
-    common = {"compiled": False, "precision": calling_precision(task.space.dtype), "nfailed": ledger.nfailed}
+    common = {"compiled": False, "precision": task.space.dtype.name, "nfailed": ledger.nfailed}
     if not (progress.nfev or progress.skipped) or (task.noisy and run.swarm is None and np.isinf(progress.fun)):
         nothing = Result(None, float(progress.fun), 0.0, 0, 0, unfinished, np.zeros(0), np.zeros(0, int), **common)  # type: ignore[arg-type]
         return Summary(nothing, np.zeros((0, task.space.dim)), np.zeros(0))

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from fwax._base.checks import warn
+from fwax._base.devices import users_code
 from fwax._base.types import PyTree
 from fwax._evaluators.calls import Caller, calls_for, describe_failure
 from fwax._evaluators.evaluator import Finished
@@ -39,8 +40,8 @@ class AuxValues:
     def completed(self, result: Result, problem: Problem) -> Result:
         """Call the objective at the answer if its `aux` was not kept, as after a compiled run or from a file."""
         campaign, (_, x, fun) = self._campaign, summarize(self._campaign)
-        several, words = campaign.search.has_several_objectives, campaign.search.snapshot().progress.key_words
-        caller, is_borrowed = Caller(problem, several), campaign.ledger.is_borrowed(x)
+        several, words = campaign.has_several_objectives, campaign.snapshot().progress.key_words
+        caller, is_borrowed = Caller(problem, several), campaign.is_borrowed(x)
         for row, name in enumerate(self._names(x, fun)):
             if name in self._by_name or is_borrowed[row] or not np.isfinite(fun[row]).all():
                 continue
@@ -49,7 +50,8 @@ class AuxValues:
                 break
             (call,) = calls_for(problem, x[row : row + 1], None if words is None else np.asarray(words)[None])
             try:
-                self._by_name[name] = jax.device_get(caller.aux([caller(*call)])[0])
+                with users_code():
+                    self._by_name[name] = jax.device_get(caller.aux([caller(*call)])[0])
             except Exception as error:  # the result is worth more than its aux
                 warn(f"the call that was to fetch the answer's aux failed, so aux is None: {describe_failure(error)}")
         return replace(result, aux=self.at(x, fun) or [None] * len(x) if several else self.at(x, fun))

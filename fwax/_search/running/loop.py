@@ -11,7 +11,6 @@ from fwax._evaluators.evaluator import Evaluator, Finished
 from fwax._problems.problem import Problem
 from fwax._runs.result import Status
 from fwax._search.campaign.campaign import Campaign
-from fwax._search.campaign.ledger import KNOWN
 from fwax._search.running.watch import Watch
 
 # Short enough for Ctrl-C, the clock and the checkpoint to get their turn.
@@ -23,8 +22,8 @@ def ask_and_tell(
     campaign: Campaign, evaluator: Evaluator, tell: Callable[[Finished], None], watch: Watch, at_once: int | None
 ) -> None:
     """Evaluate a batch at a time, or keep `at_once` calls running. Whatever stops it, finished values are kept."""
-    ledger, ended, error = campaign.ledger, list[Finished](), None
-    gives_up_at = ledger.nfailed + int(np.clip(campaign.task.budget // 4, _FEWEST_FAILURES, _MOST_FAILURES))
+    ended, error = list[Finished](), None
+    gives_up_at = campaign.nfailed + int(np.clip(campaign.task.budget // 4, _FEWEST_FAILURES, _MOST_FAILURES))
     try:
         done = campaign.advance()
         while not done:
@@ -35,7 +34,7 @@ def ask_and_tell(
             ended = evaluator.collect(watch.due) if evaluator.busy else []
             while ended:
                 tell(ended.pop(0))
-            if gives_up_at <= ledger.nfailed == campaign.search.nfev and KNOWN not in ledger.told.origin:
+            if gives_up_at <= campaign.nfailed and campaign.has_only_failed:
                 watch.stop_for(Status.FAILED)
             done = campaign.advance() | watch.check() | (evaluator.error is not None)
     except BaseException as raised:
@@ -72,14 +71,13 @@ def _wind_down(
 
 def compiled_chunks(campaign: Campaign, problem: Problem, program: Program, watch: Watch) -> None:
     problem, generations = jax.device_put(problem), 1
-    while not campaign.search.counts.done or campaign.begin_polish():
+    while not campaign.done or campaign.begin_polish():
         began = time.monotonic()
-        campaign.drop_batch()
-        campaign.search.run_compiled(problem, program, generations)
+        campaign.run_compiled(problem, program, generations)
         if watch.check():
             return
-        if campaign.search.counts.done:
+        if campaign.done:
             generations = 1
         elif watch.callback is None:
-            fitting = generations * _CHUNK_SECONDS / max(time.monotonic() - began, 1e-6)
-            generations = int(np.clip(fitting, 1, min(8 * generations, 2**30)))
+            in_time = generations * _CHUNK_SECONDS / max(time.monotonic() - began, 1e-6)
+            generations = int(np.clip(in_time, 1, min(8 * generations, 2**30)))

@@ -6,9 +6,8 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from fwax._evaluators.calls import Caller, calls_for, constraints_at
-from fwax._evaluators.compilation import guess, outcome_of
-from fwax._evaluators.evaluator import Finished, Job
+from fwax._evaluators.calls import Caller, constraints_at, plain_outcome
+from fwax._evaluators.compilation import faithful_program, outcome_of
 from fwax._problems.outcomes import Outcome
 from fwax._problems.problem import Problem, parts_of
 
@@ -47,17 +46,17 @@ class Objective:
             return self._compiled(x[padded], keys if keys is None else keys[padded]).take(slice(len(x)))
         if self._guarded:
             return self._where_allowed(x, keys)
-        self._caller.used_jax = self._may_compile or None
-        outcome = self._plain(x, keys)
-        if self._caller.used_jax:
-            seen = Finished(Job(x, keys, np.arange(len(x))), outcome)
-            if program := guess(self._problem, several=False, seen=seen):
-                self._compiled = functools.partial(outcome_of, jax.device_put(self._problem), False, program)
+        if not self._may_compile:
+            return self._plain(x, keys)
+        with self._caller.noting_jax():
+            outcome, used_jax = self._plain(x, keys), self._caller.used_jax
+        if used_jax and (program := faithful_program(self._problem, False, x[:1])):
+            self._compiled = functools.partial(outcome_of, jax.device_put(self._problem), False, program)
         self._may_compile = False
         return outcome
 
     def _plain(self, x: np.ndarray, keys: np.ndarray | None) -> Outcome:
-        return self._caller.outcome([self._caller(*call) for call in calls_for(self._problem, x, keys)])
+        return plain_outcome(self._problem, self._caller, x, keys)
 
     def _where_allowed(self, x: np.ndarray, keys: np.ndarray | None) -> Outcome:
         """The objective is not called where a `keep_feasible` constraint fails."""

@@ -1,7 +1,7 @@
 """`jit="auto"` never gives the answer to another problem than the one that plain calls compute."""
 
+import functools
 import itertools
-import sys
 import warnings
 
 import jax
@@ -36,17 +36,14 @@ def test_a_fallback_is_not_compiled(fun):
     assert result.fun < 1e-6
 
 
-@pytest.mark.filterwarnings("ignore:the objective is compiled, but")
-def test_a_debugger_keeps_its_place_and_a_harmless_try_is_compiled():
+def test_a_harmless_try_is_compiled():
     def fun(x):
-        tracers.append(sys.gettrace())
         try:
             return jax_sphere(x - {}["shift"])
         except KeyError:
             return jax_sphere(x)
 
-    tracers = []
-    assert fwax.minimize(fun, PLANE, **QUICK).compiled and set(tracers) == {sys.gettrace()}
+    assert fwax.minimize(fun, PLANE, **QUICK).compiled
 
 
 def test_a_fallback_in_a_constraint_is_not_compiled():
@@ -73,41 +70,58 @@ def test_a_changed_constraint_is_traced_again(jit):
 
 
 def two_faced(x):
-    """It differs under tracing, but not at x0."""
-    return jax_sphere(x) + (0 if isinstance(x, jax.core.Tracer) else 9 * max(x[0], 0))
+    """It differs under tracing, but only near the optimum."""
+    return jax_sphere(x) + (0 if isinstance(x, jax.core.Tracer) else 9 * (np.abs(x - 1.5).max() < 0.1))
 
 
-def test_an_answer_that_plain_calls_deny_is_sought_again_from_python(tmp_path):
-    with pytest.warns(UserWarning, match="made from Python"):
-        result = fwax.minimize(two_faced, PLANE, x0=[-4, 0], checkpoint=tmp_path / "run", **QUICK)
-    assert_same_result(result, fwax.minimize(two_faced, PLANE, x0=[-4, 0], jit=False, **QUICK))
-    assert_same_result(result, fwax.minimize(two_faced, PLANE, x0=[-4, 0], checkpoint=tmp_path / "run", **QUICK))
+@pytest.mark.parametrize("stochastic", [False, True])
+def test_an_answer_that_a_plain_call_denies_is_refused(stochastic):
+    with pytest.raises(ValueError, match="plain call at the answer.*jit=False") as caught:
+        fwax.minimize(lambda x, *key: two_faced(x), PLANE, stochastic=stochastic, **QUICK)
+    assert caught.value.fwax_result.nfev == 600 and not caught.value.fwax_result.success
 
 
 @pytest.mark.slow
-def test_fronts_and_stochastic_objectives_are_checked_too():
-    with pytest.warns(UserWarning, match="made from Python"):
-        options = {"algorithm": fwax.MOFOA(archive=20, fireworks=4), "budget": 200, "x0": [-4, 0]}
-        front = fwax.pareto(lambda x: jnp.stack([two_faced(x), x[1]]), PLANE, **options)
-    np.testing.assert_allclose(front.fun[:, 0], [two_faced(x) for x in front.x], rtol=1e-5)
-    with pytest.warns(UserWarning, match="made from Python"):
-        options = QUICK | {"budget": 100, "stochastic": True, "x0": [-4, 0]}
-        assert not fwax.minimize(lambda x, key: two_faced(x) + jax.random.uniform(key), PLANE, **options).compiled
+def test_a_front_is_confirmed_too():
+    data = {"shift": 0.0}
+    options = {"algorithm": fwax.MOFOA(archive=20, fireworks=4), "budget": 200}
+    with pytest.raises(ValueError, match="changed during the run"):
+        fwax.pareto(lambda x: jnp.abs(x - data["shift"]), PLANE, callback=lambda now: data.update(shift=1.0), **options)
+
+
+def switching(x, calls):
+    return jax_sphere(x if calls < 100 else x + 0.25)
 
 
 def with_counter():
-    calls = [0]
+    calls = 0
 
     def fun(x):
-        calls[0] += 1
-        return jax_sphere(x - calls[0] // 1000)
+        nonlocal calls
+        calls += 1
+        return switching(x, calls)
 
     return fun
 
 
+def with_list():
+    seen = []
+    return lambda x: seen.append(np.array(x)) or switching(x, len(seen))
+
+
+def with_array():
+    calls = np.zeros(1)
+    return lambda x: switching(x, np.add(calls, 1, out=calls)[0])
+
+
 def with_iterator():
     numbers = itertools.count()
-    return lambda x: jax_sphere(x - next(numbers) // 1000)
+    return lambda x: switching(x, next(numbers))
+
+
+def with_generator():
+    numbers = (number for number in itertools.count())
+    return lambda x: switching(x, next(numbers))
 
 
 class WithAttribute:
@@ -115,13 +129,38 @@ class WithAttribute:
 
     def __call__(self, x):
         self.calls += 1
-        return jax_sphere(x - self.calls // 1000)
+        return switching(x, self.calls)
 
 
-@pytest.mark.parametrize("make", [with_counter, with_iterator, WithAttribute])
-def test_state_that_compiling_would_freeze_draws_a_warning(make):
-    with pytest.warns(UserWarning, match="jit=False"):
-        fwax.minimize(make(), PLANE, **QUICK)
+CALLS = []
+
+
+def counted_in_a_global(x):
+    CALLS.append(x)
+    return switching(x, len(CALLS))
+
+
+def with_global():
+    CALLS.clear()
+    return functools.partial(counted_in_a_global)
+
+
+@pytest.mark.parametrize(
+    "make", [with_counter, with_list, with_array, with_iterator, with_generator, WithAttribute, with_global]
+)
+def test_a_function_that_changes_python_state_is_called_from_python(make):
+    result = fwax.minimize(make(), PLANE, x0=[-4, -4], algorithm=fwax.BBFWA(sparks=50), budget=4_000)
+    assert not result.compiled and result.x == pytest.approx(1.25, abs=0.01)
+    assert not any(isinstance(x, jax.core.Tracer) for x in CALLS)
+
+
+def test_state_in_args_or_in_a_constraint_counts_too():
+    def fun(x, seen):
+        seen.append(0.0)
+        return jax_sphere(x)
+
+    assert not fwax.minimize(fun, PLANE, args=([],), **QUICK | {"budget": 20}).compiled
+    assert not fwax.minimize(jax_sphere, PLANE, constraints=with_counter(), **QUICK | {"budget": 20}).compiled
 
 
 @pytest.mark.parametrize(
@@ -145,10 +184,8 @@ def test_a_chaotic_objective_stays_compiled_and_reports_its_plain_value():
             state = 3.9 * state - 3.9 * state * state
         return jax_sphere(x) + state
 
-    with warnings.catch_warnings(action="ignore"):
-        result = fwax.minimize(chaotic, PLANE, **QUICK)
-    with jax.enable_x64(True):
-        assert result.compiled and result.fun == pytest.approx(float(chaotic(result.x)))
+    result = fwax.minimize(chaotic, PLANE, **QUICK)
+    assert result.compiled and result.fun == pytest.approx(float(chaotic(result.x)))
 
 
 def test_dicts_keep_the_users_order_in_compiled_code():
