@@ -10,13 +10,13 @@ from optuna.distributions import FloatDistribution
 from optuna.trial import FrozenTrial, TrialState
 
 from fwax.optuna._distributions import at_share, share_of
-from fwax.optuna._follower import Numbers, numbers_of
+from fwax.optuna._follower import Params, numbers_of
 
 _PERIOD = 4  # in trials
 _AMPLITUDE = 0.15  # as a share of each range
 
 
-def side_spark(finished: Iterable[FrozenTrial], sign: int, number: int, rng: np.random.Generator) -> Numbers | None:
+def side_spark(finished: Iterable[FrozenTrial], sign: int, number: int, rng: np.random.Generator) -> Params | None:
     """For some trials, a point near the best of a branch that does not lead. Those branches take turns."""
     if number % _PERIOD:
         return None

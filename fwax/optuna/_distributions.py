@@ -9,15 +9,28 @@ from optuna.distributions import BaseDistribution, CategoricalDistribution, Floa
 from fwax._problems.variables import Box, Choice
 
 Ranged = FloatDistribution | IntDistribution
+# A range that so many trials in a row have had is taken to stay.
 _SETTLED_TRIALS = 3
+# Floats cannot count many more steps than this, so a larger range is searched by its share, from 0 to 1.
+_MOST_STEPS = 2**50
 
 
 def variable_of(distribution: BaseDistribution) -> Box | Choice:
     if isinstance(distribution, CategoricalDistribution):
         return Choice(range(len(distribution.choices)))
+    if _is_vast(distribution):
+        return Box(0, 1)
     ranged, is_integer = _ranged(distribution), isinstance(distribution, IntDistribution)
     step = None if is_integer and ranged.step == 1 else ranged.step
     return Box(ranged.low, ranged.high, log=ranged.log, integer=is_integer, step=step)
+
+
+def to_variable(distribution: BaseDistribution, number: float) -> float:
+    return share_of(_ranged(distribution), number) if _is_vast(distribution) else number
+
+
+def from_variable(distribution: BaseDistribution, value: float) -> float:
+    return at_share(distribution, value) if _is_vast(distribution) else value
 
 
 def nearest(distribution: BaseDistribution, number: float) -> float:
@@ -25,7 +38,11 @@ def nearest(distribution: BaseDistribution, number: float) -> float:
     if isinstance(distribution, CategoricalDistribution):
         return min(round(number), len(distribution.choices) - 1)
     low, high, step = (getattr(_ranged(distribution), name) for name in ("low", "high", "step"))
-    return min(max(number if step is None else low + round((number - low) / step) * step, low), high)
+    number = number if step is None else low + round((number - low) / step) * step
+    # Optuna stores a value as a float, which must not lie past an integer limit.
+    inner_low = low if float(low) >= low else math.nextafter(low, math.inf)
+    inner_high = high if float(high) <= high else math.nextafter(high, -math.inf)
+    return min(max(number, inner_low), inner_high)
 
 
 def holds(distribution: BaseDistribution, number: float) -> bool:
@@ -41,10 +58,10 @@ def at_share(distribution: BaseDistribution, share: float) -> float:
     return nearest(ranged, low * (high / low) ** share if ranged.log else low + share * (high - low))
 
 
-def share_of(distribution: FloatDistribution, number: float) -> float:
-    """The inverse of `at_share`, for a range with no steps."""
+def share_of(distribution: Ranged, number: float) -> float:
+    """The inverse of `at_share`, for a range whose steps are too fine to matter."""
     low, high, place = map(math.log if distribution.log else float, (distribution.low, distribution.high, number))
-    return (place - low) / (high - low)
+    return min(max((place - low) / (high - low), 0), 1) if high > low else 0.5
 
 
 def covering(seen: Sequence[BaseDistribution]) -> BaseDistribution:
@@ -58,6 +75,12 @@ def covering(seen: Sequence[BaseDistribution]) -> BaseDistribution:
         steps = np.floor(np.array([latest.low - low, high - latest.high]) / latest.step + 1e-9)
         low, high = latest.low - int(steps[0]) * latest.step, latest.high + int(steps[1]) * latest.step
     return type(latest)(low, high, log=latest.log, step=latest.step)  # type: ignore[arg-type]
+
+
+def _is_vast(distribution: BaseDistribution) -> bool:
+    if not (step := _step(distribution)):
+        return False
+    return max(abs(_ranged(distribution).low), abs(_ranged(distribution).high)) / step > _MOST_STEPS
 
 
 def _step(distribution: BaseDistribution) -> float:

@@ -1,99 +1,115 @@
-"""Keeps an `AskTell` search in step with a study's finished trials."""
+"""Keeps a campaign in step with a study's finished trials."""
 
-import contextlib
 import math
 import statistics
-import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from optuna.distributions import BaseDistribution
 from optuna.trial import FrozenTrial, TrialState
 
-from fwax._search.ask_tell import AskTell
-from fwax.optuna._distributions import at_share, holds, variable_of
+from fwax._algorithms.registry import DEFAULT_ALGORITHM, resolve
+from fwax._evaluators.evaluator import Finished, Job
+from fwax._problems.constraints import constrained
+from fwax._problems.outcomes import Outcome
+from fwax._problems.task import make_task
+from fwax._search.arguments import checked_task, key_from, steps_scope
+from fwax._search.campaign.campaign import Campaign, Plan
+from fwax._search.campaign.points import positions_of
+from fwax.optuna._distributions import at_share, from_variable, holds, to_variable, variable_of
 
-Numbers = dict[str, float]
+Params = dict[str, float]
 Trials = Mapping[int, FrozenTrial]
-_LEAST_BUDGET, _USUAL_BUDGET = 10, 100
-_MOST_REPEATS = 10  # in a row, after which the trial is uniform
+# A search plans for at least this many trials.
+_LEAST_BUDGET = 10
+# It plans for this many if the user has not said.
+_USUAL_BUDGET = 100
+# After this many points in a row that repeat a trial, the trial is uniform.
+_MOST_REPEATS = 10
 
 
 class Follower:
-    """A search of one space that starts from the `finished` trials. It minimizes `sign` times their values.
-
-    Attributes:
-        asked: For each trial that is out, the point that it was given.
-    """
+    """A search of one space that starts from the `finished` trials. It minimizes `sign` times their values."""
 
     def __init__(
         self, space: dict[str, BaseDistribution], finished: Trials, sign: int, planned: int | None, seed: int
     ) -> None:
-        self.space, self.asked = dict(space), dict[int, Numbers]()
-        self._sign, self._constraints, self._taken = sign, _constraint_names(finished), set(finished)
+        self._space, self._asked = dict(sorted(space.items())), dict[int, Job]()
+        self._sign, self._constraints, self._taken = sign, _constraint_names(finished), set[int]()
         left = (planned or 0) - len(finished)
-        self._budget = max(left, _LEAST_BUDGET) if left > 0 else max(_USUAL_BUDGET, len(finished))
-        rows = [(point, trial) for trial in finished.values() if (point := self._point_of(trial)) is not None]
-        outcomes = [self._outcome(trial, finished) for _, trial in rows]
-        known = [point for point, _ in rows], [value for value, _ in outcomes], [limits for _, limits in outcomes]
-        bounds = {name: variable_of(distribution) for name, distribution in space.items()}
-        known = known[: 3 if self._constraints else 2] if rows else None  # type: ignore[assignment]
-        self._search = AskTell(bounds, budget=self._budget, seed=seed, known=known)
+        budget = max(left, _LEAST_BUDGET) if left > 0 else max(_USUAL_BUDGET, len(finished))
+        task = make_task({name: variable_of(distribution) for name, distribution in self._space.items()})
+        with steps_scope(task):
+            algorithm = resolve(DEFAULT_ALGORITHM)
+            task = checked_task(task, algorithm, budget, None, None, can_stop=True)
+            self._campaign = Campaign.begin(Plan(algorithm, task, key_from(seed)))
+            self._campaign.expect_late_results()
 
     def can_follow(self, space: dict[str, BaseDistribution], finished: Trials) -> bool:
         """Not if the space or the constraints have changed, or if a trial had a value fixed in place of ours."""
-        overruled = (_is_overruled(finished[number], self.asked[number]) for number in self.asked.keys() & finished)
-        return space == self.space and _constraint_names(finished) == self._constraints and not any(overruled)
+        ended = self._asked.keys() & finished
+        overruled = (_is_overruled(finished[number], self._params_of(self._asked[number])) for number in ended)
+        return space == self._space and _constraint_names(finished) == self._constraints and not any(overruled)
 
-    def catch_up(self, finished: Trials) -> None:
-        for number in sorted(finished.keys() - self._taken):
-            self._taken.add(number)
-            if number in self.asked:
-                self._tell(self.asked.pop(number), finished[number], finished)
-            elif (point := self._point_of(finished[number])) is not None:
-                # Another job's point may be near one of ours, or repeat it with another value. Neither is a mistake.
-                with warnings.catch_warnings(action="ignore"), contextlib.suppress(ValueError):
-                    self._tell(point, finished[number], finished)
-
-    def ask(self, number: int, finished: Trials) -> Numbers | None:
+    def ask(self, number: int, finished: Trials) -> Params | None:
         """A point for this trial, or None if a discrete space has none left.
 
         A point that differs from a complete trial only in parameters that the trial did not use gets its value at once.
         """
-        for _ in range(_MOST_REPEATS):
-            if number in self.asked or (point := self._next_point()) is None:
-                break
-            if twin := next((trial for trial in finished.values() if _repeats(point, trial)), None):
-                self._tell(point, twin, finished)
-            else:
-                self.asked[number] = point
-        return self.asked.get(number)
+        with steps_scope(self._campaign.task):
+            self._catch_up(finished)
+            for _ in range(_MOST_REPEATS):
+                if number in self._asked or (job := self._next_job()) is None:
+                    break
+                point = self._params_of(job)
+                if twin := next((trial for trial in finished.values() if _repeats(point, trial)), None):
+                    self._campaign.tell(Finished(job, self._outcome([twin], finished)))
+                else:
+                    self._asked[number] = job
+        return self._params_of(self._asked[number]) if number in self._asked else None
 
-    def _next_point(self) -> Numbers | None:
-        if not (points := self._search.ask(1)) and self._search.result.nfev + len(self.asked) >= self._budget:
-            self._budget *= 2
-            self._search.extend(self._budget)
-            points = self._search.ask(1)
-        return points[0] if points else None
+    def _catch_up(self, finished: Trials) -> None:
+        """Our own trials are known by their numbers. All others become known points, whatever they repeat."""
+        new = sorted(finished.keys() - self._taken)
+        others = {n: point for n in new if n not in self._asked and (point := self._point_of(finished[n])) is not None}
+        self._taken.update(new)
+        for number in sorted(self._asked.keys() & new):
+            self._campaign.tell(Finished(self._asked.pop(number), self._outcome([finished[number]], finished)))
+            self._campaign.advance()
+        if others:
+            numbers = [list(map(to_variable, self._space.values(), point.values())) for point in others.values()]
+            x = positions_of(self._campaign.task.space, np.array(numbers, float))
+            self._campaign.add_known(x, self._outcome([finished[number] for number in others], finished))
 
-    def _tell(self, point: Numbers, trial: FrozenTrial, finished: Trials) -> None:
-        value, limits = self._outcome(trial, finished)
-        self._search.tell([value], constraints=[limits] if self._constraints else None, points=[point])
+    def _next_job(self) -> Job | None:
+        campaign = self._campaign
+        if (job := campaign.ask(1)) is None and campaign.nfev + campaign.npending >= campaign.task.budget:
+            campaign.extend(2 * campaign.task.budget, None)
+            job = campaign.ask(1)
+        return job
 
-    def _point_of(self, trial: FrozenTrial) -> Numbers | None:
+    def _params_of(self, job: Job) -> Params:
+        with steps_scope(self._campaign.task):
+            numbers = self._campaign.task.space.numbers(job.x)[0].tolist()
+        return dict(zip(self._space, map(from_variable, self._space.values(), numbers), strict=True))
+
+    def _point_of(self, trial: FrozenTrial) -> Params | None:
         """None for a trial that lies outside the space. A parameter that it did not have gets its middle value."""
-        own = {name: number for name, number in numbers_of(trial).items() if name in self.space}
-        if not own or not all(holds(self.space[name], number) for name, number in own.items()):
+        own = {name: number for name, number in numbers_of(trial).items() if name in self._space}
+        if not own or not all(holds(self._space[name], number) for name, number in own.items()):
             return None
-        return {name: own.get(name, at_share(distribution, 0.5)) for name, distribution in self.space.items()}
+        return {name: own.get(name, at_share(distribution, 0.5)) for name, distribution in self._space.items()}
 
-    def _outcome(self, trial: FrozenTrial, finished: Trials) -> tuple[float, list[float]]:
+    def _outcome(self, trials: Sequence[FrozenTrial], finished: Trials) -> Outcome:
         """A trial that lacks a constraint counts as failed."""
-        limits = [_constraints_of(trial).get(name, math.nan) for name in self._constraints]
-        return math.nan if np.isnan(limits).any() else _value(trial, finished, self._sign), limits
+        limits = np.array(
+            [[_constraints_of(each).get(name, math.nan) for name in self._constraints] for each in trials], float
+        )
+        values = np.where(np.isnan(limits).any(axis=1), np.nan, [_value(each, finished, self._sign) for each in trials])
+        return constrained(values, limits if self._constraints else None, None, 0)
 
 
-def numbers_of(trial: FrozenTrial) -> Numbers:
+def numbers_of(trial: FrozenTrial) -> Params:
     return {name: trial.distributions[name].to_internal_repr(value) for name, value in trial.params.items()}
 
 
@@ -107,14 +123,14 @@ def _value(trial: FrozenTrial, finished: Trials, sign: int) -> float:
     return max(sign * trial.value, statistics.median_high(complete or [-math.inf]))
 
 
-def _is_overruled(trial: FrozenTrial, asked: Numbers) -> bool:
+def _is_overruled(trial: FrozenTrial, asked: Params) -> bool:
     return any(
         name in asked and holds(trial.distributions[name], asked[name]) and not _are_close(number, asked[name])
         for name, number in numbers_of(trial).items()
     )
 
 
-def _repeats(point: Numbers, trial: FrozenTrial) -> bool:
+def _repeats(point: Params, trial: FrozenTrial) -> bool:
     if trial.state != TrialState.COMPLETE or not trial.params.keys() < point.keys():
         return False
     return all(point[name] == number for name, number in numbers_of(trial).items())

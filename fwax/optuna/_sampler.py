@@ -1,7 +1,7 @@
 import secrets
 import threading
 import zlib
-from collections import defaultdict
+from collections import defaultdict, deque
 from typing import Any
 
 import numpy as np
@@ -9,14 +9,40 @@ from optuna import Study
 from optuna.distributions import BaseDistribution
 from optuna.samplers import BaseSampler
 from optuna.study import StudyDirection
-from optuna.trial import FrozenTrial, TrialState
+from optuna.trial import FrozenTrial
 
 from fwax._base.checks import whole_number
 from fwax.optuna._branches import side_spark
 from fwax.optuna._distributions import at_share, covering, nearest
-from fwax.optuna._follower import Follower, Numbers
+from fwax.optuna._follower import Follower, Params
 
-_FINISHED = TrialState.COMPLETE, TrialState.PRUNED, TrialState.FAIL
+# A sampler keeps the searches of so many studies. An older one starts again from its trials.
+_MOST_STUDIES = 8
+
+
+class _Record:
+    """What a sampler knows of one study. Trials are kept, since Hyperband shows it only one bracket's at a time."""
+
+    def __init__(self, name: object) -> None:
+        self.name, self.finished = name, dict[int, FrozenTrial]()
+        self.distributions: dict[str, list[BaseDistribution]] = defaultdict(list)
+        self.points: dict[int, Params | None] = {}
+        self.follower: Follower | None = None
+
+    def is_of(self, name: object, trials: list[FrozenTrial]) -> bool:
+        """A trial that has finished never changes, so one that differs is from another study."""
+        pairs = ((each, self.finished[each.number]) for each in trials if each.number in self.finished)
+        return name == self.name and all(
+            theirs is ours or (theirs.state, theirs.datetime_start) == (ours.state, ours.datetime_start)
+            for theirs, ours in pairs
+        )
+
+    def add(self, trials: list[FrozenTrial]) -> None:
+        for each in trials:
+            if each.state.is_finished() and each.number not in self.finished:
+                self.finished[each.number] = each
+                for name, distribution in each.distributions.items():
+                    self.distributions[name].append(distribution)
 
 
 class Sampler(BaseSampler):
@@ -44,7 +70,7 @@ class Sampler(BaseSampler):
         self._seed = secrets.randbits(63) if seed is None else whole_number("seed", seed, least=0)
         self._startup = whole_number("n_startup_trials", n_startup_trials, least=0)
         self._lock = threading.RLock()
-        self._forget(None)
+        self._records = deque[_Record](maxlen=_MOST_STUDIES)
 
     def __getstate__(self) -> tuple[int | None, int, int]:
         """All else is read from the study again."""
@@ -55,59 +81,52 @@ class Sampler(BaseSampler):
 
     def infer_relative_search_space(self, study: Study, trial: FrozenTrial) -> dict[str, BaseDistribution]:
         with self._lock:
-            self._read(study, trial)
-            space = {name: covering(seen) for name, seen in sorted(self._distributions.items())}
+            distributions = self._record_of(study, trial).distributions
+            space = {name: covering(seen) for name, seen in sorted(distributions.items())}
         return {name: distribution for name, distribution in space.items() if not distribution.single()}
 
     def sample_relative(
         self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
     ) -> dict[str, Any]:
         with self._lock:
-            self._read(study, trial)
-            point = self._points[trial.number] = self._ask(study, trial, search_space) if search_space else None
+            record = self._record_of(study, trial)
+            point = record.points[trial.number] = (
+                self._ask(study, record, trial, search_space) if search_space else None
+            )
         return {name: self._value(trial, name, distribution, point) for name, distribution in search_space.items()}
 
     def sample_independent(
         self, study: Study, trial: FrozenTrial, param_name: str, param_distribution: BaseDistribution
     ) -> Any:
         """For a new parameter, a uniform value. For one whose range has moved, the nearest to the search's choice."""
-        _require_one_objective(study)
         with self._lock:
-            point = self._points.get(trial.number)
+            point = self._record_of(study, trial).points.get(trial.number)
         return self._value(trial, param_name, param_distribution, point)
 
-    def _forget(self, study_name: str | None) -> None:
-        self._study_name, self._finished = study_name, dict[int, FrozenTrial]()
-        self._distributions: dict[str, list[BaseDistribution]] = defaultdict(list)
-        self._follower: Follower | None = None
-        self._points: dict[int, Numbers | None] = {}
-
-    def _read(self, study: Study, trial: FrozenTrial) -> None:
-        """Trials are kept, since Hyperband shows a sampler only one bracket's at a time."""
+    def _record_of(self, study: Study, trial: FrozenTrial) -> _Record:
+        """A sampler may serve several studies, and in different storages they may have one name."""
         _require_one_objective(study)
-        if study.study_name != self._study_name or trial.number in self._finished:
-            self._forget(study.study_name)
-        for each in study.get_trials(deepcopy=False, states=_FINISHED):
-            if each.number not in self._finished:
-                self._finished[each.number] = each
-                for name, distribution in each.distributions.items():
-                    self._distributions[name].append(distribution)
+        name, trials = (study.study_name, study.direction), study.get_trials(deepcopy=False)
+        record = next((each for each in self._records if each.is_of(name, [*trials, trial])), None)
+        if record is None:
+            self._records.append(record := _Record(name))
+        record.add(trials)
+        return record
 
-    def _ask(self, study: Study, trial: FrozenTrial, space: dict[str, BaseDistribution]) -> dict[str, float] | None:
-        if len(self._finished) < self._startup:
+    def _ask(
+        self, study: Study, record: _Record, trial: FrozenTrial, space: dict[str, BaseDistribution]
+    ) -> Params | None:
+        if len(record.finished) < self._startup:
             return None
         sign, rng = -1 if study.direction == StudyDirection.MAXIMIZE else 1, self._random(trial, "")
-        if point := side_spark(self._finished.values(), sign, trial.number, rng):
+        if point := side_spark(record.finished.values(), sign, trial.number, rng):
             return point
-        if self._follower is None or not self._follower.can_follow(space, self._finished):
+        if record.follower is None or not record.follower.can_follow(space, record.finished):
             seed = int(rng.integers(2**63))
-            self._follower = Follower(space, self._finished, sign, self._planned, seed)
-        self._follower.catch_up(self._finished)
-        return self._follower.ask(trial.number, self._finished)
+            record.follower = Follower(space, record.finished, sign, self._planned, seed)
+        return record.follower.ask(trial.number, record.finished)
 
-    def _value(
-        self, trial: FrozenTrial, name: str, distribution: BaseDistribution, point: dict[str, float] | None
-    ) -> Any:
+    def _value(self, trial: FrozenTrial, name: str, distribution: BaseDistribution, point: Params | None) -> Any:
         number = point[name] if point and name in point else at_share(distribution, self._random(trial, name).random())
         return distribution.to_external_repr(float(nearest(distribution, number)))
 

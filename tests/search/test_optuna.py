@@ -161,3 +161,60 @@ def test_a_point_that_differs_only_in_unused_parameters_is_not_tried():
     study.optimize(objective, n_trials=30)
     guided = [str(trial.params) for trial in study.trials[6:]]
     assert len(set(guided)) >= len(guided) - 3 and study.best_value == 0
+
+
+def bowl(trial):
+    return (trial.suggest_float("x", -5, 5) - 1) ** 2 + (trial.suggest_float("y", -5, 5) - 1) ** 2
+
+
+@pytest.mark.parametrize("first", [{"state": FAIL}, {"values": 50.0}], ids=["failed", "worse"])
+@pytest.mark.slow
+def test_a_point_that_is_tried_again_is_learnt_from(first):
+    study = study_of(60)
+    study.optimize(bowl, n_trials=8)
+    bowl(trial := study.ask())
+    study.tell(trial, **first)
+    study.enqueue_trial(trial.params)
+    study.optimize(lambda again: 0 * bowl(again) - 100, n_trials=1)
+    study.optimize(bowl, n_trials=1)
+    assert study.sampler._records[0].follower._campaign.snapshot().progress.fun == -100
+
+
+@pytest.mark.slow
+def test_samplers_share_a_study_with_a_trial_out_each():
+    storage = optuna.storages.InMemoryStorage()
+    studies = [study_of(80, seed, storage=storage, study_name="shared", load_if_exists=True) for seed in range(2)]
+    for _ in range(40):
+        out = [(study, trial := study.ask(), bowl(trial)) for study in studies]
+        for study, trial, value in out:
+            study.tell(trial, value)
+    assert len(studies[0].trials) == 80 and studies[0].best_value < 1e-6
+
+
+@pytest.mark.slow
+def test_studies_of_one_name_each_have_their_own_search():
+    def shifted(trial):
+        return 100 + (trial.suggest_float("x", -5, 5) + 3) ** 2 + (trial.suggest_float("y", -5, 5) + 3) ** 2
+
+    first = study_of(study_name="same")
+    first.optimize(bowl, n_trials=15)
+    second = optuna.create_study(study_name="same", sampler=optuna.samplers.RandomSampler(0))
+    second.optimize(shifted, n_trials=16)
+    second.sampler = first.sampler
+    for _ in range(24):
+        second.optimize(shifted, n_trials=1)
+        first.optimize(bowl, n_trials=1)
+    assert second.best_value < 100.001 and first.best_value < 0.001
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "log"), [(0, 2**63 - 1, False), (1 - 2**63, 2**53, False), (1, 2**70 - 1, True)]
+)
+@pytest.mark.slow
+def test_an_integer_of_any_size_is_searched(low, high, log):
+    def objective(trial):
+        return (high - trial.suggest_int("x", low, high, log=log)) / (high - low) + trial.suggest_float("y", 0, 1)
+
+    study = study_of()
+    study.optimize(objective, n_trials=40)
+    assert all(low <= trial.params["x"] <= high for trial in study.trials) and study.best_value < 0.01
