@@ -19,7 +19,6 @@ from fwax._search.arguments import checked_task, key_from, steps_scope
 from fwax._search.campaign.campaign import Campaign, Plan
 from fwax._search.campaign.known import bring_in, read_known
 from fwax._search.campaign.points import numbers_of
-from fwax._search.campaign.summary import summarize
 from fwax._search.campaign.telling import tell_points
 from fwax._search.saving import members
 from fwax._search.saving.catching_up import keep_log, saved_log
@@ -86,7 +85,7 @@ class AskTell:
     def result(self) -> Result:
         """The best of all that has been told. Its `x` is None before the first `tell`."""
         with self._scope():
-            return summarize(self._campaign).result
+            return self._campaign.summary().result
 
     @property
     def pending(self) -> Point:
@@ -174,8 +173,8 @@ class AskTell:
     def save(self, path: FilePath) -> None:
         """Write the search to one file, atomically, with any points that are pending. It replaces no other kind."""
         require_replaceable(path := checked_path("a saved search", path))
-        if self._missing_log is None:
-            self._campaign.retry_log()
+        if self._campaign.log is not None and self._missing_log is None:
+            self._campaign.log.retry()
         saved = self._checkpoint()
         log, folder = saved.header["log"], path.absolute().parent
         if log is not None and Path(log["path"]).is_relative_to(folder):  # so that the two can be moved together

@@ -112,6 +112,12 @@ class Log:
             if not was_behind:
                 warn(f"log {self.path} cannot be written just now ({error}); its rows are kept, and added later")
 
+    def retry(self) -> None:
+        """Write what is left over, if that can be done now."""
+        if self.unwritten:
+            with contextlib.suppress(OSError):
+                self._write_unwritten()
+
     def close(self) -> None:
         """Write what is left over. If the file still takes nothing, those lines go to a log beside it."""
         atexit.unregister(self.close)

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fwax._algorithms.interface.algorithm import traits
 from fwax._base.checks import warn
 from fwax._base.types import Numbers
 from fwax._evaluators.calls import Catch, constraints_at
@@ -19,7 +18,7 @@ from fwax._problems.outcomes import Outcome, OutcomeShape, fitted
 from fwax._problems.problem import Problem, parts_of
 from fwax._problems.task import Task
 from fwax._search.campaign.campaign import Campaign
-from fwax._search.campaign.ledger import USER, names_of
+from fwax._search.campaign.ledger import names_of
 from fwax._search.campaign.points import inside, numbers_of, positions_of
 from fwax._search.campaign.ranking import best_rows
 from fwax._storage.evaluations import Evaluations, read_evaluations, read_frame
@@ -55,22 +54,21 @@ def read_known(known: Numbers, task: Task, several: bool) -> Path | list[Block]:
 
 def bring_in(known: Path | list[Block], campaign: Campaign, problem: Problem | None = None, catch: Catch = ()) -> None:
     """A resumed campaign takes only what it does not have yet."""
-    ledger, space, several = campaign.ledger, campaign.task.space, traits(campaign.plan.algorithm).several_objectives
-    held = set(_with_values(campaign.task, ledger.told.x, ledger.told.outcome))
+    space, several = campaign.task.space, campaign.has_several_objectives
+    held = set(_with_values(campaign.task, campaign.told.x, campaign.told.outcome))
     blocks: Iterable[Block] = known if isinstance(known, list) else _blocks_in(known, campaign.task, several)
     for x, outcome in blocks:
         x = x.astype(space.dtype, copy=False)
         digest = hashlib.sha256(x.tobytes() + (outcome.fun.tobytes() if outcome else b"")).hexdigest()[:16]
-        if digest in ledger.sources or not len(x):
+        if not len(x) or campaign.has_source(digest):
             continue
         if outcome is None:
-            x = x[ledger.novel(x)]
-            campaign.add_points(x[~ledger.look_up(x)[0]], USER)
+            campaign.add_wanted(x)
         elif len(new := np.flatnonzero([name not in held for name in _with_values(campaign.task, x, outcome)])):
             x, outcome = _judged(x[new], outcome.take(new), problem, catch)
             if len(x):
                 campaign.add_known(x, outcome)
-        ledger.add_sources([digest])
+        campaign.add_source(digest)
 
 
 def outcome_in(table: Evaluations, task: Task, several: bool, source: str) -> Outcome:

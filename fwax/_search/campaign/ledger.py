@@ -188,7 +188,7 @@ class Ledger:
         places = self.rows.number.searchsorted(job.tickets)
         self.rows.status[places] = FAILED if finished.failure else TOLD
         origin = self.rows.origin[places]
-        self._count_constraints(outcome)
+        self.constraint_counts = self.constraint_counts or self.constraint_counts_in(outcome)
         if self._keeps_all or self.is_discrete or np.count_nonzero(origin):
             self.keep(Told(job.x, origin, outcome))
         if finished.failure:
@@ -215,7 +215,8 @@ class Ledger:
     def keep(self, new: Told) -> None:
         """Add to the told points. Their residuals would take too much room."""
         new = new._replace(outcome=new.outcome._replace(residuals=None))
-        self._count_constraints(new.outcome)
+        if new.outcome.skipped is None:  # a point that was barred has only some of its constraints
+            self.constraint_counts = self.constraint_counts or self.constraint_counts_in(new.outcome)
         half = 1 + _MOST_NUMBERS // (2 * self._task.space.dim + 32)
         if not self.is_discrete and self._filled + len(new.x) > 2 * half:
             new = self.told.join(new.take(slice(-half, None))).take(slice(-half, None)).join(self.unshown)
@@ -256,17 +257,12 @@ class Ledger:
         self.rows, self.next_number, self.nfailed = rows or self._no_rows, next_number, nfailed
         self.constraint_counts = None if counts is None else (counts[0], counts[1])
 
-    def _count_constraints(self, outcome: Outcome) -> None:
-        if self.constraint_counts is None:
-            self.constraint_counts = constraint_counts_in(outcome, self._task.sign)
-
-
-def constraint_counts_in(outcome: Outcome, sign: np.ndarray) -> tuple[int, int] | None:
-    """How many constraints and equalities came with these values. None for failures that came with neither."""
-    shape = OutcomeShape.of(outcome)
-    if shape.constraints or shape.equalities:
-        return shape.constraints, shape.equalities
-    return (0, 0) if not shape.constrained and np.any(sign.flat[0] * outcome.fun < np.inf) else None
+    def constraint_counts_in(self, outcome: Outcome) -> tuple[int, int] | None:
+        """How many constraints and equalities came with these values. None for failures that came with neither."""
+        shape = OutcomeShape.of(outcome)
+        if shape.constraints or shape.equalities:
+            return shape.constraints, shape.equalities
+        return (0, 0) if not shape.constrained and np.any(self._task.sign.flat[0] * outcome.fun < np.inf) else None
 
 
 def names_of(space: Space, x: np.ndarray) -> list[bytes]:

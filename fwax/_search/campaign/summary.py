@@ -13,9 +13,9 @@ from fwax._base.pytrees import map_in_order
 from fwax._problems.models import with_held
 from fwax._problems.outcomes import Outcome
 from fwax._runs.result import Result, Status, status_of
-from fwax._search.campaign.campaign import Campaign
-from fwax._search.campaign.ledger import Told
+from fwax._search.campaign.ledger import Ledger, Told
 from fwax._search.campaign.ranking import front_rows
+from fwax._search.stepping.search import Search
 
 _fit_of = bounded_jit(fit_of)
 
@@ -28,10 +28,8 @@ class Summary(NamedTuple):
     fun: np.ndarray
 
 
-def summarize(campaign: Campaign, unfinished: Status = Status.RUNNING) -> Summary:
-    """The result so far. `unfinished` is its status if it has not reached its end."""
-    search, ledger, task = campaign.search, campaign.ledger, campaign.search.task
-    run, unfinished = search.snapshot(), Status.EXHAUSTED if campaign.is_exhausted else unfinished
+def summarize(search: Search, ledger: Ledger, unfinished: Status, is_to_be_polished: bool) -> Summary:
+    run, task = search.snapshot(), search.task
     progress, history = jax.device_get((run.progress, run.history))
     common = {"compiled": False, "precision": task.space.dtype.name, "nfailed": ledger.nfailed}
     if not (progress.nfev or progress.skipped) or (task.noisy and run.swarm is None and np.isinf(progress.fun)):
@@ -39,9 +37,6 @@ def summarize(campaign: Campaign, unfinished: Status = Status.RUNNING) -> Summar
         return Summary(nothing, np.zeros((0, task.space.dim)), np.zeros(0))
 
     status = Status(int(status_of(progress, task, unfinished, np)))
-    is_to_be_polished = (
-        campaign.plan.polish and len(campaign.searches) == 1 and search.counts.budget < campaign.task.budget
-    )
     if (status == Status.BUDGET and is_to_be_polished) or (status == Status.ONLY_NAN and unfinished == Status.FAILED):
         status = unfinished
     common["first_error"] = ledger.first_error if status in (Status.FAILED, Status.ONLY_NAN) else ""

@@ -14,7 +14,6 @@ from fwax._problems.problem import Problem
 from fwax._runs.result import Result
 from fwax._search.campaign.campaign import Campaign
 from fwax._search.campaign.ledger import names_of
-from fwax._search.campaign.summary import summarize
 
 # Each may be as large as a trained model.
 _MOST_SPARE = 16
@@ -28,7 +27,7 @@ class AuxValues:
     def add(self, finished: Finished) -> None:
         kept = dict(zip(self._names(finished.job.x, finished.outcome.fun), finished.aux, strict=True)) | self._by_name
         if len(kept) > self._needed + _MOST_SPARE:
-            kept = {name: kept[name] for name in self._names(*summarize(self._campaign)[1:]) if name in kept}
+            kept = {name: kept[name] for name in self._names(*self._campaign.summary()[1:]) if name in kept}
             self._needed = len(kept)
         self._by_name = kept
 
@@ -39,7 +38,7 @@ class AuxValues:
 
     def completed(self, result: Result, problem: Problem) -> Result:
         """Call the objective at the answer if its `aux` was not kept, as after a compiled run or from a file."""
-        campaign, (_, x, fun) = self._campaign, summarize(self._campaign)
+        campaign, (_, x, fun) = self._campaign, self._campaign.summary()
         several, words = campaign.has_several_objectives, campaign.snapshot().progress.key_words
         caller, is_borrowed = Caller(problem, several), campaign.is_borrowed(x)
         for row, name in enumerate(self._names(x, fun)):

@@ -18,7 +18,6 @@ from fwax._runs.result import Result, Status
 from fwax._search.arguments import Arguments
 from fwax._search.campaign.campaign import Campaign
 from fwax._search.campaign.known import bring_in, read_known
-from fwax._search.campaign.summary import summarize
 from fwax._search.running import loop
 from fwax._search.running.aux_values import AuxValues
 from fwax._search.running.plan import RunPlan, read_plan
@@ -145,7 +144,7 @@ class Solver:
 
     def _learn_form(self) -> None:
         """A finished run that is read from its checkpoint on trust has made no call."""
-        _, x, fun = summarize(self._campaign)
+        _, x, fun = self._campaign.summary()
         if np.isfinite(fun).any():
             with contextlib.suppress(Exception):  # the residuals then stay in one row
                 plain_outcome(self._plan.problem, self._caller, x, None)
@@ -161,7 +160,7 @@ class Solver:
         self._watch.saw_call(finished.seconds)
 
     def _result(self, unfinished: Status) -> Result:
-        result, x, fun = summarize(self._campaign, unfinished)
+        result, x, fun = self._campaign.summary(unfinished)
         if result.residuals is not None and result.residuals.size and self._caller.form is not None:
             result = replace(result, residuals=self._caller.form.unravel(result.residuals))
         return replace(result, compiled=bool(self._compiled), aux=self._aux.at(x, fun))

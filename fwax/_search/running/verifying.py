@@ -5,7 +5,6 @@ from dataclasses import replace
 import jax
 import numpy as np
 
-from fwax._algorithms.interface.algorithm import answer
 from fwax._evaluators.calls import Caller, plain_outcome
 from fwax._evaluators.compilation import Program, agree, fixed_keys, gives, trace
 from fwax._evaluators.evaluator import Evaluator, Job, evaluate
@@ -87,9 +86,7 @@ def _reported(campaign: Campaign, most: int) -> tuple[np.ndarray, Outcome, np.nd
     if run.progress.nfev == 0 or (run.swarm is None and campaign.has_several_objectives):
         return None
     best = run.progress.position, run.progress.fun, run.progress.violation
-    x, fun, violation = jax.device_get(
-        best if run.swarm is None else answer(campaign.search.algorithm, campaign.task, *run[:2])[:3]
-    )
+    x, fun, violation = jax.device_get(best if run.swarm is None else campaign.answer(run)[:3])
     if x.ndim == 1:
         x, fun, violation = x[None], fun[None], violation[None]
     else:

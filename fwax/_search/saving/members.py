@@ -24,7 +24,7 @@ from fwax._problems.task import Task
 from fwax._runs import pausing
 from fwax._runs.generations import History, RunState
 from fwax._runs.pausing import START
-from fwax._search.campaign.campaign import Campaign, Plan
+from fwax._search.campaign.campaign import Campaign, Contents, Plan
 from fwax._search.campaign.ledger import ALGORITHM, EARLIER, FormerAnswer, Ledger, Rows, Told
 from fwax._search.stepping.batch import OpenBatch
 from fwax._search.stepping.search import Search
@@ -83,9 +83,9 @@ def saved_key(saved: Checkpoint) -> jax.Array:
 
 
 def checkpoint_of(campaign: Campaign, identity: dict[str, Json]) -> Checkpoint:
-    ledger, log, searches = campaign.ledger, campaign.log, []
+    (ledger, begun, idle, spares), log, searches = campaign.contents(), campaign.log, []
     arrays = _inside("ledger", dict(zip(_ROW_MEMBERS, ledger.rows, strict=True))) if len(ledger.rows.x) else {}
-    for number, search in enumerate(campaign.searches):
+    for number, search in enumerate(begun):
         entry, members = _search_members(search)
         searches.append({"kind": "polish" if number else "global", **entry})
         arrays |= _inside(f"search{number}", members)
@@ -102,8 +102,8 @@ def checkpoint_of(campaign: Campaign, identity: dict[str, Json]) -> Checkpoint:
         "sources": sorted(ledger.sources),
         "failed": ledger.nfailed,
         "constraint counts": ledger.constraint_counts,
-        "spares": campaign.spares,
-        "idle": campaign.idle,
+        "spares": spares,
+        "idle": idle,
         "few calls": campaign.task.few_calls,
         "log": log and {"path": str(log.path), "run": log.run, "unwritten": log.unwritten},
     }
@@ -131,7 +131,7 @@ def campaign_from(saved: Checkpoint, plan: Plan, keeps_all: bool) -> Campaign:
             ledger.set_former(FormerAnswer(former["x"], former["value"], *map(former.get, _FORMER_MEMBERS[2:])))
         ledger.add_sources(header["sources"])
         searches = [_search_from(saved, number, plan, ledger) for number in range(len(header["searches"]))]
-        return Campaign(plan, ledger, searches, header["idle"], header["spares"])
+        return Campaign(plan, Contents(ledger, searches, header["idle"], header["spares"]))
     except KeyError as member:
         raise saved.refusal(f"is damaged: it lacks {member}") from None
 
