@@ -6,6 +6,7 @@ import importlib.metadata
 import os
 import shutil
 import tempfile
+import types
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Tests compile far more than they run.
@@ -41,3 +42,11 @@ def _names_in_docstrings(request, doctest_namespace):
 def float64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def loops_in_blocks(monkeypatch):
+    """Loops that are traced from here on take the form that they have on an accelerator."""
+    blocks = types.SimpleNamespace(**vars(jax.lax))
+    blocks.platform_dependent = lambda state, cpu, default: default(state)
+    monkeypatch.setattr("fwax._base.loops.lax", blocks)

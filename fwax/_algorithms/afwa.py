@@ -33,14 +33,12 @@ class AFWA(EnhancedSparks):
     amplitude: float = number(0.5, above=0)
     stretch: float = number(1.3, above=0)
 
-    def generation(self, key: jax.Array, swarm: Swarm, arena: Arena) -> tuple[Swarm, Info]:
-        spark_key, selection_key = jax.random.split(key)
-        amplitudes = self._amplitudes(swarm.fireworks, swarm.amplitude)
-        sparks, slots = self._throw(spark_key, swarm.fireworks, amplitudes, arena)
-        pool, core_value = swarm.fireworks.join(sparks), jnp.min(swarm.fireworks.value)
-        amplitude = ops.adaptive_amplitude(swarm.amplitude, pool, core_value, arena.domain, self.stretch)
-        fireworks, info = self._select(selection_key, Info(swarm.fireworks, amplitudes, sparks, slots.owner))
-        return Swarm(fireworks, amplitude), info
+    def amplitudes(self, swarm: Swarm, arena: Arena) -> jax.Array:
+        return self._amplitudes(swarm.fireworks, core_amplitude=swarm.amplitude)
+
+    def next_amplitude(self, swarm: Swarm, info: Info, arena: Arena) -> jax.Array:
+        pool, core_value = swarm.fireworks.join(info.sparks), jnp.min(swarm.fireworks.value)
+        return ops.adaptive_amplitude(swarm.amplitude, pool, core_value, arena.domain, self.stretch)
 
     def _idle_settings(self) -> dict[str, str]:
         return {"amplitude": CORE_ALONE} if self.fireworks == 1 else {}

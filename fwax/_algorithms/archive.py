@@ -9,6 +9,7 @@ import numpy as np
 from fwax import operators as ops
 from fwax._algorithms.interface.arena import Arena, measure, task_of
 from fwax._algorithms.interface.procedure import Answer
+from fwax._base.types import Array
 
 
 class Archive(NamedTuple):
@@ -19,8 +20,8 @@ class Archive(NamedTuple):
     violation: jax.Array
 
 
-def evaluated_archive(x: jax.Array, arena: Arena) -> Archive:
-    points, (fun, violation, *_), _ = measure(arena, x)
+def evaluated_archive(x: jax.Array, arena: Arena, live: Array | None = None) -> Archive:
+    points, (fun, violation, *_), _ = measure(arena, x, live)
     fun = jnp.where(jnp.isnan(fun), task_of(arena).sign.reshape(1, -1) * np.inf, fun)
     violation = jnp.zeros(points.size, x.dtype) if violation is None else violation
     return Archive(points, fun, jnp.where(jnp.isnan(violation), jnp.inf, violation))

@@ -26,16 +26,18 @@ class CoFFWA(DynFWA):
 
     def generation(self, key: jax.Array, swarm: Swarm, arena: Arena) -> tuple[Swarm, Info]:
         spark_key, restart_key = jax.random.split(key)
-        amplitudes = self._amplitudes(swarm.fireworks, swarm.amplitude)
-        sparks, slots = self._throw(spark_key, swarm.fireworks, amplitudes, arena)
-        fireworks = ops.independent_selection(swarm.fireworks, sparks, slots)
-        amplitude = jnp.minimum(1, self._next_amplitude(swarm, fireworks))
+        info, slots = self._throw(jax.random.split(spark_key, 3), swarm, arena)
+        fireworks = ops.independent_selection(swarm.fireworks, info.sparks, slots)
+        amplitude = jnp.minimum(1, self.next_amplitude(swarm, info, arena))
 
         crowded = ops.crowded(fireworks, self.crowding * amplitude, arena.domain)
         fresh = arena.evaluate(ops.scatter(restart_key, self.fireworks, arena.domain), crowded)
-        return Swarm(fireworks.replaced(fresh.live, fresh), amplitude), Info(
-            swarm.fireworks, amplitudes, sparks, slots.owner
-        )
+        return Swarm(fireworks.replaced(fresh.live, fresh), amplitude), info
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self._keeps("select"):
+            raise ValueError("CoFFWA has no common pool, so it would never call select; override generation instead")
 
     def _idle_settings(self) -> dict[str, str]:
         return super()._idle_settings() | ({"crowding": "with one firework"} if self.fireworks == 1 else {})

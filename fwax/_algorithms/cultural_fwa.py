@@ -31,18 +31,12 @@ class CulturalFWA(EFWA):
         # The swarm's amplitude is the span, as a fraction of each variable's width.
         return first_swarm(key, self.fireworks, arena, amplitudes=(arena.domain.dim,))
 
-    def generation(self, key: jax.Array, swarm: Swarm, arena: Arena) -> tuple[Swarm, Info]:
-        spark_key, selection_key = jax.random.split(key)
+    def mutate(self, key: jax.Array, parents: jax.Array, swarm: Swarm, arena: Arena) -> jax.Array:
         reach = self.influence * swarm.amplitude * arena.domain.width
+        return ops.cultural_sparks(key, parents, swarm.fireworks.best().x, reach, arena.domain)
 
-        def follow_beliefs(key: jax.Array, parents: jax.Array, best: jax.Array, domain: ops.Domain) -> jax.Array:
-            return ops.cultural_sparks(key, parents, best, reach, domain)
-
-        amplitudes = self._floored_amplitudes(swarm.fireworks, arena)
-        sparks, slots = self._throw(spark_key, swarm.fireworks, amplitudes, arena, follow_beliefs)
-        span = ops.elite_span(swarm.fireworks.join(sparks), self.accepted) / arena.domain.unit
-        fireworks, info = self._select(selection_key, Info(swarm.fireworks, amplitudes, sparks, slots.owner))
-        return Swarm(fireworks, span), info
+    def next_amplitude(self, swarm: Swarm, info: Info, arena: Arena) -> jax.Array:
+        return ops.elite_span(swarm.fireworks.join(info.sparks), self.accepted) / arena.domain.unit
 
     def _idle_settings(self) -> dict[str, str]:
         names = [] if self.gaussian_sparks else ["accepted", "influence"]

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 
@@ -29,16 +31,13 @@ class DynFWA(EnhancedSparks):
     growth: float = number(1.2, least=1)
     shrinkage: float = number(0.9, above=0, most=1)
 
-    def generation(self, key: jax.Array, swarm: Swarm, arena: Arena) -> tuple[Swarm, Info]:
-        spark_key, selection_key = jax.random.split(key)
-        amplitudes = self._amplitudes(swarm.fireworks, swarm.amplitude)
-        sparks, slots = self._throw(spark_key, swarm.fireworks, amplitudes, arena)
-        fireworks, info = self._select(selection_key, Info(swarm.fireworks, amplitudes, sparks, slots.owner))
-        return Swarm(fireworks, self._next_amplitude(swarm, fireworks)), info
+    def amplitudes(self, swarm: Swarm, arena: Arena) -> jax.Array:
+        return self._amplitudes(swarm.fireworks, core_amplitude=swarm.amplitude)
 
-    def _next_amplitude(self, before: Swarm, fireworks: ops.Points) -> jax.Array:
-        improved = jnp.min(fireworks.value) < jnp.min(before.fireworks.value)
-        return ops.dynamic_amplitude(before.amplitude, improved, self.growth, self.shrinkage)
+    def next_amplitude(self, swarm: Swarm, info: Info, arena: Arena) -> jax.Array:
+        bests = [batch.best().value[0] for batch in (info.sparks, info.guides) if batch is not None]
+        improved = functools.reduce(jnp.minimum, bests) < jnp.min(swarm.fireworks.value)
+        return ops.dynamic_amplitude(swarm.amplitude, improved, self.growth, self.shrinkage)
 
     def _idle_settings(self) -> dict[str, str]:
         return {"amplitude": CORE_ALONE} if self.fireworks == 1 else {}

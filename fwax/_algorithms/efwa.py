@@ -7,7 +7,7 @@ import optax
 from fwax import operators as ops
 from fwax._algorithms.enhanced import EnhancedSparks
 from fwax._algorithms.interface.arena import Arena
-from fwax._algorithms.interface.state import Info, Swarm
+from fwax._algorithms.interface.state import Swarm
 from fwax._base.settings import number
 
 _FLOORS = {"nonlinear": ops.nonlinear_floor, "linear": ops.linear_floor}
@@ -43,16 +43,9 @@ class EFWA(EnhancedSparks):
         if not (callable(self.floor) or (isinstance(self.floor, str) and self.floor in _FLOORS)):
             raise ValueError(f"floor must be 'nonlinear', 'linear' or an optax schedule, not {self.floor!r}")
 
-    def generation(self, key: jax.Array, swarm: Swarm, arena: Arena) -> tuple[Swarm, Info]:
-        spark_key, selection_key = jax.random.split(key)
-        amplitudes = self._floored_amplitudes(swarm.fireworks, arena)
-        sparks, slots = self._throw(spark_key, swarm.fireworks, amplitudes, arena)
-        fireworks, info = self._select(selection_key, Info(swarm.fireworks, amplitudes, sparks, slots.owner))
-        return swarm._replace(fireworks=fireworks), info
-
-    def _floored_amplitudes(self, fireworks: ops.Points, arena: Arena) -> jax.Array:
+    def amplitudes(self, swarm: Swarm, arena: Arena) -> jax.Array:
         schedule = self.floor if callable(self.floor) else _FLOORS[self.floor](self.initial_floor, self.final_floor)
-        return jnp.maximum(self._amplitudes(fireworks), jnp.asarray(schedule(arena.spent), arena.domain.dtype))
+        return jnp.maximum(super().amplitudes(swarm, arena), jnp.asarray(schedule(arena.spent), arena.domain.dtype))
 
     def _idle_settings(self) -> dict[str, str]:
         return dict.fromkeys(["initial_floor", "final_floor"] * callable(self.floor), "if floor is a schedule")

@@ -1,19 +1,13 @@
 """The guided fireworks algorithm."""
 
-import functools
-
 import jax
-import jax.numpy as jnp
 
 from fwax import operators as ops
 from fwax._algorithms.dynfwa import DynFWA
-from fwax._algorithms.enhanced import with_gaussian_sparks
-from fwax._algorithms.interface.arena import Arena, evaluate_mapped
+from fwax._algorithms.interface.arena import Arena
 from fwax._algorithms.interface.state import Info, Swarm
-from fwax._algorithms.sharing import first_swarm, share_amplitude, share_sparks, spark_limits
 from fwax._base.settings import number, option, size
 from fwax.operators._draws import MASKS
-from fwax.operators._selection import elite_random_survivors
 
 
 class GFWA(DynFWA):
@@ -56,32 +50,22 @@ class GFWA(DynFWA):
     max_sparks: int | None = size(None)
     gaussian_sparks: int = size(0, least=0)
 
-    def start(self, key: jax.Array, arena: Arena) -> Swarm:
-        return first_swarm(key, self.fireworks, arena)
-
     def generation(self, key: jax.Array, swarm: Swarm, arena: Arena) -> tuple[Swarm, Info]:
         spark_key, mapping_key, selection_key = jax.random.split(key, 3)
         keys, fireworks, domain = jax.random.split(spark_key, 3), swarm.fireworks, arena.domain
 
-        # Spark counts and amplitudes: equations 2 to 4.
-        limits = spark_limits(self.fireworks, self.sparks, self.min_sparks, self.max_sparks)
-        slots = share_sparks(ops.spark_shares(fireworks.value), self.sparks, *limits)
-        amplitudes = share_amplitude(fireworks, self.amplitude, core_amplitude=swarm.amplitude)
-
-        # Explosion sparks: Algorithm 1.
-        explode = functools.partial(ops.explode, keys[0], fireworks.x, amplitudes, slots, domain, mask=self.mask)
-        x, slots = with_gaussian_sparks(keys[1:], explode(), slots, fireworks, self.gaussian_sparks, domain)
-        sparks = sample = evaluate_mapped(arena, x, slots.live)
+        # Spark counts, amplitudes and explosion sparks: equations 2 to 4 and Algorithm 1, which are dynFWA's.
+        info, slots = self._throw(keys, swarm, arena)
 
         # Guiding sparks: Algorithm 2.
-        if self.guide_from == "unmapped":
-            thrown = explode(mapping=None)  # the same key, so the same sparks
-            sample = sparks._replace(x=sparks.x.at[: len(thrown)].set(thrown))
+        sample = info.sparks
+        if self.guide_from == "unmapped":  # the same key, so the same sparks
+            own_slots = self._slots(self.spark_shares(swarm, arena))
+            thrown = self.explode(keys[0], fireworks.x, info.amplitudes, own_slots, domain, mapping=None)
+            sample = sample._replace(x=sample.x.at[: len(thrown)].set(thrown))
         guided = fireworks.x + ops.guiding_vector(sample, slots, self.fireworks, self.sigma)
-        guides = arena.evaluate(ops.random_mapping(mapping_key, guided, domain))
+        info = info._replace(guides=arena.evaluate(ops.random_mapping(mapping_key, guided, domain)))
 
         # Selection, and the core's next amplitude: Algorithm 3 and equation 5.
-        survivors, selected = elite_random_survivors(selection_key, (fireworks, sparks, guides), self.fireworks)
-        improved = jnp.min(survivors.value) < jnp.min(fireworks.value)
-        amplitude = ops.dynamic_amplitude(swarm.amplitude, improved, self.growth, self.shrinkage)
-        return Swarm(survivors, amplitude), Info(fireworks, amplitudes, sparks, slots.owner, guides, selected)
+        fireworks, info = self._survivors(selection_key, info, arena)
+        return Swarm(fireworks, self.next_amplitude(swarm, info, arena)), info

@@ -7,13 +7,14 @@ from jax.flatten_util import ravel_pytree
 
 from fwax import operators as ops
 from fwax._algorithms.interface.algorithm import Algorithm
-from fwax._algorithms.interface.arena import Arena, devices_of, measure_seeded, task_of
+from fwax._algorithms.interface.arena import Arena, devices_of, measure_seeded, progress_of, task_of
 from fwax._algorithms.interface.state import Info, seeded_info
 from fwax._base.chunks import sum_in_chunks
 from fwax._base.seeded import Seeded, as_seeded, rows_at_once
 from fwax._base.settings import number, size
 from fwax._problems.task import Task
 from fwax.operators._guiding import tail_weights
+from fwax.operators._ranking import least
 
 
 class Learner(NamedTuple):
@@ -87,6 +88,7 @@ class GuidedDescent(Algorithm):
             return domain.clip(swarm.centre + side * offsets * reach)
 
         count, at_once = self.sparks // 2 * 2, rows_at_once(domain.dim, self.sparks_at_once)
+        best_before = progress_of(arena).score
         batch = measure_seeded(arena, Seeded(spark, count, at_once))
         weights, told = tail_weights(ops.ranks(batch.scores), count, self.sigma, domain.dtype), as_seeded(batch.x)
         gradient = -sum_in_chunks(lambda index: told.row(index) - swarm.centre, weights, at_once, devices_of(arena))
@@ -94,6 +96,10 @@ class GuidedDescent(Algorithm):
         with jax.numpy_dtype_promotion("standard"):  # optax raises floats to the power of its step count
             updates, state = self.optimizer.update(unravel(gradient), swarm.optimizer_state, unravel(swarm.centre))
         moved = domain.clip(swarm.centre + ravel_pytree(updates)[0].astype(domain.dtype))
+        if batch.foreign is not None:  # a step would fall short of a new best point from beyond the sparks' reach
+            value, row = least(batch.scores)
+            is_far = jnp.any(jnp.abs(told.row(row) - swarm.centre) > reach)
+            moved = jnp.where(batch.foreign[row] & is_far & (value < best_before), told.row(row), moved)
         return Learner(moved, state, swarm.unit), seeded_info(batch, swarm.centre, amplitude, at_once)
 
     def _centre(self, swarm: Learner, domain: ops.Domain) -> jax.Array:

@@ -78,6 +78,9 @@ class MOFOA(Algorithm):
         info = Info(fireworks, amplitudes.reshape(self.fireworks, -1).max(axis=1), offspring.points, owner)
         return jax.tree.map(lambda rows: rows[kept], pool), info
 
+    def reevaluate(self, key: jax.Array, swarm: Archive, arena: Arena) -> Archive:
+        return evaluated_archive(swarm.points.x, arena, swarm.points.live)
+
     def _answer(self, swarm: Archive, progress: Progress) -> Answer:
         return front_of(swarm)
 

@@ -11,37 +11,12 @@ from fwax._algorithms.interface.arena import Arena
 from fwax._algorithms.interface.state import Swarm
 from fwax._base.settings import number, size
 
-_USUAL_LIMITS = (0.04, 0.8)
 CORE_ALONE = "with one firework, whose amplitude adapts. To set the size of the first steps, pass scale= with x0"
 
 
 def first_swarm(key: jax.Array, count: int, arena: Arena, amplitudes: tuple[int, ...] = ()) -> Swarm:
     """Fireworks anywhere in the box, and amplitudes (of the given shape) as wide as it."""
     return Swarm(arena.evaluate(ops.scatter(key, count, arena.domain)), jnp.ones(amplitudes, arena.domain.dtype))
-
-
-def spark_limits(
-    fireworks: int, sparks: int, least: int | None, most: int | None, usual: tuple[float, float] = _USUAL_LIMITS
-) -> tuple[int, int]:
-    """The fewest and the most sparks of one firework. One that is None is its `usual` share of all sparks."""
-    usual_least, usual_most = (max(1, int(share * sparks + 0.5)) for share in usual)
-    return usual_least if least is None else least, most or (sparks if fireworks == 1 else usual_most)
-
-
-def share_sparks(shares: jax.Array, sparks: int, least: int, most: int) -> ops.Slots:
-    """The slots of one explosion, given each firework's share of the sparks."""
-    if len(shares) == 1:
-        return ops.even_slots(1, max(least, min(sparks, most)))
-    # The best firework always throws, or a run with min_sparks=0 could stall.
-    counts = jnp.maximum(ops.spark_counts(shares, sparks, least, most), (shares == jnp.max(shares)).astype(jnp.int32))
-    # Multiples of four let the explosion lay sparks side by side.
-    return ops.counted_slots(counts, -(-(sparks + len(shares) * max(least, 1)) // 4) * 4)
-
-
-def share_amplitude(fireworks: ops.Points, total: float, core_amplitude: jax.Array | None = None) -> jax.Array:
-    """The worse a firework, the wider its explosion. The core firework may have its own amplitude."""
-    amplitudes = total * ops.amplitude_shares(fireworks.value)
-    return amplitudes if core_amplitude is None else jnp.where(ops.is_core(fireworks), core_amplitude, amplitudes)
 
 
 def with_mutants(x: jax.Array, slots: ops.Slots, mutants: jax.Array, parents: jax.Array) -> tuple[jax.Array, ops.Slots]:
@@ -61,7 +36,7 @@ class SharedSparks(Algorithm):
         amplitude: The total that they share, as a fraction of the box's width. Worse fireworks get more.
     """
 
-    _usual_limits: ClassVar[tuple[float, float]] = _USUAL_LIMITS
+    _usual_limits: ClassVar[tuple[float, float]] = (0.04, 0.8)
 
     fireworks: int = size(5)
     sparks: int = size(50)
@@ -79,7 +54,10 @@ class SharedSparks(Algorithm):
         return first_swarm(key, self.fireworks, arena)
 
     def _limits(self) -> tuple[int, int]:
-        return spark_limits(self.fireworks, self.sparks, self.min_sparks, self.max_sparks, self._usual_limits)
+        """The fewest and the most sparks of one firework."""
+        usual_least, usual_most = (max(1, int(share * self.sparks + 0.5)) for share in self._usual_limits)
+        least = usual_least if self.min_sparks is None else self.min_sparks
+        return least, self.max_sparks or (self.sparks if self.fireworks == 1 else usual_most)
 
     def _least_evaluations(self, fullest: int) -> int:
         """One firework may have the whole share and be held to its limit, and each count may be rounded down."""
@@ -87,7 +65,17 @@ class SharedSparks(Algorithm):
         return max(least * self.fireworks, min(self.sparks - self.fireworks // 2, most + least * (self.fireworks - 1)))
 
     def _slots(self, shares: jax.Array) -> ops.Slots:
-        return share_sparks(shares, self.sparks, *self._limits())
+        """The slots of one explosion, given each firework's share of the sparks."""
+        least, most = self._limits()
+        if len(shares) == 1:
+            return ops.even_slots(1, max(least, min(self.sparks, most)))
+        # The best firework always throws, or a run with min_sparks=0 could stall.
+        is_best = (shares == jnp.max(shares)).astype(jnp.int32)
+        counts = jnp.maximum(ops.spark_counts(shares, self.sparks, least, most), is_best)
+        # Multiples of four let the explosion lay sparks side by side.
+        return ops.counted_slots(counts, -(-(self.sparks + len(shares) * max(least, 1)) // 4) * 4)
 
     def _amplitudes(self, fireworks: ops.Points, core_amplitude: jax.Array | None = None) -> jax.Array:
-        return share_amplitude(fireworks, self.amplitude, core_amplitude)
+        """The worse a firework, the wider its explosion. The core firework may have its own amplitude."""
+        amplitudes = self.amplitude * ops.amplitude_shares(fireworks.value)
+        return amplitudes if core_amplitude is None else jnp.where(ops.is_core(fireworks), core_amplitude, amplitudes)

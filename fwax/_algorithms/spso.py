@@ -10,6 +10,7 @@ import numpy as np
 from fwax import operators as ops
 from fwax._algorithms.interface.algorithm import Algorithm
 from fwax._algorithms.interface.arena import Arena
+from fwax._algorithms.interface.changes import least_amplitude
 from fwax._algorithms.interface.state import Info
 from fwax._base.settings import number, size
 from fwax.operators._draws import normal
@@ -29,7 +30,18 @@ def _report(flock: Flock, moved: ops.Points, domain: ops.Domain) -> Info:
     return Info(flock.memory, speeds, moved, ops.even_slots(moved.size, 1).owner)
 
 
-class SPSO2007(Algorithm):
+class ParticleSwarm(Algorithm):
+    """What both swarms do when the objective changes."""
+
+    def reevaluate(self, key: jax.Array, swarm: Flock, arena: Arena) -> Flock:
+        """A swarm that has come to rest would stay there, so slow particles are stirred."""
+        after = super().reevaluate(key, swarm, arena)
+        reach = least_amplitude(swarm, after) * arena.domain.width[None]
+        stirred = reach * jax.random.uniform(key, swarm.x.shape, swarm.x.dtype, -1, 1)
+        return after._replace(velocity=jnp.where(jnp.abs(swarm.velocity) < reach, stirred, swarm.velocity))
+
+
+class SPSO2007(ParticleSwarm):
     """Standard PSO with constriction and a ring of neighbours (Bratton and Kennedy 2007).
 
     v <- constriction (v + pull u1 (own best - x) + pull u2 (neighbours' best - x)). A particle outside the box
@@ -64,7 +76,7 @@ class SPSO2007(Algorithm):
         return Flock(moved.x, velocity, memory.replaced(improved, moved)), _report(swarm, moved, arena.domain)
 
 
-class SPSO2011(Algorithm):
+class SPSO2011(ParticleSwarm):
     """Standard PSO 2011 (Clerc; Zambrano-Bigiarini, Clerc and Rojas 2013), which has no preferred axes.
 
     Each particle aims at a random point of a ball around the centre of itself, its best and its informants'

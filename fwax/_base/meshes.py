@@ -75,7 +75,7 @@ def mesh_over(devices: Sequence[jax.Device]) -> Mesh | AbstractMesh:
 
 def on_devices(devices: Sequence[jax.Device], function: Callable[..., T], *arguments: PyTree) -> T:
     """Call `function` with its arguments on these devices, wherever they were and whichever mesh is set."""
-    if not devices or _is_tracing():
+    if not devices or is_tracing():
         return function(*arguments)
     theirs = jax.sharding.get_mesh()
     with jax.set_mesh(None) if not theirs.empty else contextlib.nullcontext():
@@ -88,7 +88,7 @@ def on_devices(devices: Sequence[jax.Device], function: Callable[..., T], *argum
     return jax.device_put(result, NamedSharding(theirs, PartitionSpec()))
 
 
-def _is_tracing() -> bool:
+def is_tracing() -> bool:
     with jax.core.eval_context():
         eager = get_opaque_trace_state()
     return get_opaque_trace_state() != eager

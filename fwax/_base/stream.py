@@ -17,6 +17,7 @@ from fwax._base.layout import LARGE_BATCH, materialized
 from fwax._base.types import Numbers
 
 _word = np.uint32
+_FEW_KEYS = 4
 # Fractional parts of the golden ratio and of the roots of 2 and 3: they keep zero from being a fixed point.
 _GOLDEN, _ROOT_2, _ROOT_3 = _word(0x9E3779B9), _word(0x6A09E667), _word(0xBB67AE85)
 
@@ -42,7 +43,15 @@ def _fold_in(words: jax.Array, index: Numbers) -> jax.Array:
 
 
 def _split(words: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-    return _fold_in(words, _counter(shape))
+    def as_a_table() -> jax.Array:
+        return _fold_in(words, _counter(shape))
+
+    def one_by_one() -> jax.Array:
+        return jnp.stack([jax.jit(_fold_in)(words, _word(index)) for index in range(shape[0])])
+
+    # A table of keys costs a GPU a kernel. A stack that is taken apart again costs none.
+    is_few = len(shape) == 1 and 0 < shape[0] <= _FEW_KEYS
+    return lax.platform_dependent(cuda=one_by_one, default=as_a_table) if is_few else as_a_table()
 
 
 def _seed(seed: jax.Array) -> jax.Array:
@@ -113,13 +122,6 @@ def fast_key(key: jax.Array) -> jax.Array:
     for extra in (_word(0), *data[2:]):
         words = _fold_in(words, jnp.asarray(extra))
     return jax.random.wrap_key_data(words, impl=_FAST)
-
-
-def split_apart(key: jax.Array, count: int) -> list[jax.Array]:
-    """The keys of `jax.random.split`. Fast ones are made one by one, since a table of them costs a GPU a kernel."""
-    if key.dtype != jax.random.key_dtype(_FAST):
-        return list(jax.random.split(key, count))
-    return [jax.random.fold_in(key, np.uint32(index)) for index in range(count)]
 
 
 def standard_key(key: jax.Array) -> jax.Array:

@@ -18,6 +18,7 @@ from fwax._problems.task import Task
 
 # Shares of the budget at which the history takes note. Cubes serve both log and linear plots.
 _MARKS = (np.linspace(0, 1, 128) ** 3).astype(np.float32)
+HISTORY_BYTES = 2 * _MARKS.nbytes  # at least
 # An accelerator tests for a run's end once in so many turns. Fewer cost more waits, and more cost idle generations.
 _TURNS_PER_TEST = 8
 

@@ -11,18 +11,21 @@ from jax.sharding import PartitionSpec
 from fwax._algorithms.interface.algorithm import Algorithm, run_bytes, task_to_run
 from fwax._algorithms.registry import DEFAULT_ALGORITHM, resolve
 from fwax._base.checks import whole_number
-from fwax._base.memory import device_memory
-from fwax._base.meshes import mesh_over, on_devices
-from fwax._base.programs import bounded_jit
+from fwax._base.memory import device_memory, require_memory
+from fwax._base.meshes import in_users_mesh, is_tracing, mesh_over, on_devices
+from fwax._base.programs import jitted
 from fwax._base.stream import typed_key
 from fwax._base.types import Point, PyTree, Scalar
 from fwax._problems.problem import Problem, parts_of
 from fwax._problems.task import Task
+from fwax._runs.generations import HISTORY_BYTES
 from fwax._runs.result import Result, in_users_order
 from fwax._runs.run import run_to_end
 
 # On a CPU, runs whose batches together outgrow the cache gain nothing from going together.
 _CPU_CACHE_BYTES = 32 * 2**20
+# On a CPU, a slice that turns out to need more than this is worth compiling again, with fewer runs.
+_CPU_SLICE_BYTES = 256 * 2**20
 
 
 def run_many(
@@ -46,7 +49,8 @@ def run_many(
         runs: How many. It must be given.
         devices: By default all devices of all hosts.
         runs_at_once: The most runs that one device holds at a time; the rest follow in slices. By default it
-            suits the algorithm's own arrays, so lower it if the objective needs much memory.
+            follows the memory that the compiled program needs. Under `jit` that is unknown, so it then suits only the
+            algorithm's own arrays: lower it if the objective needs much memory.
 
     Example:
         >>> fwax.run_many(jax.random.key(0), fwax.suites.classic(8), "bbfwa", budget=5_000, runs=7).fun.shape
@@ -59,32 +63,53 @@ def run_many(
     devices = tuple((parts_of(problem).devices or jax.devices()) if devices is None else devices)
     if not devices:
         raise ValueError("devices is empty; leave it out to use all")
-    if runs_at_once is None:
-        room = _CPU_CACHE_BYTES if devices[0].platform == "cpu" else device_memory() // 4
-        runs_at_once = max(1, room // run_bytes(algorithm, task))
-    each = -(-runs // len(devices))
-    slices = -(-each // whole_number("runs_at_once", runs_at_once))
-    layout = (len(devices), slices, -(-each // slices))
-
+    limit = None if runs_at_once is None else whole_number("runs_at_once", runs_at_once)
+    _require_room(runs, runs * (HISTORY_BYTES + task.space.dim * task.space.dtype.itemsize))
     key = typed_key(key)
-    program = functools.partial(_run_sharded, runs=runs, layout=layout, devices=devices, impl=jax.random.key_impl(key))
-    result = on_devices(devices, program, jax.random.key_data(key), problem, algorithm, task)
+    in_slices = functools.partial(_in_slices, runs, limit, devices, jax.random.key_impl(key))
+    result = on_devices(devices, in_slices, jax.random.key_data(key), problem, algorithm, task)
     if len({device.process_index for device in devices}) > 1:
         result = jax.tree.map(lambda leaf: leaf.addressable_data(0), result)
     return in_users_order(result, task)
 
 
-@bounded_jit
+def _require_room(runs: int, result_bytes: int) -> None:
+    require_memory(result_bytes, f"run_many: the result of {runs:,} runs", "make fewer runs in each call")
+
+
+def _in_slices(
+    runs: int, limit: int | None, devices: tuple[jax.Device, ...], impl: PyTree, *arguments: PyTree
+) -> Result:
+    """A slice has at most `limit` runs. With None, it has as many as fit, by a guess that the compiler corrects."""
+    each, (_, _, algorithm, task) = -(-runs // len(devices)), arguments
+
+    def program_for(at_once: int) -> tuple[PyTree, int]:
+        slices = -(-each // max(1, at_once))
+        layout = (len(devices), slices, -(-each // slices))
+        return jitted(_run_sharded, runs, layout, devices, impl, jax.tree.structure(arguments)), layout[2]
+
+    room, is_cpu = device_memory() // 4, devices[0].platform == "cpu"
+    program, at_once = program_for(limit or (_CPU_CACHE_BYTES if is_cpu else room) // run_bytes(algorithm, task))
+    with jax.transfer_guard_host_to_device("allow"):  # bounds and settings live on the host by design
+        if limit is None and not is_tracing():  # inside the user's jit, it is no program of its own
+            memory = program.lower(*arguments).compile().memory_analysis()  # the call below reuses this
+            _require_room(runs, memory.output_size_in_bytes)
+            needed = memory.temp_size_in_bytes - memory.output_size_in_bytes  # the slices' results lie among those
+            if needed > (room := min(room, _CPU_SLICE_BYTES) if is_cpu else room):
+                program, _ = program_for(at_once * room // needed)
+        return in_users_mesh(program, *arguments)
+
+
 def _run_sharded(
-    key_data: jax.Array,
-    problem: Problem,
-    algorithm: Algorithm,
-    task: Task,
-    *,
     runs: int,
     layout: tuple[int, int, int],
     devices: tuple[jax.Device, ...],
     impl: PyTree,
+    _structure: PyTree,
+    key_data: jax.Array,
+    problem: Problem,
+    algorithm: Algorithm,
+    task: Task,
 ) -> Result:
     """`layout` is (devices, slices, runs per slice). Spare places repeat a run and are dropped."""
     keys = jax.random.split(jax.random.wrap_key_data(key_data, impl=impl), runs)

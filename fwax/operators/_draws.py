@@ -11,6 +11,9 @@ from fwax._problems.domain import Domain
 from fwax.operators._ranking import running_sum
 
 MASKS = ("all", "half", "count")
+DRAWS = ("uniform", "normal", "cauchy", "levy")
+# The index of Lévy flights, between Cauchy's 1 and the normal's 2. Papers on them nearly all take this value.
+_LEVY_INDEX = 1.5
 
 
 def scatter(key: jax.Array, count: int, domain: Domain) -> jax.Array:
@@ -32,6 +35,22 @@ def uniform_in(key: jax.Array, shape: tuple[int, ...], domain: Domain) -> jax.Ar
 def normal(key: jax.Array, shape: tuple[int, ...], dtype: DType) -> jax.Array:
     """Standard normal steps. float32 is fine enough for a step that is then scaled, and much cheaper."""
     return jax.random.normal(key, shape, np.float32).astype(dtype)
+
+
+def offsets(key: jax.Array, shape: tuple[int, ...], dtype: DType, draw: str) -> jax.Array:
+    """Draws around 0 with a scale of 1, from one of `DRAWS`."""
+    if draw == "uniform":
+        return 2 * jax.random.uniform(key, shape, dtype) - 1
+    return {"normal": jax.random.normal, "cauchy": jax.random.cauchy, "levy": _levy}[draw](key, shape, dtype)
+
+
+def _levy(key: jax.Array, shape: tuple[int, ...], dtype: DType) -> jax.Array:
+    """The symmetric stable distribution, by the exact method of Chambers, Mallows and Stuck (1976)."""
+    eps = float(np.finfo(dtype).eps)
+    first, second = jax.random.uniform(key, (2, *shape), dtype, eps, 1 - eps)
+    angle, wait, index = np.pi * (first - 0.5), -jnp.log(second), _LEVY_INDEX
+    spread = (jnp.cos((1 - index) * angle) / wait) ** (1 / index - 1)
+    return jnp.sin(index * angle) / jnp.cos(angle) ** (1 / index) * spread
 
 
 def pick(key: jax.Array, count: int, among: int | jax.Array) -> jax.Array:

@@ -9,15 +9,17 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from fwax._base.checks import one_of
 from fwax._base.layout import LARGE_BATCH, materialized, materialized_by_shortcut, rows_of, rows_to_merge
 from fwax._problems.domain import Domain
-from fwax.operators._draws import dimension_mask
+from fwax.operators._draws import DRAWS, dimension_mask, offsets
 from fwax.operators._mapping import random_mapping
 from fwax.operators._points import Slots, even_share
 
 Mapping = Callable[[jax.Array, jax.Array, Domain], jax.Array]
 Throw = functools.partial[jax.Array]  # `plain_explosion` with its mask, offsets and mapping chosen
 _MARGIN = 1.001  # for rounding
+_FEW_FIREWORKS = 8
 
 
 def explode(
@@ -28,15 +30,18 @@ def explode(
     domain: Domain,
     *,
     mask: str = "all",
+    draw: str = "uniform",
     shared_offset: bool = False,
     mapping: Mapping | None = random_mapping,
 ) -> jax.Array:
-    """One spark per slot: its firework plus amplitude * width * U(-1, 1), mapped into the box.
+    """One spark per slot: its firework plus amplitude * width * a random offset, mapped into the box.
 
     Args:
         centres: The fireworks' positions, (N, D).
         amplitudes: One per firework or one for all, in fractions of each variable's width.
         mask: Which coordinates move; see `dimension_mask`.
+        draw: The offsets are "uniform" on (-1, 1), standard "normal", standard "cauchy", or "levy": symmetric and
+            stable, with an index of 1.5 and a scale of 1.
         shared_offset: One draw per spark, as in FWA (Tan and Zhu 2010), not one per coordinate, as in EFWA
             (Zheng, Janecek and Tan 2013).
         mapping: A rule `(key, x, domain)` that treats each coordinate on its own, or None to leave strays.
@@ -47,7 +52,8 @@ def explode(
         ((200, 2), True)
     """
     chex.assert_shape(centres, (None, domain.dim))
-    throw = functools.partial(plain_explosion, mask=mask, shared_offset=shared_offset, mapping=mapping)
+    draw = one_of("draw", draw, DRAWS)
+    throw = functools.partial(plain_explosion, mask=mask, draw=draw, shared_offset=shared_offset, mapping=mapping)
     return lax.platform_dependent(
         jax.random.split(key, 3),
         centres,
@@ -64,12 +70,21 @@ def explosion_by_points(
     """A row for each spark, so that an accelerator can make them inside the kernels that use them."""
     fireworks, dim = centres.shape
     if each := even_share(slots, fireworks):
-        shape: tuple[int, ...] = (fireworks, each, dim)
-        centres, amplitudes = centres[:, None], amplitudes[:, None]
-    else:
-        shape = (slots.size, dim)
-        centres, amplitudes = rows_of(centres, slots.owner), rows_of(amplitudes, slots.owner)
-    return throw(keys, centres, [amplitudes, domain.like(centres).width], domain, shape=shape).reshape(-1, dim)
+        reach = [amplitudes[:, None], domain.width[None, None]]
+        return throw(keys, centres[:, None], reach, domain, shape=(fireworks, each, dim)).reshape(-1, dim)
+    centres, amplitudes = (_of_owners(rows, slots) for rows in (centres, amplitudes))
+    # Such sparks have many consumers. Left alone, XLA would store them both half made and whole.
+    return lax.optimization_barrier(throw(keys, centres, [amplitudes, domain.width[None]], domain, shape=centres.shape))
+
+
+def _of_owners(table: jax.Array, slots: Slots) -> jax.Array:
+    """The row of each slot's owner. A gather costs an accelerator two kernels, and a few selections cost none."""
+    if len(table) > _FEW_FIREWORKS:
+        return rows_of(table, slots.owner)
+    rows = jnp.broadcast_to(table[:1], (slots.size, table.shape[1]))
+    for firework in range(1, len(table)):
+        rows = jnp.where(slots.owner[:, None] >= firework, table[firework][None], rows)
+    return rows
 
 
 def explosion_in_long_rows(
@@ -88,7 +103,8 @@ def explosion_in_long_rows(
         centres, reach = (materialized(rows_of, rows, slots.owner).reshape(shape) for rows in (centres, reach))
     throw = functools.partial(throw, shape=shape)
     operands = keys, centres, [reach], Domain(*(jnp.tile(limit, merged) for limit in domain))
-    if rule["mapping"] is random_mapping and slots.size * dim >= LARGE_BATCH:  # its draws are half of the work
+    # The mapping's draws are half of the work. Only uniform offsets have a reach beyond which no spark falls.
+    if rule["mapping"] is random_mapping and rule["draw"] == "uniform" and slots.size * dim >= LARGE_BATCH:
         sparks = materialized_by_shortcut(throw, functools.partial(throw, mapping=None), none_can_stray, *operands)
     else:
         sparks = materialized(throw, *operands)
@@ -103,12 +119,13 @@ def plain_explosion(
     *,
     shape: tuple[int, ...],
     mask: str,
+    draw: str,
     shared_offset: bool,
     mapping: Mapping | None,
 ) -> jax.Array:
     """`reach` comes as its factors."""
-    offsets = 2 * jax.random.uniform(keys[0], (*shape[:-1], 1) if shared_offset else shape, domain.dtype) - 1
-    sparks = centres + math.prod(reach, start=offsets)
+    drawn = offsets(keys[0], (*shape[:-1], 1) if shared_offset else shape, domain.dtype, draw)
+    sparks = centres + math.prod(reach, start=drawn)
     if mask != "all":
         sparks = jnp.where(dimension_mask(keys[1], shape, mask), sparks, centres)
     return sparks if mapping is None else mapping(keys[2], sparks, domain)

@@ -144,10 +144,10 @@ def shifted_selection(values: jax.Array, count: int) -> jax.Array:
     return first_places(jnp.where(_thinned(thin, front, gaps, count), 0, raw + 1), count)
 
 
-def neighbours(key: jax.Array, values: jax.Array, rows: jax.Array, draws: int) -> jax.Array:
-    """For each of `rows`, the nearest in objective space of `draws` other rows that are drawn at random."""
-    drawn = (rows[:, None] + 1 + pick(key, len(rows) * draws, len(values) - 1).reshape(-1, draws)) % len(values)
-    distances = _distances(values, jnp.ones(len(values), bool))[rows[:, None], drawn]
+def neighbours(key: jax.Array, values: jax.Array, among: jax.Array, rows: jax.Array, draws: int) -> jax.Array:
+    """For each of `rows`, the nearest in objective space of `draws` others, drawn from the first `among` rows."""
+    drawn = (rows[:, None] + 1 + pick(key, len(rows) * draws, among - 1).reshape(-1, draws)) % among
+    distances = _distances(values, jnp.arange(len(values), dtype=np.int32) < among)[rows[:, None], drawn]
     return jnp.take_along_axis(drawn, lowest(distances)[:, None], axis=1)[:, 0]
 
 

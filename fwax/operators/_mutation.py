@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 
 from fwax._base.layout import materialized
-from fwax._base.stream import split_apart
 from fwax._base.types import Scalar
 from fwax._problems.domain import Domain
 from fwax.operators._draws import dimension_mask, normal, pick, scatter
@@ -95,7 +94,7 @@ def attract_repulse(key: jax.Array, parents: jax.Array, best: jax.Array, spread:
         >>> bool(2 <= x.min() < 4 < x.max() <= 6)
         True
     """
-    factor_key, mask_key = split_apart(key, 2)
+    factor_key, mask_key = jax.random.split(key)
     factor = 1 + spread * (2 * jax.random.uniform(factor_key, (len(parents), 1), domain.dtype) - 1)
     return wrap_mapping(key, _on_some_coordinates(mask_key, best + factor * (parents - best), parents, "half"), domain)
 

@@ -17,13 +17,16 @@ from fwax.operators._points import Points, Slots, even_share, ownership
 from fwax.operators._ranking import first_places, least, lowest
 
 
-def _best_and_drawn(key: jax.Array, pool: Points, count: int, weights: jax.Array) -> jax.Array:
+def _best_and_drawn(key: jax.Array, pool: Points, count: int, weights: jax.Array | None = None) -> jax.Array:
+    """With no `weights`, or none above 0, all live points are equally likely."""
     best = lowest(pool.value)[None]
     if count == 1:
         return best
-    weights = jnp.where(pool.live, weights, 0)
-    weights = jnp.where(jnp.max(weights) > 0, weights / jnp.max(weights), pool.live.astype(weights.dtype))
-    return jnp.concatenate([best, roulette(key, count - 1, weights)])
+    chances = pool.live.astype(jnp.float32 if weights is None else weights.dtype)
+    if weights is not None:
+        weights = jnp.where(pool.live, weights, 0)
+        chances = jnp.where(jnp.max(weights) > 0, weights / jnp.max(weights), chances)
+    return jnp.concatenate([best, roulette(key, count - 1, chances)])
 
 
 def elite_random_selection(key: jax.Array, pool: Points, count: int) -> jax.Array:
@@ -34,20 +37,13 @@ def elite_random_selection(key: jax.Array, pool: Points, count: int) -> jax.Arra
         >>> int(ops.elite_random_selection(key, pool, 2)[0])
         1
     """
-    return _best_and_drawn(key, pool, count, jnp.ones(pool.size, jnp.float32))
+    return _best_and_drawn(key, pool, count)
 
 
-def elite_random_survivors(key: jax.Array, batches: Sequence[Points], count: int) -> tuple[Points, jax.Array]:
-    """The points that `elite_random_selection` keeps of these batches joined, and its indices.
-
-    A lone survivor is the best of each batch's best, so the pool need not be copied together.
-    """
-    pool = Points.join(*batches)
-    selected = elite_random_selection(key, pool, count)
-    if count > 1:
-        return pool.take(selected), selected
+def best_of_batches(batches: Sequence[Points]) -> Points:
+    """`Points.join(*batches).best()`, for which the batches need not be copied together."""
     bests = (batch.best() for batch in batches)
-    return functools.reduce(lambda best, rival: best.replaced(rival.value < best.value, rival), bests), selected
+    return functools.reduce(lambda best, rival: best.replaced(rival.value < best.value, rival), bests)
 
 
 def distance_selection(key: jax.Array, pool: Points, count: int, domain: Domain) -> jax.Array:

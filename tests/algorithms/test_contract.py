@@ -127,6 +127,84 @@ def test_the_pure_ask_and_tell_gives_what_run_gives(algorithm, run, float64):
     jax.eval_shape(jax.vmap(whole_run), KEY[None])
 
 
+def moving_sphere(x, centre):
+    return jnp.sum((x - centre) ** 2)
+
+
+def around(centre):
+    return fwax.Problem(moving_sphere, [(-5, 5)] * 3, args=(jnp.asarray(centre, np.float32),))
+
+
+def steps(algorithm, state, problem, count):
+    count = count // 15 if isinstance(algorithm, fwax.GPUFWA) else count
+    return jax.lax.scan(lambda state, key: algorithm.step(key, state, problem), state, jax.random.split(KEY, count))
+
+
+# Only the last point is near the optimum, and there are more than some algorithms have rows.
+POINTS = np.append(np.random.default_rng(0).uniform(-5, -4, (6, 3)), [[3.01, 3, 3]], axis=0).astype(np.float32)
+
+
+def two_wells(x):
+    """The lower well is too narrow to be found by chance."""
+    return jnp.minimum(moving_sphere(x, -3), jnp.where(moving_sphere(x, 3) < 1e-3, moving_sphere(x, 3) - 99, 99))
+
+
+@pytest.mark.slow
+def test_the_users_points_are_counted_and_the_best_is_searched_around(algorithm):
+    problem = fwax.Problem(two_wells, [(-5, 5)] * 3)
+
+    def whole_run(key, budget):
+        first = algorithm.init(key, problem, budget, points=POINTS)
+        alone, _ = steps(algorithm, algorithm.init(key, problem, budget), problem, 300)
+        visited, _ = algorithm.step(key, alone, problem, points=POINTS)
+        _, infos = steps(algorithm, visited, problem, 30)
+        nearest = jnp.min(jnp.where(infos.sparks.live, jnp.abs(infos.sparks.x - 3).max(axis=-1), np.inf))
+        chex.assert_trees_all_equal_shapes_and_dtypes(first, alone, visited)
+        return first, alone, visited, nearest
+
+    keys, budgets = jax.random.split(KEY, 2), np.array([10**6, 3], np.int32)
+    first, alone, visited, nearest = jax.jit(jax.vmap(whole_run))(keys, budgets)
+    for state in (first, visited):
+        np.testing.assert_array_equal(state.best_x[0], POINTS[-1])
+        assert state.nfev[1] == 3
+    assert first.nfev[0] >= len(POINTS) and alone.best_fun[0] >= 0 and nearest[0] < 1
+
+
+@pytest.mark.slow
+def test_a_row_that_was_replaced_is_searched_around(algorithm):
+    optimizer = fwax.optimizer([(-5, 5)] * 3, algorithm, budget=10**6, constraints=0, equalities=0)
+
+    def step(state, number):
+        points, live = optimizer.ask(state)
+        is_replaced = (number == 30) & (jnp.arange(len(live)) == jnp.argmax(live))
+        points = jnp.where(is_replaced[:, None], POINTS[-1:], points)
+        nearest = jnp.min(jnp.where(live, jnp.abs(points - 3).max(axis=1), np.inf))
+        return optimizer.tell(state, jax.vmap(two_wells)(points), points=points), nearest
+
+    def whole_run(key):
+        state, nearest = jax.lax.scan(step, optimizer.init(key), np.arange(60))
+        return optimizer.result(state).fun, nearest[31:].min()
+
+    fun, nearest = jax.jit(jax.vmap(whole_run))(jax.random.split(KEY, 2))
+    assert np.all(fun < -98.99) and np.all(nearest < 1)
+
+
+@pytest.mark.slow
+def test_after_refresh_the_values_are_true_and_the_search_follows(algorithm):
+    def whole_run(key, centre):
+        rested, _ = steps(algorithm, algorithm.init(key, around(1), 10**6), around(1), 600)
+        fresh = algorithm.refresh(rested, around(centre))
+        chex.assert_trees_all_equal_shapes_and_dtypes(rested, fresh)
+        return rested, fresh, steps(algorithm, fresh, around(centre), 300)[0]
+
+    centres = np.array([1, 1.5], np.float32)
+    rested, fresh, moved = jax.jit(jax.vmap(whole_run))(jax.random.split(KEY, 2), centres)
+    for state in (fresh, moved):
+        np.testing.assert_allclose(state.best_fun, jax.vmap(moving_sphere)(state.best_x, centres), 1e-5, 1e-12)
+    assert np.all(fresh.nfev > rested.nfev) and fresh.best_fun[0] <= rested.best_fun[0] * 1.001 + 1e-12
+    assert moved.best_fun[1] < 0.05
+
+
 def test_python_objective_sees_exactly_what_counts(algorithm):
     fun = Recorded(lambda x: np.nan if x[0] < -2 else float(np.sum((x - OPTIMUM) ** 2)))
     options = {"algorithm": algorithm, "budget": 1003, "x0": [4, 0.2, 2, 4]}

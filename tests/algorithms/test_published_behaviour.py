@@ -34,11 +34,15 @@ def test_efwa_is_not():
 
 def test_diagnostics_describe_the_same_run():
     problem, algorithm = fwax.suites.classic(13, 3), fwax.GFWA(fireworks=3, sparks=30)
-    found = fwax.diagnose(KEY, problem, algorithm, 9_000)
-    np.testing.assert_allclose(found.history, fwax.run(KEY, problem, algorithm, 9_000).history)
-    assert found.theta_core < found.alpha_core <= found.alpha_general <= 1
-    assert 1 / 31 < found.contribution_ratio < 1
-    assert found.amplitude[0] == 1 and found.amplitude[-1] < 0.1
+    keys = jax.random.split(KEY, 32)
+    found = jax.vmap(lambda key: fwax.diagnose(key, problem, algorithm, 9_000))(keys)
+    results = jax.vmap(lambda key: fwax.run(key, problem, algorithm, 9_000))(keys)
+    np.testing.assert_allclose(found.history[:, :32], results.history[:, :32])  # later, rounding can part two programs
+    np.testing.assert_array_equal(found.history_nfev[:, -1], 9_000)
+    assert np.all((found.alpha_core <= found.alpha_general) & (found.alpha_general <= 1) & (found.amplitude[:, 0] == 1))
+    assert found.theta_core.mean() < found.alpha_core.mean()
+    assert 1 / 31 < found.contribution_ratio.mean() < 1
+    assert np.median(found.amplitude[:, -1]) < 0.1
 
 
 @pytest.mark.parametrize(

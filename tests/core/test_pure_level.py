@@ -1,4 +1,5 @@
 import gc
+import sys
 import weakref
 
 import chex
@@ -102,3 +103,48 @@ def test_a_gradient_can_be_taken_around_a_run():
 
     np.testing.assert_allclose(slope(3.0, fwax.BBFWA(sparks=300)), 4, rtol=1e-3)
     assert jax.eval_shape(lambda centre: slope(centre, "shaped"), 3.0).shape == ()
+
+
+@pytest.mark.parametrize(("setting", "lowered"), [(None, "HIGHEST"), ("default", None), ("tensorfloat32", "HIGH")])
+def test_an_objectives_products_keep_their_digits_unless_the_user_says_otherwise(setting, lowered):
+    matrix = np.ones((7, 5), np.float32)
+
+    def fun(x):
+        return jnp.sum(jax.jit(jnp.matmul)(matrix, x) ** 2), matrix @ x
+
+    problem = fwax.Problem(fun, BOX, constraints=lambda x: matrix @ x, has_aux=True)
+    with jax.default_matmul_precision(setting):
+        runs = jax.jit(jax.vmap(lambda key: fwax.run(key, problem, fwax.BBFWA(sparks=10), 100)))
+        program = jax.export.export(runs, platforms=["cuda"])(jax.random.split(KEY, 2)).mlir_module()
+    products = [line for line in program.splitlines() if "dot_general" in line and "7x5xf32" in line]
+    assert len(products) >= 3
+    assert all(f"[{lowered}, {lowered}]" in line if lowered else "HIGH" not in line for line in products)
+
+
+def test_run_many_refuses_more_results_than_fit():
+    with pytest.raises(ValueError, match=r"1,000,000,000 runs needs about .* limit of"):
+        fwax.run_many(KEY, fwax.Problem(jax_sphere, BOX), "bbfwa", 100, runs=10**9)
+
+
+def test_run_many_slices_by_the_memory_that_the_objective_needs(monkeypatch):
+    module, programs_run = sys.modules["fwax._runs.run_many"], []
+
+    def watched(program, *arguments):
+        programs_run.append(program.lower(*arguments).compile().memory_analysis().temp_size_in_bytes)
+        return program(*arguments)
+
+    monkeypatch.setattr(module, "device_memory", lambda: 2**24)
+    monkeypatch.setattr(module, "in_users_mesh", watched)
+    problem = fwax.Problem(lambda x: jnp.sort(jnp.cos(x[0] * jnp.arange(2_000.0)))[9], BOX)
+    sliced, whole = (fwax.run_many(KEY, problem, fwax.BBFWA(sparks=10), 11, 200, runs_at_once=n) for n in (None, 200))
+    assert programs_run[0] < 1.2 * 2**22 < programs_run[1] / 2
+    np.testing.assert_allclose(sliced.x, whole.x)
+
+
+def test_run_many_compiles_once_where_its_guess_fits():
+    problem = fwax.Problem(lambda x: jnp.sum(x), BOX)
+    fwax.run_many(KEY, fwax.Problem(jax_sphere, BOX), fwax.BBFWA(sparks=10), 11, 3)
+    with compilations() as compiled:
+        for _ in range(2):
+            fwax.run_many(KEY, problem, fwax.BBFWA(sparks=10), 11, 3)
+    assert len(compiled) == 1

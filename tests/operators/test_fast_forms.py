@@ -11,9 +11,9 @@ from scipy import stats
 
 from fwax import operators as ops
 from fwax._base.layout import row_by_masking, row_by_slicing
-from fwax._base.stream import fast_key, split_apart
+from fwax._base.stream import fast_key
 from fwax.operators import _explosion, _ranking
-from fwax.operators._selection import elite_random_survivors
+from fwax.operators._selection import best_of_batches
 
 
 @pytest.mark.parametrize("size", [1, 7, 101, 200, 1500])
@@ -56,11 +56,21 @@ def test_explosion_equals_the_formula(mask, even):
 @pytest.mark.parametrize(("mask", "shared_offset"), [("all", False), ("half", False), ("count", True)])
 @pytest.mark.parametrize("slots", [ops.even_slots(2, 100), ops.Slots(np.arange(200) % 2, np.ones(200, bool))])
 def test_an_accelerator_throws_the_sparks_that_a_cpu_does(mask, shared_offset, slots):
-    rule = {"mask": mask, "shared_offset": shared_offset, "mapping": ops.random_mapping}
+    rule = {"mask": mask, "shared_offset": shared_offset, "mapping": ops.random_mapping, "draw": "uniform"}
     throw = functools.partial(_explosion.plain_explosion, **rule)
     operands = jax.random.split(fast_key(KEY), 3), jnp.eye(2, 3), jnp.array([[0.25], [0.5]]), box(-1, 1, 3)
     forms = _explosion.explosion_by_points, _explosion.explosion_in_long_rows
     np.testing.assert_array_equal(*(jax.jit(functools.partial(form, throw, slots))(*operands) for form in forms))
+
+
+@pytest.mark.parametrize("select", [ops.archive_selection, ops.shifted_selection])
+def test_an_accelerator_thins_a_front_as_a_cpu_does(select, request):
+    angles = np.random.default_rng(0).uniform(0, np.pi / 2, (8, 60)).astype(np.float32)
+    fronts = np.stack([np.cos(angles), np.sin(angles)], axis=2)
+    expected = jax.vmap(lambda front: select(front, 20))(fronts)
+    request.getfixturevalue("loops_in_blocks")
+    np.testing.assert_array_equal(jax.vmap(lambda front: select(front, 20))(fronts), expected)
+    np.testing.assert_array_equal(select(jnp.asarray(fronts[0]), 20), expected[0])
 
 
 @pytest.mark.parametrize("row_of", [row_by_masking, row_by_slicing])
@@ -71,13 +81,12 @@ def test_a_row_is_untouched_by_the_others(row_of):
         np.testing.assert_array_equal(found, table, strict=True)
 
 
-@pytest.mark.parametrize("count", [1, 3])
-def test_survivors_are_those_of_the_joined_pool(count):
+def test_the_best_of_some_batches_is_that_of_the_joined_pool():
     def both(values):
         pool = ops.Points(jnp.arange(42.0).reshape(21, 2), values, values != 1)
         batches = [pool.take(np.arange(*ends)) for ends in ((0, 1), (1, 19), (19, 21))]
-        selected = ops.elite_random_selection(KEY, pool, count)
-        return elite_random_survivors(KEY, batches, count), (pool.take(selected), selected)
+        selected = ops.elite_random_selection(KEY, pool, 1)
+        return (best_of_batches(batches), selected), (pool.take(selected), selected)
 
     found, expected = jax.jit(jax.vmap(both))(np.random.default_rng(0).integers(0, 12, (200, 21)).astype(np.float32))
     jax.tree.map(np.testing.assert_array_equal, found, expected)
@@ -86,7 +95,7 @@ def test_survivors_are_those_of_the_joined_pool(count):
 
 @pytest.mark.parametrize("key", [KEY, fast_key(KEY)], ids=["jax", "fast"])
 def test_keys_and_draws_do_not_depend_on_their_layout(key):
-    apart = [jax.random.key_data(each) for each in split_apart(key, 3)]
+    apart = [jax.random.key_data(jax.random.fold_in(key, index)) for index in range(3)]  # as a GPU makes them
     np.testing.assert_array_equal(apart, jax.random.key_data(jax.random.split(key, 3)))
     np.testing.assert_array_equal(jax.random.bits(key, (20, 30)).ravel(), jax.random.bits(key, (600,)))
 

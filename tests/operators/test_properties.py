@@ -8,6 +8,7 @@ from helpers import KEY, box, points
 from scipy import stats
 
 from fwax import operators as ops
+from fwax._base.stream import fast_key
 
 WIDE = box(-1000, 1000, 6)
 PARENTS, BEST = jnp.tile(jnp.arange(1.0, 7), (4_000, 1)), jnp.full(6, -3.0)
@@ -79,3 +80,28 @@ def test_the_three_samplings_and_the_line_model():
     assert ops.approximation_elite(near, "LS2", domain) == 0, "a parabola with no minimum leaves the best in place"
     drawn = jax.vmap(lambda key: ops.elite_sample(key, pool, 3, "RAN", domain).value)(jax.random.split(KEY, 99))
     assert all(len(set(row)) == 3 for row in drawn.tolist()) and len(np.unique(drawn)) == 5
+
+
+@pytest.mark.parametrize(
+    ("draw", "law"),
+    [
+        ("uniform", stats.uniform(-1, 2)),
+        ("normal", stats.norm()),
+        ("cauchy", stats.cauchy()),
+        ("levy", stats.levy_stable(1.5, 0)),
+    ],
+)
+def test_explosion_offsets_follow_their_distribution(draw, law):
+    def sparks(mapping):
+        slots, domain = ops.even_slots(1, 25_000), box(-50, 50, 4)
+        return ops.explode(fast_key(KEY), jnp.zeros((1, 4)), jnp.array(0.01), slots, domain, draw=draw, mapping=mapping)
+
+    edges = np.array([-30, -10, -3, -1, -0.5, 0, 0.5, 1, 3, 10, 30])
+    shares, expected = np.mean(np.ravel(sparks(None))[:, None] < edges, axis=0), law.cdf(edges)
+    assert np.all(np.abs(shares - expected) <= 4 * np.sqrt(expected * (1 - expected) / 100_000) + 1e-9)
+    assert np.abs(sparks(ops.random_mapping)).max() <= 50
+
+
+def test_an_unknown_draw_is_named():
+    with pytest.raises(ValueError, match="Did you mean 'levy'"):
+        ops.explode(KEY, jnp.zeros((1, 2)), jnp.array(0.1), ops.even_slots(1, 3), box(0, 1, 2), draw="lévy")

@@ -92,3 +92,11 @@ def test_a_run_that_began_with_mofoa_as_the_default_goes_on_with_it(tmp_path):
 def test_an_equality_draws_a_warning():
     with pytest.warns(UserWarning, match="ParetoFWA cannot follow an equality"):
         fwax.pareto(lambda x: list(x), [(0, 1)] * 2, equalities=lambda x: x @ x - 1, budget=1)
+
+
+@pytest.mark.slow
+def test_a_larger_archive_gives_no_fewer_points():
+    problem = fwax.Problem(lambda x: jnp.stack([jnp.sum(x**2), jnp.sum((x - 2) ** 2)]), [(-5, 5)] * 5)
+    fronts = [fwax.run(KEY, problem, fwax.ParetoFWA(archive=size), 3_000).fun for size in (200, 1_000)]
+    small, large = (len(np.unique(front, axis=0)) for front in fronts)
+    assert 150 <= small <= large
