@@ -118,7 +118,7 @@ class Optimizer:
         each = sum(count * len(rows) for count, rows in zip(repeats, sizes, strict=True))
         opening = [pause.rows for pause in layout.pauses if pause.stage == pausing.START]
         least = 1 if _is_frugal(self.algorithm, self.task) else least_evaluations(self.algorithm, fullest)
-        # Under noise, the last trial cuts a few batches short.
+        # Under noise, the last retest cuts a few batches short.
         lost = _SHORT_BATCHES * self.task.noisy * min(least, max(map(max, sizes)))
         generations = -(-max(0, budget + lost - min(least, opening[0])) // least)
         # A fit's last points go one or two at a time at worst.

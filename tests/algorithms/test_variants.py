@@ -156,9 +156,8 @@ def test_refresh_and_points_pass_through_every_wrapper(name, budget):
     assert state.best_fun == 0 or name == "seeded noise"
     fresh = algorithm.refresh(state, after)
     chex.assert_trees_all_equal_shapes_and_dtypes(state, fresh)
-    assert fresh.best_fun == pytest.approx(float(shifted(fresh.best_x, -2.0))) and fresh.best_fun <= shifted(
-        state.best_x, -2
-    )
+    assert fresh.best_fun == pytest.approx(float(shifted(fresh.best_x, -2.0)))
+    assert fresh.best_fun <= shifted(state.best_x, -2)
     if budget > 70:
         state, _ = algorithm.step(KEY, fresh, after, points=np.full((1, 2), -2.0))
         assert steps(algorithm, state, after, 1).best_fun == 0
