@@ -5,16 +5,17 @@ A function that takes `axes` draws there, or else on a new pyplot figure, and re
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fwax._algorithms.interface.algorithm import Algorithm
 from fwax._algorithms.interface.state import Info
 from fwax._algorithms.registry import resolve
 from fwax._base.checks import MAX_BUDGET, import_extra, whole_number
-from fwax._base.types import FilePath, Numbers
+from fwax._base.types import FilePath
 from fwax._problems.problem import Problem, task_of
 from fwax._problems.tracing import traced_outcome
 from fwax._runs.diagnose import Diagnostics
@@ -37,13 +38,22 @@ def _axes(axes: "Axes | None", **options: str) -> "Axes":
     return pyplot.figure(figsize=(6, 4), layout="constrained").add_subplot(**options) if axes is None else axes
 
 
-def _curves(axes: "Axes | None", counts: Numbers, values: Numbers, name: str, label: str | None) -> "Axes":
-    """One line per run, all in one colour, on a log scale if no value is negative."""
-    axes, colour = _axes(axes), None
-    counts, values = (np.asarray(table).reshape(-1, np.shape(table)[-1]) for table in (counts, values))
-    for run, curve in enumerate(zip(counts, values, strict=True)):
-        alpha = 1 if len(counts) == 1 else 0.4
-        colour = axes.step(*curve, where="post", color=colour, label=None if run else label, alpha=alpha)[0].get_color()
+def median_with_band(axes: "Axes", x: np.ndarray, runs: np.ndarray, has_band: bool, **look: Any) -> np.ndarray:
+    """Draws the median of the rows of `runs`, in a band from the first to the third quartile, and returns it."""
+    median = np.median(runs, axis=0)
+    (line,) = axes.plot(x, median, **look)
+    if has_band and len(runs) > 1:
+        low, high = (np.quantile(runs, share, axis=0, method=way) for share, way in ((0.25, "lower"), (0.75, "higher")))
+        step = "post" if line.get_drawstyle() == "steps-post" else None
+        axes.fill_between(x, low, high, step=step, color=line.get_color(), alpha=0.15, linewidth=0)  # type: ignore[arg-type]
+    return median
+
+
+def _curves(axes: "Axes | None", counts: ArrayLike, values: ArrayLike, name: str, label: str | None) -> "Axes":
+    """The scale is logarithmic if no value is negative."""
+    axes = _axes(axes)
+    counts, values = (np.reshape(table, (-1, np.shape(table)[-1])) for table in (counts, values))
+    median_with_band(axes, np.max(counts, axis=0), np.asarray(values), True, drawstyle="steps-post", label=label)
     drawn = np.concatenate([line.get_ydata() for line in axes.lines])
     axes.set(xlabel="evaluations", ylabel=name, yscale="log" if np.all(drawn >= 0) and np.any(drawn > 0) else "linear")
     if label is not None:
@@ -52,7 +62,7 @@ def _curves(axes: "Axes | None", counts: Numbers, values: Numbers, name: str, la
 
 
 def convergence(result: Result, axes: "Axes | None" = None, *, label: str | None = None) -> "Axes":
-    """The best value so far against evaluations, for one run or a batch.
+    """The best value so far against evaluations, for one run; or a batch's median, in a band between its quartiles.
 
     Example:
         >>> result = fwax.run(jax.random.key(0), fwax.suites.classic(10, 3), "bbfwa", budget=5_000)

@@ -13,7 +13,7 @@ from fwax._cli.specs import read_algorithms, read_functions
 from fwax._storage.files import write_atomically
 from fwax.experiments._published import beside, tables
 from fwax.experiments._reading.logs import is_matrix
-from fwax.experiments._reporting.report import FORMATS
+from fwax.experiments._reporting.report import FORMATS, latex_tables
 from fwax.experiments._results import MEASURES
 from fwax.experiments._running.benchmarks import SUITES
 
@@ -67,6 +67,8 @@ def _parser() -> argparse.ArgumentParser:
     report.set_defaults(action=_report)
     report.add_argument("sources", nargs="*", type=Path, help="folders from fwax bench, tables (CSV or .xlsx), or logs")
     report.add_argument("--out", type=Path, action="append", help="a .html, .md, .tex, .csv or .txt file; repeatable")
+    report.add_argument("--figures", type=Path, metavar="FOLDER", help="save each figure there, as a PDF for a paper")
+    report.add_argument("--tables", type=Path, metavar="FOLDER", help="save each table there, as LaTeX for a paper")
     report.add_argument("--format", type=str.lower, choices=FORMATS, help="(default: by the suffix of --out, or text)")
     report.add_argument(
         "--published",
@@ -110,7 +112,7 @@ def _report(options: argparse.Namespace) -> None:
     if options.published is not None:
         results = beside(results, [name.strip() for name in options.published.split(",") if name.strip()])
     choices = {"baseline": options.baseline, "ties": options.ties, "digits": options.digits}
-    if not options.out:
+    if not (options.out or options.figures or options.tables):
         print(experiments.report(results, options.format or "text", **choices), end="")
     for path in options.out or ():
         if not (form := options.format or _SUFFIXES.get(path.suffix.lower())):
@@ -121,6 +123,18 @@ def _report(options: argparse.Namespace) -> None:
             raise ValueError(f"{path} is one of the sources, and would be lost; choose another name")
         write_atomically(path, experiments.report(results, form, **choices).encode())
         print(f"Saved {path}")
+    if options.tables:
+        texts = latex_tables(results, **choices)
+        for name, text in texts.items():
+            write_atomically(options.tables / f"{name}.tex", text.encode())
+        print(f"Saved {', '.join(texts)} in {options.tables}")
+    if options.figures:
+        if not (figures := experiments.figures(results, digits=options.digits)):
+            raise ValueError("there is nothing to draw; it takes two algorithms on one function, or runs' progress")
+        for name, figure in figures.items():
+            figure.savefig(file := io.BytesIO(), format="pdf", metadata={"CreationDate": None})
+            write_atomically(options.figures / f"{name}.pdf", file.getvalue())
+        print(f"Saved {len(figures)} figures in {options.figures}")
 
 
 def _is_read_from(path: Path, source: Path) -> bool:

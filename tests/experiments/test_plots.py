@@ -23,6 +23,14 @@ def test_convergence_and_amplitude_draw_the_runs_numbers():
     assert axes.get_yscale() == "log"
 
 
+def test_convergence_of_many_runs_is_the_median_in_a_band():
+    result = fwax.run_many(KEY, PROBLEM, "bbfwa", 2_000, runs=16)
+    axes = fwax.plots.convergence(result)
+    (line,), (band,) = axes.lines, axes.collections
+    np.testing.assert_array_equal(line.get_ydata(), np.median(result.history, axis=0))
+    assert set(np.sort(result.fun)[[3, 12]].tolist()) <= set(band.get_paths()[0].vertices[:, 1])
+
+
 @pytest.mark.parametrize(("objectives", "kind"), [(2, "rectilinear"), (3, "3d"), (5, "rectilinear")])
 def test_front(objectives, kind):
     axes = fwax.plots.front(fwax.Result(None, np.eye(objectives), *[None] * 7))

@@ -2,15 +2,25 @@
 
 import unicodedata
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# What the first cell of a row says that sums up the marks above it.
+TALLY = "+/≈/−"
 
 
 class Field(NamedTuple):
-    """A table cell. The `aside`, such as a deviation, follows the text and is shown as the lesser part."""
+    """A table cell. The `aside`, such as a deviation, follows the text and is shown as the lesser part.
+
+    The `mark` says how a result compares with the baseline's. Only LaTeX prints it.
+    """
 
     text: str
     aside: str = ""
     strong: bool = False
+    mark: str = ""
 
     def __str__(self) -> str:
         return f"{self.text} {self.aside}".rstrip()
@@ -20,7 +30,7 @@ Table = list[list[Field]]
 
 
 class Section(NamedTuple):
-    """A heading and an explanation, with a table or an SVG picture.
+    """A heading and an explanation, with a table or a figure, whose `name` serves as a label or a file's name.
 
     The table's first row is its header, whose asides say what each column holds.
     """
@@ -28,7 +38,8 @@ class Section(NamedTuple):
     title: str
     text: str = ""
     table: Table | None = None
-    svg: bytes | None = None
+    name: str = ""
+    figure: "Figure | None" = None
 
 
 def table_of(*rows: Sequence[str | Field]) -> Table:

@@ -5,12 +5,15 @@ import re
 import unicodedata
 from collections.abc import Iterator
 
-from fwax.experiments._reporting.document import Field, Section, Table, is_caution, printable, side_by_side
+from fwax.experiments._reporting.document import TALLY, Field, Section, Table, is_caution, printable, side_by_side
 
 # In points, for the article class at 10 pt, which has the least room of the usual ones.
-_ROOM, _HEIGHT, _GAP, _WIDEST_COLUMN, _WIDEST_HEADING = 342, 520, 6, 110, 44
+_HEIGHT = 545
+# The width of one column of two, of a page of one column, and of a page of two.
+_COLUMN, _NARROW_PAGE, _WIDE_PAGE = 225, 342, 465
+_GAP, _MARK_WIDTH, _WIDEST_COLUMN, _WIDEST_HEADING = 6, 9, 110, 44
 _WIDTHS = {**dict.fromkeys("MWm—", 8.8), **dict.fromkeys("±+=<>@%&#w", 6.7), **dict.fromkeys(" .,-()", 2.9)}
-_SCRIPT_SCALE, _FLOATS_AT_A_TIME = 0.92, 12
+_SCRIPT_SCALE, _FLOATS_AT_A_TIME = 0.92, 24
 
 _OPENING = r"""% Compile this file, or \input it in a paper that has \usepackage{booktabs}.
 \expandafter\ifx\csname @nodocument\endcsname\relax
@@ -19,7 +22,7 @@ _OPENING = r"""% Compile this file, or \input it in a paper that has \usepackage
   \documentclass{article}\usepackage{booktabs}\def\fwaxend{\end{document}}\begin{document}
 \fi"""
 _LETTER = r"""% A letter that the fonts lack is shown by its code. For Chinese, use XeLaTeX and the package ctex.
-\DeclareRobustCommand\fwaxletter[2]{{\def\shown{[U+#1]}%
+\protected\gdef\fwaxletter#1#2{{\def\shown{[U+#1]}%
   \ifdefined\Umathchar \iffontchar\font"#1 \def\shown{#2}\fi
     \ifnum"#1>"2E7F \ifdefined\CJKfamily \def\shown{#2}\fi\fi
   \else\ifnum"#1>"24F \ifcsname u8:\detokenize{#2}\endcsname \def\shown{#2}\fi\fi\fi
@@ -84,33 +87,37 @@ def _points(text: str) -> float:
 
 
 def _cell_width(cell: Field) -> float:
-    return _points(str(cell)) + 0.16 * cell.strong * _points(cell.text)
+    return _points(str(cell)) + 0.16 * cell.strong * _points(cell.text) + _MARK_WIDTH * bool(cell.mark)
 
 
 def _column_width(column: list[Field]) -> float:
     heading = min(max(_points(column[0].text), _points(column[0].aside)), _WIDEST_HEADING)
     heading = max(heading, min(max(map(_points, column[0].text.split(" "))), 1.5 * _WIDEST_HEADING))
-    return min(max(heading, *map(_cell_width, column[1:])), _WIDEST_COLUMN)
+    return min(max(heading + _MARK_WIDTH * bool(column[0].mark), *map(_cell_width, column[1:])), _WIDEST_COLUMN)
 
 
 def _cell(cell: Field, width: float, first: bool, anchor: str) -> str:
     wraps = _cell_width(cell) > width
-    text, aside = (_escape(part, width if wraps else math.inf) for part in cell[:2])
+    text, aside = (_escape(part, width - _MARK_WIDTH * bool(cell.mark) if wraps else math.inf) for part in cell[:2])
+    text = re.sub(r"^-(?=\d)", "$-$", text)
     text = " ".join(filter(None, [f"\\textbf{{{text}}}" if cell.strong else text, aside]))
+    text += f"\\makebox[{_MARK_WIDTH}pt][r]{{{_escape(cell.mark.strip())}}}" if cell.mark else ""
     ragged = "raggedright" if first else "raggedleft"
     return f"\\parbox[{anchor}]{{{math.ceil(width)}pt}}{{\\{ragged}\\strut {text}\\strut}}" if wraps else text
 
 
-def _parts(table: Table, scale: float = 1) -> list[Table]:
-    return side_by_side(table, lambda column: scale * _column_width(column) + _GAP, _ROOM)
+def _parts(table: Table, page: int, scale: float = 1) -> list[Table]:
+    def width(column: list[Field]) -> float:  # text that wraps has a box of the same width in any font
+        return (1 if _points(column[0].text) > _WIDEST_HEADING else scale) * _column_width(column) + _GAP
+
+    return side_by_side(table, width, page)
 
 
-def _stacked(table: Table) -> Table:
+def _stacked(row: list[Field]) -> Table:
     """Each aside on a row of its own, under its number."""
-    rows = [table[0]]
-    for first, *cells in table[1:]:
-        rows += [[first, *(cell._replace(aside="") for cell in cells)], [Field(""), *(Field(c.aside) for c in cells)]]
-    return rows
+    first, *cells = row
+    asides = [Field(""), *(Field(cell.aside, mark=cell.mark and " ") for cell in cells)]
+    return [[first, *(cell._replace(aside="") for cell in cells)], asides] if any(c.aside for c in cells) else [row]
 
 
 def _lines(row: list[Field], widths: list[float]) -> int:
@@ -119,24 +126,24 @@ def _lines(row: list[Field], widths: list[float]) -> int:
     return max(1 if share <= 1 else math.ceil(1.3 * share) for share in shares)
 
 
-def _pages(table: Table, caption: str) -> Iterator[tuple[Table, str]]:
+def _pages(table: Table, caption: str, page: int) -> Iterator[tuple[Table, str]]:
     """The table in parts that are no wider and no taller than a page, each with its font size."""
-    parts, smaller = _parts(table), _parts(_stacked(table), _SCRIPT_SCALE)
-    stacks = len(smaller) < len(parts) and any(cell.aside for row in table[1:] for cell in row[1:])
-    size, line, step = ("scriptsize", 8, 2) if stacks else ("footnotesize", 9.5, 1)
+    stacked = [table[0], *(row for each in table[1:] for row in _stacked(each))]
+    parts, smaller = _parts(table, page), _parts(stacked, page, _SCRIPT_SCALE)
+    stacks = len(smaller) < len(parts) and len(stacked) > len(table)
+    size, line = ("scriptsize", 8) if stacks else ("footnotesize", 9.5)
     for header, *body in smaller if stacks else parts:
         widths = [_column_width(list(column)) for column in zip(header, *body, strict=True)]
-        room = (_HEIGHT - 12 * math.ceil(1.25 * _points(caption) / _ROOM)) / line
-        room -= 1 + _lines([Field(cell.text) for cell in header], widths)
-        groups = [body[start : start + step] for start in range(0, len(body), step)]
-        heights = [sum(_lines(row, widths) for row in group) for group in groups]
+        room = (_HEIGHT - 12 * math.ceil(1.25 * _points(caption) / page)) / line
+        room -= 3 + _lines([Field(cell.text) for cell in header], widths)  # and for a last row that must not part
+        heights = [_lines(row, widths) for row in body]
         even = min(room, sum(heights) / math.ceil(sum(heights) / max(room, 1)) + max(heights))
         rows, used = [header], 0
-        for group, height in zip(groups, heights, strict=True):
-            if used and used + height > even:
+        for row, height in zip(body, heights, strict=True):
+            if used and used + height > even and row[0].text not in ("", TALLY):
                 yield rows, size
                 rows, used = [header], 0
-            rows, used = rows + group, used + height
+            rows, used = [*rows, row], used + height
         yield rows, size
 
 
@@ -148,35 +155,65 @@ def _tabular(table: Table) -> Iterator[str]:
         return " & ".join(texts) + r" \\"
 
     yield from (f"\\begin{{tabular}}{{l{'r' * (len(widths) - 1)}}}", "\\toprule")
-    yield line([Field(cell.text) for cell in table[0]], "b")
+    yield line([cell._replace(aside="") for cell in table[0]], "b")
     if any(cell.aside for cell in table[0]):
-        yield line([Field(cell.aside) for cell in table[0]])
-    yield from ("\\midrule", *map(line, table[1:]), "\\bottomrule", "\\end{tabular}")
+        yield line([Field(cell.aside, mark=cell.mark) for cell in table[0]])
+    yield from ("\\midrule", *("\\midrule\n" * (row[0].text == TALLY) + line(row) for row in table[1:]))
+    yield from ("\\bottomrule", "\\end{tabular}")
 
 
-def _body(sections: list[Section]) -> Iterator[str]:
-    floats = 0
-    for title, text, table, _ in sections:
-        if not table:
-            yield f"\n{{\\raggedright\\noindent\\textbf{{{_escape(title)}}}\\par"
-            for line in text.splitlines():
-                shown = _escape(line)
-                shown = shown.replace("Caution:", r"\textbf{Caution:}", 1) if is_caution(line) else shown
-                yield f"\\smallskip\\noindent{{}}{shown}\\par"
-            yield "}\\medskip"
-            continue
-        for part, (page, size) in enumerate(_pages(table, f"{title}. {text}")):
-            caption = _escape(f"{title}, continued." if part else f"{title}. {text}")
-            yield "\n\\begin{table*}[!htp]" + "\\addtocounter{table}{-1}" * bool(part)
-            yield f"\\caption{{{caption}}}\\smallskip"
-            yield f"\\centering\\{size}\\setlength\\tabcolsep{{{_GAP // 2}pt}}"
-            yield from (*_tabular(page), "\\end{table*}")
-            floats += 1
-            yield from ["\\clearpage"] if floats % _FLOATS_AT_A_TIME == 0 else []  # LaTeX holds only so many
+def _as_printed(table: Table) -> Table:
+    """Function 1 is F1, and in a column with marks every cell leaves room for one."""
+    is_marked = [any(cell.mark for cell in column) for column in zip(*table, strict=True)]
+    rows = [
+        [c._replace(mark=c.mark or " " * marked) for c, marked in zip(row, is_marked, strict=True)] for row in table
+    ]
+    for row in rows if table[0][0].text == "Function" else ():
+        row[0] = row[0]._replace(text=re.sub(r"^(?=\d+( \(|$))", "F", row[0].text))
+    return rows
+
+
+def floats_of(section: Section) -> list[str]:
+    """A section's table, cut to fit the page of the paper that includes it. It needs only booktabs."""
+    narrow, wide = (list(_floats(section, page)) for page in (_NARROW_PAGE, _WIDE_PAGE))
+    choice = f"\n\\ifdim\\textwidth>{_WIDE_PAGE}pt % for a wide page"
+    return wide if narrow == wide else [choice, *wide, "\n\\else % for a narrow page", *narrow, "\\fi"]
+
+
+def _floats(section: Section, page: int) -> Iterator[str]:
+    title, text = section.title, f"{section.title}. {section.text}"
+    for part, (table, size) in enumerate(_pages(_as_printed(section.table or []), text, page)):
+        width = sum(_column_width(list(column)) + _GAP for column in zip(*table, strict=True))
+        kind = "table" if width <= _COLUMN else "table*"
+        listed = _escape(title.encode("ascii", "replace").decode())
+        lines = [
+            f"\\caption[{{{listed}}}]{{{_escape(f'{title}, continued.' if part else text)}}}",
+            f"\\label{{tab:{section.name}{f'-{part + 1}' * bool(part)}}}\\smallskip",
+            f"\\centering\\{size}\\setlength\\tabcolsep{{{_GAP // 2}pt}}",
+            *_tabular(table),
+        ]
+        yield f"\n\\begin{{{kind}}}[!htp]" + "\\addtocounter{table}{-1}" * bool(part)
+        yield from (*_with_letters(lines), f"\\end{{{kind}}}")
+
+
+def _with_letters(lines: list[str]) -> list[str]:
+    return [_LETTER, *lines] if any("\\fwaxletter" in line for line in lines) else lines
+
+
+def _paragraphs(section: Section) -> Iterator[str]:
+    yield f"\n{{\\raggedright\\noindent\\textbf{{{_escape(section.title)}}}\\par"
+    for line in section.text.splitlines():
+        shown = _escape(line).replace("Caution:", r"\textbf{Caution:}", is_caution(line))
+        yield f"\\smallskip\\noindent{{}}{shown}\\par"
+    yield "}\\medskip"
 
 
 def write_latex(sections: list[Section]) -> Iterator[str]:
-    body = list(_body(sections))
     yield _OPENING
-    yield from [_LETTER] if any("\\fwaxletter" in line for line in body) else []
-    yield from (*body, "\n\\fwaxend")
+    floats = 0
+    for section in sections:
+        for line in floats_of(section) if section.table else _with_letters(list(_paragraphs(section))):
+            yield line
+            if line.startswith("\\end{table") and (floats := floats + 1) % _FLOATS_AT_A_TIME == 0:
+                yield "\\clearpage"  # LaTeX holds only so many
+    yield "\n\\fwaxend"

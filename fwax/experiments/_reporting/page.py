@@ -3,6 +3,8 @@
 import base64
 import functools
 import html
+import io
+import warnings
 from collections.abc import Iterator
 
 from fwax.experiments._reporting.document import Field, Section, Table, is_caution, printable, side_by_side
@@ -10,7 +12,8 @@ from fwax.experiments._reporting.document import Field, Section, Table, is_cauti
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff; max-width: 72rem; margin: 2rem auto;
        padding: 0 1rem; overflow-wrap: anywhere }
-h2 { margin-top: 2.2rem } p { max-width: 48rem } img { max-width: 100% } div { overflow-x: auto; margin-bottom: 1.2rem }
+h2 { margin-top: 2.2rem } p { max-width: 48rem } img { max-width: 100%; zoom: 1.5 }
+div { overflow-x: auto; margin-bottom: 1.2rem }
 .caution { background: #fff6e0; border-left: 4px solid #d98a00; padding: .4rem .8rem }
 table { border-collapse: collapse; font-size: 13px; font-variant-numeric: tabular-nums }
 th, td { padding: .2rem .6rem; text-align: right; max-width: 13rem } tr > :first-child { text-align: left }
@@ -53,11 +56,14 @@ def write_html(sections: list[Section]) -> Iterator[str]:
     yield '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">'
     yield '<meta name="viewport" content="width=device-width, initial-scale=1">\n<link rel="icon" href="data:,">'
     yield f"<title>{_escape(sections[0].title)}</title>\n<style>{_STYLE}</style>"
-    for index, (title, text, table, svg) in enumerate(sections):
+    for index, (title, text, table, _, figure) in enumerate(sections):
         yield f"<h2>{_escape(title)}</h2>" if index else f"<h1>{_escape(title)}</h1>"
         for line in text.splitlines():
             yield ('<p class="caution">' if is_caution(line) else "<p>") + f"{_escape(line)}</p>"
         yield from _tables(table) if table else ()
-        if svg:
+        if figure:
+            with io.BytesIO() as file, warnings.catch_warnings(action="ignore"):  # of letters that its font lacks
+                figure.savefig(file, format="svg", metadata={"Date": None, "Creator": None, "Type": None})
+                svg = file.getvalue()
             yield f'<img alt="{_escape(title)}" src="data:image/svg+xml;base64,{base64.b64encode(svg).decode()}">'
     yield "</html>"

@@ -14,7 +14,7 @@ def _width(text: str) -> int:
 
 
 def write_text(sections: list[Section]) -> Iterator[str]:
-    for title, text, table, _ in sections:
+    for title, text, table, *_ in sections:
         yield printable(title) + "\n" + "-" * _width(title)
         yield from (textwrap.fill(printable(line), 100, break_on_hyphens=False) for line in text.splitlines())
         rows = [[printable(cell.text) + " " for cell in table[0]]] if table else []
@@ -35,7 +35,7 @@ def write_markdown(sections: list[Section]) -> Iterator[str]:
     def row(cells: list[Field]) -> str:
         return "| " + " | ".join(f"**{escape(str(c))}**" if c.strong else escape(str(c)) for c in cells) + " |"
 
-    for index, (title, text, table, _) in enumerate(sections):
+    for index, (title, text, table, *_) in enumerate(sections):
         yield f"{'##' if index else '#'} {escape(title)}\n"
         yield from (escape(line) + "\n" for line in text.splitlines())
         if table:

@@ -1,20 +1,21 @@
 """Decides what a report says."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from statistics import median_low
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fwax._base.checks import one_of
+from fwax._base.checks import import_extra, one_of
 from fwax._storage.spreadsheets import csv_text
 from fwax.experiments import _statistics as statistics
-from fwax.experiments._reporting import figures
-from fwax.experiments._reporting.document import Field, Section, table_of
-from fwax.experiments._reporting.latex import write_latex
+from fwax.experiments._reporting.document import TALLY, Field, Section, table_of
+from fwax.experiments._reporting.latex import floats_of, write_latex
 from fwax.experiments._reporting.page import write_html
 from fwax.experiments._reporting.plain import write_markdown, write_text
-from fwax.experiments._reporting.significance import power_cautions, shown_p, significance_sections
+from fwax.experiments._reporting.significance import Duels, power_cautions, shown_p, significance_sections
 from fwax.experiments._results import (
     SOLVED,
     VALUE_DIGITS,
@@ -28,8 +29,15 @@ from fwax.experiments._results import (
     zero_below,
 )
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _WRITERS = {"text": write_text, "markdown": write_markdown, "latex": write_latex, "html": write_html}
 FORMATS = (*_WRITERS, "csv")
+# So many panels fill a page.
+_MOST_PANELS = 20
+# By the baseline's verdict, the rival's mark.
+_MARKS = {-1: "+", 0: "≈", 1: "−"}
 
 
 def report(
@@ -56,6 +64,33 @@ def report(
         raise ValueError("there are no results to report yet; let fwax bench finish a cell first")
     if one_of("format", format, FORMATS) == "csv":
         return _csv(results)
+    return "\n".join(_WRITERS[format](_sections(results, format, baseline, ties, digits))).rstrip() + "\n"
+
+
+def figures(results: Results, *, digits: int | None = None) -> dict[str, "Figure"]:
+    """The report's figures by name, as matplotlib figures of the size at which they are to be printed.
+
+    They are "critical-differences"; and if the runs' progress is known, "runtime-distribution", "convergence" with a
+    panel for each function (and "convergence-2" and so on, if they take several pages), and for each function
+    a figure of its own, such as "convergence-f13".
+
+    Args:
+        digits: Rank the errors at this many significant digits.
+
+    Example:
+        >>> fwax.experiments.figures(fwax.experiments.published("afwa-2"))["critical-differences"].get_figwidth()
+        3.5
+    """
+    return {each.name: each.figure for each in _figures(results, digits, singly=True) if each.figure}
+
+
+def latex_tables(results: Results, baseline: str | None, ties: str, digits: int | None) -> dict[str, str]:
+    """Each table of the LaTeX report by its name, as a paper can include it."""
+    sections = _sections(results, "latex", baseline, ties, digits)
+    return {each.name: "\n".join(floats_of(each)).lstrip() + "\n" for each in sections if each.table}
+
+
+def _sections(results: Results, format: str, baseline: str | None, ties: str, digits: int | None) -> list[Section]:
     spellings = {name.casefold(): name for name in results.algorithms}
     if baseline not in results.algorithms:
         baseline = results.algorithms[0] if baseline is None else spellings.get(baseline.casefold(), baseline)
@@ -66,13 +101,13 @@ def report(
 
     sections = [_introduction(results, power_cautions(results, baseline, duels))]
     sections += [Section("How the files were read", "\n".join(results.sources))] if results.sources else []
-    sections += [_means(results, digits, "*" if format == "text" else "Bold")]
+    means = _means(results, digits, "*" if format == "text" else "Bold")
+    sections += [_with_marks(means, results, baseline, duels) if format == "latex" and duels else means]
     sections += [_ranks(results, ties, digits)] if ranked else []
     sections += significance_sections(results, baseline, duels, digits)
     sections += _costs(results)
-    sections += [_critical_differences(results, digits)] if ranked and format == "html" else []
-    sections += _curves(results) if format == "html" else []
-    return "\n".join(_WRITERS[format](sections)).rstrip() + "\n"
+    sections += _figures(results, digits, singly=False) if format == "html" else []
+    return sections
 
 
 def _csv(results: Results) -> str:
@@ -173,7 +208,24 @@ def _means(results: Results, digits: int | None, mark: str) -> Section:
         text += " Means are of the runs that ended feasible, and a larger share of such runs ranks first."
     rows = (_mean_row(results, function, digits) for function in results.functions)
     title = "Errors and values" if errors and values else "Errors" if errors else "Values"
-    return Section(title, text, table_of(["Function", *header], *rows))
+    return Section(title, text, table_of(["Function", *header], *rows), "errors")
+
+
+def _with_marks(means: Section, results: Results, baseline: str, duels: Duels) -> Section:
+    """The table as papers print it, with a mark beside each rival's mean, and their count below."""
+    (header, *rows), tallies = means.table or [], [Field(TALLY)]
+    for place, name in enumerate(results.algorithms, 1):
+        marks = {function: _MARKS[duel.verdict] for function, duel in duels.get(name, {}).items()}
+        for row, function in zip(rows, results.functions, strict=True):
+            row[place] = row[place]._replace(mark=marks.get(function, ""))
+        tallies.append(Field("/".join(str([*marks.values()].count(mark)) for mark in "+≈−") if marks else ""))
+    tests = {"rank-sum": "Wilcoxon's rank-sum test", "t-test": "Welch's t-test"}
+    bases = sorted({duel.basis for by_function in duels.values() for duel in by_function.values()})
+    level = f" at the {statistics.LEVEL:.0%} level with Holm's correction"
+    how = [tests[basis] + level for basis in bases if basis in tests]
+    how += ["the means alone" + " where no test is possible" * bool(how)] if "means" in bases or not how else []
+    text = f"{means.text} +, ≈ and − mark a result better than, level with or worse than that of {baseline}, by "
+    return means._replace(text=text + ", or ".join(how) + ".", table=[header, *rows, tallies])
 
 
 def _ranks(results: Results, ties: str, digits: int | None) -> Section:
@@ -183,7 +235,7 @@ def _ranks(results: Results, ties: str, digits: int | None) -> Section:
     if test := statistics.friedman(places):
         text += f" Friedman's test: chi-squared = {test[0]:.2f}, p = {shown_p(test[1])}."
     rows = ([name, f"{ranks[name]:.2f}"] for name in sorted(ranks, key=ranks.__getitem__))
-    return Section("Average ranks", text, table_of(["Algorithm", "Average rank"], *rows))
+    return Section("Average ranks", text, table_of(["Algorithm", "Average rank"], *rows), "ranks")
 
 
 def _costs(results: Results) -> Iterator[Section]:
@@ -197,7 +249,9 @@ def _costs(results: Results) -> Iterator[Section]:
             made = [counts[-1] for cell in cells for counts, _ in cell.curves]
             rows.append([name, results.libraries[name], f"{np.mean(made):,.0f}" if made else "-"])
         text = "What ran each algorithm, and the evaluations that a run made, on average."
-        yield Section("Libraries", text, table_of(["Algorithm", "Library and version", "Evaluations"], *rows))
+        yield Section(
+            "Libraries", text, table_of(["Algorithm", "Library and version", "Evaluations"], *rows), "libraries"
+        )
     if timed:
         rows = [
             [function, *(f"{seconds[name, function]:.3g}" if (name, function) in seconds else "-" for name in timed)]
@@ -207,26 +261,38 @@ def _costs(results: Results) -> Iterator[Section]:
             "Seconds for the median run, with the objective's time. Runs that were compiled together share their "
             "time equally, less the compilation; elsewhere the first run bears that."
         )
-        yield Section("Running times", text, table_of(["Function", *(Field(name, "seconds") for name in timed)], *rows))
+        header = ["Function", *(Field(name, "seconds") for name in timed)]
+        yield Section("Running times", text, table_of(header, *rows), "times")
 
 
-def _critical_differences(results: Results, digits: int | None) -> Section:
-    ranks = results.average_ranks("average", digits)  # Nemenyi's test holds for these only
-    gap = statistics.critical_difference(len(shared_functions(results)), len(ranks))
-    text = (
-        f"A red bar joins algorithms that Nemenyi's test cannot tell apart at the {statistics.LEVEL:.0%} level. "
-        "For this test, ties always share their average rank."
-    )
-    return Section("Critical differences", text, svg=figures.critical_difference_diagram(ranks, gap))
+def _figures(results: Results, digits: int | None, singly: bool) -> Iterator[Section]:
+    """If `singly`, each function's convergence comes in a figure of its own too."""
+    import_extra("matplotlib", "experiments")
+    from fwax.experiments._reporting import drawing
 
-
-def _curves(results: Results) -> Iterator[Section]:
+    if len(results.algorithms) > 1 and (shared := shared_functions(results)):
+        ranks = results.average_ranks("average", digits)  # Nemenyi's test holds for these only
+        figure = drawing.critical_differences(ranks, statistics.critical_difference(len(shared), len(ranks)))
+        text = (
+            f"A bar joins algorithms that Nemenyi's test cannot tell apart at the {statistics.LEVEL:.0%} level. "
+            "For this test, ties always share their average rank."
+        )
+        yield Section("Critical differences", text, None, "critical-differences", figure)
     traced = replace(results, cells={key: cell for key, cell in results.cells.items() if cell.curves})
-    if traced.cells:
-        text = "The median run, in a band from the first to the third quartile."
-        text += " Errors stop at 1e-8." if _functions_of(traced, "error") else ""
-        yield Section("Convergence", text, svg=figures.convergence(traced))
-    if shared := set(shared_functions(traced)) & set(_functions_of(traced, "error")):
+    has_bands, functions = len(traced.algorithms) <= drawing.MOST_BANDS, traced.functions
+    text = f"The median run{', in a band from the first to the third quartile' * has_bands}."
+    pages = -(-len(functions) // _MOST_PANELS)
+    size = 4 * -(-len(functions) // (4 * pages or 1))  # the pages are about equally full
+    for page in range(pages):
+        name, figure = f"convergence-{page + 1}", drawing.convergence(traced, functions[size * page :][:size])
+        yield Section("Convergence", text, None, name.removesuffix("-1"), figure)
+    names: list[str] = []
+    for function in functions if singly else ():
+        slug = re.sub(r"[\W_]+", "-", function.lower())[:60].strip("-") or "function"
+        name = f"convergence-{'f' * slug[0].isdecimal()}{slug}"
+        names.append(name if name not in names else f"{name}-{len(names) + 1}")
+        yield Section("Convergence", text, None, names[-1], drawing.convergence(traced, [function]))
+    if shared := [name for name in shared_functions(traced) if measure_of(traced, name) == "error"]:
         text = "The share of (function, run, target) triples reached, for 51 errors from 1e2 down to 1e-8."
-        complete = replace(traced, cells={key: cell for key, cell in traced.cells.items() if key[1] in shared})
-        yield Section("Runtime distribution", text, svg=figures.runtime_ecdf(complete))
+        figure = drawing.runtime_distribution(traced, shared)
+        yield Section("Runtime distribution", text, None, "runtime-distribution", figure)

@@ -51,6 +51,7 @@ def significance_sections(results: Results, baseline: str, duels: Duels, digits:
         "for want of runs or of a deviation with a run count, the means decide. Wilcoxon's signed-rank test compares "
         "the means across functions, with Holm's correction over the rivals.",
         table_of(["Rival", "Win", "Tie", "Loss", "Decided by", "Signed-rank p"], *rows),
+        "wins",
     )
     yield from _by_function(results, baseline, duels, "rank-sum", "Wilcoxon's rank-sum test")
     yield from _by_function(results, baseline, duels, "t-test", "Welch's t-test")
@@ -72,4 +73,4 @@ def _by_function(results: Results, baseline: str, duels: Duels, basis: str, test
         text = f"Whether {baseline} wins against each rival. Two-sided, with Holm's correction over each column."
         text += " A bare p-value is for reference: the rank-sum test decides there." if basis == "t-test" else ""
         header = ["Function", *rivals]
-        yield Section(f"{baseline} by function: {test}", text, table_of(header, *rows))
+        yield Section(f"{baseline} by function: {test}", text, table_of(header, *rows), basis)
