@@ -43,9 +43,9 @@ def median_with_band(axes: "Axes", x: np.ndarray, runs: np.ndarray, has_band: bo
     median = np.median(runs, axis=0)
     (line,) = axes.plot(x, median, **look)
     if has_band and len(runs) > 1:
-        low, high = (np.quantile(runs, share, axis=0, method=way) for share, way in ((0.25, "lower"), (0.75, "higher")))
-        step = "post" if line.get_drawstyle() == "steps-post" else None
-        axes.fill_between(x, low, high, step=step, color=line.get_color(), alpha=0.15, linewidth=0)  # type: ignore[arg-type]
+        low, high = np.quantile(runs, 0.25, axis=0, method="lower"), np.quantile(runs, 0.75, axis=0, method="higher")
+        step: Any = "post" if line.get_drawstyle() == "steps-post" else None
+        axes.fill_between(x, low, high, step=step, color=line.get_color(), alpha=0.15, linewidth=0)
     return median
 
 

@@ -135,7 +135,9 @@ def _functions_in(source: str) -> dict[str, list[tuple[int, ast.AST]]]:
         for node in ast.walk(ast.parse(source)):
             if isinstance(node, ast.FunctionDef):
                 node.body = node.body[ast.get_docstring(node) is not None :]
-                found.setdefault(node.name, []).append(((node.decorator_list or [node])[0].lineno, node))
+                found.setdefault(node.name, []).append(
+                    (min([node.lineno, *(d.lineno for d in node.decorator_list)]), node)
+                )
             elif isinstance(node, ast.Lambda):
                 found.setdefault("<lambda>", []).append((node.lineno, node))
     return found

@@ -157,6 +157,12 @@ def test_names_that_look_like_headings_are_kept(tmp_path):
     assert results.functions == ["Step", "Sum Squares"]
 
 
+@pytest.mark.parametrize("corner", ["", "Algorithm"])
+@pytest.mark.parametrize("text", [",Sphere,Ackley\nGFWA,1,2\nDE,3,4\n", ",GFWA,DE\nSphere,1,3\nAckley,2,4\n"])
+def test_known_algorithms_show_which_way_round_a_table_is(tmp_path, corner, text):
+    assert figures(read(tmp_path, corner + text))["DE", "Sphere"] == 3
+
+
 def test_all_that_is_left_out_is_named(tmp_path):
     text = "My title\nFunction,Type,X,Y,Rank\nF1,smooth,12 +,4.5,2\nF2,rough,0.3,n/a,1\nw/t/l,,1/0/1,,\n"
     report = " ".join(experiments.report(read(tmp_path, text)).split())

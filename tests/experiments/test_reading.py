@@ -95,6 +95,7 @@ def test_means_and_deviations(tmp_path):
         ("function,algorithm,evaluations,error\n1,A,310,1e-9\n1,A,500,4\n1,A,120,0\n", "add a column that numbers"),
         ("function,algorithm,size,error\n1,A,5,1\n1,A,5,2\n1,A,9,3\n", "'size' may number the runs"),
         ("Function,X,Y\nF1,1,2\nF2,3,5.5-\n", "line 3: '5.5-' may be negative"),
+        (",P,Q\nX,1,2\nY,3,4\n", "rows may be functions or algorithms"),
         ("Function,X,Function,X\nF1,1,F2,2\n", "two columns name the function"),
         ("Function,,X\n,Best,1\nF1,Mean,2\n,Std,3\n", "line 2: the function is blank"),
         ("Function,X (×10^-1),Y\nF1,1,2\n", "power of ten"),

@@ -198,13 +198,20 @@ def _require_usable(layout: Layout) -> None:
 
 
 def _settle_names(layout: Layout, contents: list[list[str]]) -> None:
-    """Names such as F1 show which way round a table is. Failing those, its corner names the rows."""
+    """Names such as F1 or GFWA show which way round a table is. Failing those, its corner names the rows."""
     keys, names = layout.keys, [column.name for column in layout.results]
     side = next((key for key in ("function", "algorithm") if key in keys), "")
-    is_lettered = any(map(words.is_lettered_function, contents[keys[side]] if side else []))
-    if is_lettered or any(column.function for column in layout.results):
+    labels, has_functions = contents[keys[side]] if side else [], any(column.function for column in layout.results)
+    is_known = [any(map(words.ALGORITHM.fullmatch, texts)) for texts in (names, labels)]
+    if has_functions or any(map(words.is_lettered_function, labels)):
         layout.names = "algorithm"
+    elif all(map(words.is_lettered_function, names)):
+        layout.names = "function"
+    elif is_known[0] != is_known[1]:
+        layout.names = "algorithm" if is_known[0] else "function"
+    elif side and not layout.titles[keys[side]] and not _is_numbered(labels):
+        raise ValueError("its rows may be functions or algorithms; head the first column 'function' or 'algorithm'")
     else:
-        layout.names = "function" if side == "algorithm" or all(map(words.is_lettered_function, names)) else "algorithm"
-    if side == layout.names and not any(column.function for column in layout.results):
+        layout.names = "function" if side == "algorithm" else "algorithm"
+    if side == layout.names and not has_functions:  # the corner names the headings, not the rows
         keys["algorithm" if side == "function" else "function"] = keys.pop(side)

@@ -48,14 +48,14 @@ def _has_numbers(cells: list[str]) -> bool:
 
 
 def _names_a_key(cells: list[str]) -> bool:
-    keys = [cell for cell in cells if words.key_of(cell) in ("function", "algorithm")]
+    keys = [cell for cell in cells if not cell[:1].isdigit() and words.key_of(cell) in ("function", "algorithm")]
     # Headings may be numbers, but a lone F beside numbers is an algorithm's name.
     return bool(keys) and filled(cells) > 1 and (not _has_numbers(cells) or len(keys[0]) > 1 < filled(cells) - 1)
 
 
 def is_header(cells: list[str]) -> bool:
     """It has a heading such as "function", or names beside a corner that is blank or says no more than "No."."""
-    has_corner = words.word_of(cells[0]) in words.WEAK_KEYS or any(map(words.is_lettered_function, cells[1:]))
+    has_corner = words.word_of(cells[0]) in (*words.WEAK_KEYS, "run") or any(map(words.is_lettered_function, cells[1:]))
     return _names_a_key(cells) or (has_corner and filled(cells) > 1 and not _has_numbers(cells))
 
 
@@ -64,7 +64,10 @@ def blocks_of(rows: list[Row], separator: str) -> list[Block]:
     margin = min(next(n for n, cell in enumerate(row.cells) if cell) for row in rows if filled(row.cells) > 1)
     blocks = [Block([], [], [])]
     for row in rows:
-        cells, (titles, header, body) = row.cells[margin:] if any(row.cells[margin:]) else row.cells, blocks[-1]
+        cells, (titles, header, body) = (
+            row.cells[margin:] if margin and any(row.cells[margin:]) else row.cells,
+            blocks[-1],
+        )
         if body and (_names_a_key(cells) or cells == header[0]):
             blocks.append(Block([], [cells], []))
             while body and filled(body[-1].cells) == 1:
@@ -77,7 +80,7 @@ def blocks_of(rows: list[Row], separator: str) -> list[Block]:
         elif (not header and is_header(cells)) or (header and not body and _continues_header(cells)):
             header.append(cells)
         elif header:
-            body.append(row._replace(cells=cells))
+            body.append(Row(row.line, cells) if margin else row)
         else:
             titles.append(" ".join(filter(None, cells)))
     if len(blocks) > 1 and _is_preamble(first := blocks[0]):

@@ -123,13 +123,15 @@ class _Table:
                 cure = "quote any cell that holds the separator" if len(given) > width else "complete or remove the row"
                 cure = "a space in a name splits it, so put tabs between the cells" if separator == " " else cure
                 raise ValueError(f"line {line}: {len(given)} cells under {width} headings; {cure}")
-            self._fill_from_above(cells, above, bool(statistic), line)
+            if filled(cells) < width:
+                self._fill_from_above(cells, above, bool(statistic), line)
             yield Row(line, cells), statistic, section
             above = [*cells]
 
     def _sums_up(self, label: str, statistic: str, cells: list[str], side: int) -> bool:
         is_tally = not cells[side] and any(map(_TALLY.fullmatch, cells))
-        is_other = not cells[side] and words.is_summary(statistic) and not words.statistic_of(statistic)
+        labels = [statistic] * (not words.statistic_of(statistic)) if statistic else cells * bool(self._layout.names)
+        is_other = not cells[side] and any(words.is_summary(text) and text[0].isalpha() for text in labels)
         return words.is_summary(label) or is_tally or is_other
 
     def _fill_from_above(self, cells: list[str], above: list[str], has_statistic: bool, line: int) -> None:
@@ -162,9 +164,13 @@ class _Table:
             algorithm = words.plain_name(algorithm or named.algorithm)
             return Origin(algorithm, words.function_name(function), dim or unstated.dim, measure)
 
+        @functools.cache
+        def settings_of(*texts: str) -> tuple[tuple[str, str], ...]:
+            return ("sheet", sheet), *zip(["section", *(titles[place] for place in others)], texts, strict=True)
+
         for ((line, cells, _), label, section), entries in zip(self._lines, self.entries, strict=True):
             names, run = [cells[place] for place in places], " ".join(cells[place] for place in runs).strip()
-            settings = (("sheet", sheet), ("section", section), *((titles[place], cells[place]) for place in others))
+            settings = settings_of(section, *[cells[place] for place in others])
             try:
                 moment = None if is_missing(cells[moment_at]) else _count(cells[moment_at], read)
                 for index, (column, entry) in enumerate(zip(layout.results, entries, strict=True)):

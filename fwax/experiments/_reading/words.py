@@ -47,6 +47,7 @@ _STATISTICS = _meanings(
 )
 SPREADS = ("std", "se", "variance")
 
+ALGORITHM = re.compile(r"(?i).*(fwa|pso|shade|cma-?es).*|de|ga|abc|jade|gwo|woa|ours|proposed")
 _QUALIFIERS = re.compile(r"final|best|last|errors?|err|values?|fitness|cost|objective|function|result|of|the")
 _NUMBERED = re.compile(r"(?i)(?:f|fn|fun|func|function)?[ _.]{0,2}\{?(\d{1,9})\}?(?:[.,]0+)?")
 DIMENSION = re.compile(r"(?i)(?<![a-z0-9])(?:(?:d|dim|dimensions?)\s*[=:_]?\s*(\d{1,9})|(\d{1,9})-?d)(?![a-z0-9])")

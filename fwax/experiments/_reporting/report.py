@@ -261,7 +261,7 @@ def _costs(results: Results) -> Iterator[Section]:
             "Seconds for the median run, with the objective's time. Runs that were compiled together share their "
             "time equally, less the compilation; elsewhere the first run bears that."
         )
-        header = ["Function", *(Field(name, "seconds") for name in timed)]
+        header = [Field("Function"), *(Field(name, "seconds") for name in timed)]
         yield Section("Running times", text, table_of(header, *rows), "times")
 
 
