@@ -129,6 +129,7 @@ def read_log(path: Path, objective: int, tolerance: float) -> tuple[dict[str, np
         sheet = next((sheet for sheet in sheets if sheet.header), None)
         names = sheet.header.cells if sheet and sheet.header else []
         rows = list(_whole_rows(str(path), names, sheet.rows, warns=False)) if sheet else []
+    rows = [row for row in rows if any(map(is_number, row.cells))]  # and not units
     measured = [_measured(kind, names) for kind in (VALUE, CONSTRAINT, EQUALITY)]
     if not sheet or not rows or sum(map(len, measured)) == len(names) or not 0 <= objective < len(measured[0]):
         raise ValueError(f"{path} is not a log with evaluations of objective {objective} in it")

@@ -77,13 +77,14 @@ def csv_text(rows: Iterable[Sequence[object]]) -> str:
 
 def open_text(path: Path, file: BinaryIO, encoding: str | None = None) -> io.TextIOWrapper:
     """The one place where bytes become text."""
-    import chardet
+    if encoding is None:
+        import chardet
 
-    found = encoding or chardet.detect(file.read(_TELLING_BYTES), include_encodings=_ENCODINGS)["encoding"]
-    if found is None:
+        encoding = chardet.detect(file.read(_TELLING_BYTES), include_encodings=_ENCODINGS)["encoding"]
+    if encoding is None:
         raise ValueError(f"{path} is not text: it has control characters, as old workbooks do; save it as CSV or .xlsx")
     file.seek(0)
-    return io.TextIOWrapper(file, "utf-8" if found == "ascii" else found, "backslashreplace", newline="")
+    return io.TextIOWrapper(file, "utf-8" if encoding == "ascii" else encoding, "backslashreplace", newline="")
 
 
 def csv_rows(source: str, lines: Iterable[str], separator: str) -> Iterator[Row]:

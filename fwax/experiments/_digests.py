@@ -29,6 +29,7 @@ Parts = Mapping[Any, object]
 _MOST_ITEMS = 64
 # Python adds others to a class, which differ by its version.
 _SPECIAL_METHODS = ("__call__", "__init__", "__post_init__")
+_CODE = "code "
 _PLAIN = (type(None), int, float, complex, str, bytes, np.generic, range, slice)
 
 
@@ -38,7 +39,8 @@ def digests(roots: Parts, package: str = "") -> Digests:
 
 
 def unchanged(before: Digests, after: Digests) -> Digests:
-    return {path: digest for path, digest in before.items() if after.get(path) == digest}
+    """Leaves out the data that a run has changed. Code stays, since only an edit during the run can change that."""
+    return {path: digest for path, digest in before.items() if digest.startswith(_CODE) or after.get(path) == digest}
 
 
 class _Walk:
@@ -55,7 +57,8 @@ class _Walk:
             found = self.of_parts(f"{path}/{name}", inner)
             if len(inner) > _MOST_ITEMS and isinstance(part, dict | list | tuple):
                 text += "".join(digest for _, digest in found)
-            yield f"{path}/{name}", hashlib.sha256(text.encode(errors="replace")).hexdigest()[:16]
+            kind = _CODE if isinstance(part, types.FunctionType) else ""
+            yield f"{path}/{name}", kind + hashlib.sha256(text.encode(errors="replace")).hexdigest()[:16]
             yield from found
 
     def _opened(self, value: Any) -> tuple[str, Parts]:

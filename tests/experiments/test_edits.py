@@ -12,6 +12,7 @@ from helpers import DATA
 import fwax
 from fwax import experiments
 from fwax._cli import main
+from fwax.experiments._store import Store
 
 FILES = {
     "paper.py": '''
@@ -117,6 +118,15 @@ def test_other_edits_are_none(bench, old, new):
 def test_a_variant_is_known_by_the_rules_that_it_imports(bench):
     assert not bench("paper:Variant(sparks=4)") and not bench("paper:Variant(sparks=4)", "return 11", "return 12")
     assert "rules.rule" in bench("paper:Variant(sparks=4)", "* 1.5", "* 1.6")
+
+
+def test_an_edit_during_the_run_is_noticed_afterwards(bench, tmp_path, monkeypatch):
+    def add_and_edit(*arguments, add=Store.add):
+        (tmp_path / "rules.py").write_text(FILES["rules.py"].replace("* 1.5", "* 1.75"))
+        add(*arguments)
+
+    monkeypatch.setattr(Store, "add", add_and_edit)
+    assert not bench("paper:solve") and "rules.rule" in bench("paper:solve", "* 1.5", "* 1.75")
 
 
 @pytest.mark.parametrize("version", [2, 3])

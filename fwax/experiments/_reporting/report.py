@@ -78,8 +78,8 @@ def figures(results: Results, *, digits: int | None = None) -> dict[str, "Figure
         digits: Rank the errors at this many significant digits.
 
     Example:
-        >>> fwax.experiments.figures(fwax.experiments.published("afwa-2"))["critical-differences"].get_figwidth()
-        3.5
+        >>> list(fwax.experiments.figures(fwax.experiments.published("afwa-2")))
+        ['critical-differences']
     """
     return {each.name: each.figure for each in _figures(results, digits, singly=True) if each.figure}
 
