@@ -1,5 +1,6 @@
 """Work that is skipped when it is not needed, also under `vmap`, where `lax.cond` would do it anyway."""
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from fwax._base.types import PyTree
+from fwax._base.words import joining
 
 T = TypeVar("T")
 
@@ -54,12 +56,17 @@ def when(condition: jax.Array, change: Callable[[T], T], value: T, *, is_cheap: 
 
         return lax.while_loop(lambda pair: pair[0], turn, (needed, value))[1]
 
-    def on_accelerator(value: T) -> T:
-        if is_cheap:
-            return changed(condition, value)
-        return lax.cond(needed, lambda value: changed(_in_this_run(condition), value), lambda value: value, value)
+    def by_branch(value: T) -> T:
+        join, part = joining(value)
 
-    return lax.platform_dependent(value, cpu=by_loop, default=on_accelerator)
+        def branch(joined: PyTree) -> PyTree:
+            return join(changed(_in_this_run(condition), part(joined)))
+
+        # Without the barrier, XLA passes the parts to the branch one by one after all.
+        return part(lax.cond(needed, branch, lambda joined: joined, lax.optimization_barrier(join(value))))
+
+    always = functools.partial(changed, condition)
+    return lax.platform_dependent(value, cpu=by_loop, default=always if is_cheap else by_branch)
 
 
 def select(condition: jax.Array, new: T, old: T) -> T:

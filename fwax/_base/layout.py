@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from fwax._base.branches import in_any_run
@@ -49,11 +50,20 @@ def with_rows(table: jax.Array, indices: jax.Array, rows: jax.Array) -> jax.Arra
     """The table with `rows` at `indices`. Indices past its end are left out, and the others must differ."""
     if table.size > _LARGEST_MASKED_TABLE:
         return set_by_scattering(table, indices, rows)
-    return lax.platform_dependent(table, indices, rows, tpu=set_by_masking, default=set_by_scattering)
+    return lax.platform_dependent(
+        table, indices, rows, cpu=set_by_scattering, tpu=set_by_masking, default=set_by_gathering
+    )
 
 
 def set_by_scattering(table: jax.Array, indices: jax.Array, rows: jax.Array) -> jax.Array:
     return table.at[indices].set(rows, mode="drop")
+
+
+def set_by_gathering(table: jax.Array, indices: jax.Array, rows: jax.Array) -> jax.Array:
+    """A GPU fuses this with the work around it, where a scatter needs a copy and a kernel of its own."""
+    hits = jnp.arange(len(table), dtype=indices.dtype)[:, None] == indices[None]
+    sources = jnp.max(jnp.where(hits, jnp.arange(len(rows), dtype=np.int32)[None], -1), axis=1)
+    return choose(sources >= 0, rows_of(rows, sources), table)
 
 
 def set_by_masking(table: jax.Array, indices: jax.Array, rows: jax.Array) -> jax.Array:

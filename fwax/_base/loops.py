@@ -1,5 +1,6 @@
 """Loops of unknown length for accelerators, where the host must fetch every test for the end."""
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -7,24 +8,38 @@ import jax
 import numpy as np
 from jax import lax
 
-from fwax._base.types import Array
+from fwax._base.types import Array, PyTree
+from fwax._base.words import joining
 
 T = TypeVar("T")
 
 
-def while_in_blocks(goes_on: Callable[[T], jax.Array], step: Callable[[T, Array], T], first: T, block: int) -> T:
+def while_in_blocks(
+    goes_on: Callable[[T], jax.Array],
+    step: Callable[[PyTree, T, Array], tuple[PyTree, T]],
+    work: PyTree,
+    first: T,
+    block: int,
+) -> T:
     """`lax.while_loop`, which an accelerator tests only once in `block` steps. A CPU tests it at every step.
 
-    `step(state, may_be_over)` is traced and compiled once. If it `may_be_over`, it must find out for itself whether the
-    loop has ended, and then leave the result as it is.
+    `step(work, state, may_be_over)` returns the next `work`, which only the steps read, and the next state. It is
+    compiled once. If it `may_be_over`, it must find out for itself whether the loop has ended, and then leave the state
+    as it is.
     """
     step = jax.jit(step)  # `vmap` goes over a loop's body several times, and reuses what it made of a jitted one
 
-    def one(state: T) -> T:
-        return step(state, np.array(False))
+    def loop(body: Callable[[PyTree], PyTree], work: PyTree, first: T) -> T:
+        return lax.while_loop(lambda pair: goes_on(pair[1]), body, (work, first))[1]
 
-    def several(state: T) -> T:
-        return lax.fori_loop(0, block, lambda _, state: step(state, np.array(True)), state)
+    def on_accelerator(work: PyTree, first: T) -> T:
+        join, part = joining(work)
 
-    body = one if block == 1 else lambda state: lax.platform_dependent(state, cpu=one, default=several)
-    return lax.while_loop(goes_on, body, first)
+        def one(_: jax.Array, pair: PyTree) -> PyTree:
+            work, state = step(part(pair[0]), pair[1], np.array(block > 1))
+            return join(work), state
+
+        return loop(functools.partial(lax.fori_loop, 0, block, one), join(work), first)
+
+    on_cpu = functools.partial(loop, lambda pair: step(*pair, np.array(False)))
+    return lax.platform_dependent(work, first, cpu=on_cpu, default=on_accelerator)

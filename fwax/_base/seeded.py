@@ -22,6 +22,10 @@ class Seeded:
 
     Attributes:
         has_firework: Whether row 0 is the firework itself.
+
+    Example:
+        >>> fwax.kinds.Seeded(lambda index: jnp.full(2, index), count=1_000, at_once=10).first(2).tolist()
+        [[0, 0], [1, 1]]
     """
 
     row: Callable[[jax.Array], jax.Array]
@@ -33,6 +37,7 @@ class Seeded:
         return self.count
 
     def first(self, count: int) -> jax.Array:
+        """The first rows, as an array."""
         return jax.vmap(self.row)(jnp.arange(count, dtype=np.int32))
 
 

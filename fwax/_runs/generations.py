@@ -91,25 +91,24 @@ def advance_with_notes(
     def has_ended(now: Progress) -> jax.Array:
         return now.done if generations is None else now.done | (now.nit - run.progress.nit >= generations)
 
-    def step(loop: _Loop, may_be_over: Array) -> _Loop:
+    def step(swarm: PyTree, loop: _Loop, may_be_over: Array) -> tuple[PyTree, _Loop]:
         own_key = generation_key(algorithm, key, loop.progress)
-        swarm, progress, info = run_generation(algorithm, own_key, task, source, loop.swarm, loop.progress)
+        swarm, progress, info = run_generation(algorithm, own_key, task, source, swarm, loop.progress)
         rests = _among_others(loop.ended) | (may_be_over & loop.ended)
         after = swarm, progress, take_note(loop.notes, loop.kept, info)
         *kept, notes = choose(rests, (loop.kept.swarm, loop.kept.progress, loop.notes), after)
-        return _Loop(swarm, progress, after_generation(loop.kept, *kept), notes, rests | has_ended(progress))
+        return swarm, _Loop(progress, after_generation(loop.kept, *kept), notes, rests | has_ended(progress))
 
     # A caller who counts the generations may want just one, and must not pay for a block.
     block = -(-_TURNS_PER_TEST // sum(stage.repeats for stage in algorithm.stages())) if generations is None else 1
-    first = _Loop(run.swarm, run.progress, run, notes, has_ended(run.progress))
-    last = while_in_blocks(lambda loop: in_any_run(~loop.ended), step, first, block)
+    first = _Loop(run.progress, run, notes, has_ended(run.progress))
+    last = while_in_blocks(lambda loop: in_any_run(~loop.ended), step, run.swarm, first, block)
     return last.kept, last.notes
 
 
 class _Loop(NamedTuple):
-    """What `advance` carries. All runs of a `vmap` go on in step, so they share the one `progress.nit`."""
+    """What `advance` carries besides the swarm. All runs of a `vmap` go on in step, and share `progress.nit`."""
 
-    swarm: PyTree
     progress: Progress
     kept: RunState
     notes: PyTree

@@ -6,19 +6,21 @@ Example:
     2
 """
 
+from fwax._base.seeded import Seeded
 from fwax.kinds._axial import Axial
 from fwax.kinds._default import default
 from fwax.kinds._differential import Differential
 from fwax.kinds._gauss_newton.kind import GaussNewton
 from fwax.kinds._gaussian.kind import Gaussian
 from fwax.kinds._guided.kind import Guided
-from fwax.kinds._kind import Context, Kind, Proposal, Report, Sparks, Start
+from fwax.kinds._kind import Claim, Context, Kind, Proposal, Report, Sparks, Start
 from fwax.kinds._mirrored import Mirrored
 from fwax.kinds._surrogate.kind import Surrogate
 from fwax.kinds._tangential import Tangential
 
 __all__ = [
     "Axial",
+    "Claim",
     "Context",
     "Differential",
     "GaussNewton",
@@ -28,6 +30,7 @@ __all__ = [
     "Mirrored",
     "Proposal",
     "Report",
+    "Seeded",
     "Sparks",
     "Start",
     "Surrogate",

@@ -3,6 +3,7 @@
 Some batches hold one spark twice. How far apart the twins rank measures the noise (Hansen and others 2009).
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -95,16 +96,27 @@ class Averaged(Kind):
         average = jnp.where(context.domain.is_option, centre, average)
         return AveragedState(inner, noise, average), Report(window=np.inf, allowance=np.inf)
 
-    def _claim(self, dim: int, batch_size: int, budget: jax.Array) -> Claim:
+    def claim_budget(self, dim: int, batch_size: int, budget: jax.Array) -> Claim:
         return Claim(0.0, for_noise=True)
 
-    def _restart(self, state: AveragedState, start: Start, context: Context) -> AveragedState:
+    def relight(self, state: AveragedState, start: Start, context: Context) -> AveragedState:
         """It waits where the run began, since the best of some noisy values says little."""
         return state
 
+    def refresh(self, state: AveragedState, start: Start, context: Context) -> AveragedState:
+        """It compares no value with an earlier batch's."""
+        return state
 
-def for_noise(share: float) -> Averaged:
-    return Averaged(inner=Gaussian(haste=0, follows_ridges=False), share=share)
+    def estimate_optimum(self, state: AveragedState) -> jax.Array:
+        return state.average
+
+
+def with_averaging(kinds: Sequence[Kind]) -> tuple[Kind, ...]:
+    """The kinds under noise. Only fwax's own Gaussian ones give way, and a user's variant of them is left to run."""
+    shares = [kind.share for kind in kinds if type(kind) is Gaussian]
+    if not shares:
+        return tuple(kinds)
+    return (*kinds, Averaged(inner=Gaussian(haste=0, follows_ridges=False), share=sum(shares)))
 
 
 def _listen(noise: Noise, sparks: Sparks) -> Noise:

@@ -119,7 +119,7 @@ class Axial(Kind):
         state = AxialState(guide, amplitudes, best, best_value, cursor, last_leap)
         return state, Report(ended, promising=last_leap > 0, window=np.inf)
 
-    def _claim(self, dim: int, batch_size: int, budget: jax.Array) -> Claim:
+    def claim_budget(self, dim: int, batch_size: int, budget: jax.Array) -> Claim:
         return Claim(usual_allowance(dim), longest=_LONGEST_LIFE)
 
 

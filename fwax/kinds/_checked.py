@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fwax._base.seeded import Seeded
 from fwax._base.types import PyTree
 from fwax.kinds._kind import Context, Kind, Proposal, Report, Sparks, Start
 
@@ -21,9 +22,12 @@ def init(kind: Kind, start: Start, context: Context) -> PyTree:
 
 
 def ask(kind: Kind, key: jax.Array, state: PyTree, context: Context) -> Proposal:
+    """The sparks come as an array."""
     proposal, name = kind.ask(key, state, context), f"{type(kind).__name__}.ask"
     if not isinstance(proposal, Proposal):
         raise TypeError(f"{name} must return fwax.kinds.Proposal(x), not {type(proposal).__name__}")
+    if isinstance(proposal.x, Seeded):
+        proposal = proposal._replace(x=proposal.x.first(len(proposal.x)))
     if jnp.shape(proposal.x) != (shape := (context.batch_size, context.domain.dim)):
         raise ValueError(
             f"{name} must propose x of shape (context.batch_size, context.domain.dim), which is {shape}, "
@@ -49,8 +53,6 @@ def tell(kind: Kind, state: PyTree, sparks: Sparks, context: Context) -> tuple[P
     state, report = answer
     if report.values is not None and jnp.shape(report.values) != sparks.value.shape:
         raise ValueError(f"{name} must report values with an entry for each spark, not {jnp.shape(report.values)}")
-    if not type(kind).__module__.startswith("fwax."):  # ours propose only finite points
-        report = report._replace(ended=report.ended | ~jnp.isfinite(sparks.x).all())
     return state, report
 
 

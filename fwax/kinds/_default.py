@@ -81,6 +81,8 @@ def in_turn(
         others = in_turn(dim, batch_size, discrete, constraints, equalities, residuals=False)
         if constraints or equalities:
             return [GaussNewton(share=0.01 if equalities else 0.3), *others]
+        # A model of each residual leaves nothing for a model of their sum to do.
+        others = [replace(kind, share=0) if isinstance(kind, Guided) else kind for kind in others]
         return [GaussNewton(share=0.3 if discrete else 2, follows_up=True), *others]
     if few_calls:
         usual = in_turn(dim, batch_size, discrete, constraints, equalities, residuals)

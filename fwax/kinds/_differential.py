@@ -150,10 +150,10 @@ class Differential(Kind):
         window = usual_window(context, batches=_WINDOW_SWEEPS * size.astype(dtype) / count)
         return state, Report(converged, settled=converged, window=window)
 
-    def _claim(self, dim: int, batch_size: int, budget: jax.Array) -> Claim:
+    def claim_budget(self, dim: int, batch_size: int, budget: jax.Array) -> Claim:
         return Claim(usual_allowance(dim), longest=_LONGEST_LIFE, long_life=self.long_life)
 
-    def _restart(self, state: DifferentialState, start: Start, context: Context) -> DifferentialState:
+    def relight(self, state: DifferentialState, start: Start, context: Context) -> DifferentialState:
         return _unborn(state.x, state.former, context)
 
 

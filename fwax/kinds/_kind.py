@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fwax._base.chunks import Devices
+from fwax._base.seeded import Seeded
 from fwax._base.settings import Settings, number, option
 from fwax._base.types import PyTree, Scalar
 from fwax.kinds._domain import ScaledDomain
@@ -24,6 +26,10 @@ _ROUNDING = 8  # units in the last place
 class Start(NamedTuple):
     """Where a firework is lit: a point `x`, and its first `amplitudes` along each variable, as shares of the width.
 
+    Attributes:
+        sparks: For a run's first firework, the batch that its kind's `open_run` proposed. Otherwise None.
+        is_new: Whether `x` is the best point, but came from outside, so that no firework has searched around it.
+
     Example:
         >>> start = fwax.kinds.Start(x=jnp.zeros(2), amplitudes=jnp.full(2, 0.2))
         >>> start.amplitudes.shape
@@ -32,6 +38,8 @@ class Start(NamedTuple):
 
     x: jax.Array
     amplitudes: jax.Array
+    sparks: "Sparks | None" = None
+    is_new: jax.Array | bool = False
 
 
 @jax.tree_util.register_dataclass
@@ -53,6 +61,7 @@ class Context:
         constraint_counts: The numbers of inequalities and of equalities.
         tolerance: How closely the equalities must hold.
         residual_count: With `residuals=True`, their number.
+        devices: Those that share the work of a batch, for a kind that `burns_alone`.
     """
 
     domain: ScaledDomain
@@ -67,13 +76,14 @@ class Context:
     constraint_counts: tuple[int, int] = field(metadata={"static": True})
     tolerance: jax.Array
     residual_count: int = field(default=0, metadata={"static": True})
+    devices: Devices = field(default=(), metadata={"static": True})
 
 
 class Proposal(NamedTuple):
     """What `Kind.ask` returns.
 
     Attributes:
-        x: The sparks, in `batch_size` rows.
+        x: The sparks, in `batch_size` rows: an array, or `Seeded` rows.
         notes: Any arrays that `tell` will need, such as the random draws. They come back as `Sparks.notes`.
         wanted: How many of the first rows are worth a costly evaluation. By default all are.
         slack: For inequalities that leave no interior, the rounding that each is allowed, and 0 for the others. A spark
@@ -84,7 +94,7 @@ class Proposal(NamedTuple):
         True
     """
 
-    x: jax.Array
+    x: jax.Array | Seeded
     notes: PyTree = None
     wanted: jax.Array | None = None
     slack: jax.Array | None = None
@@ -165,6 +175,12 @@ class Claim(NamedTuple):
         follows_up: It is lit at each best point that another kind finds.
         for_noise: It takes over as soon as noise is seen.
         narrowest: Its smallest first amplitude, as a share of the largest.
+        is_costly: Its batches take far longer than cheap calls do. So a pure run with no constraints lights it only at
+            set times, and a `vmap` of runs need not pay for it in every generation.
+
+    Example:
+        >>> fwax.kinds.Claim(first=500).longest
+        1.0
     """
 
     first: Scalar
@@ -176,6 +192,7 @@ class Claim(NamedTuple):
     follows_up: bool = False
     for_noise: bool = False
     narrowest: float = 0.03
+    is_costly: bool = False
 
 
 class Kind(Settings):
@@ -184,6 +201,14 @@ class Kind(Settings):
     `ShapedFWA` lights one firework after another, each time of the kind that is furthest behind its share of the
     budget. A subclass declares its settings as an `Algorithm` does. Kinds that differ only in `start` and in settings
     typed `float` share one state and one compiled copy of their code. docs/kinds.md builds a kind step by step.
+
+    The other methods, and these attributes of the class, are optional. fwax's own kinds use nothing more.
+
+    Attributes:
+        models_constraints: It follows equalities by itself, so its sparks are not moved to meet them.
+        checks_widths: If it opens the run, open variables get guessed widths, which its `Report` may correct.
+        burns_alone: As the only kind of a list, it burns once, for the whole budget. Its reports are then not read,
+            and `Seeded` sparks are never held all at once.
 
     Args:
         share: Its claim on the budget, against the other kinds' shares.
@@ -206,8 +231,9 @@ class Kind(Settings):
         0.1
     """
 
-    _models_constraints: ClassVar[bool] = False
-    _checks_widths: ClassVar[bool] = False
+    models_constraints: ClassVar[bool] = False
+    checks_widths: ClassVar[bool] = False
+    burns_alone: ClassVar[bool] = False
 
     share: float = number(1.0, least=0)
     reward: float = number(3.0, above=0)
@@ -234,55 +260,29 @@ class Kind(Settings):
         """The state after its sparks' values, with unchanged shapes, and a report."""
         raise NotImplementedError(f"{type(self).__name__} must define tell(state, sparks, context)")
 
-    def _claim(self, dim: int, batch_size: int, budget: jax.Array) -> Claim:
+    def claim_budget(self, dim: int, batch_size: int, budget: jax.Array) -> Claim:
+        """How long its fireworks may burn, and when they are urgent."""
         return Claim(usual_allowance(dim))
 
-    def _restart(self, state: PyTree, start: Start, context: Context) -> PyTree:
+    def relight(self, state: PyTree, start: Start, context: Context) -> PyTree:
         """`init`, for a kind that hands something on from one firework to the next."""
         return self.init(start, context)
 
-    def _opening(self, key: jax.Array, start: Start, domain: ScaledDomain, batch_size: int) -> Proposal | None:
-        """A run's first batch, if this kind makes its own."""
+    def refresh(self, state: PyTree, start: Start, context: Context) -> PyTree:
+        """`init` at the best point once the objective has changed, for a kind that can keep what it has learnt."""
+        return self.init(start, context)
+
+    def open_run(self, key: jax.Array, start: Start, domain: ScaledDomain, batch_size: int) -> Proposal | None:
+        """The run's first batch, if this kind is first and makes its own. `init` gets it back as `start.sparks`."""
         return None
 
-    def _after_opening(self, state: PyTree, sparks: Sparks, context: Context) -> PyTree:
-        return state
-
-    def _watch(self, state: PyTree, sparks: Sparks, context: Context) -> PyTree:
+    def watch_sparks(self, state: PyTree, sparks: Sparks, context: Context) -> PyTree:
         """The state after any firework's batch, and before `tell`, for a kind that learns from all of them."""
         return state
 
-
-def claim(kind: Kind, dim: int, batch_size: int, budget: jax.Array) -> Claim:
-    return kind._claim(dim, batch_size, budget)
-
-
-def restart(kind: Kind, state: PyTree, start: Start, context: Context) -> PyTree:
-    return kind._restart(state, start, context)
-
-
-def opening(kind: Kind, key: jax.Array, start: Start, domain: ScaledDomain, batch_size: int) -> Proposal | None:
-    return kind._opening(key, start, domain, batch_size)
-
-
-def after_opening(kind: Kind, state: PyTree, sparks: Sparks, context: Context) -> PyTree:
-    return kind._after_opening(state, sparks, context)
-
-
-def models_constraints(kind: Kind) -> bool:
-    return kind._models_constraints
-
-
-def checks_widths(kind: Kind) -> bool:
-    return kind._checks_widths
-
-
-def watches(kind: Kind) -> bool:
-    return type(kind)._watch is not Kind._watch
-
-
-def watch(kind: Kind, state: PyTree, sparks: Sparks, context: Context) -> PyTree:
-    return kind._watch(state, sparks, context)
+    def estimate_optimum(self, state: PyTree) -> jax.Array:
+        """The answer under noise, of a kind that `burns_alone` or is `for_noise`."""
+        raise NotImplementedError(f"{type(self).__name__} must define estimate_optimum(state)")
 
 
 def usual_batch(dim: int) -> int:

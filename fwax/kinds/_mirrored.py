@@ -5,21 +5,20 @@ other. Most pairs are random. The first one or three are checks: twins of the fi
 """
 
 import functools
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwax._base.chunks import Devices, sum_in_chunks
+from fwax._base.chunks import sum_in_chunks
 from fwax._base.layout import materialized
 from fwax._base.products import dot
 from fwax._base.seeded import Seeded, rows_at_once
 from fwax._base.settings import number, size
-from fwax._base.stream import fast_key, threefry_key
 from fwax._problems.outcomes import is_sound
 from fwax.kinds._domain import ScaledDomain
-from fwax.kinds._kind import Context, Kind, Proposal, Report, Sparks, Start, share_used
+from fwax.kinds._kind import Context, Kind, Proposal, Report, Sparks, Start
 from fwax.operators._allocation import shrunk_gap
 from fwax.operators._ranking import ranks
 
@@ -58,15 +57,6 @@ class MirroredState(NamedTuple):
     checks: jax.Array
 
 
-class Told(NamedTuple):
-    """A batch's values. `x` is needed only for the `foreign` rows, as in `Sparks`."""
-
-    value: jax.Array
-    live: jax.Array
-    foreign: jax.Array | None
-    x: jax.Array
-
-
 class Mirrored(Kind):
     """Steps along the guiding vector (Li, Zheng and Tan 2017) of mirrored sparks. It suits the weights of a network.
 
@@ -86,99 +76,83 @@ class Mirrored(Kind):
         True
     """
 
+    burns_alone: ClassVar[bool] = True
+
     step: float = number(0.3, above=0)
     sparks_at_once: int | None = size(None)
 
     def init(self, start: Start, context: Context) -> MirroredState:
-        return first_state(start.x, start.amplitudes * context.domain.width, context.domain)
+        x, reach = start.x, start.amplitudes * context.domain.width
+        growth, hidden = jnp.zeros(len(context.domain.layers) + 1, x.dtype), jnp.zeros(2, x.dtype)
+        return MirroredState(x, x, reach, jnp.ones((), x.dtype), growth, hidden, jnp.int32(0))
 
     def ask(self, key: jax.Array, state: MirroredState, context: Context) -> Proposal:
-        words, count = jax.random.bits(key, (2,), np.uint32), context.batch_size
-        return Proposal(explode(self, fast_key(threefry_key(words)), state, context.domain, count).first(count), words)
+        """The notes are the key, from which `tell` draws the sparks again. An odd one out is not learnt from."""
+        domain, count = context.domain, context.batch_size
+        amplitudes, checks = _along_variables(_amplitudes(state), state.reach, domain), _checks_in(count)
+        ends = np.cumsum([0, *domain.layers], dtype=np.int32)
+
+        def spark(index: jax.Array) -> jax.Array:
+            pair, side = index // 2, (1 - 2 * (index % 2)).astype(domain.dtype)
+            check, layer = _subject(state.checks + pair, domain)
+            first, last = (jnp.asarray(ends)[layer + each] for each in (0, 1))
+            first = jnp.where(check == _LAYER, first, 0)
+            last = jnp.where(check == _LAYER, last, jnp.where(check == _PATH, domain.dim, 0))
+            variables = jnp.arange(domain.dim, dtype=np.int32)
+            probe = jnp.where((variables >= first) & (variables < last), state.centre - state.average, 0)
+            offsets = jnp.where(pair < checks, probe, _signs(key, pair - checks, domain) * amplitudes)
+            return domain.clip(state.centre + side * offsets)
+
+        at_once = rows_at_once(domain.dim, self.sparks_at_once)
+        return Proposal(Seeded(spark, count, at_once, state.checks % _CHECKS == _TWINS), key)
 
     def tell(self, state: MirroredState, sparks: Sparks, context: Context) -> tuple[MirroredState, Report]:
+        domain, checks, pairs = context.domain, _checks_in(context.batch_size), context.batch_size // 2
         moved = [rows for rows in (sparks.foreign, sparks.repaired) if rows is not None]
-        told = Told(sparks.value, sparks.live, functools.reduce(jnp.logical_or, moved) if moved else None, sparks.x)
-        key = fast_key(threefry_key(sparks.notes))
-        return learn(self, key, state, told, context.domain, share_used(context)), Report(window=np.inf)
+        sparks = sparks._replace(foreign=functools.reduce(jnp.logical_or, moved) if moved else None)
+        own = sparks.live if sparks.foreign is None else sparks.live & ~sparks.foreign
+        values, intact = sparks.value[: 2 * pairs].reshape(pairs, 2), own[: 2 * pairs].reshape(pairs, 2).all(axis=1)
+        has_twins = (state.checks % _CHECKS == _TWINS) & intact[0] & intact[checks:].any()
+        overshoot = jnp.where(has_twins, _overshoot(values[0], values[checks:], intact[checks:]), 0)
 
+        lengths = jnp.minimum(
+            self.step * jnp.exp(_growths(state)), _LONGEST_STEP * _amplitudes(state) / jnp.maximum(overshoot, 1)
+        )
+        left = jnp.maximum(1 - context.used.astype(domain.dtype) / context.allowance, 0)
+        lengths *= (min(pairs - checks, _MOST_PAIRS) / _USUAL_PAIRS) ** 0.5 * left
+        guide = self._guiding_vector(state, sparks, context)
+        amplitude, hidden = _next_amplitude(state, values[0], values[checks:], intact[checks:], overshoot)
+        state = state._replace(
+            centre=domain.clip(state.centre + _along_variables(lengths, state.reach, domain) * guide),
+            average=state.average + _PATH_MEMORY * checks * (state.centre - state.average),
+            amplitude=jnp.where(has_twins, amplitude, state.amplitude),
+            growth=_next_growth(state, values[:checks], intact[:checks], domain),
+            hidden=jnp.where(has_twins, hidden, state.hidden),
+            checks=state.checks + checks,
+        )
+        return state, Report(window=np.inf)
 
-def first_state(x: jax.Array, reach: jax.Array, domain: ScaledDomain) -> MirroredState:
-    growth, hidden = jnp.zeros(len(domain.layers) + 1, x.dtype), jnp.zeros(2, x.dtype)
-    return MirroredState(x, x, reach, jnp.ones((), x.dtype), growth, hidden, jnp.int32(0))
+    def estimate_optimum(self, state: MirroredState) -> jax.Array:
+        return state.centre
 
+    def _guiding_vector(self, state: MirroredState, sparks: Sparks, context: Context) -> jax.Array:
+        """The random sparks' signs, weighted by rank so that each entry is about 1. Equal values get equal weights.
 
-def explode(kind: Mirrored, key: jax.Array, state: MirroredState, domain: ScaledDomain, count: int) -> Seeded:
-    """A batch of `count` sparks. An odd one out is not learnt from."""
-    amplitudes, checks = _along_variables(_amplitudes(state), state.reach, domain), _checks_in(count)
-    ends = np.cumsum([0, *domain.layers], dtype=np.int32)
-
-    def spark(index: jax.Array) -> jax.Array:
-        pair, side = index // 2, (1 - 2 * (index % 2)).astype(domain.dtype)
-        check, layer = _subject(state.checks + pair, domain)
-        first, last = (jnp.asarray(ends)[layer + each] for each in (0, 1))
-        first = jnp.where(check == _LAYER, first, 0)
-        last = jnp.where(check == _LAYER, last, jnp.where(check == _PATH, domain.dim, 0))
-        variables = jnp.arange(domain.dim, dtype=np.int32)
-        probe = jnp.where((variables >= first) & (variables < last), state.centre - state.average, 0)
-        offsets = jnp.where(pair < checks, probe, _signs(key, pair - checks, domain) * amplitudes)
-        return domain.clip(state.centre + side * offsets)
-
-    return Seeded(spark, count, rows_at_once(domain.dim, kind.sparks_at_once), state.checks % _CHECKS == _TWINS)
-
-
-def learn(
-    kind: Mirrored,
-    key: jax.Array,
-    state: MirroredState,
-    told: Told,
-    domain: ScaledDomain,
-    spent: jax.Array,
-    devices: Devices = (),
-) -> MirroredState:
-    """The state after the batch that `explode` made with this key, when this share of the allowance is `spent`."""
-    checks, pairs = _checks_in(len(told.value)), len(told.value) // 2
-    own = told.live if told.foreign is None else told.live & ~told.foreign
-    values, intact = told.value[: 2 * pairs].reshape(pairs, 2), own[: 2 * pairs].reshape(pairs, 2).all(axis=1)
-    has_twins = (state.checks % _CHECKS == _TWINS) & intact[0] & intact[checks:].any()
-    overshoot = jnp.where(has_twins, _overshoot(values[0], values[checks:], intact[checks:]), 0)
-
-    lengths = jnp.minimum(
-        kind.step * jnp.exp(_growths(state)), _LONGEST_STEP * _amplitudes(state) / jnp.maximum(overshoot, 1)
-    )
-    lengths *= (min(pairs - checks, _MOST_PAIRS) / _USUAL_PAIRS) ** 0.5 * jnp.maximum(1 - spent, 0)
-    guide = _guiding_vector(kind, key, state, told, domain, devices)
-    amplitude, hidden = _next_amplitude(state, values[0], values[checks:], intact[checks:], overshoot)
-    return state._replace(
-        centre=domain.clip(state.centre + _along_variables(lengths, state.reach, domain) * guide),
-        average=state.average + _PATH_MEMORY * checks * (state.centre - state.average),
-        amplitude=jnp.where(has_twins, amplitude, state.amplitude),
-        growth=_next_growth(state, values[:checks], intact[:checks], domain),
-        hidden=jnp.where(has_twins, hidden, state.hidden),
-        checks=state.checks + checks,
-    )
-
-
-def _guiding_vector(
-    kind: Mirrored, key: jax.Array, state: MirroredState, told: Told, domain: ScaledDomain, devices: Devices
-) -> jax.Array:
-    """The random sparks' signs, weighted by rank so that each entry is about 1. Equal values get equal weights.
-
-    The sum is of whole numbers, so it does not depend on how the work is divided.
-    """
-    random = slice(2 * _checks_in(len(told.value)), len(told.value) // 2 * 2)
-    value, live = told.value[random], told.live[random]
-    weights = jnp.where(live, ranks(-value) - ranks(value) - jnp.sum(~live, dtype=np.int32), 0).astype(domain.dtype)
-    of_others = None if told.foreign is None else jnp.where(told.foreign[random], weights, 0)
-    weights = weights if of_others is None else weights - of_others
-    weights, at_once = weights[::2] - weights[1::2], rows_at_once(domain.dim, kind.sparks_at_once)
-    total = sum_in_chunks(functools.partial(_signs, key, domain=domain), weights, at_once, devices)
-    squares = jnp.sum(weights**2)
-    if of_others is not None:
-        amplitudes = _along_variables(_amplitudes(state), state.reach, domain)
-        offsets = (told.x[random] - state.centre[None]) / jnp.where(amplitudes > 0, amplitudes, np.inf)[None]
-        total, squares = total + dot(of_others, jnp.clip(offsets, -1, 1)), squares + jnp.sum(of_others**2)
-    return total / jnp.sqrt(jnp.maximum(squares, 1))
+        The sum is of whole numbers, so it does not depend on how the work is divided.
+        """
+        domain, random = context.domain, slice(2 * _checks_in(context.batch_size), context.batch_size // 2 * 2)
+        value, live = sparks.value[random], sparks.live[random]
+        weights = jnp.where(live, ranks(-value) - ranks(value) - jnp.sum(~live, dtype=np.int32), 0).astype(domain.dtype)
+        of_others = None if sparks.foreign is None else jnp.where(sparks.foreign[random], weights, 0)
+        weights = weights if of_others is None else weights - of_others
+        weights, at_once = weights[::2] - weights[1::2], rows_at_once(domain.dim, self.sparks_at_once)
+        total = sum_in_chunks(functools.partial(_signs, sparks.notes, domain=domain), weights, at_once, context.devices)
+        squares = jnp.sum(weights**2)
+        if of_others is not None:
+            amplitudes = _along_variables(_amplitudes(state), state.reach, domain)
+            offsets = (sparks.x[random] - state.centre[None]) / jnp.where(amplitudes > 0, amplitudes, np.inf)[None]
+            total, squares = total + dot(of_others, jnp.clip(offsets, -1, 1)), squares + jnp.sum(of_others**2)
+        return total / jnp.sqrt(jnp.maximum(squares, 1))
 
 
 def _overshoot(twins: jax.Array, pairs: jax.Array, intact: jax.Array) -> jax.Array:

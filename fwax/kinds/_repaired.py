@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwax import operators as ops
-from fwax._base.algebra import product, solve
+from fwax._base.algebra import product, solve_quasidefinite
 from fwax._base.products import total
 from fwax._base.settings import parts
 from fwax._base.types import PyTree
 from fwax.kinds import _checked
 from fwax.kinds._domain import ScaledDomain
-from fwax.kinds._kind import Context, Kind, Proposal, Report, Sparks, Start, restart, watch
+from fwax.kinds._kind import Context, Kind, Proposal, Report, Sparks, Start
 from fwax.kinds._outputs import is_usable, missing
 from fwax.operators._draws import normal
 
@@ -84,15 +84,21 @@ class Repaired(Kind):
         inner, report = _checked.tell(self.inner, state.inner, sparks, context)
         return RepairedState(inner, surface), report._replace(values=values if report.values is None else report.values)
 
-    def _restart(self, state: RepairedState, start: Start, context: Context) -> RepairedState:
+    def relight(self, state: RepairedState, start: Start, context: Context) -> RepairedState:
         """Sparks from the last firework's narrow end would mislead the next."""
         surface = state.surface
         if surface.level.size:
             surface = surface._replace(held=jnp.zeros_like(surface.held), radius=jnp.zeros_like(surface.radius))
-        return RepairedState(restart(self.inner, state.inner, start, context), surface)
+        return RepairedState(self.inner.relight(state.inner, start, context), surface)
 
-    def _watch(self, state: RepairedState, sparks: Sparks, context: Context) -> RepairedState:
-        return state._replace(inner=watch(self.inner, state.inner, sparks, context))
+    def refresh(self, state: RepairedState, start: Start, context: Context) -> RepairedState:
+        return state._replace(inner=self.inner.refresh(state.inner, start, context))
+
+    def estimate_optimum(self, state: RepairedState) -> jax.Array:
+        return self.inner.estimate_optimum(state.inner)
+
+    def watch_sparks(self, state: RepairedState, sparks: Sparks, context: Context) -> RepairedState:
+        return state._replace(inner=self.inner.watch_sparks(state.inner, sparks, context))
 
 
 def _blank(context: Context) -> Surface:
@@ -123,7 +129,7 @@ def _repair(key: jax.Array, surface: Surface, domain: ScaledDomain, x: jax.Array
         sizes = jnp.max(jnp.abs(normals), axis=2) + np.finfo(x.dtype).tiny ** 0.5
         normals = normals / sizes[..., None]
         gram = product(normals, normals.mT) + eps**_STEP_RIDGE * jnp.eye(values.shape[1], dtype=x.dtype)[None]
-        step = -product(jax.vmap(solve)(gram, (values / sizes)[..., None]).mT, normals)[:, 0]
+        step = -product(jax.vmap(solve_quasidefinite)(gram, (values / sizes)[..., None]).mT, normals)[:, 0]
         moved = x + length * step * (_LONGEST_PASS / jnp.maximum(jnp.sqrt(total(step**2)), _LONGEST_PASS))[:, None]
         moved = jnp.where(jnp.isfinite(moved), moved, x)
         return box.clip(moved), jnp.where(box.contains(moved), free, 0)
@@ -156,7 +162,7 @@ def _fit(surface: Surface, sparks: Sparks, domain: ScaledDomain) -> Surface:
     inner = product(s, s.T)
     kernel = jnp.where(held[:, None] & held[None], _LINEAR * (1 + inner) + inner**2 * (1 + _CUBIC * inner), 0)
     ridge = _LINEAR * float(np.finfo(dtype).eps) ** _FIT_RIDGE * jnp.eye(rows, dtype=dtype)
-    weights = solve(kernel + ridge, jnp.where(held[:, None], sides, 0))
+    weights = solve_quasidefinite(kernel + ridge, jnp.where(held[:, None], sides, 0))
     slopes = _LINEAR * product(s.T, weights) / jnp.where(radius > 0, radius, 1)
     slope = surface.slope + slopes[:, 1:]
     steepness = jnp.linalg.norm(slope, axis=0)

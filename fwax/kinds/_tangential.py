@@ -84,7 +84,7 @@ class Tangential(Kind):
         array([0. , 0.5])
     """
 
-    _models_constraints: ClassVar[bool] = True
+    models_constraints: ClassVar[bool] = True
 
     follows_up: bool = option(False, (False, True))
 
@@ -131,7 +131,7 @@ class Tangential(Kind):
         allowance = jnp.where(context.leads, context.budget, context.allowance)
         return state, Report(ended, window=np.inf, allowance=allowance)
 
-    def _claim(self, dim: int, batch_size: int, budget: jax.Array) -> Claim:
+    def claim_budget(self, dim: int, batch_size: int, budget: jax.Array) -> Claim:
         return Claim(_FIRST_STEPS * (dim + _SEARCH_SPARKS), is_thorough=True, follows_up=self.follows_up)
 
 

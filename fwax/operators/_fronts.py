@@ -86,14 +86,14 @@ def _thinned(thin: Callable[..., Thinning], front: jax.Array, gaps: jax.Array, c
     Gaps go stale as neighbours leave. So `thin` measures the least one again, and removes a row only if it still holds.
     """
 
-    def are_too_many(state: Thinning) -> jax.Array:
-        return jnp.sum(state[0]) > count
+    def are_too_many(kept: jax.Array) -> jax.Array:
+        return jnp.sum(kept) > count
 
-    def step(state: Thinning, may_be_over: Array) -> Thinning:
-        kept, gaps = thin(*state)
-        return jnp.where(may_be_over & ~are_too_many(state), state[0], kept), gaps
+    def step(gaps: jax.Array, kept: jax.Array, may_be_over: Array) -> tuple[jax.Array, jax.Array]:
+        fewer, gaps = thin(kept, gaps)
+        return gaps, jnp.where(may_be_over & ~are_too_many(kept), kept, fewer)
 
-    return while_in_blocks(are_too_many, step, (front, gaps), max(1, (len(front) - count) // _BLOCKS_OF_REMOVALS))[0]
+    return while_in_blocks(are_too_many, step, gaps, front, max(1, (len(front) - count) // _BLOCKS_OF_REMOVALS))
 
 
 def _raw_fitness(values: jax.Array) -> jax.Array:

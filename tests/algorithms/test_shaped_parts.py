@@ -107,8 +107,8 @@ def test_a_large_batch_teaches_the_same_pair_by_pair(count):
 def test_a_gaussian_firework_that_found_the_best_point_is_resumed_there():
     context = context_of(box(-9, 9, 2), 6, points([[1, 2]], [3]))
     leader = GAUSSIAN.init(Start(jnp.ones(2), jnp.full(2, 0.07)), context)._replace(best=jnp.array(3.0))
-    elsewhere = GAUSSIAN._restart(leader, Start(jnp.zeros(2), jnp.full(2, 0.2)), context)
-    again = GAUSSIAN._restart(elsewhere, Start(context.best.x[0], jnp.full(2, 0.2)), context)
+    elsewhere = GAUSSIAN.relight(leader, Start(jnp.zeros(2), jnp.full(2, 0.2)), context)
+    again = GAUSSIAN.relight(elsewhere, Start(context.best.x[0], jnp.full(2, 0.2)), context)
     assert (elsewhere.normal.amplitude, again.normal.amplitude) == (0.2, 0.07)
 
 
@@ -127,7 +127,9 @@ def next_order(spent, bests, remaining, unsettled=False, constraints=False):
     accounts = programme.Accounts(spent, jnp.sign(spent), bests, none, none, *jnp.array([unsettled, True]))
     context = context_of(box(0, 1, 10), 10, points([[0]], [0]))
     terms = programme.terms_of(kinds.default(10, constraints=constraints), 10, 10, context.budget)
-    return jax.jit(lambda: programme.next_order(accounts, terms, jnp.array(float(remaining)), None, context))()
+    return jax.jit(
+        lambda: programme.next_order(accounts, terms, programme.News(jnp.array(float(remaining))), context)
+    )()
 
 
 @pytest.mark.parametrize("unsettled", [False, True])
@@ -157,11 +159,13 @@ def test_a_fit_recovers_a_quadratic_and_leaves_out_what_it_should():
     np.testing.assert_allclose(model.curvature[0], curvature, atol=1e-3)
 
 
-def test_projection_agrees_with_scipy():
-    rng, give = np.random.default_rng(0), np.full(9, 1e-14)
-    projected = jax.jit(lambda *given: project(*given, give, jnp.zeros(9))[0])
+@pytest.mark.parametrize("count", [4, 9], ids=["walls", "constraints"])
+def test_projection_agrees_with_scipy(count):
+    rng, give = np.random.default_rng(0), np.full(count, 1e-14)
+    projected = jax.jit(lambda *given: project(*given, give, jnp.zeros(count))[0])
     for _ in range(20):
-        point, rows, (low, high) = 3 * rng.normal(size=4), rng.normal(size=(9, 4)), rng.random((2, 9)) * [[-1], [1]]
+        point, rows = 3 * rng.normal(size=4), rng.normal(size=(count, 4))
+        low, high = rng.random((2, count)) * [[-1], [1]]
         limits = optimize.LinearConstraint(rows, low, high)
         found = optimize.minimize(
             lambda y, to: np.sum((y - to) ** 2), np.zeros(4), point, constraints=limits, tol=1e-12

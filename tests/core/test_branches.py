@@ -7,6 +7,7 @@ import pytest
 
 from fwax._base import algebra, layout
 from fwax._base.branches import in_any_run, when
+from fwax._base.words import joining
 
 RNG = np.random.default_rng(0)
 
@@ -53,10 +54,36 @@ def test_products_agree_with_numpy(shapes):
         np.testing.assert_allclose(form(a, b), np.matmul(a, b), atol=1e-5)
 
 
-@pytest.mark.parametrize("form", [algebra.solve, algebra.solve_by_eliminating])
+@pytest.mark.parametrize("form", [algebra.solve, algebra.solve_with_pivots])
 def test_solving_agrees_with_numpy_where_the_diagonal_is_zero(form, float64):
     matrix, sides = RNG.normal(size=(7, 7)) * (1 - np.eye(7)), RNG.normal(size=(7, 3))
     np.testing.assert_allclose(jax.jit(form)(matrix, sides), np.linalg.solve(matrix, sides), atol=1e-9)
+
+
+@pytest.mark.parametrize("side", [1, 2, 7, 12])
+def test_small_matrices_agree_with_numpy_alone_and_in_nested_vmaps(side, float64):
+    roots, sides = RNG.normal(size=(2, 3, side, side + 2)), RNG.normal(size=(side, 2))
+    matrices = roots @ roots.mT
+    matrices[..., side // 2 :, side // 2 :] *= -1
+
+    def both(matrix):
+        return algebra.solve_in_order(matrix, sides), *algebra.eigenvectors_by_rotating(matrix)
+
+    solved, axes, values = together = jax.jit(jax.vmap(jax.vmap(both)))(matrices)
+    np.testing.assert_allclose(solved, np.linalg.solve(matrices, sides), atol=1e-9)
+    np.testing.assert_allclose(np.sort(values), np.linalg.eigvalsh(matrices), atol=1e-8)
+    np.testing.assert_allclose(axes * values[..., None, :] @ axes.mT, matrices, atol=1e-4)
+    for alone, all_runs in zip(jax.jit(both)(matrices[1, 2]), together, strict=True):
+        np.testing.assert_allclose(alone, all_runs[1, 2], atol=1e-9)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_joining_small_arrays_changes_no_bit(dtype, float64):
+    odd = np.array([np.nan, -0.0, np.inf, np.finfo(dtype).smallest_subnormal], dtype)
+    tree = [jnp.asarray(leaf) for leaf in (odd, np.int32(-(2**31)), np.eye(2, dtype=bool), np.ones(2_000, dtype))] * 6
+    join, part = joining(tree)
+    assert len(jax.tree.leaves(joined := join(tree))) == 7
+    assert [np.asarray(leaf).tobytes() for leaf in part(joined)] == [np.asarray(leaf).tobytes() for leaf in tree]
 
 
 @pytest.mark.parametrize("shape", [(5,), (5, 3)])
@@ -64,4 +91,5 @@ def test_masks_read_and_write_the_rows_that_indices_do(shape):
     table, indices = jnp.asarray(RNG.normal(size=shape)).at[1].set(np.inf), jnp.array([[3, 1], [0, 3]])
     np.testing.assert_array_equal(layout.rows_by_masking(table, indices), table[indices])
     given = table, jnp.array([5, 1, 4, 5]), jnp.asarray(RNG.normal(size=(4, *shape[1:])))
-    np.testing.assert_array_equal(layout.set_by_masking(*given), layout.set_by_scattering(*given))
+    for form in (layout.set_by_masking, layout.set_by_gathering):
+        np.testing.assert_array_equal(form(*given), layout.set_by_scattering(*given))

@@ -10,8 +10,9 @@ from fwax import operators as ops
 from fwax._algorithms.interface.algorithm import Algorithm
 from fwax._algorithms.interface.arena import Arena, measure, task_of
 from fwax._algorithms.interface.state import Info
-from fwax._algorithms.shaped import descent, noise
-from fwax._algorithms.shaped.state import Setup, ShapedState, ask, first_state, relight, tell
+from fwax._algorithms.shaped import alone, noise
+from fwax._algorithms.shaped.migrants import distance_of_migrant
+from fwax._algorithms.shaped.state import Setup, ShapedState, ask, first_state, refreshed, relight, tell
 from fwax._base.pytrees import is_traced
 from fwax._base.settings import option, parts, size
 from fwax._base.types import PyTree
@@ -20,9 +21,9 @@ from fwax.kinds import Kind, Mirrored, Proposal, Sparks, Start, default
 from fwax.kinds._default import are_few
 from fwax.kinds._differential import capacity
 from fwax.kinds._domain import scaled_domain
-from fwax.kinds._gauss_newton.kind import GaussNewton, full_batch
-from fwax.kinds._kind import WIDE, checks_widths, opening, usual_batch
-from fwax.kinds._mirrored import BATCH_SIZE, MirroredState
+from fwax.kinds._gauss_newton.kind import full_batch
+from fwax.kinds._kind import WIDE, usual_batch
+from fwax.kinds._mirrored import BATCH_SIZE
 from fwax.kinds._outputs import Outputs
 
 # A budget per variable. Batches that are not frugal have at least the square of the run's budget over this one.
@@ -67,16 +68,16 @@ class ShapedFWA(Algorithm):
     _models_constraints: ClassVar[bool] = True
     _learns_from_any_point: ClassVar[bool] = True
     _needs_box: ClassVar[bool] = False
-    _revision: ClassVar[int] = 3
+    _revision: ClassVar[int] = 4
 
     batch_size: int | None = size(None, least=4)
     kinds: Sequence[Kind] | None = parts(_checked_kinds)
     frugal: bool | None = option(None, (False, True))
 
-    def start(self, key: jax.Array, arena: Arena) -> ShapedState | MirroredState:
+    def start(self, key: jax.Array, arena: Arena) -> PyTree:
         task = task_of(arena)
-        if self._is_seeded(task):
-            return descent.start(arena)
+        if lone := self._lone_kind(task):
+            return alone.start(lone, self.batch_size or BATCH_SIZE, arena)
         home, is_open = task.home(WIDE), task.space.open_sides().any(axis=0)
         setup = self._setup(arena, jnp.where(is_open, home.width, arena.domain.width) if is_open.any() else None)
         shares = jnp.where(home.width > 0, home.width / setup.domain.unit, 1) if task.has_own_lengths else 1
@@ -85,27 +86,36 @@ class ShapedFWA(Algorithm):
         if setup.domain.guesses_widths:
             setup = replace(setup, domain=setup.domain.guessed_for(start.x))
 
-        own = opening(setup.kinds()[0], key, start, setup.domain, setup.batch_size)
+        own = setup.kinds()[0].open_run(key, start, setup.domain, setup.batch_size)
         sparks = _evaluate(arena, self._filled(own or Proposal(ops.scatter(key, setup.batch_size, home)), arena))
         if own is None and task.x0 is None:
             start = start._replace(x=(sparks.best().x[0] + middle) / 2)
-        return first_state(setup, start, sparks, own is not None)
+        return first_state(setup, start._replace(sparks=own and sparks), sparks)
 
     def generation(self, key: jax.Array, swarm: PyTree, arena: Arena) -> tuple[PyTree, Info]:
-        if lone := self._lone_firework(task_of(arena)):
-            return descent.generation(lone, self.batch_size or BATCH_SIZE, key, swarm, arena)
+        if lone := self._lone_kind(task_of(arena)):
+            return alone.generation(lone, self.batch_size or BATCH_SIZE, key, swarm, arena)
         setup, (ask_key, light_key) = self._setup(arena, swarm.width), jax.random.split(key)
         proposal, repeat = self._filled(ask(ask_key, swarm, setup), arena), None
         if swarm.noise_seen is not None:
             proposal, repeat = noise.with_repeat(proposal, swarm.best, swarm.life.used, swarm.noise_seen)
-        sparks = _evaluate(arena, proposal, repeat)
+        sparks, migrant = _evaluate(arena, proposal), None
+        if sparks.foreign is not None:
+            may_be_late = task_of(arena).pays_per_point
+            migrant = distance_of_migrant(proposal.x, sparks, swarm.best.value[0], setup.domain, may_be_late)
+        if repeat is not None:
+            sparks = sparks._replace(foreign=repeat if sparks.foreign is None else sparks.foreign | repeat)
         state, verdict = tell(swarm, sparks, setup)
-        state = relight(light_key, state, verdict, arena.remaining, setup)
+        state = relight(light_key, state, verdict, arena.remaining, migrant, setup)
         spread = jnp.max(jnp.abs(proposal.x - proposal.x[:1]) / setup.domain.unit[None])
         return state, Info(swarm.best, spread[None], ops.Points(*sparks[:3]), ops.even_slots(1, len(sparks.x)).owner)
 
-    def _lone_firework(self, task: Task) -> Mirrored | None:
-        """The mirrored kind, if it is the only one."""
+    def reevaluate(self, key: jax.Array, swarm: PyTree, arena: Arena) -> PyTree:
+        if not isinstance(swarm, ShapedState):  # a lone firework compares no value with an earlier batch's
+            return swarm
+        return refreshed(swarm, arena.evaluate(swarm.best.x), arena.remaining, self._setup(arena, swarm.width))
+
+    def _lone_kind(self, task: Task) -> Kind | None:
         space, ranks = task.space, [len(variable.shape) for variable in task.space.variables]
         first, *others = self.kinds or default(
             space.dim,
@@ -115,7 +125,7 @@ class ShapedFWA(Algorithm):
             noisy=task.noisy or task.stochastic,
             network=space.is_open and len(ranks) > 1 and max(ranks) > 1,
         )
-        return first if type(first) is Mirrored and not others else None
+        return first if first.burns_alone and not others else None
 
     def _has_few_calls(self, task: Task) -> bool:
         if self.kinds or task.noisy or task.stochastic or task.is_fit or task.constrained:
@@ -123,19 +133,18 @@ class ShapedFWA(Algorithm):
         return are_few(task.budget, task.space.dim, bool(np.any(task.space.flags("integer"))))
 
     def _is_seeded(self, task: Task) -> bool:
-        return self._lone_firework(task) is not None
+        return self._lone_kind(task) is not None
 
     def _setup(self, arena: Arena, width: jax.Array | None) -> Setup:
         task = task_of(arena)
         batch_size = self._batch(arena.domain.dim)
         if task.is_fit and self.batch_size is None:  # a pure function pays for spare rows too
             batch_size = max(full_batch(arena.domain.dim), batch_size * task.pays_per_point)
-        if not task.is_fit and any(isinstance(kind, GaussNewton) for kind in self.kinds or ()):
-            raise ValueError("GaussNewton needs residuals=True, with no noise and at most 2,000 variables")
         domain, tolerance = scaled_domain(task.space, width), jnp.asarray(task.tolerance, arena.domain.dtype)
-        setup = Setup(self.kinds, domain, arena.budget, tolerance, batch_size, task.noisy, task.is_fit, task.few_calls)
+        facts = task.noisy, task.is_fit, task.few_calls, not (self.frugal or task.pays_per_point)
+        setup = Setup(self.kinds, domain, arena.budget, tolerance, batch_size, *facts)
         can_guess = domain.is_open and task.scale is None and not (task.noisy or task.stochastic)
-        return replace(setup, domain=replace(domain, guesses_widths=can_guess and checks_widths(setup.kinds()[0])))
+        return replace(setup, domain=replace(domain, guesses_widths=can_guess and setup.kinds()[0].checks_widths))
 
     def _filled(self, proposal: Proposal, arena: Arena) -> Proposal:
         """The proposal, with as many rows wanted as are worth evaluating here."""
@@ -147,12 +156,12 @@ class ShapedFWA(Algorithm):
         least = jnp.minimum((each / _SMALL_BUDGET) ** 2, len(proposal.x))
         return proposal._replace(wanted=jnp.maximum(proposal.wanted, least.astype(np.int32)))
 
-    def _centre(self, swarm: ShapedState | MirroredState, domain: ops.Domain) -> jax.Array:
-        if isinstance(swarm, MirroredState):
-            return swarm.centre
+    def _centre(self, swarm: PyTree, domain: ops.Domain) -> jax.Array:
+        if not isinstance(swarm, ShapedState):
+            return (self.kinds or [Mirrored()])[0].estimate_optimum(swarm)
         if swarm.noise_seen is None:
             return swarm.best.x[0]
-        return jnp.where(swarm.noise_seen, swarm.fireworks[-1].inner.average, swarm.best.x[0])
+        return jnp.where(swarm.noise_seen, swarm.estimate, swarm.best.x[0])
 
     def _batch(self, dim: int) -> int:
         return self.batch_size or usual_batch(dim)
@@ -161,12 +170,10 @@ class ShapedFWA(Algorithm):
         return dim * max(self._batch(dim), capacity(dim))
 
 
-def _evaluate(arena: Arena, proposal: Proposal, repeat: jax.Array | None = None) -> Sparks:
+def _evaluate(arena: Arena, proposal: Proposal) -> Sparks:
     live = None if proposal.wanted is None else np.arange(len(proposal.x), dtype=np.int32) < proposal.wanted
     points, outcome, replaced = measure(arena, proposal.x, live, slack=proposal.slack)
-    foreign = repeat
-    if isinstance(replaced, jax.Array):
-        foreign = replaced if repeat is None else replaced | repeat
+    foreign = replaced if isinstance(replaced, jax.Array) else None
     residuals = outcome.residuals if task_of(arena).is_fit else None
     outputs = Outputs(outcome.fun * task_of(arena).sign, outcome.constraints, outcome.equalities, residuals)
     return Sparks(*points, ops.ranks(points.value), outputs, proposal.notes, foreign)

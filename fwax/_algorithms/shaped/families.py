@@ -16,19 +16,7 @@ from fwax._base.layout import row_of
 from fwax._base.pytrees import unchecked
 from fwax._base.types import DType, PyTree, Scalar
 from fwax.kinds import _checked
-from fwax.kinds._kind import (
-    Context,
-    Kind,
-    Proposal,
-    Report,
-    Sparks,
-    Start,
-    models_constraints,
-    restart,
-    usual_window,
-    watch,
-    watches,
-)
+from fwax.kinds._kind import Context, Kind, Proposal, Report, Sparks, Start, usual_window
 from fwax.kinds._repaired import Repaired
 
 _LARGEST_SMALL_BATCH = 2**18  # numbers
@@ -55,7 +43,7 @@ class Family(NamedTuple):
             return row_of(table(numbers, dtype)[member], place)
 
         kind = jax.tree.map(chosen, *(_without_claim(kind) for kind in self.kinds))
-        return kind if models_constraints(kind) else Repaired(inner=kind)
+        return kind if kind.models_constraints else Repaired(inner=kind)
 
 
 class Verdict(NamedTuple):
@@ -78,22 +66,41 @@ def families_of(kinds: Sequence[Kind]) -> list[Family]:
 
 
 def first_states(families: Sequence[Family], start: Start, context: Context) -> tuple[PyTree, ...]:
+    """The sparks that opened the run, if any, are the first kind's."""
+
     def first(family: Family) -> PyTree:
-        state = _checked.init(family.as_kind(jnp.int32(0), context.domain.dtype), start, context)
+        own = start if family is families[0] else start._replace(sparks=None)
+        state = _checked.init(family.as_kind(jnp.int32(0), context.domain.dtype), own, context)
         return state if family.can_burn else jax.tree.map(lambda leaf: np.zeros((0,) * leaf.ndim, leaf.dtype), state)
 
     return tuple(map(first, families))
 
 
-def restarted(
-    families: Sequence[Family], states: Sequence[PyTree], place: jax.Array, start: Start, context: Context
+def relit(
+    families: Sequence[Family],
+    states: Sequence[PyTree],
+    place: jax.Array,
+    start: Start,
+    context: Context,
+    has_changed: bool = False,
 ) -> tuple[PyTree, ...]:
-    """Only one firework will burn, but lighting one of each family takes less code than choosing."""
+    """Only one firework will burn, but lighting one of each family takes less code than choosing.
+
+    Args:
+        has_changed: Whether the objective has.
+    """
 
     def lit(family: Family, state: PyTree) -> PyTree:
-        return restart(family.as_kind(place, context.domain.dtype), state, start, context) if family.can_burn else state
+        kind = family.as_kind(place, context.domain.dtype)
+        return (kind.refresh if has_changed else kind.relight)(state, start, context) if family.can_burn else state
 
     return tuple(lit(family, state) for family, state in zip(families, states, strict=True))
+
+
+def estimate(families: Sequence[Family], states: Sequence[PyTree], place: int, dtype: DType) -> jax.Array:
+    """Where the kind at this place in the list believes the optimum to be."""
+    family, state = next(pair for pair in zip(families, states, strict=True) if pair[0].places[place])
+    return family.as_kind(jnp.int32(place), dtype).estimate_optimum(state)
 
 
 def ask(
@@ -144,10 +151,12 @@ def watched(
     """The states after each kind that learns from every batch has seen this one."""
 
     def after(family: Family, state: PyTree) -> PyTree:
-        if not (family.can_burn and watches(family.kinds[0])):
+        if not family.can_burn or type(family.kinds[0]).watch_sparks is Kind.watch_sparks:
             return state
         kind, has_share = family.as_kind(jnp.int32(0), context.domain.dtype), sum(k.share for k in family.kinds) > 0
-        return when(jnp.asarray(has_share), lambda state: watch(kind, state, sparks, context), state, is_cheap=True)
+        return when(
+            jnp.asarray(has_share), lambda state: kind.watch_sparks(state, sparks, context), state, is_cheap=True
+        )
 
     return tuple(after(family, state) for family, state in zip(families, states, strict=True))
 
@@ -159,7 +168,7 @@ def is_small(batch_size: int, dim: int) -> bool:
 
 def _is_cheap(family: Family, context: Context) -> bool:
     """A model's fit is never cheap."""
-    return is_small(context.batch_size, context.domain.dim) and not models_constraints(family.kinds[0])
+    return is_small(context.batch_size, context.domain.dim) and not family.kinds[0].models_constraints
 
 
 def _if_burning(is_burning: jax.Array, propose: Callable[[], Proposal], x: jax.Array) -> Proposal:

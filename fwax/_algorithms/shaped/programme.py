@@ -13,19 +13,31 @@ import numpy as np
 from fwax._algorithms.shaped.life import Life, Order
 from fwax._base.layout import row_of
 from fwax._base.pytrees import is_traced
-from fwax._base.types import Array, DType, Numbers, Scalar
+from fwax._base.types import Array, DType, Scalar
 from fwax._problems.outcomes import worst_score
-from fwax.kinds._kind import AMPLE_BUDGET, Claim, Context, Kind, claim
+from fwax.kinds._kind import AMPLE_BUDGET, Claim, Context, Kind
 
-_LEVEL = 1e3  # best values within so many units in the last place are level
-# A first allowance is at least so many batches, unless that is more than this share of the budget.
-_FEWEST_BATCHES, _FEWEST_BATCHES_SHARE = 12, 0.1
-# An allowance is at most this share of what is left, so that a kind with a reserve gets its turn. That may overrun.
-_SHARE_OF_REST, _RESERVE_OVERRUN = 0.9, 2
-# A kind gets so many long lives, of at most so many times what the run has spent, and this share of one on weak signs.
-_LONG_LIVES, _LONG_LIFE_GROWTH, _WEAK_BET = 2, 20, 0.5
-_MOST_FAIR_SHARES = 8  # an allowance is at most so many times its kind's share of the budget
+# Best values within so many units in the last place are level.
+_LEVEL = 1e3
+# A first allowance is at least so many batches,
+_FEWEST_BATCHES = 12
+# unless that is more than this share of the budget.
+_FEWEST_BATCHES_SHARE = 0.1
+# An allowance is at most this share of what is left, so that a kind with a reserve gets its turn.
+_SHARE_OF_REST = 0.9
+# A kind with a reserve may plan for so many times what is left.
+_RESERVE_OVERRUN = 2
+# So many of a kind's first fireworks may get a long life.
+_LONG_LIVES = 2
+# A long life is at most so many times what the run has spent.
+_LONG_LIFE_GROWTH = 20
+# A kind gets this share of a long life if nothing shows that it suits the problem.
+_WEAK_BET = 0.5
+# An allowance is at most so many times its kind's share of the budget.
+_MOST_FAIR_SHARES = 8
+# The horizon of a kind's first firework, which is hardly ever ended for being behind.
 _FIRST_HORIZON = 1e4
+# The factor on the share of a kind that has been misled.
 _MISLED_SHARE = 0.1
 
 
@@ -38,7 +50,8 @@ class Urgency(enum.IntEnum):
     RESERVE = 3
     REFINING_RESERVE = 4
     FOLLOW_UP = 5
-    NOISE = 6
+    NEW_BEST = 6
+    NOISE = 7
 
 
 class Terms(NamedTuple):
@@ -71,8 +84,23 @@ class Accounts(NamedTuple):
     unfollowed: jax.Array
 
 
+class News(NamedTuple):
+    """What the programme must know of the run, besides the accounts.
+
+    Attributes:
+        remaining: The evaluations that are left.
+        must_wait: Per kind, whether the timetable holds it back.
+        best_is_new: Whether no firework has searched around the best point.
+    """
+
+    remaining: jax.Array
+    must_wait: jax.Array | bool = False
+    best_is_new: jax.Array | bool = False
+    noise_seen: jax.Array | None = None
+
+
 def terms_of(kinds: Sequence[Kind], dim: int, batch_size: int, budget: jax.Array) -> Terms:
-    claims = zip(*(claim(kind, dim, batch_size, budget) for kind in kinds), strict=True)
+    claims = zip(*(kind.claim_budget(dim, batch_size, budget) for kind in kinds), strict=True)
     starts, dtype = np.array([kind.start for kind in kinds]), budget.dtype
     return Terms(
         share=table([kind.share for kind in kinds], dtype),
@@ -127,11 +155,9 @@ def first_order(terms: Terms, context: Context) -> Order:
     return Order(kind, allowance, jnp.full_like(allowance, _FIRST_HORIZON))
 
 
-def next_order(
-    accounts: Accounts, terms: Terms, remaining: jax.Array, noise: jax.Array | None, context: Context
-) -> Order:
+def next_order(accounts: Accounts, terms: Terms, news: News, context: Context) -> Order:
     """Sparks go where progress is: the kind furthest behind its share goes next, and success raises a share."""
-    dtype, claims = context.domain.dtype, terms.claims
+    dtype, claims, remaining = context.domain.dtype, terms.claims, news.remaining
     explores = ~terms.starts_at_best
     top = jnp.min(jnp.where(explores, accounts.bests, worst_score(dtype)))
     slack = _LEVEL * np.finfo(dtype).eps * jnp.abs(top)
@@ -139,7 +165,7 @@ def next_order(
     shares = jnp.where(leading | accounts.promising, terms.share * terms.reward, terms.share)
     shares = jnp.where(accounts.misled, _MISLED_SHARE * terms.share, shares)
     debts = accounts.spent.astype(dtype) / jnp.where(shares > 0, shares, 1) + terms.delay * float(context.domain.dim)
-    urgency = _urgency(accounts, terms, remaining, noise)
+    urgency = _urgency(accounts, terms, news)
     kind = jax.lax.argmin(jnp.where(urgency == jnp.max(urgency), debts, jnp.inf), 0, np.int32)
 
     # A thorough kind that leads, and that no local kind has bettered, has shown itself a better bet than a long life.
@@ -159,9 +185,9 @@ def is_kind(kind: jax.Array, terms: Terms) -> jax.Array:
     return np.arange(len(terms.starts_at_best), dtype=np.int32) == kind
 
 
-def holds_for(kind: jax.Array, flags: Numbers) -> Numbers:
+def holds_for(kind: jax.Array, flags: Scalar) -> jax.Array | np.bool_:
     """The flag at this kind's place. Comparisons compile to less than a look-up does."""
-    matches: list[Numbers] = [kind == place for place in np.flatnonzero(flags).tolist()]
+    matches: list[jax.Array] = [kind == place for place in np.flatnonzero(flags).tolist()]
     return functools.reduce(operator.or_, matches) if matches else np.False_
 
 
@@ -169,11 +195,12 @@ def _is_alone(terms: Terms) -> bool:
     return np.count_nonzero(~np.asarray(terms.claims.for_noise)) == 1
 
 
-def _urgency(accounts: Accounts, terms: Terms, remaining: jax.Array, noise: jax.Array | None) -> jax.Array:
-    claims = terms.claims
+def _urgency(accounts: Accounts, terms: Terms, news: News) -> jax.Array:
+    claims, remaining = terms.claims, news.remaining
     cases = {
-        Urgency.NOISE: claims.for_noise & (False if noise is None else noise),
-        Urgency.NO_SHARE: claims.for_noise | (terms.share == 0),
+        Urgency.NOISE: claims.for_noise & (False if news.noise_seen is None else news.noise_seen),
+        Urgency.NO_SHARE: claims.for_noise | (terms.share == 0) | news.must_wait,
+        Urgency.NEW_BEST: claims.refines & news.best_is_new,
         Urgency.NOTHING_TO_REFINE: claims.refines & ~accounts.unsettled,
         Urgency.FOLLOW_UP: claims.follows_up & accounts.unfollowed & ~accounts.misled,
         Urgency.REFINING_RESERVE: claims.refines & (remaining < claims.reserve),

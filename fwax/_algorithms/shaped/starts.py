@@ -6,6 +6,7 @@ import numpy as np
 
 from fwax._algorithms.shaped.programme import Accounts, Terms, holds_for, is_kind
 from fwax._base.layout import row_of
+from fwax._base.types import Scalar
 from fwax.kinds._kind import WIDE, Context, Start
 
 # Amplitudes: of a kind's first firework, of one that follows up the best point, and of one that refines it.
@@ -17,6 +18,12 @@ _MAGNITUDE_CHANCE, _LEAST_MAGNITUDE, _MAGNITUDE_AMPLITUDE = 0.8, 0.01, 1.5
 # The chance that a start keeps much of the best point, and then each variable's chance of being drawn anew.
 _HOP_CHANCE, _REDRAW_CHANCE = 0.35, 0.4
 _PLAIN_CHANCE = 0.2  # that a start ignores the widths that were guessed
+
+
+def start_at_best(distance: Scalar, context: Context) -> Start:
+    """For a best point that no firework has searched around, and that lies so far from where the last one was."""
+    best = context.best.x[0]
+    return Start(best, jnp.full_like(best, jnp.minimum(distance, _NEAR)), is_new=True)
 
 
 def next_start(key: jax.Array, kind: jax.Array, accounts: Accounts, terms: Terms, context: Context) -> Start:

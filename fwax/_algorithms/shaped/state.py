@@ -12,19 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwax import operators as ops
-from fwax._algorithms.shaped import families, noise, programme
+from fwax._algorithms.shaped import families, noise, programme, timetable
 from fwax._algorithms.shaped.families import Verdict, families_of
 from fwax._algorithms.shaped.life import Life, Order, follow, new_life
-from fwax._algorithms.shaped.programme import Accounts, Terms, holds_for, terms_of
-from fwax._algorithms.shaped.starts import next_start
-from fwax._base.branches import when
+from fwax._algorithms.shaped.programme import Accounts, News, Terms, holds_for, terms_of
+from fwax._algorithms.shaped.starts import next_start, start_at_best
+from fwax._base.branches import select, when
 from fwax._base.layout import row_of
 from fwax._base.types import PyTree
-from fwax.kinds import Context, Gaussian, Kind, Proposal, Sparks, Start
-from fwax.kinds._averaged import for_noise
+from fwax.kinds import Context, Kind, Proposal, Sparks, Start
+from fwax.kinds._averaged import with_averaging
 from fwax.kinds._default import in_turn
 from fwax.kinds._domain import ScaledDomain
-from fwax.kinds._kind import after_opening
 
 
 class ShapedState(NamedTuple):
@@ -33,6 +32,7 @@ class ShapedState(NamedTuple):
     Attributes:
         width: The unit of length, where a side is open.
         noise_seen: Whether any noise has been seen, if some kind waits for it.
+        estimate: That kind's answer.
         columns: Empty tables with a column for each inequality, for each equality, and for each residual.
     """
 
@@ -43,13 +43,19 @@ class ShapedState(NamedTuple):
     fireworks: tuple[PyTree, ...]
     width: jax.Array | None
     noise_seen: jax.Array | None
+    estimate: jax.Array | None
     columns: tuple[jax.Array, ...]
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Setup:
-    """What the steps know of the run besides its state. `chosen` are the user's kinds, if any."""
+    """What the steps know of the run besides its state.
+
+    Attributes:
+        chosen: The user's kinds, if any.
+        keeps_timetable: Whether costly kinds are lit only at set times.
+    """
 
     chosen: Sequence[Kind] | None
     domain: ScaledDomain
@@ -58,7 +64,8 @@ class Setup:
     batch_size: int = field(metadata={"static": True})
     noisy: bool = field(metadata={"static": True})
     is_fit: bool = field(metadata={"static": True})
-    few_calls: bool = field(default=False, metadata={"static": True})
+    few_calls: bool = field(metadata={"static": True})
+    keeps_timetable: bool = field(metadata={"static": True})
 
     def kinds(self, constraint_counts: tuple[int, int] = (0, 0)) -> tuple[Kind, ...]:
         """The constraints change the kinds' claims only, since a state is laid out before their number is known."""
@@ -72,21 +79,14 @@ class Setup:
             residuals=self.is_fit,
             few_calls=self.few_calls,
         )
-        if not self.waits_for_noise:
-            return tuple(kinds)
-        return (*kinds, for_noise(share=sum(kind.share for kind in kinds if type(kind) is Gaussian)))
-
-    @property
-    def waits_for_noise(self) -> bool:
-        """Only fwax's own Gaussian kind gives way to the one for noise. A user's variant of it is left to run."""
-        return self.noisy and (self.chosen is None or any(type(kind) is Gaussian for kind in self.chosen))
+        return with_averaging(kinds) if self.noisy else tuple(kinds)
 
 
-def first_state(setup: Setup, start: Start, sparks: Sparks, are_its_own: bool) -> ShapedState:
+def first_state(setup: Setup, start: Start, sparks: Sparks) -> ShapedState:
     """The state after the run's first sparks, which the first kind may have made."""
     domain, best = setup.domain, _best_of(sparks, setup.domain)
     life = new_life(domain.dtype)
-    if are_its_own:
+    if start.sparks is not None:
         life = life._replace(used=jnp.sum(sparks.live, dtype=np.int32), values=life.values.at[0].set(best.value[0]))
     state = ShapedState(
         best=best,
@@ -95,17 +95,17 @@ def first_state(setup: Setup, start: Start, sparks: Sparks, are_its_own: bool) -
         life=life,
         fireworks=(),
         width=domain.width if domain.is_open else None,
-        noise_seen=jnp.bool_(False) if setup.waits_for_noise else None,
+        noise_seen=None,
+        estimate=None,
         columns=tuple(table[:0] for table in sparks.outputs[1:] if table is not None),
     )
     _, terms, context = _situation(setup, state)
     state = state._replace(order=programme.first_order(terms, context))
+    if np.any(terms.claims.for_noise):
+        state = state._replace(noise_seen=jnp.bool_(False), estimate=start.x)
     kinds, _, context = _situation(setup, state)
     lit = families.first_states(families_of(kinds), start, context)
-    first, *others = families.watched(families_of(kinds), lit, sparks, context)
-    return state._replace(
-        fireworks=(after_opening(kinds[0], first, sparks, context) if are_its_own else first, *others)
-    )
+    return state._replace(fireworks=families.watched(families_of(kinds), lit, sparks, context))
 
 
 @jax.jit
@@ -123,9 +123,13 @@ def tell(state: ShapedState, sparks: Sparks, setup: Setup) -> tuple[ShapedState,
     best = state.best.replaced(champion.value < state.best.value, champion)
     life, is_hopeless = follow(state.life, verdict.values, count, verdict.window, best.value[0], state.order.horizon)
     ended = verdict.ended | life.has_stalled | is_hopeless | (life.used.astype(best.x.dtype) >= verdict.allowance)
+    if setup.chosen is not None:  # the default's own list proposes only finite points
+        ended |= ~jnp.isfinite(sparks.x).all()
     if state.noise_seen is not None:
-        is_seen = noise.shows(sparks, state.best) & (kinds[-1].share > 0)
-        state = state._replace(noise_seen=state.noise_seen | is_seen)
+        place = int(np.argmax(terms.claims.for_noise))
+        is_seen = noise.shows(sparks, state.best) & (kinds[place].share > 0)
+        estimate = families.estimate(families_of(kinds), fireworks, place, best.x.dtype)
+        state = state._replace(noise_seen=state.noise_seen | is_seen, estimate=estimate)
         ended |= state.noise_seen & ~holds_for(kind, terms.claims.for_noise)
     verdict = verdict._replace(ended=ended, settled=verdict.settled | life.has_stalled)
     width = state.width if verdict.width is None else verdict.width
@@ -133,23 +137,53 @@ def tell(state: ShapedState, sparks: Sparks, setup: Setup) -> tuple[ShapedState,
 
 
 @jax.jit
-def relight(key: jax.Array, state: ShapedState, verdict: Verdict, remaining: jax.Array, setup: Setup) -> ShapedState:
-    """If the firework has ended, book it and light the next."""
+def relight(
+    key: jax.Array, state: ShapedState, verdict: Verdict, remaining: jax.Array, migrant: jax.Array | None, setup: Setup
+) -> ShapedState:
+    """If the firework has ended, book it and light the next. A `migrant` at a distance above 0 ends it too."""
+    is_new = False if migrant is None else migrant > 0
 
     def light_next(state: ShapedState) -> ShapedState:
-        (_, terms, context), signs = _situation(setup, state), (verdict.settled, verdict.promising, verdict.misled)
-        accounts = programme.book(state.accounts, terms, state.order.kind, state.life, signs, state.best.value[0])
-        order = programme.next_order(accounts, terms, remaining, state.noise_seen, context)
-        domain = setup.domain.grown_for(state.best.x[0])
-        width = domain.width if domain.is_open else None
-        state = state._replace(accounts=accounts, order=order, life=new_life(domain.dtype), width=width)
-        kinds, _, context = _situation(replace(setup, domain=domain), state)
-        start = next_start(key, order.kind, accounts, terms, context)
+        signs = verdict.settled, verdict.promising, verdict.misled
+        state, grown = _with_next_order(state, signs, remaining, is_new, setup)
+        kinds, terms, context = _situation(grown, state)
+        start = next_start(key, state.order.kind, state.accounts, terms, context)
+        if migrant is not None:
+            start = Start(*select(is_new, start_at_best(migrant, context)[:2], start[:2]), is_new=is_new)
         return state._replace(
-            fireworks=families.restarted(families_of(kinds), state.fireworks, order.kind, start, context)
+            fireworks=families.relit(families_of(kinds), state.fireworks, state.order.kind, start, context)
         )
 
-    return when(verdict.ended, light_next, state, is_cheap=families.is_small(setup.batch_size, setup.domain.dim))
+    is_cheap = families.is_small(setup.batch_size, setup.domain.dim)
+    return when(verdict.ended | is_new, light_next, state, is_cheap=is_cheap)
+
+
+@jax.jit
+def refreshed(state: ShapedState, best: ops.Points, remaining: jax.Array, setup: Setup) -> ShapedState:
+    """The state once the objective has changed. A firework is lit at the `best` point, which has its new value."""
+    no = jnp.bool_(False)
+    state, grown = _with_next_order(state, (no, no, no), remaining, True, setup)
+    accounts = programme.new_accounts(len(state.accounts.spent), best.x.dtype)
+    state = state._replace(best=best, accounts=accounts._replace(spent=state.accounts.spent, unsettled=~no))
+    kinds, _, context = _situation(grown, state)
+    start = start_at_best(np.inf, context)
+    fireworks = families.relit(families_of(kinds), state.fireworks, state.order.kind, start, context, has_changed=True)
+    return state._replace(fireworks=fireworks)
+
+
+def _with_next_order(
+    state: ShapedState, signs: tuple[jax.Array, ...], remaining: jax.Array, best_is_new: jax.Array | bool, setup: Setup
+) -> tuple[ShapedState, Setup]:
+    """Book the firework that has ended, and order the next. The widths of open variables may grow meanwhile."""
+    _, terms, context = _situation(setup, state)
+    accounts = programme.book(state.accounts, terms, state.order.kind, state.life, signs, state.best.value[0])
+    waits = setup.keeps_timetable and not any(context.constraint_counts) and np.any(terms.claims.is_costly)
+    must_wait = timetable.must_wait(terms, remaining, context) if waits else False
+    order = programme.next_order(accounts, terms, News(remaining, must_wait, best_is_new, state.noise_seen), context)
+    domain = setup.domain.grown_for(state.best.x[0])
+    width = domain.width if domain.is_open else None
+    state = state._replace(accounts=accounts, order=order, life=new_life(domain.dtype), width=width)
+    return state, replace(setup, domain=domain)
 
 
 def _situation(setup: Setup, state: ShapedState) -> tuple[tuple[Kind, ...], Terms, Context]:

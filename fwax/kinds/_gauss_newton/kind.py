@@ -63,13 +63,18 @@ class GaussNewton(Kind):
         array([1., 1.])
     """
 
-    _models_constraints: ClassVar[bool] = True  # a probe that was repaired would leave its axis
+    models_constraints: ClassVar[bool] = True  # a probe that was repaired would leave its axis
 
     follows_up: bool = option(False, (False, True))
 
     def init(self, start: Start, context: Context) -> GaussNewtonState:
-        descent = _first_descent(start, context.residual_count, context.domain)
-        return GaussNewtonState(descent, jnp.int32(0), context.best.value[0], jnp.bool_(False))
+        if not context.residual_count:
+            raise ValueError("GaussNewton needs residuals=True, with no noise and at most 2,000 variables")
+        descent, settled = _first_descent(start, context.residual_count, context.domain), context.best.value[0]
+        if start.sparks is not None:
+            descent, _ = after_guide(descent, start.sparks, jnp.bool_(False), context.domain)
+            descent, settled = with_guide(after_probes(descent, start.sparks), context.domain), descent.value
+        return GaussNewtonState(descent, jnp.int32(0), settled, jnp.bool_(False))
 
     def ask(self, key: jax.Array, state: GaussNewtonState, context: Context) -> Proposal:
         return _proposal(key, state.descent, context.best.x[0], context.domain, context.batch_size)
@@ -97,15 +102,11 @@ class GaussNewton(Kind):
         gives_up = ~has_predicted & (context.used >= _TRIAL_PER_VARIABLE * (domain.dim + 1))
         return state, Report(gives_up | (has_ended & is_constrained), settled=not is_constrained, window=np.inf)
 
-    def _claim(self, dim: int, batch_size: int, budget: jax.Array) -> Claim:
+    def claim_budget(self, dim: int, batch_size: int, budget: jax.Array) -> Claim:
         return Claim(_ALLOWANCE_PER_VARIABLE * (dim + 1), is_thorough=True, follows_up=self.follows_up)
 
-    def _opening(self, key: jax.Array, start: Start, domain: ScaledDomain, batch_size: int) -> Proposal:
+    def open_run(self, key: jax.Array, start: Start, domain: ScaledDomain, batch_size: int) -> Proposal:
         return _proposal(key, _first_descent(start, 0, domain), start.x, domain, batch_size)
-
-    def _after_opening(self, state: GaussNewtonState, sparks: Sparks, context: Context) -> GaussNewtonState:
-        descent, _ = after_guide(state.descent, sparks, jnp.bool_(False), context.domain)
-        return state._replace(descent=with_guide(after_probes(descent, sparks), context.domain), settled=descent.value)
 
 
 def full_batch(dim: int) -> int:

@@ -91,12 +91,17 @@ def rank_weights(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def learn(
-    normal: Normal, evidence: Evidence, sparks: Sparks, patience: jax.Array, hasty: jax.Array, domain: ScaledDomain
+    normal: Normal,
+    evidence: Evidence,
+    sparks: Sparks,
+    patience: jax.Array,
+    shrinks_fast: jax.Array,
+    domain: ScaledDomain,
 ) -> tuple[Normal, Evidence]:
     """Add a batch's evidence, and update once `patience` batches are in, as a population that much larger would.
 
     Mirrored sparks partly cancel, so even random ranks shorten the step path and shrink the amplitude. That speeds a
-    descent, but strands a long one in a narrow valley. So unless it is `hasty`, the path is scaled back up.
+    descent, but strands a long one in a narrow valley. So unless it `shrinks_fast`, the path is scaled back up.
     """
     count, dim, full = len(sparks.x), domain.dim, normal.shape.ndim == 2
     z, beyond = _as_evaluated(normal, sparks, domain)
@@ -115,7 +120,7 @@ def learn(
         batches=evidence.batches + 1,
     )
     cancelled = (1 / float(np.sum(gains**2)) - 1) / (count - 1)
-    path_scale = jnp.where(hasty, 1, jnp.asarray((1 - cancelled) ** -0.5, z.dtype))
+    path_scale = jnp.where(shrinks_fast, 1, jnp.asarray((1 - cancelled) ** -0.5, z.dtype))
 
     def update(pair: tuple[Normal, Evidence]) -> tuple[Normal, Evidence]:
         return _update(*pair, mass, rates, path_scale, domain)

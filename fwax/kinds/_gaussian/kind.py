@@ -45,6 +45,10 @@ _REFINING_SHARE, _REFINING_PER_VARIABLE = 0.4, 50.0
 _RESERVE_PER_VARIABLE, _LEAST_RESERVE, _MOST_RESERVE = 150.0, 0.1, 0.25
 # The amplitudes at which the last digits are left for later: with many variables, and with many large batches.
 _FINEST_OF_MANY, _FINEST_OF_LARGE, _LARGE_BATCH_FACTOR, _MANY_BATCHES = 1e-9, 1e-6, 4, 100
+# Once the objective has changed, the amplitude is at least this, so that the steps soon grow if they need to.
+_LEAST_REFRESHED = 1e-4
+# A point is within a distribution's reach up to so many amplitudes from its centre.
+_REACH = 6
 
 
 class GaussianState(NamedTuple):
@@ -117,8 +121,8 @@ class Gaussian(Kind):
         if chances is not None:
             chances = options.learn(chances, sparks, patience, context.domain)
             sparks = sparks._replace(x=sparks.x[:, options.ordered_variables(context.domain)])
-        hasty = self._is_hasty(patience, domain.dim, context)
-        normal, evidence = cma.learn(state.normal, state.evidence, sparks, patience, hasty, domain)
+        shrinks_fast = self._shrinks_fast(patience, domain.dim, context)
+        normal, evidence = cma.learn(state.normal, state.evidence, sparks, patience, shrinks_fast, domain)
 
         window = usual_window(context, batches=_WINDOW_UPDATES * patience)
         if ridge is not None:
@@ -143,12 +147,12 @@ class Gaussian(Kind):
         )
         return state, Report(ended, settled, window=window, allowance=allowance)
 
-    def _is_hasty(self, patience: jax.Array, dim: int, context: Context) -> jax.Array:
+    def _shrinks_fast(self, patience: jax.Array, dim: int, context: Context) -> jax.Array:
         size = min(dim, _HASTIEST_SIZE**2 / dim) if dim <= cma.LARGEST_FULL_SHAPE else dim
         is_young = context.used.astype(patience.dtype) <= self.haste * (size * context.batch_size / usual_batch(dim))
         return (is_young | (patience > 1)) & (self.haste > 0)
 
-    def _claim(self, dim: int, batch_size: int, budget: jax.Array) -> Claim:
+    def claim_budget(self, dim: int, batch_size: int, budget: jax.Array) -> Claim:
         """A descent needs its generations whatever the batch size, so a large batch lengthens its allowance."""
         usual, slowness = usual_allowance(dim), max(1.0, batch_size / usual_batch(dim))
         if self.start == "best":
@@ -162,13 +166,23 @@ class Gaussian(Kind):
         most = jnp.maximum(_FIRST_DESCENT_SHARE * budget, _SHORTEST_FIRST_DESCENT * dim * slowness)
         return Claim(jnp.where(budget >= AMPLE_BUDGET * dim, jnp.minimum(first, most), first))
 
-    def _restart(self, state: GaussianState, start: Start, context: Context) -> GaussianState:
+    def relight(self, state: GaussianState, start: Start, context: Context) -> GaussianState:
         """The firework that found the best point is kept, and one that is lit there goes on where that stopped."""
         record, fresh = context.best.value[0], self.init(start, context)
         kept, kept_best = select(state.best <= record, (state.normal, state.best), (state.kept, state.kept_best))
         resumes = (kept_best <= record) & jnp.all(start.x == context.best.x[0]) & (fresh.patience == 1)
+        resumes &= ~jnp.asarray(start.is_new)
         normal, best = select(resumes, (kept, kept_best), (fresh.normal, fresh.best))
         return fresh._replace(normal=normal, best=best, kept=kept, kept_best=kept_best)
+
+    def refresh(self, state: GaussianState, start: Start, context: Context) -> GaussianState:
+        """The better of its two distributions goes on, if the best point is within its reach."""
+        fresh, record, domain = self.init(start, context), context.best.value[0], _ordered(context.domain)
+        old = select(state.best <= state.kept_best, state[:2], (state.kept, fresh.evidence))
+        normal = old[0]._replace(amplitude=jnp.maximum(old[0].amplitude, _LEAST_REFRESHED))
+        is_near = jnp.all(jnp.abs(normal.centre - fresh.normal.centre) <= _REACH * normal.amplitude * domain.width)
+        normal, evidence = select(is_near, (normal, old[1]), fresh[:2])
+        return fresh._replace(normal=normal, evidence=evidence, best=record)
 
 
 def centre_of(state: GaussianState, domain: ScaledDomain) -> jax.Array:

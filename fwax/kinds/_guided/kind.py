@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwax._base.algebra import product
+from fwax._base.algebra import diagonal, product
 from fwax._base.branches import select
 from fwax._base.layout import look_up, row_apart
 from fwax._base.products import total
 from fwax._base.settings import number, option
 from fwax._base.types import Scalar
 from fwax.kinds._domain import ScaledDomain
-from fwax.kinds._guided.plan import Plan, filled, first_plan, in_region, merits_of, next_plan
+from fwax.kinds._guided.plan import Memory, Plan, filled, first_plan, in_region, merits_of, next_plan
 from fwax.kinds._guided.units import checked_widths
 from fwax.kinds._kind import Claim, Context, Kind, Proposal, Report, Sparks, Start
 from fwax.kinds._outputs import Outputs, missing, table_of
@@ -87,8 +87,8 @@ class Guided(Kind):
         array([1., 1.])
     """
 
-    _models_constraints: ClassVar[bool] = True
-    _checks_widths: ClassVar[bool] = True
+    models_constraints: ClassVar[bool] = True
+    checks_widths: ClassVar[bool] = True
 
     follows_up: bool = option(False, (False, True))
     sharpest: float = number(0.0, least=0)
@@ -98,6 +98,10 @@ class Guided(Kind):
         rows = min((dim + 1) * (dim + 2) // 2 + dim + 2, largest_batch(dim))
         outputs, plan = filled(missing(start.x), (rows,), context), first_plan(start, context)
         x, none, zero = jnp.zeros((rows, dim), start.x.dtype), jnp.int32(0), jnp.zeros((), start.x.dtype)
+        if (sparks := start.sparks) is not None:
+            count = min(len(sparks.x), rows)
+            table = outputs.table().at[:, :count].set(table_of(sparks.outputs, sparks.live)[:, :count])
+            x, outputs = x.at[:count].set(sparks.x[:count]), outputs.like(table)
         return GuidedState(x, outputs, plan, jnp.bool_(False), none, none, zero, zero)
 
     def ask(self, key: jax.Array, state: GuidedState, context: Context) -> Proposal:
@@ -106,27 +110,31 @@ class Guided(Kind):
         draws = jax.random.uniform(key, (count, domain.dim), np.float32).astype(domain.dtype)
         guides, has_model = (plan.stride >= _SHORTEST_GUIDE) | _misses_a_pinch(state, context), plan.stride >= 0
         sparks = jnp.where((np.arange(count) == 0)[:, None] & guides, plan.guide[None], _probes(draws, state, domain))
-        star = _star(draws, Start(plan.guide, jnp.diagonal(plan.shape)), context.used - state.opened, domain)
-        probes = jnp.maximum(_probes_wanted(context), (state.failed & _is_unsure(plan) & guides).astype(np.int32))
+        star = _star(draws, Start(plan.guide, diagonal(plan.shape)), context.used - state.opened, domain)
+        probes = jnp.maximum(
+            _probes_wanted(context), (state.failed & (plan.unsureness > _UNSURE) & guides).astype(np.int32)
+        )
         wanted = jnp.where(has_model, 1 + probes, jnp.maximum(2 * domain.dim + 1 + state.opened - context.used, 1))
         return Proposal(jnp.where(has_model, sparks, star), wanted=wanted, slack=plan.slack.constraints)
 
     def tell(self, state: GuidedState, sparks: Sparks, context: Context) -> tuple[GuidedState, Report]:
         domain, had_model = context.domain, state.plan.stride >= 0
-        x, outputs, gains, merit = _remember(state, sparks, context)
+        memory, gains, merit = _remember(state, sparks, context)
+        x, outputs = memory.x, memory.outputs
         gain = gains[0] if sparks.foreign is None else jnp.where(sparks.foreign[0], jnp.max(gains), gains[0])
         growth, failed = _growth(state.plan, gain)
         growth, used = jnp.where(had_model, growth, 1), context.used + jnp.sum(sparks.live, dtype=np.int32)
         has_star = used - state.opened > 2 * domain.dim
-        plan = select(has_star, next_plan(state.plan, growth, x, outputs, context), state.plan)
+        plan = select(has_star, next_plan(state.plan, growth, memory, context), state.plan)
 
         gap = jnp.maximum(merit - context.best.value[0], 0)
         least = _ROUNDING * np.finfo(domain.dtype).eps * jnp.abs(merit) + _SHARE_OF_GAP * gap
         quiet = jnp.where(had_model & (jnp.maximum(jnp.abs(plan.promise), jnp.max(gains)) <= least), state.quiet + 1, 0)
         blur = jnp.max(total(jnp.abs(plan.inverse) * domain.resolution(x[0])[None]))
         # A fit that overflowed ends here too, and the next start clears it away.
-        settled = (quiet >= _MOST_QUIET) | ~(blur < _MOST_BLUR) | ~jnp.isfinite(plan.promise + jnp.trace(plan.doubt))
-        bend, error = _bend(plan), _error_after(state, sparks, failed, domain)
+        settled = (quiet >= _MOST_QUIET) | ~(blur < _MOST_BLUR) | ~jnp.isfinite(plan.promise + plan.unsureness)
+        is_blind = isinstance(self.sharpest, float) and not self.sharpest
+        bend, error = state.first_bend if is_blind else _bend(plan), _error_after(state, sparks, failed, domain)
         first_bend = jnp.where(had_model, state.first_bend, bend)
         misled = ((self.sharpest > 0) & (bend > self.sharpest * first_bend)) | (error > _MOST_ERROR)
         report = Report(settled | misled, settled, misled=misled, window=np.inf, allowance=_allowance(context))
@@ -138,18 +146,15 @@ class Guided(Kind):
         again = state._replace(outputs=filled(missing(x), (len(x),), context), opened=used)
         return select(jnp.any(width != domain.width), again, learnt), report._replace(width=width)
 
-    def _claim(self, dim: int, batch_size: int, budget: jax.Array) -> Claim:
+    def claim_budget(self, dim: int, batch_size: int, budget: jax.Array) -> Claim:
         first, reserve = dim * (dim + _ALLOWANCE_PER_VARIABLE), _RESERVE_PER_VARIABLE * dim
-        return Claim(first, reserve=reserve, is_thorough=True, follows_up=self.follows_up, narrowest=_NARROWEST)
+        return Claim(
+            first, reserve=reserve, is_thorough=True, follows_up=self.follows_up, narrowest=_NARROWEST, is_costly=True
+        )
 
-    def _opening(self, key: jax.Array, start: Start, domain: ScaledDomain, batch_size: int) -> Proposal:
+    def open_run(self, key: jax.Array, start: Start, domain: ScaledDomain, batch_size: int) -> Proposal:
         star = _star(jax.random.uniform(key, (batch_size, domain.dim), domain.dtype), start, 0, domain)
         return Proposal(star, wanted=jnp.int32(2 * domain.dim + 1))
-
-    def _after_opening(self, state: GuidedState, sparks: Sparks, context: Context) -> GuidedState:
-        count = min(len(sparks.x), len(state.x))
-        table = state.outputs.table().at[:, :count].set(table_of(sparks.outputs, sparks.live)[:, :count])
-        return state._replace(x=state.x.at[:count].set(sparks.x[:count]), outputs=state.outputs.like(table))
 
 
 def largest_batch(dim: int) -> int:
@@ -188,25 +193,26 @@ def _probes_wanted(context: Context) -> jax.Array:
     return jnp.minimum(probes, dim if dim > _COSTLY_FIT_SIZE else 1 + dim // 2).astype(np.int32)
 
 
-def _remember(state: GuidedState, sparks: Sparks, context: Context) -> tuple[jax.Array, Outputs, jax.Array, jax.Array]:
-    """The best point and those nearest to it, their outputs, each spark's gain in merit, and the best merit."""
+def _remember(state: GuidedState, sparks: Sparks, context: Context) -> tuple[Memory, jax.Array, jax.Array]:
+    """The best point and those nearest to it, each spark's gain in merit, and the best merit."""
     held, absent = len(state.x), missing(state.x)
     x = jnp.concatenate([state.x, sparks.x])
     table = jnp.concatenate([state.outputs.table(), table_of(sparks.outputs, sparks.live)], axis=1)
     merits = merits_of(table, state.plan.penalties, context)
     merit, best = least_in_one_pass(merits)
-    distance = total(in_region(x, row_apart(x, best), state.plan, context.domain) ** 2)
-    distance = jnp.where((table < absent).any(axis=0) & (distance > 0), distance, absent)
+    s = in_region(x, row_apart(x, best), state.plan, context.domain)
+    distance = jnp.where((table < absent).any(axis=0) & (total(s**2) > 0), total(s**2), absent)
     distance = jnp.where(np.arange(len(x), dtype=np.int32) == best, -1, distance)
-    kept, table = first_places(distance, held), jnp.where((distance < absent)[None], table, absent)
+    rows = jnp.concatenate([x, s, jnp.where((distance < absent)[None], table, absent).T], axis=1)
+    x, s, table = jnp.split(look_up(rows, first_places(distance, held)), [x.shape[1], 2 * x.shape[1]], axis=1)
     gains = jnp.where(merits[held:] < absent, merits[0] - merits[held:], -absent)
-    return look_up(x, kept), state.outputs.like(look_up(table.T, kept).T), gains, merit
+    return Memory(x, s, state.outputs.like(table.T)), gains, merit
 
 
 def _growth(plan: Plan, gain: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The factor on the region's size, and whether the guide failed. A failure may be the fault of too few sparks."""
     failed = (gain <= _FAILURE * plan.promise) | (plan.promise <= 0) | (plan.stride < _SHORTEST_GUIDE)
-    excused = _is_unsure(plan) & (gain / _DISASTER > -jnp.abs(plan.promise))
+    excused = (plan.unsureness > _UNSURE) & (gain / _DISASTER > -jnp.abs(plan.promise))
     shrunk = jnp.where(excused, _AFTER_EXCUSE, jnp.maximum(_AFTER_FAILURE * plan.stride, _LEAST_AFTER_FAILURE))
     grown = jnp.where(gain > _SUCCESS * plan.promise, _AFTER_SUCCESS * plan.stride, _AFTER_GAIN * plan.stride)
     return jnp.where(failed, shrunk, jnp.maximum(grown, _LEAST_AFTER_GAIN)), failed
@@ -217,10 +223,6 @@ def _misses_a_pinch(state: GuidedState, context: Context) -> jax.Array:
     slack, values = state.plan.slack.constraints, state.outputs.constraints[0]
     is_unforgiven = (values > 0) & (context.best.value[0] > state.outputs.fun[0])
     return jnp.any((slack > 0) & ((jnp.abs(values) > slack) | is_unforgiven))
-
-
-def _is_unsure(plan: Plan) -> jax.Array:
-    return jnp.trace(plan.doubt) > _UNSURE * len(plan.doubt)
 
 
 def _allowance(context: Context) -> jax.Array:

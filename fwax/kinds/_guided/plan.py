@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwax import operators as ops
-from fwax._base.algebra import product
+from fwax._base.algebra import diagonal, product
 from fwax._base.branches import select
 from fwax._base.products import total
 from fwax.kinds._domain import ScaledDomain
@@ -40,6 +40,7 @@ class Plan(NamedTuple):
         guide, promise, stride: The next guiding spark, the gain in merit that the models expect there, and its |s|.
             Before the first fit, the guide is the start and the stride is negative.
         doubt: The covariance of the error in the model's slope. Other sparks go where it is large.
+        unsureness: The mean of those variances.
     """
 
     shape: jax.Array
@@ -54,13 +55,24 @@ class Plan(NamedTuple):
     promise: jax.Array
     stride: jax.Array
     doubt: jax.Array
+    unsureness: jax.Array
+
+
+class Memory(NamedTuple):
+    """The sparks that a firework remembers, with the best first. `s` is where they lie in the last plan's region."""
+
+    x: jax.Array
+    s: jax.Array
+    outputs: Outputs
 
 
 def first_plan(start: Start, context: Context) -> Plan:
     dim, zero = context.domain.dim, jnp.zeros((), context.domain.dtype)
     eye, lengths, none = jnp.eye(dim, dtype=zero.dtype), start.amplitudes[None], filled(0, (), context)
     flat = filled(0, (dim, dim), context)
-    return Plan(eye * lengths, eye / lengths, flat, none, none, none, none, none, start.x, zero, zero - 1, 0 * eye)
+    return Plan(
+        eye * lengths, eye / lengths, flat, none, none, none, none, none, start.x, zero, zero - 1, 0 * eye, zero
+    )
 
 
 def filled(value: float, shape: tuple[int, ...], context: Context) -> Outputs:
@@ -69,13 +81,13 @@ def filled(value: float, shape: tuple[int, ...], context: Context) -> Outputs:
     return Outputs(*(jnp.full(shape + end, value, context.domain.dtype) for end in ends))
 
 
-def next_plan(plan: Plan, growth: jax.Array, x: jax.Array, outputs: Outputs, context: Context) -> Plan:
-    """Fit the models to points whose best is first, find the next guide, and turn the region towards the curvature."""
-    domain, centre, like = context.domain, x[0], outputs.like
+def next_plan(plan: Plan, growth: jax.Array, memory: Memory, context: Context) -> Plan:
+    """Fit the models to the memory, find the next guide, and turn the region towards the curvature."""
+    domain, centre, outputs, like = context.domain, memory.x[0], memory.outputs, memory.outputs.like
     reach = jnp.sqrt(total(plan.shape**2))
     walls, growth = plan.shape / reach[:, None], jnp.minimum(growth, _WIDEST * jnp.max(domain.room / reach))
     plan = plan._replace(shape=plan.shape * growth, inverse=plan.inverse / growth)
-    s = in_region(x, centre, plan, domain)
+    s = memory.s / growth
     models, doubt = _models(s, outputs.table(), plan, plan.curvature.table() * growth**2, domain)
 
     limits, curvature, steepness = None, models.curvature[0], jnp.abs(models.slope[0])
@@ -106,19 +118,20 @@ def next_plan(plan: Plan, growth: jax.Array, x: jax.Array, outputs: Outputs, con
         plan = select(jnp.any(now & ~pinched), plan, weighed)._replace(slack=slack, expected=at_guide, steepness=rise)
     before, after = merits_of(jnp.stack([models.level, expected], axis=1), plan.penalties, context)
 
-    logs = jnp.log(step.stiffness + _LEAST_STIFFNESS * step.stiffness[-1])
+    logs = jnp.log(step.stiffness + _LEAST_STIFFNESS * jnp.max(step.stiffness))
     stretch = jnp.exp(-_TURN * jnp.clip(logs - total(logs) / domain.dim, -_MOST_LOG_STIFFNESS, _MOST_LOG_STIFFNESS))
-    turned = product(step.axes.T, plan.shape.T)
-    stretch = jnp.minimum(stretch, _WIDEST * jax.lax.rsqrt(total((turned / domain.room[None]) ** 2)))
+    turned = product(plan.shape, step.axes)
+    stretch = jnp.minimum(stretch, _WIDEST * jax.lax.rsqrt(jnp.sum((turned / domain.room[:, None]) ** 2, axis=0)))
     turn = step.axes * stretch[None]
     return plan._replace(
-        shape=turned.T * stretch[None],
+        shape=turned * stretch[None],
         inverse=product(step.axes.T, plan.inverse) / stretch[:, None],
         curvature=like(product(turn.T[None], product(models.curvature, turn[None]))),
         guide=domain.clip(centre + domain.width * product(plan.shape, step.s)),
         promise=before - after,
         stride=jnp.sqrt(product(step.s, step.s)),
         doubt=product(step.axes.T, product(doubt, step.axes)),
+        unsureness=total(diagonal(doubt)) / domain.dim,
     )
 
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwax._base.algebra import product, solve
+from fwax._base.algebra import product, solve_quasidefinite
 from fwax._base.products import total
 
 # The variances of other terms, against 1 for a change of curvature.
@@ -58,7 +58,7 @@ def fit(
     size = jnp.maximum(jnp.max(jnp.abs(values) + jnp.abs(bends), axis=1, keepdims=True), np.finfo(dtype).tiny)
     sides = jnp.pad(jnp.concatenate([values / size, bends / size]), ((0, 0), (0, dim + 1)))
     slopes = jnp.eye(dim, len(system), count + 1, dtype)
-    solved = solve(system, jnp.concatenate([sides, slopes]).T).T
+    solved = solve_quasidefinite(system, jnp.concatenate([sides, slopes]).T).T
     of_values, of_bends = parts = solved[: 2 * functions].reshape(2, functions, -1)
 
     # The earlier curvature is kept only as far as the points bear it out.

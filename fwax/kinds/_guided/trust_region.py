@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwax._base.algebra import product
+from fwax._base.algebra import eigenvectors, product
 from fwax._base.products import total
 from fwax.kinds._guided.projection import project
 from fwax.kinds._guided.quadratic import Quadratics
@@ -73,38 +73,41 @@ def best_step(slope: jax.Array, curvature: jax.Array, size: jax.Array, walls: Wa
     The limits are linear in each pass, and corrected for their bend along the last pass's step.
     """
     dim, dtype = len(slope), slope.dtype
-    axes, bends = jax.lax.linalg.eigh(curvature / size, symmetrize_input=False)
+    axes, bends = eigenvectors(curvature / size)
     bends, slope = jnp.maximum(bends, -bends / 2), product(slope / size, axes)
     near, chosen = (None, None) if limits is None else nearest(limits, dim)
     rows = product(walls.slope if near is None else jnp.concatenate([walls.slope, near.slope / size]), axes)
-    give = give_of(rows, dim)
+    give, floor = give_of(rows, dim), _DAMPING_FLOOR * (1 + jnp.max(bends))
     shares = np.geomspace(1, _LEAST_DAMPING if dtype == np.float64 else _LEAST_COARSE_DAMPING, _DAMPINGS, dtype=dtype)
 
-    def improve(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        passes, s, forces, _ = state
+    def step_of(along: jax.Array) -> jax.Array:
+        """From its parts along the axes, and no longer than is allowed."""
+        return product(axes, along) * jax.lax.rsqrt(jnp.maximum(total(along**2) / _LONGEST_SQUARED, 1))
+
+    def improve(_: int, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        along, forces = state[:2]
         held = product(forces, rows)
-        free, least = slope + held, _LEAST_PER_GIVE * give[-1] * jnp.sqrt(product(held, held))
-        dampings = shares * (jnp.sqrt(product(free, free)) + _DAMPING_FLOOR * (1 + bends[-1]))
+        free = slope + held
+        pull, force = jnp.sqrt(total(jnp.stack([free, held]) ** 2))
+        dampings, least = shares * (pull + floor), _LEAST_PER_GIVE * give[-1] * force
         fits = total((free[None] / (bends[None] + dampings[:, None])) ** 2) <= _AIMED_SQUARED
         damping = jnp.maximum(jnp.min(jnp.where(fits, dampings, dampings[0])), least)
         soft, low, high = jax.lax.rsqrt(bends + damping), walls.low, walls.high
         if near is not None:
+            s = step_of(along)
             bend = product(product(near.curvature, s), s) / 2
             low, high = jnp.append(low, (near.low - bend) / size), jnp.append(high, (near.high - bend) / size)
         y, forces = project(-slope * soft, rows * soft[None], low, high, give, forces)
-        s = product(axes, y * soft)
-        s *= jax.lax.rsqrt(jnp.maximum(product(s, s) / _LONGEST_SQUARED, 1))
-        return jnp.where(jnp.any(forces != 0), passes - 1, 0), s, forces, damping
+        return y * soft, forces, damping
 
-    passes = jnp.int32(_PASSES if near is None else _CONSTRAINED_PASSES)
-    first: tuple[jax.Array, ...] = passes, jnp.zeros(dim, dtype), jnp.zeros(len(rows), dtype), size
-    _, s, forces, damping = jax.lax.while_loop(lambda state: state[0] > 0, improve, first)
+    first: tuple[jax.Array, ...] = jnp.zeros(dim, dtype), jnp.zeros(len(rows), dtype), size
+    along, forces, damping = jax.lax.fori_loop(0, _PASSES if near is None else _CONSTRAINED_PASSES, improve, first)
     multipliers, opposed = forces[dim:], jnp.zeros(0, bool)
     if limits is not None:
         net = product(forces, rows)
         opposed = are_opposed(jnp.abs(multipliers) * jnp.sqrt(total(rows[dim:] ** 2)), jnp.sqrt(product(net, net)))
         multipliers, opposed = (spread_over(part, chosen, limits.low) for part in (multipliers, opposed))
-    return Step(s, multipliers, opposed, axes, bends + _DAMPING_IN_STIFFNESS * damping)
+    return Step(step_of(along), multipliers, opposed, axes, bends + _DAMPING_IN_STIFFNESS * damping)
 
 
 def give_of(rows: jax.Array, dim: int) -> np.ndarray:

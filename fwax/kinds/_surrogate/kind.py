@@ -76,16 +76,16 @@ class Surrogate(Kind):
     def tell(self, state: SurrogateState, sparks: Sparks, context: Context) -> tuple[SurrogateState, Report]:
         return state._replace(logs=sparks.notes), Report(window=np.inf)
 
-    def _watch(self, state: SurrogateState, sparks: Sparks, context: Context) -> SurrogateState:
+    def watch_sparks(self, state: SurrogateState, sparks: Sparks, context: Context) -> SurrogateState:
         x = jnp.concatenate([state.x, context.domain.as_evaluated(sparks.x)])
         value = jnp.concatenate([state.value, jnp.where(sparks.live, sparks.value, np.inf)])
         kept = first_places(value, self.memory)
         return state._replace(x=jnp.where(value[kept, None] < np.inf, x[kept], state.x[:1]), value=value[kept])
 
-    def _restart(self, state: SurrogateState, start: Start, context: Context) -> SurrogateState:
+    def relight(self, state: SurrogateState, start: Start, context: Context) -> SurrogateState:
         return state
 
-    def _claim(self, dim: int, batch_size: int, budget: jax.Array) -> Claim:
+    def claim_budget(self, dim: int, batch_size: int, budget: jax.Array) -> Claim:
         return Claim(LARGEST_BUDGET, reserve=jnp.where(budget <= LARGEST_BUDGET, budget, 0))
 
 

@@ -1,4 +1,4 @@
-"""A mirrored firework that burns alone. It needs no programme, and so no batch has to be held whole."""
+"""The first steps of a firework that burns alone, from the sizes of a network's first weights."""
 
 import math
 
@@ -6,12 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwax._algorithms.interface.arena import Arena, devices_of, measure_seeded, task_of
-from fwax._algorithms.interface.state import Info, seeded_info
-from fwax._base.seeded import as_seeded
 from fwax._problems.task import Task
-from fwax.kinds._domain import ScaledDomain, scaled_domain
-from fwax.kinds._mirrored import Mirrored, MirroredState, Told, explode, first_state, learn
+from fwax.kinds._domain import ScaledDomain
 
 # The first amplitude: per deviation of a layer's values in x0; at most, in widths; and where x0 shows no size.
 _PER_DEVIATION, _PER_WIDTH, _PER_OPEN_WIDTH = 0.5, 0.1, 0.03
@@ -21,30 +17,7 @@ _SIZE_POWER, _MOST_FAVOURED = 0.25, 2.0
 _LEAST_OF_LARGEST, _LEAST_OF_USUAL = 0.1, 0.3
 
 
-def start(arena: Arena) -> MirroredState:
-    task, domain = task_of(arena), _domain(arena)
-    centre = domain.clip(task.centre())
-    measure_seeded(arena, as_seeded(centre[None]))
-    reach = _first_reach(task, domain) if task.scale is None else jnp.minimum(task.scale, domain.width)
-    return first_state(centre, reach.astype(domain.dtype), domain)
-
-
-def generation(
-    kind: Mirrored, batch_size: int, key: jax.Array, state: MirroredState, arena: Arena
-) -> tuple[MirroredState, Info]:
-    domain, spent = _domain(arena), arena.spent
-    sparks = explode(kind, key, state, domain, batch_size)
-    batch = measure_seeded(arena, sparks)
-    told = Told(batch.scores, batch.live, batch.foreign, batch.x)
-    info = seeded_info(batch, state.centre, jnp.max(state.amplitude * state.reach / domain.unit), sparks.at_once)
-    return learn(kind, key, state, told, domain, spent, devices_of(arena)), info
-
-
-def _domain(arena: Arena) -> ScaledDomain:
-    return scaled_domain(task_of(arena).space, None)
-
-
-def _first_reach(task: Task, domain: ScaledDomain) -> jax.Array:
+def first_reach(task: Task, domain: ScaledDomain) -> jax.Array:
     """A network's first weights show the size that suits each layer. Layers of equal values take the usual size."""
     space, dtype = task.space, domain.dtype
     is_open = space.open_variables()
