@@ -47,6 +47,6 @@ def joining(like: T) -> tuple[Callable[[T], PyTree], Callable[[PyTree], T]]:
             place: from_words(words[end - leaves[place].size : end], leaves[place])
             for place, end in zip(small, ends.tolist(), strict=True)
         }
-        return structure.unflatten(found[place] for place in range(len(leaves)))
+        return jax.tree.unflatten(structure, [found[place] for place in range(len(leaves))])
 
     return join, part

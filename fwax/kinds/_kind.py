@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwax._base.chunks import Devices
-from fwax._base.seeded import Seeded
 from fwax._base.settings import Settings, number, option
 from fwax._base.types import PyTree, Scalar
 from fwax.kinds._domain import ScaledDomain
@@ -94,7 +93,7 @@ class Proposal(NamedTuple):
         True
     """
 
-    x: jax.Array | Seeded
+    x: PyTree
     notes: PyTree = None
     wanted: jax.Array | None = None
     slack: jax.Array | None = None

@@ -159,9 +159,7 @@ class ShapedFWA(Algorithm):
     def _centre(self, swarm: PyTree, domain: ops.Domain) -> jax.Array:
         if not isinstance(swarm, ShapedState):
             return (self.kinds or [Mirrored()])[0].estimate_optimum(swarm)
-        if swarm.noise_seen is None:
-            return swarm.best.x[0]
-        return jnp.where(swarm.noise_seen, swarm.estimate, swarm.best.x[0])
+        return swarm.best.x[0] if swarm.estimate is None else swarm.estimate
 
     def _batch(self, dim: int) -> int:
         return self.batch_size or usual_batch(dim)

@@ -185,10 +185,10 @@ def is_kind(kind: jax.Array, terms: Terms) -> jax.Array:
     return np.arange(len(terms.starts_at_best), dtype=np.int32) == kind
 
 
-def holds_for(kind: jax.Array, flags: Scalar) -> jax.Array | np.bool_:
+def holds_for(kind: jax.Array, flags: Scalar) -> jax.Array:
     """The flag at this kind's place. Comparisons compile to less than a look-up does."""
-    matches: list[jax.Array] = [kind == place for place in np.flatnonzero(flags).tolist()]
-    return functools.reduce(operator.or_, matches) if matches else np.False_
+    matches = [kind == place for place in np.flatnonzero(flags).tolist()]
+    return functools.reduce(operator.or_, matches) if matches else jnp.bool_(False)
 
 
 def _is_alone(terms: Terms) -> bool:

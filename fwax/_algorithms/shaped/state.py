@@ -32,7 +32,7 @@ class ShapedState(NamedTuple):
     Attributes:
         width: The unit of length, where a side is open.
         noise_seen: Whether any noise has been seen, if some kind waits for it.
-        estimate: That kind's answer.
+        estimate: That kind's answer once noise has been seen, and until then the best point.
         columns: Empty tables with a column for each inequality, for each equality, and for each residual.
     """
 
@@ -102,7 +102,7 @@ def first_state(setup: Setup, start: Start, sparks: Sparks) -> ShapedState:
     _, terms, context = _situation(setup, state)
     state = state._replace(order=programme.first_order(terms, context))
     if np.any(terms.claims.for_noise):
-        state = state._replace(noise_seen=jnp.bool_(False), estimate=start.x)
+        state = state._replace(noise_seen=jnp.bool_(False), estimate=best.x[0])
     kinds, _, context = _situation(setup, state)
     lit = families.first_states(families_of(kinds), start, context)
     return state._replace(fireworks=families.watched(families_of(kinds), lit, sparks, context))
@@ -127,10 +127,10 @@ def tell(state: ShapedState, sparks: Sparks, setup: Setup) -> tuple[ShapedState,
         ended |= ~jnp.isfinite(sparks.x).all()
     if state.noise_seen is not None:
         place = int(np.argmax(terms.claims.for_noise))
-        is_seen = noise.shows(sparks, state.best) & (kinds[place].share > 0)
+        is_seen = state.noise_seen | (noise.shows(sparks, state.best) & (kinds[place].share > 0))
         estimate = families.estimate(families_of(kinds), fireworks, place, best.x.dtype)
-        state = state._replace(noise_seen=state.noise_seen | is_seen, estimate=estimate)
-        ended |= state.noise_seen & ~holds_for(kind, terms.claims.for_noise)
+        state = state._replace(noise_seen=is_seen, estimate=jnp.where(is_seen, estimate, best.x[0]))
+        ended |= is_seen & ~holds_for(kind, terms.claims.for_noise)
     verdict = verdict._replace(ended=ended, settled=verdict.settled | life.has_stalled)
     width = state.width if verdict.width is None else verdict.width
     return state._replace(best=best, life=life, fireworks=fireworks, width=width), verdict
@@ -149,7 +149,7 @@ def relight(
         kinds, terms, context = _situation(grown, state)
         start = next_start(key, state.order.kind, state.accounts, terms, context)
         if migrant is not None:
-            start = Start(*select(is_new, start_at_best(migrant, context)[:2], start[:2]), is_new=is_new)
+            start = Start(*select(migrant > 0, start_at_best(migrant, context)[:2], start[:2]), is_new=is_new)
         return state._replace(
             fireworks=families.relit(families_of(kinds), state.fireworks, state.order.kind, start, context)
         )

@@ -85,7 +85,7 @@ def _project_between_walls(
         """Of a wall that holds, its multiplier's negative; of any other, how far those that hold move the point."""
         return product(table, jnp.where(side > 0, over, jnp.where(side < 0, -under, 0)))
 
-    def improve(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def improve(state: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array, jax.Array]:
         turns, table, side = state
         moved = effects(table, side)
         missed = jnp.maximum(over - moved, under + moved) - _ROUNDING * eps * jnp.abs(moved)
