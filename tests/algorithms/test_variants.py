@@ -5,7 +5,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY, PLANE, jax_sphere
+from helpers import KEY, PLANE, jax_sphere, run_python
+from test_docs import blocks
 
 import fwax
 from fwax import operators as ops
@@ -182,3 +183,40 @@ def test_refresh_serves_an_algorithm_that_keeps_no_values():
     state = RandomSearch().init(KEY, SPHERE, 100)
     fresh = RandomSearch().refresh(state, fwax.Problem(shifted, PLANE, args=(-4.0,)))
     assert fresh.nfev == 6 and fresh.best_fun == pytest.approx(float(shifted(state.best_x, -4)))
+
+
+def annealed_length(cities, rng, calls=20_000):
+    """Plain simulated annealing with reversals, cooled geometrically from 0.2 to 0.02."""
+    between, tour = np.linalg.norm(cities[:, None] - cities[None], axis=2).tolist(), rng.permutation(30).tolist()
+    now = best = sum(between[tour[place - 1]][tour[place]] for place in range(30))
+    cuts = np.sort(rng.integers(1, 30, (calls, 2)))
+    margins = np.geomspace(0.2, 0.02, calls) * rng.exponential(size=calls)
+    for (first, last), margin in zip(cuts.tolist(), margins.tolist(), strict=True):
+        a, b, c, d = tour[first - 1], tour[first], tour[last], tour[(last + 1) % 30]
+        if (rise := between[a][c] + between[b][d] - between[a][b] - between[c][d]) < margin:
+            tour[first : last + 1], now = tour[first : last + 1][::-1], now + rise
+            best = min(best, now)
+    return best
+
+
+@pytest.mark.slow
+def test_the_manuals_tour_is_level_with_simulated_annealing():
+    names, rng = {"jax": jax, "jnp": jnp, "fwax": fwax, "ops": ops, "key": KEY}, np.random.default_rng(0)
+    exec(next(block for block in blocks("writing.md") if "class TourFWA" in block), names)
+    maps = rng.uniform(size=(40, 30, 2))
+
+    def run(key, cities):
+        return fwax.run(key, fwax.Problem(names["length"], names["tours"], args=(cities,)), names["TourFWA"](), 20_000)
+
+    results = jax.vmap(run)(jax.random.split(KEY, len(maps)), maps)
+    assert np.all(np.sort(results.x) == np.arange(30))
+    ratio = np.mean(results.fun / np.array([annealed_length(cities, rng) for cities in maps]))
+    print(ratio)
+    assert ratio < 1.01
+
+
+@pytest.mark.slow
+def test_the_manuals_islands_agree_across_devices():
+    opening = "import jax, jax.numpy as jnp, numpy as np, fwax; jax.config.update('jax_num_cpu_devices', 4)"
+    islands = [block for block in blocks("writing.md") if '"islands"' in block]
+    run_python("-c", "\n".join([opening, "key = jax.random.key(0)", *islands, "assert values.shape == (4,)"]))
