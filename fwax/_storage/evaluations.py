@@ -266,7 +266,7 @@ class _Reader:
             [sum((np.array(cells[place], str) != "" for place in group), none) for group in self._measured[1:]]
         )
         seconds, run, number = (
-            _plain_numbers(cells[names.index(name)]) if name in names else None for name in (SECONDS, RUN, NUMBER)
+            _log_numbers(cells[names.index(name)]) if name in names else None for name in (SECONDS, RUN, NUMBER)
         )
         return Evaluations(numbers, values, constraints, equalities, blank, filled, seconds, run, number, lines)
 
@@ -308,6 +308,13 @@ def _plain_numbers(cells: Sequence[str]) -> np.ndarray | None:
         return np.array([cell or "nan" for cell in cells] if "" in cells else cells, float)
     except ValueError:
         return None
+
+
+def _log_numbers(cells: Sequence[str]) -> np.ndarray:
+    """One of a log's own columns. A note that someone has written there is no number."""
+    if (numbers := _plain_numbers(cells)) is not None:
+        return numbers
+    return np.full(1, np.nan) if len(cells) == 1 else np.concatenate([_log_numbers([cell]) for cell in cells])
 
 
 def _places(columns: Sequence[Column], header: Sequence[str]) -> list[int | None]:

@@ -1,8 +1,10 @@
-"""Writes a sample of the present checkpoint format for every algorithm: `python tests/data/make_samples.py`.
+"""Writes a sample of the present checkpoint format for every algorithm, and one with its log.
 
-Run it only for a format that is not released yet. A released sample never changes.
+Run `python tests/data/make_samples.py` only for a format that is not released yet. Names as arguments are left out.
+A released sample never changes.
 """
 
+import sys
 import tempfile
 import zipfile
 from pathlib import Path
@@ -35,9 +37,26 @@ def sample_search(name, algorithm):
     return search
 
 
+def write_campaign(folder):
+    """A search that is saved with one point told and three pending. Then two of those are told, and a new one."""
+    search = fwax.AskTell([(-5, 5)] * 2, fwax.BBFWA(sparks=10), budget=100, log=folder / "log.csv")
+    search.tell(search.ask(), [1.0])
+    points = search.ask(3)
+    search.save(folder / "search.npz")
+    search.tell(points[1:], [-1.0, np.nan])
+    search.tell(search.ask(1), [-2.0])
+
+
+def write_searches(folder):
+    for name, algorithm in sample_algorithms().items():
+        if name not in sys.argv[1:]:
+            sample_search(name, algorithm).save(folder / name)
+
+
 if __name__ == "__main__":
-    target = Path(__file__).with_name(f"checkpoints_v{FORMAT_VERSION}.zip")
-    with tempfile.TemporaryDirectory() as folder, zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED) as archive:
-        for name, algorithm in sample_algorithms().items():
-            sample_search(name, algorithm).save(Path(folder, name))
-            archive.write(Path(folder, name), name)
+    for stem, write in (("checkpoints", write_searches), ("campaign", write_campaign)):
+        target = Path(__file__).with_name(f"{stem}_v{FORMAT_VERSION}.zip")
+        with tempfile.TemporaryDirectory() as folder, zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED) as archive:
+            write(Path(folder))
+            for path in sorted(Path(folder).iterdir()):
+                archive.write(path, path.name)

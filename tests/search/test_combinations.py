@@ -436,11 +436,8 @@ def test_only_points_that_were_asked_for_cost_budget_on_load(bounds, tmp_path):
 @pytest.mark.slow
 def test_a_long_log_is_resumed_and_known_in_bounded_memory(tmp_path, monkeypatch):
     """With every limit on memory made small, a log of 8 MB stands for one of any length."""
-    for module, limit in (
-        (catching_up, "_MOST_NUMBERS_AT_ONCE"),
-        (spreadsheets, "LARGEST_FILE"),
-    ):
-        monkeypatch.setattr(module, limit, 2**16)
+    monkeypatch.setattr(spreadsheets, "LARGEST_FILE", 2**16)
+    monkeypatch.setattr(catching_up, "_MOST_NUMBERS_AT_ONCE", 2**16 // 8)
     monkeypatch.setattr(evaluations, "_BLOCK_CELLS", 2**12)
     options = {"algorithm": fwax.BBFWA(sparks=100), "budget": 4_050, "trust_checkpoint": True, "batched": True}
     files, box = {"log": tmp_path / "log", "checkpoint": tmp_path / "run"}, [(-5, 5)] * 100

@@ -126,17 +126,27 @@ def test_version_2_opens_whole(name, algorithm, tmp_path):
         assert search.result.nfev == before
 
 
-@pytest.mark.parametrize(("name", "algorithm"), sample_algorithms().items(), ids=sample_algorithms())
-def test_version_3_keeps_its_members(name, algorithm, tmp_path):
+def names_in(archive_name):
+    with zipfile.ZipFile(DATA / archive_name) as archive:
+        return archive.namelist()
+
+
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [(3, name) for name in names_in("checkpoints_v3.zip")]
+    + [pytest.param(4, name, marks=[pytest.mark.slow] * (name != "gfwa")) for name in names_in("checkpoints_v4.zip")],
+)
+def test_versions_3_and_4_keep_their_members(version, name, tmp_path):
     """A refactor that renames a member, or changes a swarm without raising its revision, fails here."""
-    path, stored = sample("checkpoints_v3.zip", name, tmp_path)
+    (path, stored), algorithm = sample(f"checkpoints_v{version}.zip", name, tmp_path), sample_algorithms()[name]
     search = fwax.AskTell.load(path, algorithm=algorithm)
     np.testing.assert_array_equal(search.pending, stored["ledger/x"][stored["ledger/status"] == 1])
     search.save(path)
     with np.load(path) as again:
         written = header_of(again)
         if not is_revised(header := header_of(stored), algorithm):
-            assert set(again) == set(stored) and header_of(again)["searches"] == header["searches"]
+            assert set(again) == set(stored) and written["searches"] == header["searches"]
+            assert version < written["version"] or written == header
             for member in set(stored) - {"header"}:
                 np.testing.assert_array_equal(again[member], stored[member], member)
 
@@ -178,8 +188,7 @@ def test_version_2_takes_up_what_its_log_was_told_later(order, tmp_path):
     """The sample knew one point, and was saved with 13 more told and 3 pending. Then two of those were told."""
     with zipfile.ZipFile(DATA / "campaign_v2.zip") as archive:
         archive.extractall(tmp_path)
-    header, *lines = (tmp_path / "log.csv").read_text().splitlines(keepends=True)
-    (tmp_path / "log.csv").write_text("".join([header, *order(lines)]))
+    reorder(tmp_path / "log.csv", order)
     search = fwax.AskTell.load(tmp_path / "search.npz")
     assert (search.result.nfev, search.result.fun, len(search.pending)) == (15, -2, 1)
 
@@ -235,6 +244,14 @@ def test_version_3_of_minimize_repeats_no_call_of_its_log(name, order, campaigns
 def test_version_3s_digests_of_functions_are_passed_over(campaigns):
     code = {"bounds": fwax.Choice([np.sin, np.cos]), "algorithm": fwax.EFWA(floor=optax.linear_schedule(0.1, 0, 1))}
     assert len(fwax.AskTell.load(campaigns / "code.npz", **code).pending)
+
+
+def test_version_4_takes_up_its_numbered_rows(tmp_path):
+    with zipfile.ZipFile(DATA / "campaign_v4.zip") as archive:
+        archive.extractall(tmp_path)
+    reorder(tmp_path / "log.csv", sorted)
+    search = fwax.AskTell.load(tmp_path / "search.npz")
+    assert (search.result.nfev, search.result.fun, len(search.pending)) == (4, -2, 1)
 
 
 with zipfile.ZipFile(DATA / "answers_v3.zip") as archive:

@@ -110,6 +110,14 @@ def test_a_row_that_was_added_by_hand_is_known(line, log):
     assert len(values_in(log)) == 63 and values_in(log)[31] == 0
 
 
+def test_a_note_in_the_logs_own_columns_hides_no_row(log):
+    search = fwax.AskTell(PLANE, log=log, **QUICK)
+    search.save(log.with_name("search"))
+    log.write_text(log.read_text() + "1.0,1.0,0.0,a week,Anna,first\n")
+    search.tell([2.0] * len(search.ask()))
+    assert fwax.AskTell.load(log.with_name("search")).result.nfev == 1
+
+
 def test_variables_may_be_named_run_and_number(log):
     bounds = {"run": (0, 1), "number": (0, 1)}
     first = fwax.minimize(lambda p: p["run"] + p["number"], bounds, log=log, **SHORT)

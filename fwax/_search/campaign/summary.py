@@ -33,7 +33,9 @@ def summarize(search: Search, ledger: Ledger, unfinished: Status, is_to_be_polis
     progress, history = jax.device_get((run.progress, run.history))
     common = {"compiled": False, "precision": task.space.dtype.name, "nfailed": ledger.nfailed}
     if not (progress.nfev or progress.skipped) or (task.noisy and run.swarm is None and np.isinf(progress.fun)):
-        nothing = Result(None, float(progress.fun), 0.0, 0, 0, unfinished, np.zeros(0), np.zeros(0, int), **common)  # type: ignore[arg-type]
+        nothing = Result(
+            None, float(progress.fun), 0.0, int(progress.nfev), 0, unfinished, np.zeros(0), np.zeros(0, int), **common
+        )  # type: ignore[arg-type]
         return Summary(nothing, np.zeros((0, task.space.dim)), np.zeros(0))
 
     status = Status(int(status_of(progress, task, unfinished, np)))
