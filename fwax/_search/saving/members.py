@@ -210,15 +210,17 @@ def _search_from(saved: Checkpoint, number: int, plan: Plan, ledger: Ledger) -> 
             _keep_errors(ledger, leaves, layout.swarm._replace(inner=None), task, run.progress)
     elif batches:
         is_same = is_same and len(batches[0].x) == len(search.open_batch().x)
+    has_shape = entry["turn"] != START or entry["told"] or "batch/value" in members
     if not is_same:
         if run is not None and entry["nfev"] and not number:  # one that goes on will choose its start itself
             task = replace(task, x0=run.progress.position if run.progress.done else None)
         search = Search.begin(algorithm, task, plan.key, run)
+        if has_shape:
+            search.admit(shape.blank(1, task.space.dtype))
         _take_over(search, ledger, members, shape, batches, task.target)
         if number == len(saved.header["searches"]) - 1:
             ledger.detach_from_batch()
         return search
-    has_shape = entry["turn"] != START or entry["told"] or "batch/value" in members
     search = Search(algorithm, task, state, shape=shape if has_shape else None)
     search.restore(told, batch)  # type: ignore[arg-type]
     if len(ledger.told.x) and ledger.told.origin.any():
