@@ -36,6 +36,23 @@ def _in_each_of_these_runs(size: int, batched: list[bool], conditions: jax.Array
     return conditions, True
 
 
+@jax.custom_batching.custom_vmap
+def for_each_run(tree: T) -> T:
+    """The pytree. Under `vmap`, each run gets its own copy of every leaf if it has one of any.
+
+    `vmap` goes over a loop again whenever it finds that another of its arrays differs between the runs.
+    """
+    return tree
+
+
+@for_each_run.def_vmap
+def _for_each_of_these_runs(size: int, batched: list[PyTree], tree: T) -> tuple[T, PyTree]:
+    def own(leaf: jax.Array, is_batched: bool) -> jax.Array:
+        return leaf if is_batched else jnp.broadcast_to(leaf, (size, *leaf.shape))
+
+    return for_each_run(jax.tree.map(own, tree, batched[0])), jax.tree.map(lambda _: True, tree)
+
+
 def when(condition: jax.Array, change: Callable[[T], T], value: T, *, is_cheap: bool = False) -> T:
     """`change(value)` if `condition`, else `value`. Under `vmap` it is skipped unless some run needs it.
 

@@ -13,6 +13,7 @@ from fwax._algorithms.interface.state import Info
 from fwax._algorithms.shaped import alone, noise
 from fwax._algorithms.shaped.migrants import distance_of_migrant
 from fwax._algorithms.shaped.state import Setup, ShapedState, ask, first_state, refreshed, relight, tell
+from fwax._base.branches import for_each_run
 from fwax._base.pytrees import is_traced
 from fwax._base.settings import option, parts, size
 from fwax._base.types import PyTree
@@ -90,7 +91,7 @@ class ShapedFWA(Algorithm):
         sparks = _evaluate(arena, self._filled(own or Proposal(ops.scatter(key, setup.batch_size, home)), arena))
         if own is None and task.x0 is None:
             start = start._replace(x=(sparks.best().x[0] + middle) / 2)
-        return first_state(setup, start._replace(sparks=own and sparks), sparks)
+        return for_each_run(first_state(setup, start._replace(sparks=own and sparks), sparks))
 
     def generation(self, key: jax.Array, swarm: PyTree, arena: Arena) -> tuple[PyTree, Info]:
         if lone := self._lone_kind(task_of(arena)):
