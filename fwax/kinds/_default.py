@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 from fwax._base.checks import flag, whole_number
-from fwax.kinds._axial import Axial
 from fwax.kinds._differential import Differential
 from fwax.kinds._gauss_newton.kind import GaussNewton
 from fwax.kinds._gaussian.kind import MANY_VARIABLES, Gaussian
@@ -49,7 +48,7 @@ def default(
 
     Example:
         >>> [type(kind).__name__ for kind in fwax.kinds.default(5)]
-        ['Guided', 'Gaussian', 'Axial', 'Gaussian', 'Differential', 'Gaussian']
+        ['Guided', 'Gaussian', 'Gaussian', 'Differential', 'Gaussian']
     """
     dim, equalities = whole_number("dim", dim), flag("equalities", equalities)
     is_plain = not (flag("discrete", discrete) or flag("constraints", constraints) or equalities)
@@ -96,9 +95,8 @@ def in_turn(
         patient_delay, refining_delay = 100, 75 if dim > MANY_VARIABLES else 250
     others = [
         Gaussian(share=0.25),
-        Axial(share=0 if equalities else 0.05, delay=50),  # an equality forbids moves along an axis
         Gaussian(share=0.4, delay=patient_delay, start="central", patience=1),
-        Differential(share=0.35, delay=200),
+        Differential(share=0.35, delay=200, bold_share=0),
         Gaussian(share=0.1, reward=1, delay=refining_delay, start="best"),
     ]
     if dim > _MOST_TANGENTIAL_VARIABLES:

@@ -19,7 +19,7 @@ from fwax.kinds._outputs import Outputs
 
 pytestmark = pytest.mark.usefixtures("float64")
 AXIAL, DIFFERENTIAL, GAUSSIAN = kinds.Axial(), kinds.Differential(), kinds.Gaussian()
-GUIDED_PLACE, DIFFERENTIAL_PLACE, REFINING_PLACE = 0, 4, 5
+GUIDED_PLACE, DIFFERENTIAL_PLACE, REFINING_PLACE = 0, 3, 4
 
 
 def box(low, high, dim):
@@ -121,9 +121,9 @@ def test_loser_out(record, hopeless):
 
 
 def next_order(spent, bests, remaining, unsettled=False, constraints=False):
-    """`spent` and `bests` are those of the guided, quick, axial, patient, differential and refining kinds."""
+    """`spent` and `bests` are those of the guided, quick, patient, differential and refining kinds."""
     spent, bests = jnp.array(spent, np.int32), jnp.array(bests, float)
-    none = jnp.zeros(6, bool)
+    none = jnp.zeros(5, bool)
     accounts = programme.Accounts(spent, jnp.sign(spent), bests, none, none, *jnp.array([unsettled, True]))
     context = context_of(box(0, 1, 10), 10, points([[0]], [0]))
     terms = programme.terms_of(kinds.default(10, constraints=constraints), 10, 10, context.budget)
@@ -134,18 +134,18 @@ def next_order(spent, bests, remaining, unsettled=False, constraints=False):
 
 @pytest.mark.parametrize("unsettled", [False, True])
 def test_the_last_evaluations_go_to_an_unsettled_best_point(unsettled):
-    assert (next_order([15_000] * 6, [1] * 6, 9_000, unsettled).kind == REFINING_PLACE) == unsettled
+    assert (next_order([15_000] * 5, [1] * 5, 9_000, unsettled).kind == REFINING_PLACE) == unsettled
 
 
 @pytest.mark.parametrize(("patient_best", "long"), [(0, False), (5, True)])
 def test_a_population_gets_a_long_life_unless_a_patient_firework_leads(patient_best, long):
-    order = next_order([900, 5_000, 500, 5_000, 0, 0], [4, 3, 2, patient_best, 9, 9], 88_000)
+    order = next_order([900, 5_000, 5_000, 0, 0], [4, 3, patient_best, 9, 9], 88_000)
     assert order.kind == DIFFERENTIAL_PLACE and (order.allowance > 40_000) == long
 
 
 @pytest.mark.parametrize("constraints", [False, True])
 def test_under_constraints_a_model_follows_up_another_kind(constraints):
-    order = next_order([50_000, 5_000, 500, 0, 0, 0], [4, 1, 2, 9, 9, 9], 40_000, constraints=constraints)
+    order = next_order([50_000, 5_000, 0, 0, 0], [4, 1, 9, 9, 9], 40_000, constraints=constraints)
     assert (order.kind == GUIDED_PLACE) == constraints
 
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwax._base.algebra import product, solve_quasidefinite
+from fwax._base.layout import materialized
 from fwax._base.products import total
 
 # The variances of other terms, against 1 for a change of curvature.
@@ -45,11 +46,8 @@ def fit(
     eps, used = float(np.finfo(dtype).eps), trust > 0
     # Each equation is divided by its point's length to the fourth, which keeps the system balanced.
     near = jnp.where(used, jax.lax.rsqrt(jnp.maximum(total(s * s), 1)), 0)
-    unit, both = s * near[:, None], near[:, None] * near[None]
-    inner = product(unit, unit.T)
-    kernel = inner**2 * (both**2 + inner * (_CUBIC * both + _QUARTIC * inner))
-    noise = kernel * (_ROUNDING * eps + _ROUGHNESS + 1 / jnp.maximum(trust, eps) - 1)[None] + _NOISE * both**4
-    kernel += jnp.where(jnp.eye(count, dtype=bool), jnp.where(used[None], noise + _ROUNDING * eps * _QUARTIC, 1), 0)
+    unit = s * near[:, None]
+    kernel = materialized(_kernel, unit, near, trust)
     linear = jnp.pad(s, ((0, 0), (1, 0)), constant_values=1) * near[:, None] ** 4
     prior = jnp.pad(flat, ((1, 0), (1, 0))) + eps**0.5 * jnp.eye(dim + 1, dtype=dtype)
     system = jnp.concatenate([jnp.concatenate(row, axis=1) for row in ((kernel, linear), (linear.T, -prior))])
@@ -69,3 +67,12 @@ def fit(
     change = 2 * product(unit.T[None] * (terms[:, :count] * near[None] ** 2)[:, None], unit[None])
     models = Quadratics(terms[:, count], terms[:, count + 1 :], kept[:, None, None] * curvature + change)
     return models, -solved[2 * functions :, count + 1 :]
+
+
+def _kernel(unit: jax.Array, near: jax.Array, trust: jax.Array) -> jax.Array:
+    """The covariances of the terms beyond the linear ones, with each point's noise on the diagonal."""
+    eps, inner, both = float(np.finfo(unit.dtype).eps), product(unit, unit.T), near[:, None] * near[None]
+    kernel = inner**2 * (both**2 + inner * (_CUBIC * both + _QUARTIC * inner))
+    noise = kernel * (_ROUNDING * eps + _ROUGHNESS + 1 / jnp.maximum(trust, eps) - 1)[None] + _NOISE * both**4
+    noise = jnp.where(trust[None] > 0, noise + _ROUNDING * eps * _QUARTIC, 1)
+    return kernel + jnp.where(jnp.eye(len(unit), dtype=bool), noise, 0)
