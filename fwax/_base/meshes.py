@@ -11,7 +11,7 @@ from typing import TypeVar
 import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
-from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
 from fwax._base.types import PyTree
 
@@ -24,7 +24,7 @@ def in_users_mesh(function: Callable[..., T], *arguments: PyTree) -> T:
     mesh = next((each.sharding.mesh for each in types if not each.sharding.mesh.empty), None)
     mesh = jax.sharding.get_abstract_mesh() if mesh is None or not jax.sharding.get_abstract_mesh().empty else mesh
     if mesh.manual_axes and jax.config.values.get("check_vma"):
-        return _varying_as_its_inputs(function, arguments)
+        return _varying_as_its_inputs(mesh, function, arguments)
     is_spread = any(
         isinstance(leaf, jax.core.Tracer) or any(t.sharding.spec) for leaf, t in zip(leaves, types, strict=True)
     )
@@ -34,15 +34,19 @@ def in_users_mesh(function: Callable[..., T], *arguments: PyTree) -> T:
     return function(*arguments)
 
 
-def _varying_as_its_inputs(function: Callable[..., T], arguments: PyTree) -> T:
-    from jax._src.config import _check_vma  # JAX's public switch is shard_map's, which belongs to the user
-
+def _varying_as_its_inputs(mesh: AbstractMesh, function: Callable[..., T], arguments: PyTree) -> T:
     def untyped(leaf: PyTree) -> PyTree:
         return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) if isinstance(leaf, jax.core.Tracer) else leaf
 
-    with _check_vma(False):
-        traced, layout = jax.make_jaxpr(function, return_shape=True)(*jax.tree.map(untyped, arguments))
-        outputs = jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *jax.tree.leaves(arguments))
+    def trace() -> None:
+        traces.append(jax.make_jaxpr(function, return_shape=True)(*jax.tree.map(untyped, arguments)))
+
+    # Only `shard_map` can turn the checks off. So one like the user's is entered, just to trace the function there.
+    traces, manual = [], frozenset(mesh.manual_axes)
+    with jax.sharding.use_abstract_mesh(mesh.update_axis_types(dict.fromkeys(manual, AxisType.Auto))):
+        jax.eval_shape(jax.shard_map(trace, in_specs=(), out_specs=None, axis_names=manual, check_vma=False))
+    ((traced, layout),) = traces
+    outputs = jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *jax.tree.leaves(arguments))
     axes = frozenset().union(*map(_varying_axes, [*jax.tree.leaves(arguments), *traced.consts]))
     outputs = [jax.lax.pcast(leaf, tuple(axes - _varying_axes(leaf)), to="varying") for leaf in outputs]
     return jax.tree.unflatten(jax.tree.structure(layout), outputs)
