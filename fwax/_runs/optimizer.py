@@ -19,7 +19,7 @@ from fwax._algorithms.interface.algorithm import (
 )
 from fwax._algorithms.interface.changes import after_move
 from fwax._algorithms.interface.fits import most_reserved
-from fwax._algorithms.interface.progress import evaluated
+from fwax._algorithms.interface.progress import Evaluated, evaluated
 from fwax._algorithms.registry import DEFAULT_ALGORITHM, resolve
 from fwax._algorithms.shaped import ShapedFWA
 from fwax._base.checks import usual_budget, whole_number
@@ -33,7 +33,7 @@ from fwax._problems.outcomes import Outcome, OutcomeShape
 from fwax._problems.residuals import changed_count
 from fwax._problems.task import DEFAULT_TOLERANCE, Task, make_task
 from fwax._runs import pausing
-from fwax._runs.generations import after_generation
+from fwax._runs.generations import RunState, after_generation
 from fwax._runs.pausing import OptimizerState
 from fwax._runs.result import Result, Status, in_users_order, result_of
 
@@ -53,12 +53,17 @@ class Replaced(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Optimizer:
-    """The pure functions that `fwax.optimizer` returns, and the number of `asks` that its budget takes."""
+    """The pure functions that `fwax.optimizer` returns, and the number of `asks` that its budget takes.
+
+    Attributes:
+        room: The most values per point that a state has room for.
+        declared: The numbers of constraints and equalities that `tell` must get, where the user has given them.
+    """
 
     algorithm: Algorithm
     task: Task
     room: OutcomeShape = field(metadata={"static": True})
-    declared: tuple[int | None, int | None] = field(metadata={"static": True})  # constraints and equalities
+    declared: tuple[int | None, int | None] = field(default=(None, None), metadata={"static": True})
 
     def init(self, key: jax.Array, x0: Point = None) -> OptimizerState:
         """The state before any evaluation. `x0` is the first point to be asked for."""
@@ -111,7 +116,7 @@ class Optimizer:
     def asks(self) -> int:
         """A number of asks that is enough to spend the budget: the length to give `lax.scan`."""
         budget, state = whole_number("budget", self.task.budget), jax.eval_shape(_init, self, jax.random.key(0))
-        layout = pausing.layout_of(self.algorithm, self.task, state, self.room)
+        layout = layout_of(self, state)
         repeats = [stage.repeats for stage in self.algorithm.stages()]
         sizes = [[pause.rows for pause in layout.pauses if pause.stage == stage] for stage in range(len(repeats))]
         fullest = max(count * max(rows) for count, rows in zip(repeats, sizes, strict=True))
@@ -237,10 +242,72 @@ def as_needed(algorithm: Algorithm, outcome: Outcome) -> Outcome:
     return outcome if traits(algorithm).models_constraints else outcome._replace(constraints=None, equalities=None)
 
 
+# The methods above are these functions between the user's variables and positions. `minimize` and `AskTell` keep
+# their points as positions, so they call them directly.
+
+
+def opened(optimizer: Optimizer, key: jax.Array, earlier: RunState | None = None) -> OptimizerState:
+    """`init`, but not yet `laid_out`. It goes on from the counters, best point and history of an `earlier` run."""
+    return pausing.opened(optimizer.algorithm, optimizer.task, key, earlier)
+
+
+def layout_of(optimizer: Optimizer, state: OptimizerState) -> pausing.Layout:
+    return pausing.layout_of(optimizer.algorithm, optimizer.task, state, optimizer.room)
+
+
+def laid_out(optimizer: Optimizer, state: OptimizerState) -> OptimizerState:
+    """The state with the shapes that `tell` takes and keeps."""
+    return pausing.laid_out(optimizer.algorithm, optimizer.task, state, optimizer.room)
+
+
+def told(
+    optimizer: Optimizer,
+    state: OptimizerState,
+    outcome: Outcome,
+    replaced: Replaced | None,
+    asks_again: jax.Array | None = None,
+) -> OptimizerState:
+    """`tell`. If it `asks_again`, nothing is told and the batch is made anew, as after a change of budget or key."""
+    algorithm, task, room = optimizer.algorithm, optimizer.task, state.room
+    assert room is not None
+    state = pausing.laid_out(algorithm, task, state, OutcomeShape.of(outcome))
+    x, foreign = state.batch.x, None
+    if replaced is not None:
+        x, foreign = choose(replaced.rows, replaced.x, x), replaced.rows
+        outcome = outcome._replace(fun=choose(foreign & ~replaced.is_inside, np.nan, outcome.fun))
+    after = pausing.tell(algorithm, task, state, evaluated(task, x, state.batch.live, outcome, foreign), asks_again)
+    if replaced is not None:
+        bests = (pausing.progress_now(task, each).position for each in (state, after))
+        swarm = after_move(after.run.swarm, task, *bests)
+        after = replace(after, run=after.run._replace(swarm=choose(replaced.rows.any(), swarm, after.run.swarm)))
+    return pausing.laid_out(algorithm, task, after, room)
+
+
+def run_so_far(task: Task, state: OptimizerState) -> RunState:
+    """The run that `result` reports, in which the batches of an unfinished turn count too."""
+    return state.run._replace(progress=pausing.progress_now(task, state))
+
+
+def told_in_turn(optimizer: Optimizer, state: OptimizerState) -> list[Evaluated]:
+    """The batches that the current turn has been told, for a state that is not traced."""
+    pauses = layout_of(optimizer, state).pauses_of(int(state.turn)) if state.told_count else []
+    return [state.told[pause.place] for pause in pauses[: int(state.told_count)] if pause.place is not None]
+
+
+def with_told_in_turn(optimizer: Optimizer, state: OptimizerState, batches: list[Evaluated]) -> OptimizerState:
+    state = laid_out(optimizer, state)
+    pairs = zip(layout_of(optimizer, state).pauses_of(int(state.turn)), batches, strict=False)
+    given = {pause.place: pausing.kept(optimizer.algorithm, batch) for pause, batch in pairs}
+    places = tuple(given.get(place, blank) for place, blank in enumerate(state.told))
+    return replace(state, told=places, told_count=np.int32(len(batches)))
+
+
+_tell = bounded_jit(without_derivatives(told))
+
+
 @bounded_jit
 def _init(optimizer: Optimizer, key: jax.Array) -> OptimizerState:
-    algorithm, task = optimizer.algorithm, optimizer.task
-    return pausing.laid_out(algorithm, task, pausing.opened(algorithm, task, key), optimizer.room)
+    return laid_out(optimizer, opened(optimizer, key))
 
 
 @bounded_jit
@@ -249,25 +316,7 @@ def _points(task: Task, x: jax.Array) -> Point:
 
 
 @bounded_jit
-@without_derivatives
-def _tell(optimizer: Optimizer, state: OptimizerState, outcome: Outcome, replaced: Replaced | None) -> OptimizerState:
-    algorithm, task, room = optimizer.algorithm, optimizer.task, state.room
-    assert room is not None
-    state = pausing.laid_out(algorithm, task, state, OutcomeShape.of(outcome))
-    x, foreign = state.batch.x, None
-    if replaced is not None:
-        x, foreign = choose(replaced.rows, replaced.x, x), replaced.rows
-        outcome = outcome._replace(fun=choose(foreign & ~replaced.is_inside, np.nan, outcome.fun))
-    after = pausing.tell(algorithm, task, state, evaluated(task, x, state.batch.live, outcome, foreign))
-    if replaced is not None:
-        bests = (pausing.progress_now(task, each).position for each in (state, after))
-        swarm = after_move(after.run.swarm, task, *bests)
-        after = replace(after, run=after.run._replace(swarm=choose(replaced.rows.any(), swarm, after.run.swarm)))
-    return pausing.laid_out(algorithm, task, after, room)
-
-
-@bounded_jit
 def _result(optimizer: Optimizer, state: OptimizerState) -> Result:
-    progress = pausing.progress_now(optimizer.task, state)
+    progress = run_so_far(optimizer.task, state).progress
     result = result_of(optimizer.algorithm, optimizer.task, after_generation(state.run, state.run.swarm, progress))
     return replace(result, status=jnp.where(progress.nfev == 0, np.int32(Status.RUNNING), result.status))

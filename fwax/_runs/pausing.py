@@ -59,6 +59,10 @@ class OptimizerState:
         """Evaluations so far."""
         return sum((batch.nfev for batch in self.told), self.run.progress.nfev)
 
+    def with_done(self) -> "OptimizerState":
+        """A run ends between two generations only."""
+        return replace(self, done=(self.turn == 0) & (self.told_count == 0) & self.run.progress.done)
+
 
 class Pause(NamedTuple):
     """One call of `arena.evaluate`: the `nth` of a stage or of the start. `place` is its own in `told`."""
@@ -82,6 +86,15 @@ class Layout(NamedTuple):
 
     def pause_number(self, state: OptimizerState) -> jax.Array:
         return jnp.asarray(self.first_pauses, np.int32)[state.turn - START] + state.told_count
+
+    def rows_asked(self, state: OptimizerState) -> jax.Array:
+        """The size of the state's batch without its padding."""
+        return jnp.asarray([max(1, pause.rows) for pause in self.pauses], np.int32)[self.pause_number(state)]
+
+    def pauses_of(self, turn: int) -> list[Pause]:
+        """The list is empty for a turn that the algorithm does not have."""
+        pauses = self.pauses[self.first_pauses[turn - START] :] if turn - START < len(self.first_pauses) else ()
+        return [pause for pause in pauses if pause.stage == pauses[0].stage]
 
     def earlier(self, stage: int) -> list[int]:
         """The places in `told` of a stage's batches."""
@@ -114,8 +127,10 @@ def laid_out(algorithm: Algorithm, task: Task, state: OptimizerState, room: Outc
     return replace(state, run=state.run._replace(swarm=swarm), told=told, batch=batch, room=room)
 
 
-def tell(algorithm: Algorithm, task: Task, state: OptimizerState, batch: Evaluated) -> OptimizerState:
-    """Take the values of the state's batch, and go on to the next batch that has a live row."""
+def tell(
+    algorithm: Algorithm, task: Task, state: OptimizerState, batch: Evaluated, asks_again: jax.Array | None = None
+) -> OptimizerState:
+    """Take the values of the state's batch, unless it `asks_again`, and go on to the next batch with a live row."""
     layout = _layout_in(algorithm, task, state)
     absorbers = [functools.partial(absorb, algorithm, task, pause) for pause in layout.pauses]
     proposers = [functools.partial(propose, algorithm, task, pause) for pause in layout.pauses[1:]]
@@ -124,10 +139,11 @@ def tell(algorithm: Algorithm, task: Task, state: OptimizerState, batch: Evaluat
         state, is_first = carry
         nothing = state.batch.x, jnp.zeros_like(batch.live), _worst(batch.scores)
         x, live, scores = choose(is_first, (batch.x, batch.live, batch.scores), nothing)
-        state = jax.lax.switch(
-            layout.pause_number(state), absorbers, state, batch._replace(x=x, live=live, scores=scores)
-        )
-        return jax.lax.switch(layout.pause_number(state) - 1, proposers, with_done(state)), jnp.bool_(False)
+        number, branches = layout.pause_number(state), absorbers
+        if asks_again is not None:
+            number, branches = jnp.where(is_first & asks_again, len(absorbers), number), [*absorbers, lambda s, _: s]
+        state = jax.lax.switch(number, branches, state, batch._replace(x=x, live=live, scores=scores))
+        return jax.lax.switch(layout.pause_number(state) - 1, proposers, state.with_done()), jnp.bool_(False)
 
     def goes_on(carry: tuple[OptimizerState, Numbers]) -> jax.Array:
         state, is_first = carry
@@ -166,23 +182,9 @@ def propose(algorithm: Algorithm, task: Task, pause: Pause, state: OptimizerStat
     return replace(state, batch=jax.tree.map(_over_first_rows, before, batch))
 
 
-def with_done(state: OptimizerState) -> OptimizerState:
-    """A run ends between two generations only."""
-    return replace(state, done=(state.turn == 0) & (state.told_count == 0) & state.run.progress.done)
-
-
 def progress_now(task: Task, state: OptimizerState) -> Progress:
     """The progress, with the batches that this turn has been told."""
     return functools.reduce(lambda progress, batch: record(progress, batch, task), state.told, state.run.progress)
-
-
-def told_in_turn(algorithm: Algorithm, task: Task, state: OptimizerState) -> list[Evaluated]:
-    """The batches that the current turn has been told, for a state that is not traced."""
-    if state.room is None or not int(state.told_count):
-        return []
-    layout = _layout_in(algorithm, task, state)
-    stage = layout.pauses[layout.first_pauses[int(state.turn) - START]].stage
-    return [state.told[place] for place in layout.earlier(stage)[: int(state.told_count)]]
 
 
 def kept(algorithm: Algorithm, batch: Evaluated) -> Evaluated:

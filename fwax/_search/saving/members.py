@@ -21,9 +21,9 @@ from fwax._base.types import Json, PyTree
 from fwax._evaluators.evaluator import Finished, Job
 from fwax._problems.outcomes import Outcome, OutcomeShape, fitted
 from fwax._problems.task import Task
-from fwax._runs import pausing
 from fwax._runs.generations import History, RunState
-from fwax._runs.pausing import START
+from fwax._runs.optimizer import layout_of, told_in_turn
+from fwax._runs.pausing import START, Layout
 from fwax._search.campaign.campaign import Campaign, Contents, Plan
 from fwax._search.campaign.ledger import ALGORITHM, EARLIER, FormerAnswer, Ledger, Rows, Told
 from fwax._search.stepping.batch import OpenBatch
@@ -178,7 +178,7 @@ def _search_members(search: Search) -> tuple[dict[str, Json], dict[str, PyTree]]
         if search.has_several_objectives:
             x, fun, violation, _ = answer(search.algorithm, search.task, swarm, progress)
             members |= {"front/x": x, "front/value": fun, "front/violation": violation}
-    for number, done in enumerate(pausing.told_in_turn(search.algorithm, search.task, state)):
+    for number, done in enumerate(told_in_turn(search.optimizer, state)):
         members |= _inside(f"told{number}", {"x": done.x, "told": done.live, **_outcome_members(done.outcome)})
     if batch is not None and not search.counts.done:
         asked = {"x": np.asarray(state.batch.x)[: len(batch.x)], "keys": batch.keys, "wanted": batch.wanted}
@@ -201,7 +201,7 @@ def _search_from(saved: Checkpoint, number: int, plan: Plan, ledger: Ledger) -> 
     search, is_same = Search.begin(algorithm, task, plan.key, run), entry["revision"] == revision(algorithm)
     state, batches = search.state, [*filter(None, [*told, batch])]
     if run is not None and entry["turn"] != START:
-        stored, layout = saved.under(f"search{number}/swarm"), pausing.layout_of(algorithm, task, state, shape)
+        stored, layout = saved.under(f"search{number}/swarm"), layout_of(replace(search.optimizer, room=shape), state)
         leaves = [stored[str(place)] for place in range(len(stored))]
         swarm = _swarm_from(leaves, layout.swarm)
         is_same = is_same and swarm is not None and _are_its_batches(batches, layout, entry["turn"])
@@ -261,13 +261,10 @@ def _swarm_from(stored: list[np.ndarray], shapes: PyTree) -> PyTree:
     return jax.tree.unflatten(structure, leaves)
 
 
-def _are_its_batches(batches: list[OpenBatch], layout: pausing.Layout, turn: int) -> bool:
+def _are_its_batches(batches: list[OpenBatch], layout: Layout, turn: int) -> bool:
     """Whether the algorithm still makes batches of these sizes in this turn."""
-    if turn - START >= len(layout.first_pauses):
-        return False
-    pauses = layout.pauses[layout.first_pauses[turn - START] :]
-    sizes = [max(1, pause.rows) for pause in pauses if pause.stage == pauses[0].stage]
-    return [len(batch.x) for batch in batches] == sizes[: len(batches)]
+    sizes = [max(1, pause.rows) for pause in layout.pauses_of(turn)]
+    return bool(sizes) and [len(batch.x) for batch in batches] == sizes[: len(batches)]
 
 
 def _keep_errors(ledger: Ledger, leaves: list[np.ndarray], shapes: PyTree, task: Task, progress: Progress) -> None:

@@ -18,11 +18,11 @@ from fwax._problems.problem import Problem
 from fwax._problems.residuals import changed_count
 from fwax._problems.task import Task
 from fwax._problems.tracing import problem_jit
-from fwax._runs import pausing
 from fwax._runs.generations import RunState, advance, after_generation, start, with_budget
+from fwax._runs.optimizer import Optimizer, as_needed, layout_of, opened, run_so_far, with_told_in_turn
 from fwax._runs.pausing import START, OptimizerState
 from fwax._search.stepping.batch import OpenBatch
-from fwax._search.stepping.stepper import Counts, Held, Stepper
+from fwax._search.stepping.stepper import Counts, HostState, Stepper
 
 _GOLDEN = 0x9E3779B9
 _SHORT_RUN = 20_000
@@ -51,7 +51,7 @@ class Search:
         self._expects_foreign = False
         self.has_notes = bool(state.run.progress.nfev) or bool(state.run.progress.skipped)
         # One pair, replaced whole, so that an interruption never finds a state with another's batch.
-        self._now: tuple[Held, OpenBatch | None] = _held(state), batch
+        self._now: tuple[HostState, OpenBatch | None] = _on_host(state), batch
 
     @classmethod
     def begin(cls, algorithm: Algorithm, task: Task, key: jax.Array, earlier: RunState | None = None) -> "Search":
@@ -64,6 +64,12 @@ class Search:
     @property
     def state(self) -> OptimizerState:
         return self._now[0].state
+
+    @property
+    def optimizer(self) -> Optimizer:
+        """Until a value shows otherwise, points are taken to have no constraints."""
+        shape = self.shape or OutcomeShape((max(2, self.task.sign.size),) * self._traits.several_objectives)
+        return Optimizer(self.algorithm, self.task, shape)
 
     @property
     def counts(self) -> Counts:
@@ -80,8 +86,8 @@ class Search:
 
     @property
     def nfev(self) -> int:
-        held, batch = self._now
-        return held.counts.nfev + (0 if batch is None else batch.nfev)
+        now, batch = self._now
+        return now.counts.nfev + (0 if batch is None else batch.nfev)
 
     @property
     def at_first_batch(self) -> bool:
@@ -90,7 +96,7 @@ class Search:
     def open_batch(self) -> OpenBatch:
         """The batch that waits for values. If there is none, the algorithm makes it."""
         if self._now[1] is None:
-            self._now = self._steps().propose(self._now[0])
+            self._now = self._steps().ask_again(self._now[0])
         assert self._now[1] is not None
         return self._now[1]
 
@@ -98,7 +104,7 @@ class Search:
         """Make the first batch anew, from this start."""
         self.task, self._stepper = replace(self.task, x0=x0), None
         state, batch = _opened(self.algorithm, self.task, self.state.key, self.state.run._replace(swarm=None))
-        self._now = _held(state), batch
+        self._now = _on_host(state), batch
 
     def expect_foreign(self) -> None:
         """Late results or known points are to come."""
@@ -106,8 +112,7 @@ class Search:
 
     def admit(self, outcome: Outcome) -> Outcome:
         """The outcome in the search's shape. The first with a value sets that shape; a later misfit is refused."""
-        if not self._traits.models_constraints and outcome.violation is not None:
-            outcome = outcome._replace(constraints=None, equalities=None)
+        outcome = outcome if outcome.violation is None else as_needed(self.algorithm, outcome)
         shape, mine = OutcomeShape.of(outcome), self.shape
         if shape == mine:
             return outcome
@@ -140,7 +145,7 @@ class Search:
         for first in range(0, len(x), _NOTED_AT_ONCE):
             rows = np.minimum(first + np.arange(_NOTED_AT_ONCE), len(x) - 1)
             run = _note(self.task, run, x[rows], outcome.take(rows), np.int32(rows[-1] + 1 - first))
-        self._now = Held(replace(state, run=run._replace(swarm=state.run.swarm))), self._now[1]
+        self._now = HostState(replace(state, run=run._replace(swarm=state.run.swarm))), self._now[1]
         self.expect_foreign()
 
     def close_batch(self) -> None:
@@ -150,10 +155,10 @@ class Search:
 
     def snapshot(self) -> RunState:
         """The run as if it ended now, so that every value so far counts."""
-        held, batch = self._now
+        now, batch = self._now
         if batch is not None and batch.outcome is not None:
-            held = self._told(held, batch)[0]
-        return _with_told(self.task, held.state) if held.counts.told else held.state.run
+            now = self._told(now, batch)[0]
+        return _run_so_far(self.task, now.state) if now.counts.told else now.state.run
 
     def spare_batch(self, number: int) -> OpenBatch:
         """The open batch as the algorithm would have made it with another key."""
@@ -161,40 +166,31 @@ class Search:
         state = replace(self.state, key_words=words)
         if self.at_first_batch:
             return _opened(self.algorithm, self.task, state.key, state.run._replace(swarm=None))[1]
-        batch = self._steps().propose(Held(state, self.counts))[1]
-        assert batch is not None
-        return batch
+        return self._steps().ask_again(HostState(state, self.counts))[1]
 
     def warm_up(self) -> None:
-        """Compile the next two batches' programs now, for points with one value and no constraints."""
-        shape, batch, held = self.shape, self.open_batch(), self._now[0]
-        held = self._told(held, batch)[0]
-        self._steps().propose(held)
+        """Compile the algorithm's program now, for points with one value and no constraints."""
+        shape = self.shape
+        self._steps().ask_again(self._now[0])
         self.shape = shape
 
     def restore(self, told: Sequence[OpenBatch], batch: OpenBatch | None) -> None:
         """Put back the current turn's finished batches, and the open one. Their `x` are as the algorithm made them."""
-        state = self.state
+        state, optimizer = self.state, self.optimizer
         if told:
-            layout, shape = self._steps().layout, self._steps().shape
-            state = pausing.laid_out(self.algorithm, self.task, state, shape)
-            places, first = list(state.told), layout.first_pauses[self.counts.turn - START]
-            for pause, each in zip(layout.pauses[first:], told, strict=False):
-                assert pause.place is not None and each.outcome is not None
-                done = evaluated(self.task, each.x, each.told, fitted(each.outcome, shape, self._dtype))
-                places[pause.place] = pausing.kept(self.algorithm, done)
-            state = replace(state, told=tuple(places), told_count=np.int32(len(told)))
+            outcomes = [(each, fitted(each.outcome, optimizer.room, self._dtype)) for each in told if each.outcome]
+            state = with_told_in_turn(optimizer, state, [evaluated(self.task, b.x, b.told, o) for b, o in outcomes])
         if batch is not None:
             state = replace(state, batch=Batch(batch.x, batch.wanted, batch.keys))
             batch = batch._replace(x=np.asarray(_inside(self.task, batch.x)))
-        self._now = _held(state), batch
+        self._now = _on_host(state), batch
 
     def extend(self, budget: int, target: float | None, since: RunState | None = None) -> None:
         """Go on to another budget and target, and from the counters, best point and history of `since`."""
         state, batch = self.state, None if self.counts.done else self._now[1]
         run = with_budget((state.run if since is None else since)._replace(swarm=state.run.swarm), budget)
         self.task, state = replace(self.task, budget=budget), replace(state, run=_aimed(run, self.task, target))
-        self._now = _held(state) if batch is None else Held(state), batch
+        self._now = _on_host(state) if batch is None else HostState(state), batch
         if batch is not None and self.at_first_batch and not batch.wanted.any():
             self.begin_again(self.task.x0)
 
@@ -208,14 +204,15 @@ class Search:
         inputs = self.algorithm, replace(self.task, budget=None), state.key, problem
         compiled = _hasty_generations if program.is_light and self._is_short_and_small() else _optimised_generations
         run = compiled(*inputs, run, np.int32(generations), Static(program.digest))
-        self._now = _held(replace(state, run=run, turn=np.int32(0), told=(), told_count=np.int32(0), room=None)), None
+        self._now = (
+            _on_host(replace(state, run=run, turn=np.int32(0), told=(), told_count=np.int32(0), room=None)),
+            None,
+        )
 
     def _is_short_and_small(self) -> bool:
-        assert self.shape is not None
         if self.task.budget > _SHORT_RUN:
             return False
-        layout = pausing.layout_of(self.algorithm, self.task, self.state, self.shape)
-        return has_small_kernels(layout.rows, self.task.space.dim)
+        return has_small_kernels(layout_of(self.optimizer, self.state).rows, self.task.space.dim)
 
     def has_values(self) -> bool:
         batch = self._now[1]
@@ -223,17 +220,17 @@ class Search:
         return bool(in_batch or np.isfinite(np.asarray(self.state.run.progress.fun)))
 
     def _steps(self) -> Stepper:
-        self.shape = self.shape or OutcomeShape((max(2, self.task.sign.size),) * self._traits.several_objectives)
         stepper = self._stepper
-        if stepper is None or stepper.shape != self.shape or stepper.expects_foreign != self._expects_foreign:
-            self._stepper = stepper = Stepper(self.algorithm, self.task, self.state, self.shape, self._expects_foreign)
+        if stepper is None or stepper.optimizer.room != self.shape or stepper.expects_foreign != self._expects_foreign:
+            self._stepper = stepper = Stepper(self.optimizer, self.state, self._expects_foreign)
+            self.shape = stepper.optimizer.room
         return stepper
 
-    def _told(self, held: Held, batch: OpenBatch) -> tuple[Held, OpenBatch | None]:
+    def _told(self, now: HostState, batch: OpenBatch) -> tuple[HostState, OpenBatch]:
         stepper = self._steps()
-        if batch.outcome is not None and OutcomeShape.of(batch.outcome) != stepper.shape:
-            batch = batch._replace(outcome=fitted(batch.outcome, stepper.shape, self._dtype))
-        return stepper.tell(held, batch)
+        if batch.outcome is not None and OutcomeShape.of(batch.outcome) != stepper.optimizer.room:
+            batch = batch._replace(outcome=fitted(batch.outcome, stepper.optimizer.room, self._dtype))
+        return stepper.tell(now, batch)
 
 
 def _aimed(run: RunState, task: Task, target: float | None) -> RunState:
@@ -246,12 +243,10 @@ def _shared(task: Task) -> Task:
     return replace(task.either_way(), target=None)
 
 
-def _held(state: OptimizerState) -> Held:
+def _on_host(state: OptimizerState) -> HostState:
     """A state that was put together on the host."""
     on_host = replace(state, run=state.run._replace(progress=jax.device_get(state.run.progress)))
-    return Held(
-        pausing.with_done(replace(on_host, turn=np.asarray(state.turn), told_count=np.asarray(state.told_count)))
-    )
+    return HostState(replace(on_host, turn=np.asarray(state.turn), told_count=np.asarray(state.told_count)).with_done())
 
 
 def _opened(
@@ -264,7 +259,7 @@ def _opened(
 
 @bounded_jit
 def _open(algorithm: Algorithm, task: Task, key: jax.Array, earlier: RunState | None) -> PyTree:
-    state = pausing.opened(algorithm, task, key, earlier)
+    state = opened(Optimizer(algorithm, task, OutcomeShape()), key, earlier)
     return state, task.space.domain().clip(state.batch.x)
 
 
@@ -283,11 +278,6 @@ def _note(task: Task, run: RunState, x: jax.Array, outcome: Outcome, count: jax.
     return jax.lax.fori_loop(0, count, one, run)
 
 
-@bounded_jit
-def _with_told(task: Task, state: OptimizerState) -> RunState:
-    return state.run._replace(progress=pausing.progress_now(task, state))
-
-
 def _generations(
     algorithm: Algorithm,
     task: Task,
@@ -303,4 +293,5 @@ def _generations(
     return advance(algorithm, key, task, source, run, count)
 
 
+_run_so_far = bounded_jit(run_so_far)
 _optimised_generations, _hasty_generations = problem_jit(_generations), problem_jit(_generations, hasty=True)

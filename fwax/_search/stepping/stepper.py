@@ -1,11 +1,6 @@
-"""The pure optimizer's `tell` as Python calls it, batch after batch.
-
-Python knows which pause a run is at, so each pause gets a program of its own with no branch in it, compiled when it
-is first reached. The state stays packed between calls.
-"""
+"""The optimizer's `tell` as Python calls it, batch after batch. The state stays packed between the calls."""
 
 import functools
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,18 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwax._algorithms.interface.algorithm import Algorithm
-from fwax._algorithms.interface.progress import evaluated
 from fwax._base.packing import Packing
 from fwax._base.programs import has_small_kernels, jitted
-from fwax._base.types import Array, Numbers
-from fwax._problems.outcomes import Outcome, OutcomeShape
-from fwax._problems.task import Task
-from fwax._runs import pausing
-from fwax._runs.pausing import START, OptimizerState, Pause
+from fwax._base.types import Array
+from fwax._problems.outcomes import Outcome
+from fwax._runs.optimizer import Optimizer, OptimizerState, Replaced, laid_out, layout_of, told
 from fwax._search.stepping.batch import OpenBatch
 
-_NO_VALUES, _DEAD, _COUNTS, _SKIPPED = -1, 0, 1, 2
+# A row's mark says that nothing at all is told, that the row has no value, that it has one, or one that cost no call.
+_NOTHING, _DEAD, _CALLED, _SKIPPED = -1, 0, 1, 2
 
 
 class Counts(NamedTuple):
@@ -45,15 +37,12 @@ class Counts(NamedTuple):
 
 
 class Packed(NamedTuple):
-    """`x0` stays outside, so that runs with and without one share the programs that follow the start."""
-
     packing: Packing
     arrays: list[Array]
-    x0: Array | None
 
 
-class Held:
-    """A state with its counts. One that comes from a program is unpacked only if it is read."""
+class HostState:
+    """An optimizer's state with its counts. One that comes from a program is unpacked only if it is read."""
 
     def __init__(self, state: OptimizerState | Packed, counts: Counts | None = None) -> None:
         self._given = state
@@ -62,83 +51,68 @@ class Held:
     @functools.cached_property
     def state(self) -> OptimizerState:
         given = self._given
-        if isinstance(given, OptimizerState):
-            return given
-        return replace(given.packing.unpack(given.arrays, np), x0=given.x0)
+        return given if isinstance(given, OptimizerState) else given.packing.unpack(given.arrays, np)
 
     def packed_as(self, packing: Packing) -> list[Array] | None:
         return self._given.arrays if isinstance(self._given, Packed) and self._given.packing is packing else None
 
 
 class Stepper:
-    """Advances the states of one run, whose points have values of the given shape.
+    """Advances the states of one run, by one compiled call for each batch.
 
     Attributes:
-        expects_foreign: It always uses the programs that take foreign rows, so as not to compile both kinds.
+        expects_foreign: It always uses the program that takes foreign rows, so as not to compile both kinds.
     """
 
-    def __init__(
-        self, algorithm: Algorithm, task: Task, state: OptimizerState, shape: OutcomeShape, expects_foreign: bool
-    ) -> None:
-        self.shape, self._algorithm, self._task, self._dtype = shape, algorithm, task, task.space.dtype
-        self.layout = pausing.layout_of(algorithm, task, state, shape)
-        self._x0, self.expects_foreign = state.x0, expects_foreign
-        self._packing = Packing.of(self._laid_out(state))
-        constants = jax.tree.map(self._canonical, (algorithm, replace(task, budget=None, x0=None)))
-        self._constants_packing = Packing.of(constants)
-        self._constants = jax.device_put(self._constants_packing.pack(constants, np))
-        self._programs: dict[tuple[int, int | None], Callable[..., Numbers]] = {}
+    def __init__(self, optimizer: Optimizer, state: OptimizerState, expects_foreign: bool) -> None:
+        self.optimizer, self.expects_foreign, task = optimizer, expects_foreign, optimizer.task
+        self._rows, self._dtype = layout_of(optimizer, state).rows, task.space.dtype
+        self._packing = Packing.of(laid_out(optimizer, state))
+        constants = jax.tree.map(self._canonical, replace(optimizer, task=replace(task, budget=None, x0=None)))
+        packing, unoptimised = Packing.of(constants), has_small_kernels(self._rows, task.space.dim)
+        self._constants = jax.device_put(packing.pack(constants, np))
+        self._program = jitted(_step, packing, self._packing, hasty=unoptimised)
+        self._no_values = optimizer.room.blank(self._rows, self._dtype)
 
-    def tell(self, held: Held, batch: OpenBatch) -> tuple[Held, OpenBatch | None]:
-        """The state after a batch, and the next batch. The one that follows the start is left to `propose`."""
-        turn, told, firsts = held.counts.turn, held.counts.told, self.layout.first_pauses
-        number = firsts[turn - START] + told
-        following: int | None = number + 1
-        if self.layout.pauses[number].place is None:
-            following = None if turn == START else firsts[(turn + 1) % (len(firsts) + START) - START]
-        outcome = batch.outcome or self.shape.blank(len(batch.told), self._dtype)
-        marks = batch.told.astype(np.int8)
+    def tell(self, now: HostState, batch: OpenBatch) -> tuple[HostState, OpenBatch]:
+        """The state after a batch, and the next batch."""
+        marks, outcome = batch.told.astype(np.int8), batch.outcome or self._no_values
         if outcome.skipped is not None:
             marks[batch.told & outcome.skipped] = _SKIPPED
-        return self._step(number, following, held, marks, outcome, batch.foreign, batch.foreign_x)
+        return self._step(now, marks, outcome._replace(skipped=None), batch.foreign, batch.foreign_x)
 
-    def propose(self, held: Held) -> tuple[Held, OpenBatch | None]:
-        """The same state, with its batch made anew. A program that leads to that pause serves for this too."""
-        number = self.layout.first_pauses[held.counts.turn - START] + held.counts.told
-        before = len(self.layout.pauses) - 1 if number == self.layout.first_pauses[1] else number - 1
-        rows = self.layout.pauses[before].rows
-        marks = np.full(max(rows, 1), _NO_VALUES, np.int8)
-        return self._step(before, number, held, marks, self.shape.blank(len(marks), self._dtype), None, None)
+    def ask_again(self, now: HostState) -> tuple[HostState, OpenBatch]:
+        """The same state, with its batch made anew."""
+        return self._step(now, np.full(self._rows, _NOTHING, np.int8), self._no_values, None, None)
 
     def _step(
-        self, number: int, following: int | None, held: Held, marks: np.ndarray, outcome: Outcome, *foreign: Numbers
-    ) -> tuple[Held, OpenBatch | None]:
-        if (program := self._programs.get((number, following))) is None:
-            pauses = self.layout.pauses[number], None if following is None else self.layout.pauses[following]
-            hasty = has_small_kernels(self.layout.rows, self._task.space.dim)
-            program = jitted(_step, self._constants_packing, self._packing, *pauses, hasty=hasty)
-            self._programs[number, following] = program
-        if (arrays := held.packed_as(self._packing)) is None:
-            arrays = self._packing.pack(self._laid_out(held.state), np)
-        x0 = self._x0 if self.layout.pauses[number].stage == START else None
-        if self.expects_foreign and foreign[0] is None:
-            foreign = np.zeros(len(marks), bool), np.zeros((len(marks), self._task.space.dim), self._dtype)
+        self, now: HostState, marks: np.ndarray, outcome: Outcome, foreign: Array | None, foreign_x: Array | None
+    ) -> tuple[HostState, OpenBatch]:
+        if (arrays := now.packed_as(self._packing)) is None:
+            arrays = self._packing.pack(laid_out(self.optimizer, now.state), np)
+        if self.expects_foreign and foreign is None:
+            foreign, foreign_x = (
+                np.zeros(len(marks), bool),
+                np.zeros((len(marks), self.optimizer.task.space.dim), self._dtype),
+            )
+        values = marks, outcome, foreign, foreign_x
+        values = values if len(marks) == self._rows else jax.tree.map(self._padded, values)
+        program = self._program
         if jax.config.jax_debug_nans:  # type: ignore[attr-defined]
             program = jax.debug_nans(False)(program)  # NaN stands for a missing value here
-        changed, report, inside, keys = program(
-            self._constants, arrays, x0, marks, outcome._replace(skipped=None), *foreign
-        )
-        arrays = [old if new is None else new for old, new in zip(arrays, changed, strict=True)]
-        report, size = np.asarray(report), len(Counts._fields)
-        held = Held(Packed(self._packing, arrays, self._x0), Counts(*report[:size].tolist()))
-        if following is None:
-            return held, None
-        return held, OpenBatch.of(np.asarray(inside), None if keys is None else np.asarray(keys), report[size:] > 0)
+        arrays, report, inside, keys = program(self._constants, arrays, *values)
+        report = np.asarray(report)
+        *counts, rows = report[: -self._rows].tolist()
+        keys = None if keys is None else np.asarray(keys)[:rows]
+        batch = OpenBatch.of(np.asarray(inside)[:rows], keys, report[-self._rows :][:rows] > 0)
+        return HostState(Packed(self._packing, arrays), Counts(*counts)), batch
 
-    def _laid_out(self, state: OptimizerState) -> OptimizerState:
-        return replace(pausing.laid_out(self._algorithm, self._task, state, self.shape), x0=None)
+    def _padded(self, table: np.ndarray) -> np.ndarray:
+        padded = np.zeros((self._rows, *table.shape[1:]), table.dtype)
+        padded[: len(table)] = table
+        return padded
 
-    def _canonical(self, leaf: Numbers) -> np.ndarray:
+    def _canonical(self, leaf: Array | float) -> np.ndarray:
         leaf = np.asarray(leaf)
         return leaf if leaf.dtype == np.float32 and leaf.ndim else leaf.astype(self._dtype)
 
@@ -146,37 +120,20 @@ class Stepper:
 def _step(
     constants_packing: Packing,
     packing: Packing,
-    pause: Pause,
-    following: Pause | None,
     constants: list[Array],
     arrays: list[Array],
-    x0: jax.Array | None,
     marks: jax.Array,
     outcome: Outcome,
-    foreign: Numbers,
-    foreign_x: Numbers,
-) -> tuple[list[Array | None], jax.Array, jax.Array | None, jax.Array | None]:
-    """Returns the state's arrays, None for those that stay as they are; its counts; and the next batch."""
-
-    def changed(state: OptimizerState) -> list[Array | None]:
-        return [
-            None if new is old else new for old, new in zip(arrays, packing.pack(replace(state, x0=None)), strict=True)
-        ]
-
-    (algorithm, task), state = constants_packing.unpack(constants), replace(packing.unpack(arrays), x0=x0)
-    x = state.batch.x[: len(marks)]
-    x = x if foreign is None else jnp.where(foreign[:, None], foreign_x, x)
-    batch = evaluated(task, x, marks > _DEAD, outcome._replace(skipped=marks == _SKIPPED), foreign)
-    absorb = functools.partial(pausing.absorb, algorithm, task, pause, batch=batch)
-    state = (
-        absorb(state) if following is None else jax.lax.cond(marks[0] == _NO_VALUES, lambda state: state, absorb, state)
-    )
-    state, progress = pausing.with_done(state), state.run.progress
+    foreign: jax.Array | None,
+    foreign_x: jax.Array | None,
+) -> tuple[list[Array], jax.Array, jax.Array, jax.Array | None]:
+    """Returns the state's arrays; its counts, the next batch's size and live rows; and that batch's points and keys."""
+    optimizer, state = constants_packing.unpack(constants), packing.unpack(arrays)
+    state = replace(state, batch=state.batch._replace(live=marks > _DEAD))
+    replaced = None if foreign is None or foreign_x is None else Replaced(foreign, foreign_x, np.True_)
+    state = told(optimizer, state, outcome._replace(skipped=marks == _SKIPPED), replaced, marks[0] == _NOTHING)
+    progress, (x, live, keys), rows = state.run.progress, state.batch, layout_of(optimizer, state).rows_asked(state)
     counts = jnp.stack(
-        [state.done.astype(np.int32), state.nfev, progress.nit, progress.budget, state.turn, state.told_count]
+        [state.done.astype(np.int32), state.nfev, progress.nit, progress.budget, state.turn, state.told_count, rows]
     )
-    if following is None:
-        return changed(state), counts, None, None
-    state = pausing.propose(algorithm, task, following, state)
-    x, live, keys = jax.tree.map(lambda table: table[: max(1, following.rows)], state.batch)
-    return changed(state), jnp.append(counts, live.astype(np.int32)), task.space.domain().clip(x), keys
+    return packing.pack(state), jnp.append(counts, live.astype(np.int32)), optimizer.task.space.domain().clip(x), keys
