@@ -69,6 +69,40 @@ def test_no_object_of_a_campaign_sets_anothers_attributes(name):
     assert name.endswith(".ledger") or not [target for target in changed if re.search(r"\.(status|origin)\b", target)]
 
 
+@pytest.mark.parametrize("name", MODULES)
+def test_only_public_interfaces_are_used_and_nothing_is_patched(name):
+    nodes, imported = list(ast.walk(MODULES[name])), [each for each in imports(MODULES[name]) if "fwax" not in each]
+    assert not [each for each in imported if re.search(r"\._[^_]|^(jaxlib|dis|gc|ctypes)\b", each)]
+    modules = {alias.asname or alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
+    changed = [ast.unparse(n) for n in nodes if isinstance(n, ast.Attribute) and not isinstance(n.ctx, ast.Load)]
+    assert not [each for each in changed if each.partition(".")[0] in modules or each.endswith("__init__")]
+    read = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+    assert not read & {"co_code", "co_consts", "co_names", "set_current_trace", "settrace", "addFilter", "tb_frame"}
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_no_errors_text_is_searched(name):
+    def searched(node):
+        if isinstance(node, ast.Compare):
+            return True
+        return isinstance(node, ast.Call) and re.search(
+            r"\.(search|match|sub|startswith|endswith)$", ast.unparse(node.func)
+        )
+
+    text = re.compile(r"(str|repr)\(error\)|\{error(!r)?\}|error\.(args|__notes__)")
+    assert not [
+        ast.unparse(node) for node in ast.walk(MODULES[name]) if searched(node) and text.search(ast.unparse(node))
+    ]
+
+
+def test_python_drives_the_optimizer_and_not_its_pauses():
+    used = {
+        other for name, tree in MODULES.items() if name.startswith(("_search", "optuna")) for other in own_imports(tree)
+    }
+    types = {f"_runs.pausing.{name}" for name in ("START", "OptimizerState", "Layout")}
+    assert {other for other in used if other.startswith("_runs.pausing")} <= types and "_runs.optimizer.told" in used
+
+
 def test_the_page_names_every_layer():
     page = (ROOT / "docs" / "architecture.md").read_text("utf-8")
     assert all(f"`{layer.replace('.', '/')}" in page for layer in LAYERS[:-1])

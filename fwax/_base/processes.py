@@ -9,6 +9,8 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import Executor
 
+import jax
+
 _THREAD_LIMITS = (
     "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
@@ -27,15 +29,23 @@ def usable_cores() -> int:
     return loky.cpu_count()
 
 
-def shared_cores(count: int) -> dict[str, str]:
-    """The environment that keeps `count` processes from each starting a thread per core. The user's own limits stay."""
-    return {name: str(max(1, usable_cores() // count)) for name in _THREAD_LIMITS if name not in os.environ}
+def shared_gpu() -> dict[str, str]:
+    """The environment in which JAX takes a GPU's memory as it needs it, and not most of it at once."""
+    return {"XLA_PYTHON_CLIENT_PREALLOCATE": os.environ.get("XLA_PYTHON_CLIENT_PREALLOCATE", "false")}
+
+
+def worker_environment(count: int) -> dict[str, str]:
+    """That in which `count` processes share the cores, and the devices of this one. The user's own limits stay."""
+    threads = {name: str(max(1, usable_cores() // count)) for name in _THREAD_LIMITS if name not in os.environ}
+    platforms = jax.config.jax_platforms  # type: ignore[attr-defined]
+    return threads | shared_gpu() | ({"JAX_PLATFORMS": platforms} if platforms else {})
 
 
 @contextlib.contextmanager
 def process_pool(count: int, environment: dict[str, str] | None = None) -> Iterator[Executor]:
     import loky
 
+    environment = worker_environment(count) | (environment or {})
     pool = loky.ProcessPoolExecutor(count, initializer=follow_parent, initargs=(os.getpid(),), env=environment)
     try:
         yield pool

@@ -30,12 +30,8 @@ from fwax._problems.residuals import (
 Catch = tuple[type[BaseException], ...]
 
 
-class Call(NamedTuple):
-    """The arguments of one call: a point, or for a batched problem `rows` of them."""
-
-    point: Point
-    key_words: Array | None = None
-    rows: tuple[int, ...] = ()
+# The arguments of one call: a point, or a batch of them; the words of its key; and the shape of the batch.
+Call = tuple[Point, Array | None, tuple[int, ...]]
 
 
 class _Residuals(NamedTuple):
@@ -153,8 +149,8 @@ def calls_for(problem: Problem, x: np.ndarray, keys: np.ndarray | None) -> list[
     """The calls that evaluate the positions `x`: one for each, or one for all if the problem is batched."""
     space = parts_of(problem).task.space
     if problem.batched:
-        return [Call(space.decode_batch(x), None if keys is None else keys[0], (len(x),))]
-    return list(map(Call, space.decode_each(x), [None] * len(x) if keys is None else keys))
+        return [(space.decode_batch(x), None if keys is None else keys[0], (len(x),))]
+    return list(zip(space.decode_each(x), [None] * len(x) if keys is None else keys, [()] * len(x), strict=True))
 
 
 def plain_outcome(problem: Problem, caller: Caller, x: np.ndarray, keys: np.ndarray | None) -> Outcome:

@@ -10,7 +10,7 @@ import sys
 import time
 from multiprocessing.connection import Connection
 
-from fwax._base.processes import follow_parent, shared_cores
+from fwax._base.processes import follow_parent, worker_environment
 from fwax._evaluators.calls import Caller
 from fwax._evaluators.evaluator import Finished, Job
 from fwax._evaluators.executors import single_calls
@@ -59,16 +59,13 @@ class Worker:
 
     def end(self) -> None:
         """Kill it, with any program that its objective has started."""
-        if self.job is not None and self.process.is_alive():
-            from loky.backend.utils import kill_process_tree
+        from loky.backend.utils import kill_process_tree
 
-            kill_process_tree(self.process)  # this also finds those that have left its group
-        if os.name == "posix":
+        if self.process.is_alive():
+            kill_process_tree(self.process)
+        if os.name == "posix":  # what a dead worker has started is no longer in its tree
             with contextlib.suppress(ProcessLookupError, PermissionError):
                 os.killpg(self.process.pid, signal.SIGKILL)
-        if self.process.exitcode is None:
-            with contextlib.suppress(OSError):
-                os.kill(self.process.pid, getattr(signal, "SIGKILL", signal.SIGTERM))
         self.process.join()
         self.pipe.close()
 
@@ -110,7 +107,7 @@ class OnProcesses:
 
     def _hand_out(self) -> None:
         while self._waiting and self.error is None and len(self._workers) < self._count:
-            self._workers.append(Worker(shared_cores(self._count)))
+            self._workers.append(Worker(worker_environment(self._count)))
         for worker in self._workers:
             if self._waiting and self.error is None and worker.greetings == 2 and worker.job is None:
                 with contextlib.suppress(OSError):  # it died while idle, which `_hear` will find

@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import pickle
 import random
 import sys
 import types
@@ -10,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fwax._problems.problem import Problem, parts_of
+from fwax._problems.problem import Problem, parts_of, task_of
 
 Generator = np.random.BitGenerator | random.Random
 
@@ -31,7 +32,7 @@ def python_state(problem: Problem) -> PythonState:
         def reducer_override(self, value: Any) -> Any:
             if type(value).__module__.partition(".")[0] in ("jax", "jaxlib"):  # no call changes these
                 return int, (id(value),)
-            if isinstance(value, Generator):
+            if isinstance(value, Generator) and not isinstance(value, random.SystemRandom):
                 generators.append(value)
             return super().reducer_override(value)
 
@@ -43,6 +44,32 @@ def python_state(problem: Problem) -> PythonState:
     except Exception:
         return PythonState(None, generators)
     return PythonState(digest.digest(), generators)
+
+
+class OwnStreams:
+    """Each worker process has a copy of the functions' random generators, so all would draw the same numbers.
+
+    A generator may also be a mere seed, as scikit-learn's `random_state` is. So unless the problem is noisy, it is
+    seeded anew only once a call has drawn from it.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        generators = [*python_state(problem).generators, np.random.get_bit_generator(), random]
+        self._copies = [(each, None if task_of(problem).noisy else _state_of(each)) for each in generators]
+
+    def reseed_used(self) -> None:
+        copies, self._copies = self._copies, []
+        for generator, state in copies:
+            if state == _state_of(generator):
+                self._copies.append((generator, state))
+            elif isinstance(generator, np.random.BitGenerator):
+                generator.state = type(generator)().state
+            else:
+                generator.seed()
+
+
+def _state_of(generator: Any) -> object:
+    return pickle.dumps(generator.state) if isinstance(generator, np.random.BitGenerator) else generator.getstate()
 
 
 @contextlib.contextmanager

@@ -1,18 +1,22 @@
 """What runs on a worker: the user's functions arrive once, and then each call is small."""
 
 import contextlib
+import io
+import os
 import pickle
 import time
-import traceback
 from collections.abc import Iterator
+from types import TracebackType
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from fwax._base.devices import has_float64, users_code
+from fwax._base.processes import shared_gpu
 from fwax._evaluators.calls import Caller, Returned, calls_for, describe_failure
 from fwax._evaluators.evaluator import Finished, Job
+from fwax._evaluators.python_state import OwnStreams
 from fwax._problems.outcomes import Outcome
 from fwax._problems.problem import Problem
 
@@ -47,24 +51,25 @@ class Functions(NamedTuple):
 
     problem: Problem
     caller: Caller
-
-
-class WorkerTraceback(Exception):
-    """Where on the worker the exception below was raised."""
+    streams: OwnStreams | None = None
 
 
 class Raised:
-    """An exception on its way back. It arrives with its message and traceback, even if it cannot be pickled."""
+    """An exception on its way back. It arrives with its message and traceback, even if it cannot be pickled whole."""
 
     def __init__(self, error: BaseException) -> None:
         self.error = error
 
     def __reduce__(self) -> tuple[object, ...]:
-        error = self.error
-        forms = [
-            _pickled(form) for form in (error, (type(error), error.args, vars(error)), (type(error), (str(error),), {}))
-        ]
-        return _arrived, (forms, str(error), describe_failure(error), "".join(traceback.format_exception(error)))
+        error, kind, forms = self.error, type(self.error), []
+        for make in (
+            lambda: error,
+            lambda: kind.__new__(kind, str(error)),
+            lambda: RuntimeError(describe_failure(error)),
+        ):
+            with contextlib.suppress(Exception):
+                forms.append(_pickled(make().with_traceback(error.__traceback__)))
+        return _arrived, (forms,)
 
 
 class Reply(NamedTuple):
@@ -99,13 +104,18 @@ def packed(value: Functions | Reply) -> bytes:
 
 
 def unpacked(payload: bytes, scope: Scope) -> Functions:
+    """The functions as they arrive in another process."""
+    os.environ.update(shared_gpu())
     with scope.entered():  # or float64 JAX arrays would arrive as float32
-        return pickle.loads(payload)
+        problem, caller, _ = pickle.loads(payload)
+    return Functions(problem, caller, OwnStreams(problem))
 
 
 def reply_to(job: Job, functions: Functions, scope: Scope) -> Reply:
     """Make the one call that evaluates a job."""
-    (problem, caller), began = functions, time.monotonic()
+    (problem, caller, streams), began = functions, time.monotonic()
+    if streams is not None:
+        streams.reseed_used()
     try:
         with jax.enable_x64(job.x.dtype == np.float64):  # the search's precision, which need not be the function's
             call = calls_for(problem, job.x, job.keys)[0]
@@ -120,25 +130,22 @@ def reply_to(job: Job, functions: Functions, scope: Scope) -> Reply:
 
 def _pickled(value: object) -> bytes:
     import cloudpickle
+    from tblib import pickling_support
 
-    try:
-        return cloudpickle.dumps(value)
-    except Exception:
-        return b""
+    class WithTracebacks(cloudpickle.Pickler):
+        def reducer_override(self, part: object) -> object:
+            if isinstance(part, TracebackType):
+                return pickling_support.pickle_traceback(part)
+            if isinstance(part, BaseException):
+                return pickling_support.pickle_exception(part)
+            return super().reducer_override(part)
+
+    WithTracebacks(file := io.BytesIO()).dump(value)
+    return file.getvalue()
 
 
-def _arrived(forms: list[bytes], message: str, description: str, trace: str) -> Raised:
-    error: BaseException = RuntimeError(description)
-    for form in forms:
+def _arrived(forms: list[bytes]) -> Raised:
+    for form in forms[:-1]:
         with contextlib.suppress(Exception):
-            found = pickle.loads(form)
-            if isinstance(found, tuple):  # made without its constructor, whose arguments are not known
-                kind, args, attributes = found
-                found = kind.__new__(kind)
-                found.args = args
-                vars(found).update(attributes)
-            if str(found) == message:
-                error = found
-                break
-    error.__cause__ = WorkerTraceback(f"\n{trace}")
-    return Raised(error)
+            return Raised(pickle.loads(form))
+    return Raised(pickle.loads(forms[-1]))

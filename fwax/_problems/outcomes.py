@@ -43,9 +43,9 @@ class OutcomeShape(NamedTuple):
 
     @classmethod
     def of(cls, outcome: Outcome) -> "OutcomeShape":
-        tables = outcome.constraints, outcome.equalities, outcome.residuals
-        widths = (0 if table is None else table.shape[1] for table in tables)
-        return cls(outcome.fun.shape[1:], outcome.violation is not None, *widths)
+        fun, violation, constraints, equalities, _, residuals = outcome
+        widths = [0 if table is None else table.shape[1] for table in (constraints, equalities, residuals)]
+        return cls(fun.shape[1:], violation is not None, *widths)
 
     def blank(self, rows: int, dtype: DType) -> Outcome:
         constraints, equalities, residuals = (

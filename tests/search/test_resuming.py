@@ -4,6 +4,7 @@ import concurrent.futures
 import os
 import pathlib
 import stat
+import subprocess
 import threading
 
 import jax
@@ -132,6 +133,44 @@ def test_extending_twice_adds_up(solve, sphere, polish):
     if sphere is numpy_sphere:
         assert len(fun.values) == last.nfev
         np.testing.assert_array_equal(last.history, np.minimum.accumulate(fun.values)[last.history_nfev - 1])
+
+
+def test_no_exceptions_text_reaches_a_file(solve, tmp_path):
+    def fun(x):
+        if x[0] < 0:
+            raise subprocess.CalledProcessError(1, ["simulate", "--token=SECRET"])
+        return numpy_sphere(x)
+
+    assert solve(fun, catch=subprocess.CalledProcessError, log=tmp_path / "log", budget=50).nfailed
+    with np.load(tmp_path / "run") as members:
+        assert not any(b"SECRET" in each.tobytes() for each in members.values())
+    assert "SECRET" not in (tmp_path / "log").read_text()
+
+
+@pytest.mark.parametrize("algorithm", [fwax.GFWA(sparks=10), pytest.param("shaped", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("killed_at", [190, 199, 200])
+def test_a_fit_that_is_killed_near_its_end_still_has_its_errors(tmp_path, algorithm, killed_at):
+    times, calls = np.linspace(0, 1, 20), []
+    data = 1.5 + 2 * times + 0.3 * np.random.default_rng(0).normal(size=20)
+
+    def misfits(p):
+        calls.append(p)
+        return p[0] + p[1] * times - data
+
+    def fit(**options):
+        files = {"checkpoint": tmp_path / "run", "log": tmp_path / "log"}
+        return fwax.minimize(misfits, PLANE, residuals=True, algorithm=algorithm, budget=200, **files | options)
+
+    # What a kill leaves: an early checkpoint, and a log that has gone on.
+    fit(callback=lambda now: now.nfev >= 10)
+    early, whole = (tmp_path / "run").read_bytes(), fit()
+    (tmp_path / "run").write_bytes(early)
+    (tmp_path / "log").write_text("".join((tmp_path / "log").read_text().splitlines(True)[: 1 + killed_at]))
+    calls.clear()
+    resumed = fit()
+    assert resumed.nfev == 200 and len(calls) < 200 - killed_at + 20
+    np.testing.assert_array_equal(resumed.residuals, misfits(resumed.x))
+    np.testing.assert_allclose(resumed.x_error, whole.x_error, rtol=1e-2, equal_nan=False)
 
 
 def test_a_tighter_target_goes_on(solve):

@@ -1,8 +1,10 @@
 import concurrent.futures
 import contextlib
+import copy
 import itertools
 import multiprocessing
 import os
+import random
 import signal
 import subprocess
 import sys
@@ -121,7 +123,7 @@ def test_each_process_gets_the_objective_once_and_the_callers_settings(tmp_path,
         return rng.normal()
 
     fwax.minimize(fun, PLANE, args=(Counted(tmp_path),), workers=2, dtype="float32", log=tmp_path / "log", **QUICK)
-    assert pd.read_csv(tmp_path / "log")["value"].nunique() >= 300
+    assert pd.read_csv(tmp_path / "log")["value"].nunique() >= 599, "only the first draw is shared"
     assert {path.read_text() for path in tmp_path.glob("[0-9]*")} == {"+"}
 
 
@@ -134,8 +136,46 @@ def test_a_process_executor_gets_the_objective_once_and_returns_any_exception(tm
 
     with loky.ProcessPoolExecutor(1) as pool, pytest.raises(TwoArguments, match="failed with 7: singular") as caught:
         fwax.minimize(fun, PLANE, args=(Counted(tmp_path),), workers=pool, **QUICK)
-    assert "in fun" in str(caught.value.__cause__) and caught.value.fwax_result.nfev > 10
+    assert caught.traceback[-1].name == "fun" and caught.value.fwax_result.nfev > 10
     assert [path.read_text() for path in tmp_path.iterdir()] == ["+"]
+
+
+RNG = np.random.default_rng(0)
+
+
+def drawing_from_its_module(x):
+    return RNG.normal()
+
+
+@pytest.mark.slow
+def test_each_process_draws_its_own_noise(tmp_path):
+    rng, legacy, plain = np.random.default_rng(0), np.random.RandomState(0), random.Random(0)
+    draws = [lambda x: rng.normal() - 9, lambda x: legacy.normal() - 9, lambda x: plain.random() - 9]
+    options = QUICK | {"budget": 200, "noisy": True, "constraints": draws, "log": tmp_path / "log"}
+    fwax.minimize(drawing_from_its_module, PLANE, workers=2, **options)
+    assert pd.read_csv(tmp_path / "log").filter(regex="value|constraint").nunique().tolist() == [200] * 4
+
+
+@pytest.mark.slow
+def test_a_generator_that_is_only_a_seed_stays_as_it_is():
+    seed, options = np.random.RandomState(0), QUICK | {"budget": 40}
+
+    def fun(x):
+        return numpy_sphere(x - copy.deepcopy(seed).normal())
+
+    assert_same_result(fwax.minimize(fun, PLANE, workers=2, **options), fwax.minimize(fun, PLANE, **options))
+
+
+@pytest.mark.slow
+def test_an_exception_that_cannot_be_pickled_keeps_its_kind_and_traceback():
+    def fun(x):
+        error = FloatingPointError("diverged")
+        error.lock = threading.Lock()
+        raise error
+
+    with pytest.raises(FloatingPointError, match="diverged") as caught:
+        fwax.minimize(fun, PLANE, workers=2, **QUICK)
+    assert caught.traceback[-1].name == "fun"
 
 
 def test_calls_that_are_running_when_one_raises_are_kept(tmp_path):

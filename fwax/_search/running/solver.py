@@ -20,6 +20,7 @@ from fwax._search.campaign.campaign import Campaign
 from fwax._search.campaign.known import bring_in, read_known
 from fwax._search.running import loop
 from fwax._search.running.aux_values import AuxValues
+from fwax._search.running.fit_errors import lacks_errors, with_errors_measured
 from fwax._search.running.plan import RunPlan, read_plan
 from fwax._search.running.verifying import confirmed, gives_saved_values
 from fwax._search.running.watch import Watch
@@ -52,6 +53,7 @@ class Solver:
     def __init__(self, plan: RunPlan, watch: Watch, file: CheckpointFile | None, resumes: bool) -> None:
         self._plan, self._watch, self._file, self._calls_in_float64 = plan, watch, file, has_float64()
         self._caller = Caller(plan.problem, plan.several, plan.workers.catch)
+        self._may_lack_residuals = False
         with plan.scope():
             known = read_known(plan.known, plan.search.task, plan.several)
             if resumes and file is not None and file.saved is not None:
@@ -96,7 +98,7 @@ class Solver:
                     self._ask_and_tell(evaluator)
             if campaign.task.is_fit and self._caller.form is None:
                 self._learn_form()
-            result = self._result(self._watch.stop or Status.RUNNING)
+            result = self._result(self._watch.stop or Status.RUNNING, is_last=True)
             if self._watch.ran_out_of_time and result.status == Status.BUDGET:
                 result = replace(result, status=Status.TIME)
             if plan.program and plan.jit is None:
@@ -119,6 +121,7 @@ class Solver:
                     )
         if plan.log is not None:
             keep_log(campaign, plan.log, file.saved, plan.workers.at_once is not None)
+            self._may_lack_residuals = task.is_fit
         campaign.recall()
         if (campaign.task.budget, campaign.task.target) != (task.budget, task.target):
             campaign.extend(task.budget, task.target)
@@ -159,8 +162,11 @@ class Solver:
             self._aux.add(finished)
         self._watch.saw_call(finished.seconds)
 
-    def _result(self, unfinished: Status) -> Result:
-        result, x, fun = self._campaign.summary(unfinished)
+    def _result(self, unfinished: Status, is_last: bool = False) -> Result:
+        plan, (result, x, fun) = self._plan, self._campaign.summary(unfinished)
+        if is_last and self._may_lack_residuals and self._campaign.done and lacks_errors(result):
+            with contextlib.closing(plan.evaluator(self._caller)) as evaluator:
+                result = with_errors_measured(result, plan.search, x[0], evaluator)
         if result.residuals is not None and result.residuals.size and self._caller.form is not None:
             result = replace(result, residuals=self._caller.form.unravel(result.residuals))
         return replace(result, compiled=bool(self._compiled), aux=self._aux.at(x, fun))

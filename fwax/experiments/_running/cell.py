@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from fwax._algorithms.interface.algorithm import Algorithm
+from fwax._base.devices import on_cpu
 from fwax._problems.problem import Problem, parts_of
 from fwax._runs.result import Result
 from fwax._runs.run_many import run_many
@@ -27,12 +28,15 @@ class IdleSolver(Exception):
 
 def run_cell(entrant: Entrant, case: Case, runs: int, seed: int, float64: bool) -> Runs:
     with jax.enable_x64(float64):
-        key, first = jax.random.fold_in(jax.random.key(seed), np.uint32(case.number)), case.problem(0)
+        with on_cpu():
+            key = jax.random.fold_in(jax.random.key(seed), np.uint32(case.number))
+            keys = list(jax.random.split(key, runs))
+        first = case.problem(0)
         if isinstance(entrant, Algorithm) and case.is_jax:
             traces, seconds = _together(entrant, first, key, case.budget, runs)
         else:
             traces, seconds = [], []
-            for run, run_key in enumerate(jax.random.split(key, runs)):
+            for run, run_key in enumerate(keys):
                 problem, began = case.problem(run), time.perf_counter()
                 if isinstance(entrant, Algorithm):
                     traces.append(_by_minimize(entrant, problem, run_key, case.budget))
@@ -95,7 +99,8 @@ def _by_minimize(algorithm: Algorithm, problem: Problem, key: jax.Array, budget:
 
 
 def _by_outsider(solver: Baseline | Solver, problem: Problem, key: jax.Array, case: Case) -> Trace:
-    seed = int(jax.random.randint(key, (), 1, 2**31 - 1, np.int32))  # not 0, which some libraries take for the clock
+    with on_cpu():
+        seed = int(jax.random.randint(key, (), 1, 2**31 - 1, np.int32))  # some libraries take 0 for the clock
     task, objective = parts_of(problem).task, Objective(problem, seed, case.is_jax)
     start = None if task.x0 is None else np.asarray(task.x0, float)
     repeats = min(_MOST_REPEATS, case.budget // 2, 1 + case.budget // 20) if task.noisy else 0

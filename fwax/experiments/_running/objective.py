@@ -6,6 +6,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
+from fwax._base.devices import on_cpu
 from fwax._evaluators.calls import Caller, constraints_at, plain_outcome
 from fwax._evaluators.compilation import faithful_program, outcome_of
 from fwax._problems.outcomes import Outcome
@@ -29,7 +30,8 @@ class Objective:
 
     def __init__(self, problem: Problem, seed: int, is_jax: bool) -> None:
         task, constraints, _ = parts_of(problem)
-        self.bounds = np.array(task.space.domain(), float).T
+        with on_cpu():
+            self.bounds = np.array(task.space.domain(), float).T
         self._problem, self._dtype, self._rng = problem, task.space.dtype, np.random.default_rng(seed)
         self._guarded = any(constraint.guards for constraint in constraints)
         self._caller = Caller(problem, several=False)
