@@ -7,6 +7,7 @@ import re
 import shutil
 import zipfile
 
+import jax
 import numpy as np
 import optax
 import pandas as pd
@@ -310,3 +311,26 @@ assert found["algorithms"].pop("mofoa") == fwax.MOFOA(archive=7)
 assert found["algorithms"] == {{name: make() for name, make in fwax.ALGORITHMS.items()}}
 """
     run_python("-c", check)
+
+
+def drawn(x):
+    return jax.numpy.sum((x - jax.random.normal(jax.random.key(1), (2,))) ** 2)
+
+
+@pytest.mark.parametrize(
+    ("name", "fun", "options"),
+    [
+        ("compiled", jax_sphere, {"dtype": "float64"}),
+        ("plain", jax_sphere, {"dtype": "float64", "jit": False}),
+        ("numpy", numpy_sphere, {}),
+        ("compiled in float32", drawn, {}),
+        ("plain in float32", drawn, {"jit": False}),
+    ],
+)
+def test_version_3_resumes_in_the_precision_that_it_began_in(name, fun, options, tmp_path):
+    """Each run was begun with no `dtype`, and stopped after nine generations."""
+    path, whole = sample("precisions_v3.zip", name, tmp_path)[0], fwax.minimize(fun, PLANE, **GFWA | options)
+    for _ in range(2):
+        resumed = fwax.minimize(fun, PLANE, checkpoint=path, **GFWA)
+        assert (resumed.precision, resumed.compiled, resumed.nit) == (whole.precision, whole.compiled, whole.nit)
+        assert resumed.fun == pytest.approx(whole.fun, rel=1e-9 if "dtype" in options else 1e-3)

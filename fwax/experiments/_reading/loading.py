@@ -57,7 +57,7 @@ def load(
                 parts.append(source if isinstance(source, Results) else results_of(source, measure, dim, runs))
             except ValueError as error:
                 place = path / source.name if path.is_dir() and source.name != path.name else path  # type: ignore[union-attr]
-                raise ValueError(f"{place}{',' if str(error).startswith('line ') else ':'} {error}") from None
+                raise ValueError(f"{place}: {error}") from None
     results = functools.reduce(operator.or_, parts, Results({}))
     if dim and parts and (not results.cells or results.settings.get("dim", dim) != dim):
         raise ValueError(f"not every source has results at D = {dim}; leave out dim, or choose another")

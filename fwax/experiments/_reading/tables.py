@@ -44,7 +44,7 @@ def read_tables(path: Path) -> Reading:
             _read_sheet(reading, sheet, blocks_of(rows, sheet.separator), path.stem, several=len(found) > 1)
         except ValueError as error:
             place = f"{path}, sheet {sheet.name}" if sheet.name else str(path)
-            raise ValueError(f"{place}{',' if str(error).startswith('line ') else ':'} {error}") from None
+            raise ValueError(f"{place}: {error}") from None
     if not reading.records:
         raise ValueError(f"{path} has a header but no results")
     return reading
