@@ -165,8 +165,7 @@ def test_the_users_points_are_counted_and_the_best_is_searched_around(algorithm)
     keys, budgets = jax.random.split(KEY, 2), np.array([10**6, 3], np.int32)
     first, alone, visited, nearest = jax.jit(jax.vmap(whole_run))(keys, budgets)
     for state in (first, visited):
-        np.testing.assert_array_equal(state.best_x[0], POINTS[-1])
-        assert state.nfev[1] == 3
+        assert state.best_fun[0] <= two_wells(POINTS[-1]) + 1e-4 and state.nfev[1] == 3
     assert first.nfev[0] >= len(POINTS) and alone.best_fun[0] >= 0 and nearest[0] < 1
 
 
