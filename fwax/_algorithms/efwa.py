@@ -1,11 +1,10 @@
-from typing import ClassVar
-
 import jax
 import jax.numpy as jnp
 import optax
 
 from fwax import operators as ops
 from fwax._algorithms.enhanced import EnhancedSparks
+from fwax._algorithms.interface.algorithm import Traits
 from fwax._algorithms.interface.arena import Arena
 from fwax._algorithms.interface.state import Swarm
 from fwax._base.settings import number
@@ -32,7 +31,7 @@ class EFWA(EnhancedSparks):
         >>> algorithm = fwax.EFWA(floor=optax.cosine_decay_schedule(0.02, decay_steps=1))
     """
 
-    _needs_budget: ClassVar[bool] = True
+    _traits = Traits(needs_budget=True)
 
     floor: str | optax.Schedule = "nonlinear"
     initial_floor: float = number(0.02, least=0)

@@ -1,4 +1,4 @@
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -6,7 +6,7 @@ import optax
 from jax.flatten_util import ravel_pytree
 
 from fwax import operators as ops
-from fwax._algorithms.interface.algorithm import Algorithm
+from fwax._algorithms.interface.algorithm import Algorithm, Traits
 from fwax._algorithms.interface.arena import Arena, devices_of, measure_seeded, progress_of, task_of
 from fwax._algorithms.interface.state import Info, seeded_info
 from fwax._base.chunks import sum_in_chunks
@@ -50,9 +50,7 @@ class GuidedDescent(Algorithm):
         True
     """
 
-    _needs_box: ClassVar[bool] = False
-    _needs_budget: ClassVar[bool] = True
-    _revision: ClassVar[int] = 2
+    _traits = Traits(needs_box=False, needs_budget=True, revision=2)
 
     optimizer: optax.GradientTransformation = optax.adam(0.01)
     sparks: int = size(64, least=2)

@@ -1,9 +1,8 @@
-from typing import ClassVar
-
 import jax
 
 from fwax import operators as ops
 from fwax._algorithms.fwa import original_explosion
+from fwax._algorithms.interface.algorithm import Traits
 from fwax._algorithms.interface.arena import Arena
 from fwax._algorithms.interface.state import Info, Swarm
 from fwax._algorithms.sharing import SharedSparks, with_mutants
@@ -26,7 +25,7 @@ class IFWA(SharedSparks):
         True
     """
 
-    _needs_budget: ClassVar[bool] = True
+    _traits = Traits(needs_budget=True)
 
     selection: str = option("fitness", ("fitness", "best"))
     random_sparks: int = size(5, least=0)

@@ -1,11 +1,9 @@
-from typing import ClassVar
-
 import jax
 import jax.numpy as jnp
 
 from fwax import operators as ops
 from fwax._algorithms.archive import Archive, evaluated_archive, front_of, pooled
-from fwax._algorithms.interface.algorithm import Algorithm
+from fwax._algorithms.interface.algorithm import Algorithm, Traits
 from fwax._algorithms.interface.arena import Arena
 from fwax._algorithms.interface.procedure import Answer
 from fwax._algorithms.interface.progress import Progress
@@ -38,8 +36,7 @@ class MOFOA(Algorithm):
         (20, 2)
     """
 
-    _several_objectives: ClassVar[bool] = True
-    _learns_from_any_point: ClassVar[bool] = True
+    _traits = Traits(several_objectives=True, learns_from_any_point=True)
 
     archive: int = size(100, least=3)
     fireworks: int = size(20)

@@ -1,4 +1,4 @@
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -6,7 +6,7 @@ import numpy as np
 
 from fwax import operators as ops
 from fwax._algorithms.archive import Archive, evaluated_archive, front_of, pooled
-from fwax._algorithms.interface.algorithm import Algorithm
+from fwax._algorithms.interface.algorithm import Algorithm, Traits
 from fwax._algorithms.interface.arena import Arena
 from fwax._algorithms.interface.procedure import Answer
 from fwax._algorithms.interface.progress import Progress
@@ -59,8 +59,7 @@ class ParetoFWA(Algorithm):
         (20, 2)
     """
 
-    _several_objectives: ClassVar[bool] = True
-    _learns_from_any_point: ClassVar[bool] = True
+    _traits = Traits(several_objectives=True, learns_from_any_point=True)
 
     archive: int = size(100, least=3)
     sparks: int = size(100)

@@ -1,6 +1,6 @@
 """The local search with which `minimize(polish=True)` ends."""
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ import numpy as np
 import optax
 
 from fwax import operators as ops
-from fwax._algorithms.interface.algorithm import Algorithm
+from fwax._algorithms.interface.algorithm import Algorithm, Traits
 from fwax._algorithms.interface.arena import Arena, finish_if, gradient_of, measure, task_of
 from fwax._base.memory import require_memory
 from fwax._base.pytrees import choose
@@ -38,7 +38,7 @@ class Polish(Algorithm):
     costs one evaluation per variable.
     """
 
-    _needs_box: ClassVar[bool] = False
+    _traits = Traits(needs_box=False)
 
     def start(self, key: jax.Array, arena: Arena) -> Descent:
         point, outcome, _ = measure(arena, arena.domain.lower[None])  # x0 takes this row

@@ -10,7 +10,7 @@ import numpy as np
 from fwax import operators as ops
 from fwax._algorithms.interface.algorithm import Algorithm
 from fwax._algorithms.interface.arena import Arena
-from fwax._algorithms.interface.changes import least_amplitude
+from fwax._algorithms.interface.changes import FRESH_AMPLITUDE, has_changed
 from fwax._algorithms.interface.state import Info
 from fwax._base.settings import number, size
 from fwax.operators._draws import normal
@@ -36,7 +36,7 @@ class ParticleSwarm(Algorithm):
     def reevaluate(self, key: jax.Array, swarm: Flock, arena: Arena) -> Flock:
         """A swarm that has come to rest would stay there, so slow particles are stirred."""
         after = super().reevaluate(key, swarm, arena)
-        reach = least_amplitude(swarm, after) * arena.domain.width[None]
+        reach = jnp.where(has_changed(swarm, after), FRESH_AMPLITUDE * arena.domain.width[None], 0)
         stirred = reach * jax.random.uniform(key, swarm.x.shape, swarm.x.dtype, -1, 1)
         return after._replace(velocity=jnp.where(jnp.abs(swarm.velocity) < reach, stirred, swarm.velocity))
 

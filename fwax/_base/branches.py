@@ -26,12 +26,12 @@ def _in_any_of_these_runs(size: int, batched: list[bool], conditions: jax.Array)
 
 
 @jax.custom_batching.custom_vmap
-def _in_this_run(condition: jax.Array) -> jax.Array:
+def in_this_run(condition: jax.Array) -> jax.Array:
     """The condition, given that it holds in some run. For a run that is alone, the compiler knows the answer."""
     return jnp.bool_(True)
 
 
-@_in_this_run.def_vmap
+@in_this_run.def_vmap
 def _in_each_of_these_runs(size: int, batched: list[bool], conditions: jax.Array) -> tuple[jax.Array, bool]:
     return conditions, True
 
@@ -69,7 +69,7 @@ def when(condition: jax.Array, change: Callable[[T], T], value: T, *, is_cheap: 
         """A loop of one turn or none leaves its arrays in place, where a conditional would copy them."""
 
         def turn(pair: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
-            return jnp.bool_(False), changed(_in_this_run(condition), pair[1])
+            return jnp.bool_(False), changed(in_this_run(condition), pair[1])
 
         return lax.while_loop(lambda pair: pair[0], turn, (needed, value))[1]
 
@@ -77,7 +77,7 @@ def when(condition: jax.Array, change: Callable[[T], T], value: T, *, is_cheap: 
         join, part = joining(value)
 
         def branch(joined: PyTree) -> PyTree:
-            return join(changed(_in_this_run(condition), part(joined)))
+            return join(changed(in_this_run(condition), part(joined)))
 
         # Without the barrier, XLA passes the parts to the branch one by one after all.
         return part(lax.cond(needed, branch, lambda joined: joined, lax.optimization_barrier(join(value))))

@@ -10,7 +10,7 @@ import numpy as np
 from fwax._algorithms.interface.algorithm import Algorithm, run_generation, run_start, stream_key
 from fwax._algorithms.interface.arena import Source
 from fwax._algorithms.interface.progress import Progress, no_progress
-from fwax._base.branches import in_any_run
+from fwax._base.branches import in_any_run, in_this_run
 from fwax._base.loops import while_in_blocks
 from fwax._base.pytrees import choose
 from fwax._base.types import Array, PyTree
@@ -94,7 +94,7 @@ def advance_with_notes(
     def step(swarm: PyTree, loop: _Loop, may_be_over: Array) -> tuple[PyTree, _Loop]:
         own_key = generation_key(algorithm, key, loop.progress)
         swarm, progress, info = run_generation(algorithm, own_key, task, source, swarm, loop.progress)
-        rests = _among_others(loop.ended) | (may_be_over & loop.ended)
+        rests = ~in_this_run(~loop.ended) | (may_be_over & loop.ended)
         after = swarm, progress, take_note(loop.notes, loop.kept, info)
         *kept, notes = choose(rests, (loop.kept.swarm, loop.kept.progress, loop.notes), after)
         return swarm, _Loop(progress, after_generation(loop.kept, *kept), notes, rests | has_ended(progress))
@@ -113,17 +113,6 @@ class _Loop(NamedTuple):
     kept: RunState
     notes: PyTree
     ended: jax.Array
-
-
-@jax.custom_batching.custom_vmap
-def _among_others(done: jax.Array) -> jax.Array:
-    """Whether a run has ended and waits for others. Alone, or in step with all others, it would have left the loop."""
-    return jnp.bool_(False)
-
-
-@_among_others.def_vmap
-def _among_these_others(size: int, batched: list[bool], done: jax.Array) -> tuple[jax.Array, bool]:
-    return done, True
 
 
 def with_budget(run: RunState, budget: int) -> RunState:

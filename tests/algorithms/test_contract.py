@@ -158,7 +158,8 @@ def test_the_users_points_are_counted_and_the_best_is_searched_around(algorithm)
         alone, _ = steps(algorithm, algorithm.init(key, problem, budget), problem, 300)
         visited, _ = algorithm.step(key, alone, problem, points=POINTS)
         _, infos = steps(algorithm, visited, problem, 30)
-        nearest = jnp.min(jnp.where(infos.sparks.live, jnp.abs(infos.sparks.x - 3).max(axis=-1), np.inf))
+        thrown = infos.fireworks if isinstance(algorithm, fwax.GPUFWA) else infos.sparks  # it reports no explosion
+        nearest = jnp.min(jnp.where(thrown.live, jnp.abs(thrown.x - 3).max(axis=-1), np.inf))
         chex.assert_trees_all_equal_shapes_and_dtypes(first, alone, visited)
         return first, alone, visited, nearest
 

@@ -123,8 +123,9 @@ def shifted(x, centre):
     return jnp.sum((x - centre) ** 2)
 
 
-def test_a_drifting_optimum_is_followed():
-    algorithm, centres = fwax.GFWA(), np.append(np.zeros(60), np.linspace(0, 3, 200))
+@pytest.mark.parametrize(("name", "lag"), [("gfwa", 0.02), pytest.param("shaped", 0.005, marks=pytest.mark.slow)])
+def test_a_drifting_optimum_is_followed(name, lag):
+    algorithm, centres = fwax.ALGORITHMS[name](), np.append(np.zeros(60), np.linspace(0, 3, 200))
 
     def step(state, inputs):
         problem = fwax.Problem(shifted, [(-5, 5)] * 5, args=(inputs[1],))
@@ -134,7 +135,7 @@ def test_a_drifting_optimum_is_followed():
     first = algorithm.init(KEY, fwax.Problem(shifted, [(-5, 5)] * 5, args=(0.0,)), np.inf)
     _, (reported, true) = jax.lax.scan(step, first, (jax.random.split(KEY, 260), centres))
     np.testing.assert_allclose(reported, true, rtol=1e-4, atol=1e-12)
-    assert true[60:].mean() < 0.02  # to stand still would give 15
+    assert true[60:].mean() < lag  # to stand still would give 15
 
 
 WRAPPED = {

@@ -1,9 +1,8 @@
 """The base class of all algorithms, and the one definition of how a generation is run."""
 
-import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -29,9 +28,30 @@ from fwax._problems.task import Task
 from fwax._problems.tracing import problem_jit
 from fwax._problems.variables import coordinate_of
 
+Carry = tuple[PyTree, Progress]  # a swarm, and the progress that goes with it
 # A batch is held a few times over: as drawn, as decoded, and inside the objective.
 _COPIES_OF_A_BATCH = 4
 _SEEDED_COPIES = 12  # of one point, besides a chunk of sparks
+
+
+class Traits(NamedTuple):
+    """What the code that runs an algorithm must know about it.
+
+    Attributes:
+        several_objectives: It takes a row of values per point, and answers with a front.
+        models_constraints: It reads each constraint's own value, not only the violation.
+        learns_from_any_point: Any row of any batch may come back as another point, such as a late result.
+        needs_box: Its steps are shares of the box's width, so with a `scale` it is shown a `window`.
+        needs_budget: Its rules follow the share of the budget that is spent.
+        revision: Raised when its rules or its swarm change, so that stored runs of the old one are told apart.
+    """
+
+    several_objectives: bool = False
+    models_constraints: bool = False
+    learns_from_any_point: bool = False
+    needs_box: bool = True
+    needs_budget: bool = False
+    revision: int = 1
 
 
 class Algorithm(Settings):
@@ -51,13 +71,7 @@ class Algorithm(Settings):
         11
     """
 
-    # `Traits` says what these mean.
-    _several_objectives: ClassVar[bool] = False
-    _models_constraints: ClassVar[bool] = False
-    _learns_from_any_point: ClassVar[bool] = False
-    _needs_box: ClassVar[bool] = True
-    _revision: ClassVar[int] = 1
-    _needs_budget: ClassVar[bool] = False  # its rules follow the share of the budget that is spent
+    _traits: ClassVar[Traits] = Traits()
 
     rng: str = option("fast", ("fast", "jax"))
 
@@ -140,36 +154,12 @@ class Algorithm(Settings):
         return dim * max((value for value in settings if type(value) is int), default=1)
 
 
-class Traits(NamedTuple):
-    """What the code that runs an algorithm must know about it.
-
-    Attributes:
-        several_objectives: It takes a row of values per point, and answers with a front.
-        models_constraints: It reads each constraint's own value, not only the violation.
-        learns_from_any_point: Any row of any batch may come back as another point, such as a late result.
-        needs_box: Its steps are shares of the box's width, so with a `scale` it is shown a `window`.
-        revision: Raised when its rules or its swarm change, so that stored runs of the old one are told apart.
-    """
-
-    several_objectives: bool
-    models_constraints: bool
-    learns_from_any_point: bool
-    needs_box: bool
-    revision: int
-
-
 def traits(algorithm: Algorithm) -> Traits:
-    return Traits(
-        algorithm._several_objectives,
-        algorithm._models_constraints,
-        algorithm._learns_from_any_point,
-        algorithm._needs_box,
-        algorithm._revision,
-    )
+    return algorithm._traits
 
 
 def revision(algorithm: Algorithm) -> int:
-    return algorithm._revision
+    return algorithm._traits.revision
 
 
 def answer(algorithm: Algorithm, task: Task, swarm: PyTree, progress: Progress) -> Answer:
@@ -200,20 +190,20 @@ def paying_per_point(algorithm: Algorithm, task: Task) -> Task:
 
 def accepted_task(algorithm: Algorithm, task: Task, needs_x0: bool = True) -> Task:
     """The task, if this algorithm can take it on."""
+    name, several = type(algorithm).__name__, algorithm._traits.several_objectives
     what = f"a batch of {algorithm!r} on {task.space.dim:,} variables"
     require_memory(run_bytes(algorithm, task), what, "use fewer sparks or fewer variables")
-    if isinstance(task.maximize, tuple) and not algorithm._several_objectives:
+    if isinstance(task.maximize, tuple) and not several:
         raise ValueError(f"maximize must be True or False for one objective, not {list(task.maximize)}")
-    name = type(algorithm).__name__
     if task.space.is_open and task.x0 is None and needs_x0:
         _, place = coordinate_of(np.asarray(task.space.open_sides().any(axis=0)))
         raise ValueError(f"bounds{place} are not finite, so the search needs x0 to start from; give it, or limits")
-    if task.space.is_open and task.scale is None and algorithm._needs_box:
-        others = "" if algorithm._several_objectives else '; the default, "shaped", and GuidedDescent need neither'
+    if task.space.is_open and task.scale is None and algorithm._traits.needs_box:
+        others = "" if several else '; the default, "shaped", and GuidedDescent need neither'
         raise ValueError(f"{name} needs a box or a scale: give finite bounds, or the size of the first steps{others}")
-    if task.residuals and algorithm._several_objectives:
+    if task.residuals and several:
         raise ValueError(f"residuals=True makes one objective, and {name} is for several; leave out one of the two")
-    if task.noisy and algorithm._several_objectives:
+    if task.noisy and several:
         raise ValueError("noisy=True is for one objective; for several, average some calls inside the objective")
     return task
 
@@ -223,9 +213,8 @@ def task_to_run(
 ) -> Task:
     """The task of a run at the pure level, if this algorithm can take it on."""
     task = task_of(problem)
-    task = accepted_task(
-        algorithm, task.for_run(usual_budget(task.space.dim) if budget is None else budget, target, x0)
-    )
+    budget = usual_budget(task.space.dim) if budget is None else budget
+    task = accepted_task(algorithm, task.for_run(budget, target, x0))
     mind_equalities(algorithm, has_equality(problem))
     return task
 
@@ -234,13 +223,13 @@ def countable_budget(algorithm: Algorithm, budget: Scalar) -> Scalar:
     """In a loop of the user's own, the budget may be infinite. It is then the most that the counter can hold."""
     if is_traced(budget) or not np.array_equal(budget, np.inf):
         return budget
-    if algorithm._needs_budget:
+    if algorithm._traits.needs_budget:
         raise ValueError(f"{type(algorithm).__name__} follows a schedule over its budget, so budget must be finite")
     return MAX_BUDGET
 
 
 def mind_equalities(algorithm: Algorithm, are_given: bool) -> None:
-    if are_given and not algorithm._models_constraints:
+    if are_given and not algorithm._traits.models_constraints:
         warn(
             f"{type(algorithm).__name__} cannot follow an equality, and may end anywhere on it or off it. Solve the "
             "equality for one variable, or use the default algorithm for one objective"
@@ -248,16 +237,12 @@ def mind_equalities(algorithm: Algorithm, are_given: bool) -> None:
 
 
 def source_for(algorithm: Algorithm, problem: Problem) -> Source:
-    return on_the_spot(problem, algorithm._several_objectives)
+    return on_the_spot(problem, algorithm._traits.several_objectives)
 
 
 def stream_key(algorithm: Algorithm, key: jax.Array) -> jax.Array:
     """The user's key, as a key of the generator that the algorithm is set to."""
     return fast_key(key) if algorithm.rng == "fast" else key
-
-
-def _in_precision(algorithm: Algorithm, task: Task) -> Algorithm:
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, task.space.dtype), algorithm)
 
 
 def _procedure(algorithm: Algorithm, task: Task) -> Procedure:
@@ -270,45 +255,37 @@ def _procedure(algorithm: Algorithm, task: Task) -> Procedure:
         return swarm
 
     plain = Procedure(algorithm.start, algorithm.stages(), reevaluate, algorithm._answer, algorithm._centre)
-    return wrappers.for_task(plain, task, algorithm._needs_box, task.noisy and algorithm._is_seeded(task))
+    return wrappers.for_task(plain, task, algorithm._traits.needs_box, task.noisy and algorithm._is_seeded(task))
 
 
-@contextlib.contextmanager
-def _naming_the_generator(algorithm: Algorithm) -> Iterator[None]:
-    """A few of JAX's samplers, such as `poisson`, take no generator but JAX's own, and do not know of our setting."""
+def _in_arena(algorithm: Algorithm, task: Task, arena: Arena, call: Callable[[Procedure], PyTree]) -> Carry:
+    """What `call` makes with the algorithm's procedure, and the progress in the arena that it works in."""
+    in_precision = jax.tree.map(lambda leaf: jnp.asarray(leaf, arena.domain.dtype), algorithm)
     try:
-        yield
-    except NotImplementedError as error:
+        return call(_procedure(in_precision, task)), progress_of(arena)
+    except NotImplementedError as error:  # a few of JAX's samplers, such as `poisson`, take only JAX's own generator
         if algorithm.rng == "fast":
             error.args = (f"{error}. If a sampler needs JAX's own generator, pass rng='jax' to the algorithm",)
         raise
 
 
-def run_start(
-    algorithm: Algorithm, key: jax.Array, task: Task, source: Source, progress: Progress
-) -> tuple[PyTree, Progress]:
+def run_start(algorithm: Algorithm, key: jax.Array, task: Task, source: Source, progress: Progress) -> Carry:
     arena = Arena(task, source, progress, key, opens_run=True)
-    with _naming_the_generator(algorithm):
-        swarm = _procedure(_in_precision(algorithm, task), task).start(key, arena)
+    swarm, progress = _in_arena(algorithm, task, arena, lambda procedure: procedure.start(key, arena))
     # Weakly typed leaves would make the second step compile again.
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), swarm), progress_of(arena)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), swarm), progress
 
 
 def run_turn(
-    algorithm: Algorithm,
-    key: jax.Array,
-    task: Task,
-    source: Source,
-    stage: int,
-    carry: tuple[PyTree, Progress],
-    turn: Array,
-) -> tuple[tuple[PyTree, Progress], PyTree]:
+    algorithm: Algorithm, key: jax.Array, task: Task, source: Source, stage: int, carry: Carry, turn: Array
+) -> tuple[Carry, PyTree]:
     """Run one stage once. `turn` counts such runs within the generation, and `key` is the generation's."""
     key, (swarm, progress) = jax.random.fold_in(key, turn), carry
     arena = Arena(task, source, progress, key, opens_run=False)
-    with _naming_the_generator(algorithm):
-        swarm, info = _procedure(_in_precision(algorithm, task), task).stages[stage].function(key, swarm, arena)
-    return (swarm, progress_of(arena)), info
+    (swarm, info), progress = _in_arena(
+        algorithm, task, arena, lambda procedure: procedure.stages[stage].function(key, swarm, arena)
+    )
+    return (swarm, progress), info
 
 
 def run_generation(
@@ -373,5 +350,5 @@ def _refresh(algorithm: Algorithm, state: State, problem: Problem) -> State:
     task, before = task_of(problem), progress_in(state)
     key = stream_key(algorithm, jax.random.fold_in(jax.random.key(0), before.nfev))
     arena = Arena(task, source_for(algorithm, problem), without_best_value(before, task), key, opens_run=False)
-    swarm = _procedure(_in_precision(algorithm, task), task).reevaluate(key, state.swarm, arena)
-    return choose(before.nfev >= before.budget, state, _state_of(task, swarm, progress_of(arena)))
+    after = _in_arena(algorithm, task, arena, lambda procedure: procedure.reevaluate(key, state.swarm, arena))
+    return choose(before.nfev >= before.budget, state, _state_of(task, *after))

@@ -159,7 +159,7 @@ def measure(
 
 def measure_seeded(arena: Arena, x: Seeded, live: Array | None = None, are_repeats: Array | bool = False) -> Evaluated:
     """The values of rows that lie in the box. Where some may be foreign, they come back as an array."""
-    if arena._source.evaluate_seeded is None or arena._source.users_points is not None:
+    if arena._source.evaluate_seeded is None or has_users_points(arena):
         return _counted(arena, arena._source.evaluate, x.first(len(x)), live, are_repeats)
     return _counted(arena, arena._source.evaluate_seeded, x, live, are_repeats)
 
@@ -173,7 +173,7 @@ def _counted(
     slack: Array | None = None,
 ) -> Evaluated:
     live = admit(arena._progress, np.ones(len(x), bool) if live is None else live)
-    if arena._source.users_points is not None:
+    if has_users_points(arena):
         return _with_users_points(arena, lambda live: _counted(arena, evaluate, x, live, are_repeats, slack), live)
     keys = None
     if arena._makes_keys:
@@ -195,7 +195,7 @@ def _with_users_points(arena: Arena, evaluate_own: Callable[[Array], Evaluated],
     assert arena._source.users_points is not None
     x, nfev = arena._source.users_points
     arena._source = arena._source._replace(users_points=None)
-    from_end = jnp.sum(live, dtype=np.int32) - running_sum(live.astype(np.int32))
+    from_end = jnp.sum(live, dtype=np.int32) - running_sum(jnp.asarray(live, np.int32))
     given_up = live & (from_end < len(x)) & (arena._progress.nfev == nfev)
     is_x0 = (np.arange(len(live)) == 0) & arena._opens_run & (arena._task.x0 is not None)
     own = evaluate_own(live & (~given_up | is_x0))
@@ -204,6 +204,11 @@ def _with_users_points(arena: Arena, evaluate_own: Callable[[Array], Evaluated],
     rows = look_up(first_places(scores, len(x)), jnp.minimum(from_end, len(x) - 1))
     foreign = given_up & users.live[rows] & (~own.live | (scores[rows] < own_scores))
     return choose(foreign, jax.tree.map(lambda table: table[rows], users), own)._replace(foreign=foreign)
+
+
+def has_users_points(arena: Arena) -> bool:
+    """Whether the foreign rows of the next batch will be the `points` of `init` or `step`."""
+    return arena._source.users_points is not None
 
 
 def devices_of(arena: Arena) -> Devices:

@@ -16,7 +16,7 @@ from fwax._problems.task import Task
 from fwax.operators._points import Points
 
 # Steps are raised to this share of the box. From there the dynamic rule reaches a tenth of it in 25 generations.
-_FRESH_AMPLITUDE = 1e-3
+FRESH_AMPLITUDE = 1e-3
 # Values that differ by fewer rounding errors than this are those of the same objective.
 _ROUNDINGS = 16
 
@@ -24,21 +24,21 @@ _ROUNDINGS = 16
 def evaluated_again(swarm: PyTree, arena: Arena) -> PyTree:
     """The swarm with new values for all its `Points`, and with steps that can follow the change."""
     after = _mapped(lambda points: arena.evaluate(points.x, points.live), swarm, Points)
-    return _widened(after, least_amplitude(swarm, after))
+    return _widened(after, jnp.where(has_changed(swarm, after), FRESH_AMPLITUDE, 0))
 
 
-def least_amplitude(before: PyTree, after: PyTree) -> jax.Array:
-    """The least amplitude of a swarm that has been evaluated again. It is 0 if no value has changed."""
+def has_changed(before: PyTree, after: PyTree) -> jax.Array:
+    """Whether any of the `Points` in a swarm has a new value."""
     pairs = zip(points_in(before), points_in(after), strict=True)
     same = [jnp.allclose(old.value, new.value, _ROUNDINGS * np.finfo(new.x.dtype).eps, 0) for old, new in pairs]
-    return jnp.where(jnp.array(same, bool).all(), 0, _FRESH_AMPLITUDE)
+    return ~jnp.array(same, bool).all()
 
 
 def after_move(swarm: PyTree, task: Task, before: jax.Array, after: jax.Array) -> PyTree:
     """The swarm of a run whose best position has moved, perhaps to a point of the user's."""
     unit = task.space.domain().unit
     unit = unit if task.scale is None else jnp.minimum(unit, jnp.asarray(task.scale, unit.dtype))
-    return _widened(swarm, jnp.minimum(jnp.max(jnp.abs(after - before) / unit), _FRESH_AMPLITUDE))
+    return _widened(swarm, jnp.minimum(jnp.max(jnp.abs(after - before) / unit), FRESH_AMPLITUDE))
 
 
 def points_in(swarm: PyTree) -> list[Points]:

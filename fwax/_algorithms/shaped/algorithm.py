@@ -1,20 +1,20 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from fwax import operators as ops
-from fwax._algorithms.interface.algorithm import Algorithm
-from fwax._algorithms.interface.arena import Arena, measure, task_of
+from fwax._algorithms.interface.algorithm import Algorithm, Traits
+from fwax._algorithms.interface.arena import Arena, has_users_points, measure, task_of
+from fwax._algorithms.interface.changes import has_changed
 from fwax._algorithms.interface.state import Info
 from fwax._algorithms.shaped import alone, noise
 from fwax._algorithms.shaped.migrants import distance_of_migrant
 from fwax._algorithms.shaped.state import Setup, ShapedState, ask, first_state, refreshed, relight, tell
 from fwax._base.branches import for_each_run
-from fwax._base.pytrees import is_traced
+from fwax._base.pytrees import choose, is_traced
 from fwax._base.settings import option, parts, size
 from fwax._base.types import PyTree
 from fwax._problems.task import Task
@@ -66,10 +66,7 @@ class ShapedFWA(Algorithm):
         [1.0, 1.0]
     """
 
-    _models_constraints: ClassVar[bool] = True
-    _learns_from_any_point: ClassVar[bool] = True
-    _needs_box: ClassVar[bool] = False
-    _revision: ClassVar[int] = 4
+    _traits = Traits(models_constraints=True, learns_from_any_point=True, needs_box=False, revision=4)
 
     batch_size: int | None = size(None, least=4)
     kinds: Sequence[Kind] | None = parts(_checked_kinds)
@@ -100,10 +97,11 @@ class ShapedFWA(Algorithm):
         proposal, repeat = self._filled(ask(ask_key, swarm, setup), arena), None
         if swarm.noise_seen is not None:
             proposal, repeat = noise.with_repeat(proposal, swarm.best, swarm.life.used, swarm.noise_seen)
+        may_be_repaired = not has_users_points(arena)
         sparks, migrant = _evaluate(arena, proposal), None
         if sparks.foreign is not None:
-            may_be_late = task_of(arena).pays_per_point
-            migrant = distance_of_migrant(proposal.x, sparks, swarm.best.value[0], setup.domain, may_be_late)
+            origins = task_of(arena).pays_per_point, may_be_repaired
+            migrant = distance_of_migrant(proposal.x, sparks, swarm.best.value[0], setup.domain, *origins)
         if repeat is not None:
             sparks = sparks._replace(foreign=repeat if sparks.foreign is None else sparks.foreign | repeat)
         state, verdict = tell(swarm, sparks, setup)
@@ -114,7 +112,10 @@ class ShapedFWA(Algorithm):
     def reevaluate(self, key: jax.Array, swarm: PyTree, arena: Arena) -> PyTree:
         if not isinstance(swarm, ShapedState):  # a lone firework compares no value with an earlier batch's
             return swarm
-        return refreshed(swarm, arena.evaluate(swarm.best.x), arena.remaining, self._setup(arena, swarm.width))
+        best = arena.evaluate(swarm.best.x)
+        relit = refreshed(swarm, best, arena.remaining, self._setup(arena, swarm.width))
+        # While the best value holds, no other that it remembers can mislead it, and the burning firework goes on.
+        return choose(has_changed(swarm.best, best), relit, swarm)
 
     def _lone_kind(self, task: Task) -> Kind | None:
         space, ranks = task.space, [len(variable.shape) for variable in task.space.variables]

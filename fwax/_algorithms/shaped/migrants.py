@@ -11,19 +11,28 @@ from fwax.operators._ranking import least
 
 # A late result or a repaired spark may lie up to so many of the batch's radii from the spark that it replaces.
 _OWN_RADII = 4.0
-# A wide firework would soon leave a migrant behind. It gives way to one that lies so many radii off,
-_WIDE_RADII = 0.7
-# if that is also more than this many widths.
+# A wide firework would soon leave a migrant behind. It gives way to one that lies more than this many widths off.
 _FAR = 0.05
+# If the point may be a repaired spark, it must also lie so many radii off.
+_WIDE_RADII = 0.7
 
 
 def distance_of_migrant(
-    proposed: jax.Array, sparks: Sparks, record: jax.Array, domain: ScaledDomain, may_be_late: bool
+    proposed: jax.Array,
+    sparks: Sparks,
+    record: jax.Array,
+    domain: ScaledDomain,
+    may_be_late: bool,
+    may_be_repaired: bool,
 ) -> jax.Array:
     """How far the best spark lies from the one that it replaced, in widths, if it is such a point; otherwise 0."""
     value, row = least(sparks.value)
     offsets, moves = (proposed - proposed[:1]) / domain.unit[None], (sparks.x - proposed) / domain.unit[None]
     radius = jnp.sqrt(jnp.mean(total(offsets**2)) / 2)
     distance = row_of(jnp.sqrt(total(moves**2)), row)
-    own = _OWN_RADII * radius if may_be_late else jnp.clip(_FAR, _WIDE_RADII * radius, _OWN_RADII * radius)
+    own = (
+        _OWN_RADII * radius
+        if may_be_late
+        else jnp.clip(_FAR, may_be_repaired * _WIDE_RADII * radius, _OWN_RADII * radius)
+    )
     return jnp.where((value < record) & (distance > own), distance, 0)
