@@ -48,5 +48,5 @@ def float64():
 def loops_in_blocks(monkeypatch):
     """Loops that are traced from here on take the form that they have on an accelerator."""
     blocks = types.SimpleNamespace(**vars(jax.lax))
-    blocks.platform_dependent = lambda state, cpu, default: default(state)
+    blocks.platform_dependent = lambda *operands, cpu, default: default(*operands)
     monkeypatch.setattr("fwax._base.loops.lax", blocks)

@@ -30,9 +30,6 @@ def distance_of_migrant(
     offsets, moves = (proposed - proposed[:1]) / domain.unit[None], (sparks.x - proposed) / domain.unit[None]
     radius = jnp.sqrt(jnp.mean(total(offsets**2)) / 2)
     distance = row_of(jnp.sqrt(total(moves**2)), row)
-    own = (
-        _OWN_RADII * radius
-        if may_be_late
-        else jnp.clip(_FAR, may_be_repaired * _WIDE_RADII * radius, _OWN_RADII * radius)
-    )
+    least_radii = _OWN_RADII if may_be_late else _WIDE_RADII * may_be_repaired
+    own = jnp.clip(_FAR, least_radii * radius, _OWN_RADII * radius)
     return jnp.where((value < record) & (distance > own), distance, 0)
