@@ -133,7 +133,10 @@ class AskTell:
             points: Any pending points, in any order, even if they have been rounded. One that was never asked for
                 is taken as known, and costs no budget. So is the real value of one that had failed.
         """
-        campaign, arguments = self._campaign, [each for each in (points, *given, values) if each is not None]
+        campaign, arguments = (
+            self._campaign,
+            [points] * (points is not None) + [*given] + [values] * (values is not None),
+        )
         if not 1 <= len(arguments) <= 2 or (points is not None and len(arguments) < 2):
             raise TypeError("tell takes values, or points and values; pass constraints= and equalities= by keyword")
         if self._missing_log is not None:

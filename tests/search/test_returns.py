@@ -123,6 +123,8 @@ def test_two_arguments_are_points_and_values_in_one_variable_too():
         search.tell(x, (x[0] - 1) ** 2 - 100)
     with pytest.raises(TypeError, match="constraints= and equalities= by keyword"):
         search.tell(x, 1.0, -1.0)
+    with pytest.raises(TypeError, match="NaN marks a failure"):
+        search.tell(x, None)
     assert search.result.x == pytest.approx(1, abs=1e-6)
 
 

@@ -77,6 +77,7 @@ class Campaign:
 
     def __init__(self, plan: Plan, contents: Contents) -> None:
         self.plan, (self._ledger, self._searches, self._idle, self._spares) = plan, contents
+        self.has_several_objectives = traits(plan.algorithm).several_objectives
         self.log: Log | None = None
         self._takes_untried = self._ledger.is_discrete and is_built_in(plan.algorithm)
         self._is_batch_queued, self._is_current, self._guarded = False, False, 0
@@ -112,10 +113,6 @@ class Campaign:
         """Whether every point of a discrete space has a value, or at least every point that the algorithm makes."""
         only_repeats = self._idle >= _MOST_IDLE and self._ledger.is_discrete and not self._takes_untried
         return only_repeats or self._ledger.unvisited <= 0
-
-    @property
-    def has_several_objectives(self) -> bool:
-        return self._search.has_several_objectives
 
     @property
     def nfev(self) -> int:

@@ -18,7 +18,6 @@ from fwax._problems.outcomes import Outcome, OutcomeShape, fitted
 from fwax._problems.problem import Problem, parts_of
 from fwax._problems.task import Task
 from fwax._search.campaign.campaign import Campaign
-from fwax._search.campaign.ledger import names_of
 from fwax._search.campaign.points import inside, numbers_of, positions_of
 from fwax._search.campaign.ranking import best_rows
 from fwax._storage.evaluations import Evaluations, read_evaluations, read_frame
@@ -53,9 +52,8 @@ def read_known(known: Numbers, task: Task, several: bool) -> Path | list[Block]:
 
 
 def bring_in(known: Path | list[Block], campaign: Campaign, problem: Problem | None = None, catch: Catch = ()) -> None:
-    """A resumed campaign takes only what it does not have yet."""
+    """A resumed campaign passes over the tables that it has taken in before."""
     space, several = campaign.task.space, campaign.has_several_objectives
-    held = set(_with_values(campaign.task, campaign.told.x, campaign.told.outcome))
     blocks: Iterable[Block] = known if isinstance(known, list) else _blocks_in(known, campaign.task, several)
     for x, outcome in blocks:
         x = x.astype(space.dtype, copy=False)
@@ -64,10 +62,8 @@ def bring_in(known: Path | list[Block], campaign: Campaign, problem: Problem | N
             continue
         if outcome is None:
             campaign.add_wanted(x)
-        elif len(new := np.flatnonzero([name not in held for name in _with_values(campaign.task, x, outcome)])):
-            x, outcome = _judged(x[new], outcome.take(new), problem, catch)
-            if len(x):
-                campaign.add_known(x, outcome)
+        elif len((judged := _judged(x, outcome, problem, catch))[0]):
+            campaign.add_known(*judged)
         campaign.add_source(digest)
 
 
@@ -89,10 +85,6 @@ def _blocks_in(path: Path, task: Task, several: bool) -> Iterator[Block]:
 def _block(table: Evaluations, outcome: Outcome | None, task: Task, name: str) -> Block:
     fits = inside(task.space, table.numbers, name, table.lines)
     return Block(positions_of(task.space, table.numbers[fits]), outcome and outcome.take(fits))
-
-
-def _with_values(task: Task, x: np.ndarray, outcome: Outcome) -> list[bytes]:
-    return [name + value.tobytes() for name, value in zip(names_of(task.space, x), outcome.fun, strict=True)]
 
 
 def _judged(x: np.ndarray, outcome: Outcome, problem: Problem | None, catch: Catch) -> tuple[np.ndarray, Outcome]:

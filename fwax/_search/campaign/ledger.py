@@ -79,7 +79,8 @@ class Ledger:
         unshown: Told points that the algorithm is still to learn of, best first.
         is_discrete: The points can be counted and their values are exact, so none is evaluated twice.
         constraint_counts: How many constraints and equalities each value comes with. None until one has shown it.
-        first: The first call that gave a value, by which a checkpoint knows its problem.
+        former: The answer from before the algorithm had to start again, if it had to.
+        first: Some early calls, by which a checkpoint knows its problem.
         sources: Digests of the tables of known points that have been taken in.
     """
 
