@@ -18,7 +18,7 @@ from fwax._problems.problem import Problem
 from fwax._problems.task import Task
 from fwax._runs.generations import RunState
 from fwax._runs.result import Status, status_of
-from fwax._search.campaign.ledger import ALGORITHM, KNOWN, NO_SLOT, OUT, QUEUED, UNTRIED, USER, Ledger, Told
+from fwax._search.campaign.ledger import ALGORITHM, KNOWN, NO_SLOT, OUT, QUEUED, UNTRIED, USER, Ledger, ToldPoints
 from fwax._search.campaign.points import positions_of
 from fwax._search.campaign.ranking import best_rows
 from fwax._search.campaign.summary import Summary, summarize
@@ -150,7 +150,7 @@ class Campaign:
         return self._ledger.job(self._ledger.ready()[: self.room])
 
     @property
-    def told(self) -> Told:
+    def told(self) -> ToldPoints:
         """The told points that are kept."""
         return self._ledger.told
 
@@ -172,7 +172,7 @@ class Campaign:
     def needs_no_host(self) -> bool:
         """Whether whole generations may run compiled, because Python has nothing to do at each point."""
         ledger, between = self._ledger, self._search.counts.turn <= 0 and self._search.counts.told == 0
-        has_others = ledger.rows.origin.any() or ledger.told.origin.any() or len(ledger.unshown.x)
+        has_others = ledger.rows.origin.any() or ledger.told.origin.any() or len(ledger.to_inject.x)
         can_be_exhausted = ledger.is_discrete and self.task.space.size <= self.task.budget
         return between and not (has_others or can_be_exhausted or self.log or self.plan.guard)
 
@@ -259,9 +259,9 @@ class Campaign:
 
     def add_known(self, x: np.ndarray, outcome: Outcome) -> None:
         """Take in evaluations that cost no budget."""
-        told, best = Told(x, np.full(len(x), KNOWN), outcome), best_rows(outcome, self.task.sign)[:1]
+        told, best = ToldPoints(x, np.full(len(x), KNOWN), outcome), best_rows(outcome, self.task.sign)[:1]
         self._search.note(x[best], outcome.take(best)._replace(skipped=np.ones(1, bool)))
-        self._ledger.add_unshown(told)
+        self._ledger.add_to_inject(told)
         self._ledger.keep(told)
         self._is_current = False
 
@@ -341,9 +341,9 @@ class Campaign:
             self._answer_without_calls()
             if self._awaits_others(eagerly):
                 return True
-            if len(ledger.unshown.x) and self._search.task.x0 is None and self._is_unbegun():
+            if len(ledger.to_inject.x) and self._search.task.x0 is None and self._is_unbegun():
                 self.drop_batch()
-                self._search.begin_again(ledger.unshown.x[0])
+                self._search.begin_again(ledger.to_inject.x[0])
         if not self._is_batch_queued:
             batch = self._search.open_batch()
             slots = batch.free_slots()
@@ -363,15 +363,17 @@ class Campaign:
         if ledger.known_count and (not self.task.noisy or search.at_first_batch) and not needs_residuals:
             found, told = ledger.look_up(ledger.rows.x[queued := ledger.places(QUEUED)])
             if found.any():
-                ledger.mark_shown(told.x[self._skip(queued[found], told.outcome)])
-        if len(ledger.unshown.x) and self._is_batch_queued:
-            self._show_known()
+                ledger.mark_injected(told.x[self._skip(queued[found], told.outcome)])
+        if len(ledger.to_inject.x) and self._is_batch_queued:
+            self._inject_known()
         if self.plan.guard is not None:
             queued = ledger.places(QUEUED)
             queued, self._guarded = queued[ledger.rows.number[queued] >= self._guarded], ledger.next_number
             if len(queued) and (barred := (outcome := self.plan.guard(ledger.rows.x[queued])).skipped).any():
                 if ledger.is_discrete:
-                    ledger.keep(Told(ledger.rows.x[queued], np.full(len(queued), ALGORITHM), outcome).take(barred))
+                    ledger.keep(
+                        ToldPoints(ledger.rows.x[queued], np.full(len(queued), ALGORITHM), outcome).take(barred)
+                    )
                 self._skip(queued[barred], outcome.take(barred))
 
     def _skip(self, places: np.ndarray, outcome: Outcome) -> np.ndarray:
@@ -382,18 +384,18 @@ class Campaign:
             self._search.tell(slots[fits], outcome.take(fits)._replace(skipped=np.ones(fits.sum(), bool)))
         return fits
 
-    def _show_known(self) -> None:
+    def _inject_known(self) -> None:
         """Known points take the slots of the algorithm's own, but for `x0`. Any algorithm allows that at first."""
         ledger, search = self._ledger, self._search
         if not (search.at_first_batch or traits(search.algorithm).learns_from_any_point):
-            ledger.mark_shown(ledger.unshown.x)
+            ledger.mark_injected(ledger.to_inject.x)
         slots = np.setdiff1d(np.flatnonzero(~search.open_batch().told), ledger.rows.slot[ledger.places(OUT)])
-        slots = slots[slots >= (search.at_first_batch and search.task.x0 is not None)][: len(ledger.unshown.x)]
+        slots = slots[slots >= (search.at_first_batch and search.task.x0 is not None)][: len(ledger.to_inject.x)]
         if len(slots):
-            x, _, outcome = ledger.unshown.take(slice(len(slots)))
+            x, _, outcome = ledger.to_inject.take(slice(len(slots)))
             ledger.withdraw(np.flatnonzero(np.isin(ledger.rows.slot, slots)))
             search.tell(slots, outcome._replace(skipped=np.ones(len(slots), bool)), x)
-            ledger.mark_shown(x)
+            ledger.mark_injected(x)
 
     def _close_batch(self) -> None:
         self._idle = 0 if self._search.open_batch().nfev else self._idle + 1
@@ -439,19 +441,19 @@ class Campaign:
         if np.count_nonzero(own := self._are_free(slots)) == len(own):
             self._search.tell(slots, outcome)
             # In the midst of a batch nothing else has changed, unless points are being looked up.
-            has_lookups = self._ledger.known_count or len(self._ledger.unshown.x)
+            has_lookups = self._ledger.known_count or len(self._ledger.to_inject.x)
             self._is_current = was_current and not (
                 has_lookups or self._search.open_batch().is_full or self._is_cut_short()
             )
             return
         if own.any():
             self._search.tell(slots[own], outcome.take(own))
-        told = Told(finished.job.x, self._ledger.rows.origin[places], outcome).take(~own)
+        told = ToldPoints(finished.job.x, self._ledger.rows.origin[places], outcome).take(~own)
         if (aside := np.isin(told.origin, (USER, UNTRIED))).any():
             self._count_aside(told.take(aside))
         self._place_late(told.take(~aside))
 
-    def _place_late(self, late: Told) -> None:
+    def _place_late(self, late: ToldPoints) -> None:
         """A late result takes a free slot, if the algorithm can learn from it: first those whose points are not out."""
         learns = traits(self._search.algorithm).learns_from_any_point and not self.task.is_fit  # which needs its probes
         while len(late.x) and learns and not self._is_unbegun():
@@ -466,13 +468,13 @@ class Campaign:
         if len(late.x):
             self._count_aside(late)
 
-    def _count_aside(self, told: Told) -> None:
+    def _count_aside(self, told: ToldPoints) -> None:
         """Count points that have no slot. A fit, or an idle algorithm, is shown only those that may be the answer."""
         record = self._search.state.run.progress.score
         self._search.note(told.x, told.outcome)
         wants_any = not (self._idle or self.task.is_fit) or told.outcome.fun.ndim > 1
         if wants_any or self._search.state.run.progress.score < record:
-            self._ledger.add_unshown(told)
+            self._ledger.add_to_inject(told)
         self._is_current = False
 
     def _are_free(self, slots: np.ndarray) -> np.ndarray:

@@ -44,21 +44,21 @@ class Rows(NamedTuple):
         return Rows(*(column if column is None else column[places] for column in self))  # type: ignore[arg-type]
 
 
-class Told(NamedTuple):
+class ToldPoints(NamedTuple):
     """Points with their values."""
 
     x: np.ndarray
     origin: np.ndarray
     outcome: Outcome
 
-    def take(self, places: np.ndarray | slice) -> "Told":
-        return Told(self.x[places], self.origin[places], self.outcome.take(places))
+    def take(self, places: np.ndarray | slice) -> "ToldPoints":
+        return ToldPoints(self.x[places], self.origin[places], self.outcome.take(places))
 
-    def join(self, other: "Told") -> "Told":
+    def join(self, other: "ToldPoints") -> "ToldPoints":
         shape = max(OutcomeShape.of(self.outcome), OutcomeShape.of(other.outcome))
         pairs = zip(*(_columns(told, shape) for told in (self, other)), strict=True)
         x, origin, *measured = (ours if ours is None else np.concatenate([ours, theirs]) for ours, theirs in pairs)
-        return Told(x, origin, Outcome(*measured))  # type: ignore[arg-type]
+        return ToldPoints(x, origin, Outcome(*measured))  # type: ignore[arg-type]
 
 
 class FormerAnswer(NamedTuple):
@@ -76,7 +76,7 @@ class Ledger:
     """Read its attributes freely, and change them only through its methods.
 
     Attributes:
-        unshown: Told points that the algorithm is still to learn of, best first.
+        to_inject: Told points that the algorithm is still to learn of, best first.
         is_discrete: The points can be counted and their values are exact, so none is evaluated twice.
         constraint_counts: How many constraints and equalities each value comes with. None until one has shown it.
         former: The answer from before the algorithm had to start again, if it had to.
@@ -91,7 +91,7 @@ class Ledger:
         x, none = np.zeros((0, task.space.dim), task.space.dtype), np.zeros(0, int)
         keys = np.zeros((0, 2), np.uint32) if task.stochastic else None
         self.rows = self._no_rows = Rows(none, x, keys, none, none, none, np.zeros(0))
-        self.unshown = self._table = Told(x, none, Outcome(np.zeros(0)))
+        self.to_inject = self._table = ToldPoints(x, none, Outcome(np.zeros(0)))
         self._filled, self._place_of = 0, dict[bytes, int]()
         self.next_number, self.nfailed, self.first_error, self.sources = 0, 0, "", set[str]()
         self.first: Finished | None = None
@@ -99,7 +99,7 @@ class Ledger:
         self.former: FormerAnswer | None = None
 
     @property
-    def told(self) -> Told:
+    def told(self) -> ToldPoints:
         return self._table.take(slice(self._filled))
 
     @property
@@ -130,7 +130,7 @@ class Ledger:
             first.pop(name, None)
         return np.array(sorted(first.values()), int)
 
-    def look_up(self, x: np.ndarray) -> tuple[np.ndarray, Told]:
+    def look_up(self, x: np.ndarray) -> tuple[np.ndarray, ToldPoints]:
         """Which positions have a value that need not be paid for again, and those values."""
         places = np.array([self._place_of.get(name, -1) for name in names_of(self._task.space, x)], int)
         return places >= 0, self._table.take(places[places >= 0])
@@ -191,7 +191,7 @@ class Ledger:
         origin = self.rows.origin[places]
         self.constraint_counts = self.constraint_counts or self.constraint_counts_in(outcome)
         if self._keeps_all or self.is_discrete or np.count_nonzero(origin):
-            self.keep(Told(job.x, origin, outcome))
+            self.keep(ToldPoints(job.x, origin, outcome))
         if finished.failure:
             self.nfailed, self.first_error = self.nfailed + len(places), self.first_error or finished.failure
         elif self.first is None:
@@ -213,14 +213,14 @@ class Ledger:
         self.rows.origin[self.rows.origin == ALGORITHM] = EARLIER
         self.end_batch()
 
-    def keep(self, new: Told) -> None:
+    def keep(self, new: ToldPoints) -> None:
         """Add to the told points. Their residuals would take too much room."""
         new = new._replace(outcome=new.outcome._replace(residuals=None))
         if new.outcome.skipped is None:  # a point that was barred has only some of its constraints
             self.constraint_counts = self.constraint_counts or self.constraint_counts_in(new.outcome)
         half = 1 + _MOST_NUMBERS // (2 * self._task.space.dim + 32)
         if not self.is_discrete and self._filled + len(new.x) > 2 * half:
-            new = self.told.join(new.take(slice(-half, None))).take(slice(-half, None)).join(self.unshown)
+            new = self.told.join(new.take(slice(-half, None))).take(slice(-half, None)).join(self.to_inject)
             self._filled, self._place_of = 0, {}
         start, stop, shape = self._filled, self._filled + len(new.x), OutcomeShape.of(self._table.outcome)
         if stop > len(self._table.x) or OutcomeShape.of(new.outcome) > shape:
@@ -236,14 +236,14 @@ class Ledger:
                 kept = np.append(kept, kept[best_rows(new.outcome.take(kept), self._task.sign)[::-1]])
             self._place_of.update(zip(names_of(self._task.space, new.x[kept]), (start + kept).tolist(), strict=True))
 
-    def add_unshown(self, new: Told) -> None:
-        both = self.unshown.join(new._replace(outcome=new.outcome._replace(residuals=None)))
-        self.unshown = both.take(best_rows(both.outcome, self._task.sign))
+    def add_to_inject(self, new: ToldPoints) -> None:
+        both = self.to_inject.join(new._replace(outcome=new.outcome._replace(residuals=None)))
+        self.to_inject = both.take(best_rows(both.outcome, self._task.sign))
 
-    def mark_shown(self, x: np.ndarray) -> None:
-        shown = set(names_of(self._task.space, x))
-        names = names_of(self._task.space, self.unshown.x)
-        self.unshown = self.unshown.take(np.array([name not in shown for name in names], bool))
+    def mark_injected(self, x: np.ndarray) -> None:
+        injected = set(names_of(self._task.space, x))
+        names = names_of(self._task.space, self.to_inject.x)
+        self.to_inject = self.to_inject.take(np.array([name not in injected for name in names], bool))
 
     def add_sources(self, digests: Sequence[str]) -> None:
         self.sources.update(digests)
@@ -271,6 +271,6 @@ def names_of(space: Space, x: np.ndarray) -> list[bytes]:
     return [row.tobytes() for row in space.numbers(x) + 0.0] if len(x) else []  # adding 0 turns -0 into 0
 
 
-def _columns(told: Told, shape: OutcomeShape) -> list[np.ndarray]:
+def _columns(told: ToldPoints, shape: OutcomeShape) -> list[np.ndarray]:
     outcome = told.outcome if OutcomeShape.of(told.outcome) == shape else fitted(told.outcome, shape, float)
     return [told.x, told.origin, *outcome._replace(skipped=None)]

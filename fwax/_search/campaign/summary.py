@@ -1,7 +1,7 @@
 """Turns a campaign's device arrays into a Result of NumPy arrays and Python numbers."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ from fwax._base.pytrees import map_in_order
 from fwax._problems.models import with_held
 from fwax._problems.outcomes import Outcome
 from fwax._runs.result import Result, Status, status_of
-from fwax._search.campaign.ledger import Ledger, Told
+from fwax._search.campaign.ledger import Ledger, ToldPoints
 from fwax._search.campaign.ranking import front_rows
 from fwax._search.stepping.search import Search
 
@@ -31,7 +31,7 @@ class Summary(NamedTuple):
 def summarize(search: Search, ledger: Ledger, unfinished: Status, is_to_be_polished: bool) -> Summary:
     run, task = search.snapshot(), search.task
     progress, history = jax.device_get((run.progress, run.history))
-    common = {"compiled": False, "precision": task.space.dtype.name, "nfailed": ledger.nfailed}
+    common: dict[str, Any] = {"compiled": False, "precision": task.space.dtype.name, "nfailed": ledger.nfailed}
     if not (progress.nfev or progress.skipped) or (task.noisy and run.swarm is None and np.isinf(progress.fun)):
         nothing = Result(
             None, float(progress.fun), 0.0, int(progress.nfev), 0, unfinished, np.zeros(0), np.zeros(0, int), **common
@@ -54,7 +54,9 @@ def summarize(search: Search, ledger: Ledger, unfinished: Status, is_to_be_polis
     if former is not None and task.noisy:
         best = best._replace(fun_error=former.value_error)
     if search.has_several_objectives:
-        position, fun, violation = _with_unshown(best if run.swarm is not None else None, ledger.unshown, task.sign)
+        position, fun, violation = _with_uninjected(
+            best if run.swarm is not None else None, ledger.to_inject, task.sign
+        )
         _, rows = np.unique(fun, axis=0, return_index=True)
         table = position[rows], fun[rows]
         x, fun, violation = task.space.decode_batch(position[rows]), fun[rows], violation[rows]
@@ -77,9 +79,9 @@ def summarize(search: Search, ledger: Ledger, unfinished: Status, is_to_be_polis
     return Summary(result, *table)
 
 
-def _with_unshown(front: Answer | None, unshown: Told, sign: np.ndarray) -> tuple[np.ndarray, ...]:
+def _with_uninjected(front: Answer | None, to_inject: ToldPoints, sign: np.ndarray) -> tuple[np.ndarray, ...]:
     """The front, with the told points that the algorithm has not seen yet."""
-    (x, _, outcome), tables = unshown, [] if front is None else [tuple(map(np.asarray, front[:3]))]
+    (x, _, outcome), tables = to_inject, [] if front is None else [tuple(map(np.asarray, front[:3]))]
     if len(x) and outcome.fun.ndim > 1:
         tables.append((x, outcome.fun, np.zeros(len(x)) if outcome.violation is None else outcome.violation))
     if not tables:

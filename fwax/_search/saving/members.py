@@ -25,7 +25,7 @@ from fwax._runs.generations import History, RunState
 from fwax._runs.optimizer import layout_of, told_in_turn
 from fwax._runs.pausing import START, Layout
 from fwax._search.campaign.campaign import Campaign, Contents, Plan
-from fwax._search.campaign.ledger import ALGORITHM, EARLIER, FormerAnswer, Ledger, Rows, Told
+from fwax._search.campaign.ledger import ALGORITHM, EARLIER, FormerAnswer, Ledger, Rows, ToldPoints
 from fwax._search.stepping.batch import OpenBatch
 from fwax._search.stepping.search import Search
 from fwax._storage.checkpoint import Checkpoint
@@ -89,7 +89,7 @@ def checkpoint_of(campaign: Campaign, identity: dict[str, Json]) -> Checkpoint:
         entry, members = _search_members(search)
         searches.append({"kind": "polish" if number else "global", **entry})
         arrays |= _inside(f"search{number}", members)
-    for folder, (x, origin, outcome) in (("told", ledger.told), ("unshown", ledger.unshown)):
+    for folder, (x, origin, outcome) in (("told", ledger.told), ("unshown", ledger.to_inject)):
         arrays |= _inside(folder, {"x": x, "origin": origin, **_outcome_members(outcome)}) if len(x) else {}
     if (first := ledger.first) is not None:
         arrays |= _inside("first", {"x": first.job.x, "keys": first.job.keys, **_outcome_members(first.outcome)})
@@ -122,9 +122,9 @@ def campaign_from(saved: Checkpoint, plan: Plan, keeps_all: bool) -> Campaign:
         if members := saved.under("ledger"):
             rows = Rows(*(members[name].copy() if name in members else None for name in _ROW_MEMBERS))  # type: ignore[arg-type]
         ledger.restore(rows, header["next number"], header["failed"], header.get("constraint counts"))
-        for folder, add in (("told", ledger.keep), ("unshown", ledger.add_unshown)):
+        for folder, add in (("told", ledger.keep), ("unshown", ledger.add_to_inject)):
             if members := saved.under(folder):
-                add(Told(members["x"], members["origin"], _outcome_from(members)))
+                add(ToldPoints(members["x"], members["origin"], _outcome_from(members)))
         if first := saved.under("first"):
             ledger.set_first(Finished(Job(first["x"], first.get("keys"), np.zeros(0, int)), _outcome_from(first)))
         if former := saved.under("former"):
@@ -301,7 +301,7 @@ def _take_over(
             found.append((x[batch.told], fitted(batch.outcome.take(batch.told), shape, float)))
             search.note(*found[-1])
     for x, outcome in found:
-        ledger.add_unshown(told := Told(x, np.full(len(x), EARLIER), outcome))
+        ledger.add_to_inject(told := ToldPoints(x, np.full(len(x), EARLIER), outcome))
         ledger.keep(told)
     if jax.device_get(
         run := search.state.run
