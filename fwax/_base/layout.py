@@ -83,6 +83,14 @@ def row_apart(table: jax.Array, index: jax.Array) -> jax.Array:
     return lax.optimization_barrier(row_of(table, index))
 
 
+def reduced_apart(reduced: jax.Array) -> jax.Array:
+    """A sum or a maximum that will meet the row it came from.
+
+    A GPU's compiler would take the two for a softmax, and spend most of a minute on tiling all that surrounds them.
+    """
+    return lax.optimization_barrier(reduced)
+
+
 def row_by_slicing(tables: PyTree, index: jax.Array) -> PyTree:
     def row(table: jax.Array) -> jax.Array:
         return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)

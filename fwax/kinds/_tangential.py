@@ -132,7 +132,8 @@ class Tangential(Kind):
         return state, Report(ended, window=np.inf, allowance=allowance)
 
     def claim_budget(self, dim: int, batch_size: int, budget: jax.Array) -> Claim:
-        return Claim(_FIRST_STEPS * (dim + _SEARCH_SPARKS), is_thorough=True, follows_up=self.follows_up)
+        first = _FIRST_STEPS * (dim + _SEARCH_SPARKS)
+        return Claim(first, is_thorough=True, follows_up=self.follows_up, is_costly=True)
 
 
 def _is_held(domain: ScaledDomain) -> jax.Array:

@@ -11,7 +11,7 @@ import numpy as np
 from fwax import operators as ops
 from fwax._algorithms.shaped.life import best_and_median
 from fwax._algorithms.shaped.programme import holds_for, table
-from fwax._base.branches import when
+from fwax._base.branches import for_each_run, when
 from fwax._base.layout import row_of
 from fwax._base.pytrees import unchecked
 from fwax._base.types import DType, PyTree, Scalar
@@ -130,17 +130,19 @@ def tell(
     width = context.domain.width if context.domain.guesses_widths else None
     verdict = Verdict(no, no, no, context.allowance, context.allowance, values, no, width)
     learnt = list(watched(families, states, sparks, context))
-    for index, family in enumerate(families):
 
-        def learn(pair: tuple[PyTree, Verdict], index: int = index, family: Family = family) -> tuple[PyTree, Verdict]:
-            own = sparks._replace(notes=sparks.notes[index])
-            state, report = _checked.tell(family.as_kind(place, values.dtype), pair[0], own, context)
-            return state, _completed(report, pair[1].values, count, context)
+    def learn(family: Family, notes: PyTree, carried: tuple[PyTree, Verdict, Context]) -> PyTree:
+        """The context is carried along, since a GPU would spend kernels on handing its parts to a branch."""
+        (state, verdict, context), kind = carried, family.as_kind(place, values.dtype)
+        state, report = _checked.tell(kind, state, sparks._replace(notes=notes), context)
+        return state, _completed(report, verdict.values, count, context), context
 
+    for index, (family, notes) in enumerate(zip(families, sparks.notes, strict=True)):
         if family.can_burn:
-            is_burning = _is_burning(family, families, place)
-            learnt[index], verdict = when(
-                is_burning, learn, (learnt[index], verdict), is_cheap=_is_cheap(family, context)
+            is_burning, is_cheap = _is_burning(family, families, place), _is_cheap(family, context)
+            carried = learnt[index], verdict, context if is_cheap else for_each_run(context)
+            learnt[index], verdict, _ = when(
+                is_burning, functools.partial(learn, family, notes), carried, is_cheap=is_cheap
             )
     return tuple(learnt), verdict
 
@@ -167,8 +169,8 @@ def is_small(batch_size: int, dim: int) -> bool:
 
 
 def _is_cheap(family: Family, context: Context) -> bool:
-    """A model's fit is never cheap."""
-    return is_small(context.batch_size, context.domain.dim) and not family.kinds[0].models_constraints
+    batch_size, dim = context.batch_size, context.domain.dim
+    return is_small(batch_size, dim) and not family.kinds[0].claim_budget(dim, batch_size, context.budget).is_costly
 
 
 def _if_burning(is_burning: jax.Array, propose: Callable[[], Proposal], x: jax.Array) -> Proposal:

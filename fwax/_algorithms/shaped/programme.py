@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwax._algorithms.shaped.life import Life, Order
-from fwax._base.layout import row_of
+from fwax._base.layout import reduced_apart, row_of
 from fwax._base.pytrees import is_traced
 from fwax._base.types import Array, DType, Scalar
 from fwax._problems.outcomes import worst_score
@@ -166,7 +166,7 @@ def next_order(accounts: Accounts, terms: Terms, news: News, context: Context) -
     shares = jnp.where(accounts.misled, _MISLED_SHARE * terms.share, shares)
     debts = accounts.spent.astype(dtype) / jnp.where(shares > 0, shares, 1) + terms.delay * float(context.domain.dim)
     urgency = _urgency(accounts, terms, news)
-    kind = jax.lax.argmin(jnp.where(urgency == jnp.max(urgency), debts, jnp.inf), 0, np.int32)
+    kind = jax.lax.argmin(jnp.where(urgency == reduced_apart(jnp.max(urgency)), debts, jnp.inf), 0, np.int32)
 
     # A thorough kind that leads, and that no local kind has bettered, has shown itself a better bet than a long life.
     bettered = jnp.any(terms.starts_at_best & ~claims.refines & (accounts.bests < top - slack))

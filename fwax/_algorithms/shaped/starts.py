@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwax._algorithms.shaped.programme import Accounts, Terms, holds_for, is_kind
-from fwax._base.layout import row_of
+from fwax._base.layout import reduced_apart, row_of
 from fwax._base.types import Scalar
 from fwax.kinds._kind import WIDE, Context, Start
 
@@ -36,7 +36,8 @@ def next_start(key: jax.Array, kind: jax.Array, accounts: Accounts, terms: Terms
     # A variable with a wall at zero is often a magnitude, of which not even the order is known.
     is_magnitude = ((region.lower == 0) | (region.upper == 0)) & anywhere & (way < _MAGNITUDE_CHANCE)
     x = jnp.where(is_magnitude, (region.lower + region.upper) * _LEAST_MAGNITUDE**place, x)
-    x = jnp.where(anywhere & (hop < _HOP_CHANCE) & (redrawn > jnp.maximum(_REDRAW_CHANCE, jnp.min(redrawn))), best, x)
+    stays = redrawn > jnp.maximum(_REDRAW_CHANCE, reduced_apart(jnp.min(redrawn)))
+    x = jnp.where(anywhere & (hop < _HOP_CHANCE) & stays, best, x)
 
     amplitudes = WIDE * jnp.where(anywhere, row_of(terms.claims.narrowest, kind) ** length, 1)
     of_magnitude = jnp.clip(_MAGNITUDE_AMPLITUDE * jnp.abs(x) / domain.unit, _LEAST_MAGNITUDE, 1)

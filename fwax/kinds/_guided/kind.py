@@ -8,7 +8,7 @@ import numpy as np
 
 from fwax._base.algebra import diagonal, product
 from fwax._base.branches import select
-from fwax._base.layout import look_up, row_apart
+from fwax._base.layout import look_up, reduced_apart, row_apart
 from fwax._base.products import total
 from fwax._base.settings import number, option
 from fwax._base.types import Scalar
@@ -175,7 +175,7 @@ def _probes(draws: jax.Array, state: GuidedState, domain: ScaledDomain) -> jax.A
     """Sparks half a radius from halfway to the guide, along the directions in which the slope is in most doubt."""
     plan, box, (count, dim) = state.plan, domain.as_row(), draws.shape
     s, jitter = product(draws - 0.5, plan.doubt), np.where(np.arange(count) > 1, _PROBE_JITTER / dim**0.5, 0)
-    s *= jax.lax.rsqrt(total(s * s) + np.finfo(s.dtype).tiny)[:, None]
+    s *= jax.lax.rsqrt(reduced_apart(total(s * s)) + np.finfo(s.dtype).tiny)[:, None]
     s += jitter.astype(s.dtype)[:, None] * (draws - 0.5)
     steps, base = product(s, plan.shape.T) * box.width / 2, ((state.x[0] + plan.guide) / 2)[None]
     ahead, behind = (jnp.abs(box.clip(base + way) - base) / box.unit for way in (steps, -steps))

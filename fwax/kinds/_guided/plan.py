@@ -9,6 +9,7 @@ import numpy as np
 from fwax import operators as ops
 from fwax._base.algebra import diagonal, product
 from fwax._base.branches import select
+from fwax._base.layout import reduced_apart
 from fwax._base.products import total
 from fwax.kinds._domain import ScaledDomain
 from fwax.kinds._guided.quadratic import Quadratics, fit
@@ -18,8 +19,10 @@ from fwax.kinds._margins import margins, pinched_after, slack_of
 from fwax.kinds._outputs import Outputs, missing
 
 _WIDEST = 0.35  # the region's largest radius, in widths
-# Each fit stretches the region by this power of the curvature, whose logarithm counts up to a limit and from a floor.
-_TURN, _MOST_LOG_STIFFNESS, _LEAST_STIFFNESS = 0.05, 4, 1e-6
+# Each fit stretches the region by this power of the stiffness,
+_TURN = 0.05
+# whose logarithm counts up to this distance from the mean.
+_MOST_LOG_STIFFNESS = 4
 # A value so many times as steep as the median counts half, and one so many times beyond that is left out.
 _OUTLIER, _CLIFF = 100, 1e3
 _PENALTY_MARGIN = 1.3  # over a constraint's Lagrange multiplier
@@ -85,7 +88,7 @@ def next_plan(plan: Plan, growth: jax.Array, memory: Memory, context: Context) -
     """Fit the models to the memory, find the next guide, and turn the region towards the curvature."""
     domain, centre, outputs, like = context.domain, memory.x[0], memory.outputs, memory.outputs.like
     reach = jnp.sqrt(total(plan.shape**2))
-    walls, growth = plan.shape / reach[:, None], jnp.minimum(growth, _WIDEST * jnp.max(domain.room / reach))
+    walls, growth = plan.shape / reach[:, None], jnp.max(jnp.minimum(growth, _WIDEST * domain.room / reach))
     plan = plan._replace(shape=plan.shape * growth, inverse=plan.inverse / growth)
     s = memory.s / growth
     models, doubt = _models(s, outputs.table(), plan, plan.curvature.table() * growth**2, domain)
@@ -118,8 +121,9 @@ def next_plan(plan: Plan, growth: jax.Array, memory: Memory, context: Context) -
         plan = select(jnp.any(now & ~pinched), plan, weighed)._replace(slack=slack, expected=at_guide, steepness=rise)
     before, after = merits_of(jnp.stack([models.level, expected], axis=1), plan.penalties, context)
 
-    logs = jnp.log(step.stiffness + _LEAST_STIFFNESS * jnp.max(step.stiffness))
-    stretch = jnp.exp(-_TURN * jnp.clip(logs - total(logs) / domain.dim, -_MOST_LOG_STIFFNESS, _MOST_LOG_STIFFNESS))
+    logs = jnp.log(step.stiffness)
+    excess = logs - reduced_apart(total(logs)) / domain.dim
+    stretch = jnp.exp(-_TURN * jnp.clip(excess, -_MOST_LOG_STIFFNESS, _MOST_LOG_STIFFNESS))
     turned = product(plan.shape, step.axes)
     stretch = jnp.minimum(stretch, _WIDEST * jax.lax.rsqrt(jnp.sum((turned / domain.room[:, None]) ** 2, axis=0)))
     turn = step.axes * stretch[None]

@@ -78,7 +78,7 @@ def _project_between_walls(
     point: jax.Array, rows: jax.Array, low: jax.Array, high: jax.Array, give: np.ndarray
 ) -> tuple[jax.Array, jax.Array]:
     """Walls never contradict each other. So one joins or leaves by a sweep (Goodnight 1979), with no new solve."""
-    eps, index = float(np.finfo(point.dtype).eps), jnp.arange(len(rows), dtype=np.int32)
+    eps, index = float(np.finfo(point.dtype).eps), np.arange(len(rows), dtype=np.int32)
     rows, lengths, gram, over, under = _dual(point, rows, low, high, give)
 
     def effects(table: jax.Array, side: jax.Array) -> jax.Array:

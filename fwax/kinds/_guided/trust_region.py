@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwax._base.algebra import eigenvectors, product
+from fwax._base.layout import reduced_apart
 from fwax._base.products import total
 from fwax.kinds._guided.projection import project
 from fwax.kinds._guided.quadratic import Quadratics
@@ -19,6 +20,7 @@ _WALL_ROUNDING, _GIVE_EXPONENT = 30, 0.6
 # The dampings that are tried fall from the largest to this share of it, in float64 and in float32.
 _DAMPINGS, _LEAST_DAMPING, _LEAST_COARSE_DAMPING, _DAMPING_FLOOR = 64, 1e-7, 1e-4, 1e-3
 _DAMPING_IN_STIFFNESS = 0.4
+_LEAST_STIFFNESS = 1e-6  # of an axis, as a share of the greatest
 _LEAST_PER_GIVE = 20  # a limit yields by its give times its force over the damping, which must be well under a radius
 _PASSES, _CONSTRAINED_PASSES = 2, 4
 _LIMITS_PER_VARIABLE, _SPARE_LIMITS = 3, 30
@@ -77,7 +79,7 @@ def best_step(slope: jax.Array, curvature: jax.Array, size: jax.Array, walls: Wa
     bends, slope = jnp.maximum(bends, -bends / 2), product(slope / size, axes)
     near, chosen = (None, None) if limits is None else nearest(limits, dim)
     rows = product(walls.slope if near is None else jnp.concatenate([walls.slope, near.slope / size]), axes)
-    give, floor = give_of(rows, dim), _DAMPING_FLOOR * (1 + jnp.max(bends))
+    give, stiffest = give_of(rows, dim), reduced_apart(jnp.max(bends))
     shares = np.geomspace(1, _LEAST_DAMPING if dtype == np.float64 else _LEAST_COARSE_DAMPING, _DAMPINGS, dtype=dtype)
 
     def step_of(along: jax.Array) -> jax.Array:
@@ -89,9 +91,9 @@ def best_step(slope: jax.Array, curvature: jax.Array, size: jax.Array, walls: Wa
         held = product(forces, rows)
         free = slope + held
         pull, force = jnp.sqrt(total(jnp.stack([free, held]) ** 2))
-        dampings, least = shares * (pull + floor), _LEAST_PER_GIVE * give[-1] * force
+        dampings = jnp.maximum(shares * (pull + _DAMPING_FLOOR * (1 + stiffest)), _LEAST_PER_GIVE * give[-1] * force)
         fits = total((free[None] / (bends[None] + dampings[:, None])) ** 2) <= _AIMED_SQUARED
-        damping = jnp.maximum(jnp.min(jnp.where(fits, dampings, dampings[0])), least)
+        damping = jnp.min(jnp.where(fits | (shares == 1), dampings, np.inf))
         soft, low, high = jax.lax.rsqrt(bends + damping), walls.low, walls.high
         if near is not None:
             s = step_of(along)
@@ -107,7 +109,8 @@ def best_step(slope: jax.Array, curvature: jax.Array, size: jax.Array, walls: Wa
         net = product(forces, rows)
         opposed = are_opposed(jnp.abs(multipliers) * jnp.sqrt(total(rows[dim:] ** 2)), jnp.sqrt(product(net, net)))
         multipliers, opposed = (spread_over(part, chosen, limits.low) for part in (multipliers, opposed))
-    return Step(step_of(along), multipliers, opposed, axes, bends + _DAMPING_IN_STIFFNESS * damping)
+    stiffness = bends + _DAMPING_IN_STIFFNESS * damping + _LEAST_STIFFNESS * stiffest
+    return Step(step_of(along), multipliers, opposed, axes, stiffness)
 
 
 def give_of(rows: jax.Array, dim: int) -> np.ndarray:
