@@ -2,6 +2,7 @@
 
     python benchmarks/accelerators.py tpu      # cycles and memory beside evosax
     python benchmarks/accelerators.py gpu      # kernels and waits beside evosax
+    python benchmarks/accelerators.py default  # the same for the default with no setting, on several sorts of problem
     python benchmarks/accelerators.py matrix   # the TPU compiler's seconds for every algorithm and way to run it
     python benchmarks/accelerators.py traffic  # what passes between four TPU chips as they train one network
 
@@ -27,6 +28,11 @@ BOX = [(-BOUND, BOUND)] * DIM
 SOLVERS = ["shaped", "gfwa", "gpu-fwa", "bbfwa", "gfwa+all", "gpu-fwa+all", *EVOSAX]
 UNLISTED = {"guided-descent": fwax.GuidedDescent, "mofoa": fwax.MOFOA, "pareto": fwax.ParetoFWA}
 CASES = [*fwax.ALGORITHMS, *UNLISTED, "shaped+constraints", "shaped+integers", "shaped+noise", "shaped+residuals"]
+DEFAULTS = [
+    "shaped:8",
+    "shaped:30",
+    *(f"shaped+{each}:32" for each in ("constraints", "equalities", "noise", "residuals")),
+]
 WAYS = ["alone", "vmap", "optimizer", "sharded"]
 
 
@@ -56,17 +62,19 @@ def limits(x):
     return jnp.stack([jnp.sum(x) - 1, x[0] * x[1] - 4])
 
 
-def compile_case(case, way):
+def compile_case(case, way, platform="tpu", dim=DIM):
+    """In the way "value", the runs are in a `vmap` and only their best values are read."""
     name, _, feature = case.partition("+")
     algorithm = (UNLISTED.get(name) or fwax.ALGORITHMS[name])()
     noisy, constraints = feature == "noise", limits if feature == "constraints" else None
     is_fit = feature == "residuals"
     fun = noisy_sphere if noisy else jnp.sin if is_fit else two_spheres if name in ("mofoa", "pareto") else sphere
-    bounds = fwax.Box(-BOUND, BOUND, (DIM,), integer=feature == "integers")
+    bounds = fwax.Box(-BOUND, BOUND, (dim,), integer=feature == "integers")
 
     def by_run(key):
-        options = {"constraints": constraints} if constraints else {"residuals": is_fit}
-        return fwax.run(key, fwax.Problem(fun, bounds, stochastic=noisy, noisy=noisy, **options), algorithm, BUDGET)
+        options = {feature: limits} if feature in ("constraints", "equalities") else {"residuals": is_fit}
+        result = fwax.run(key, fwax.Problem(fun, bounds, stochastic=noisy, noisy=noisy, **options), algorithm, BUDGET)
+        return result.fun if way == "value" else result
 
     def by_optimizer(key):
         optimizer = fwax.optimizer(bounds, algorithm, BUDGET, noisy=noisy, residuals=is_fit)
@@ -78,7 +86,7 @@ def compile_case(case, way):
 
         return optimizer.result(jax.lax.scan(turn, optimizer.init(key), jax.random.split(key, TURNS))[0])
 
-    devices = chips("tpu") if way == "sharded" else chips("tpu")[:1]
+    devices = chips(platform) if way == "sharded" else chips(platform)[:1]
     return compile_runs(by_optimizer if way == "optimizer" else by_run, devices, None if way == "alone" else RUNS)
 
 
@@ -102,16 +110,21 @@ def traffic():
     ]
 
 
-def solver_table(call, platform, solvers):
+def compile_default(platform, entry):
+    case, _, dim = entry.partition(":")
+    return compile_case(case, "value", platform, int(dim))
+
+
+def solver_table(call, platform, solvers, compile_one=compile_solver):
     def row(solver):
         label = f"evosax's {EVOSAX[solver]}" if solver in EVOSAX else solver
-        if (program := call(compile_solver, platform, solver)) is None:
+        if (program := call(compile_one, platform, solver)) is None:
             return [label, "no answer"]
-        costs = [program.cycles / 1e6] if platform == "tpu" else [program.kernels, program.waits]
-        return [label, *costs, program.mebibytes]
+        costs = [program.cycles / 1e6] if platform == "tpu" else [program.kernels, program.waits, program.library_calls]
+        return [label, *costs, program.mebibytes, program.seconds]
 
-    columns = ["TPU v5e", "Million cycles"] if platform == "tpu" else ["A100", "Kernels", "Waits"]
-    print_table([*columns, "MiB"], map(row, solvers))
+    columns = ["TPU v5e", "Million cycles"] if platform == "tpu" else ["A100", "Kernels", "Waits", "Library calls"]
+    print_table([*columns, "MiB", "Compile, s"], map(row, solvers))
 
 
 def matrix(call, cases, ways):
@@ -139,8 +152,8 @@ def is_case(entry):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("table", choices=["tpu", "gpu", "matrix", "traffic"])
-    parser.add_argument("rows", nargs="*", help="only these rows, such as gfwa, or in the matrix shaped+noise:vmap")
+    parser.add_argument("table", choices=["tpu", "gpu", "default", "matrix", "traffic"])
+    parser.add_argument("rows", nargs="*", help="only these rows, such as gfwa, shaped+noise:10 or shaped+noise:vmap")
     parser.add_argument("--patience", type=float, default=300, help="seconds to wait for one compilation")
     options = parser.parse_args()
     if options.table == "matrix" and (unknown := [entry for entry in options.rows if not is_case(entry)]):
@@ -148,6 +161,8 @@ if __name__ == "__main__":
     with compiler_process(options.patience) as call:
         if options.table == "traffic":
             print_table(["Exchange", "Numbers"], call(traffic))
+        elif options.table == "default":
+            solver_table(call, "gpu", options.rows or DEFAULTS, compile_default)
         elif options.table != "matrix":
             solver_table(call, options.table, options.rows or SOLVERS)
         elif not matrix(call, options.rows or CASES, WAYS):

@@ -41,6 +41,7 @@ _A100 = {
     "memory_bandwidth": 2039 * 10**9,
 }
 _KERNELS = {"fusion", "custom-call", "sort", "copy"}
+_LIBRARIES = re.compile(r'custom_call_target="[^"]*(solver|triangular|getrf|lu_pivots)', re.IGNORECASE)
 _CALLERS = {"while", "conditional", "call"}
 
 
@@ -51,6 +52,7 @@ class Program(NamedTuple):
     mebibytes: float
     kernels: int
     waits: int
+    library_calls: int
     cycles: int
 
 
@@ -80,9 +82,9 @@ def compile_runs(one_run, devices, runs=None):
 
 
 def loop_costs(text):
-    """The kernels, waits and estimated cycles of the loops in a compiled program's text."""
+    """The kernels, waits, library calls and estimated cycles of the loops in a compiled program's text."""
     computations = _computations(text)
-    kernels = waits = cycles = 0
+    kernels = waits = library_calls = cycles = 0
     pending, reached = [("ENTRY", False)], set()
     while pending:
         name, in_loop = pending.pop()
@@ -92,12 +94,13 @@ def loop_costs(text):
             if in_loop:
                 waits += operation == "conditional"
                 kernels += operation in _KERNELS
+                library_calls += bool(_LIBRARIES.search(rest))
                 cycles += sum(int(count) for count in re.findall(r'estimated_cycles":"(\d+)', rest))
             if operation in _CALLERS:
                 callees = set(re.findall(r"%([\w.-]+)", rest)).intersection(computations) - reached
                 reached |= callees
                 pending += [(callee, in_loop or operation == "while") for callee in callees]
-    return kernels, waits, cycles
+    return kernels, waits, library_calls, cycles
 
 
 def _computations(text):

@@ -74,27 +74,27 @@ def run_on(problem, algorithm, budget):
     return one_run
 
 
-def evosax_run(name, budget, dim=DIM):
+def evosax_run(name, budget, dim=DIM, points=POINTS):
     """The loop from evosax's documentation, in one scan, with the algorithm's default settings."""
     from evosax import algorithms
     from evosax.algorithms.population_based.base import PopulationBasedAlgorithm
 
-    strategy = algorithms.algorithms[name](population_size=POINTS, solution=jnp.zeros(dim))
-    params, generations = strategy.default_params, budget // POINTS
+    strategy = algorithms.algorithms[name](population_size=points, solution=jnp.zeros(dim))
+    params, generations = strategy.default_params, budget // points
 
     def generation(state, key):
         ask_key, tell_key = jax.random.split(key)
-        points, state = strategy.ask(ask_key, state, params)
-        return strategy.tell(tell_key, points, jax.vmap(sphere)(points), state, params)[0], None
+        x, state = strategy.ask(ask_key, state, params)
+        return strategy.tell(tell_key, x, jax.vmap(sphere)(x), state, params)[0], None
 
     def one_run(key):
         start_key, init_key, loop_key = jax.random.split(key, 3)
-        start = jax.random.uniform(start_key, (POINTS, dim), minval=-BOUND, maxval=BOUND)
+        start = jax.random.uniform(start_key, (points, dim), minval=-BOUND, maxval=BOUND)
         if isinstance(strategy, PopulationBasedAlgorithm):
             state = strategy.init(init_key, start, jax.vmap(sphere)(start), params)
         else:
             state = strategy.init(init_key, start[0], params)
         state, _ = jax.lax.scan(generation, state, jax.random.split(loop_key, generations))
-        return state.best_fitness, generations * POINTS
+        return state.best_fitness, generations * points
 
     return one_run

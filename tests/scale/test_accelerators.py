@@ -8,7 +8,10 @@ import sys
 import pytest
 from helpers import ROOT
 
+import fwax
+
 pytestmark = pytest.mark.slow
+KERNELS_OF_A_BLOCK = 5  # those that count a block of generations and test for the end
 
 # Every way of running, for the default and for some unlike algorithms.
 SAMPLE = ["shaped:vmap", "shaped:optimizer", "shaped+constraints:sharded", "shaped+integers:vmap"]
@@ -35,15 +38,33 @@ def table(*arguments):
 @needs("libtpu", "jax[tpu]")
 def test_the_tpu_compiler_answers_and_finds_gfwa_cheap():
     """One test, because only one process at a time can load the TPU library."""
-    [(_, million_cycles, _)] = table("tpu", "gfwa")
+    [(_, million_cycles, *_)] = table("tpu", "gfwa")
     assert 0.1 < million_cycles <= 0.7
     assert [case for case, _ in table("matrix", *SAMPLE)] == [entry.partition(":")[0] for entry in SAMPLE]
     *values, update = sorted(numbers for _, numbers in table("traffic"))
     assert update == 10**6 and 1_024 <= sum(values) < 10_000
 
 
-@needs("jax_cuda12_plugin", "jax-cuda12-plugin")
-def test_a_gpu_gets_few_kernels_and_one_wait():
-    gfwa, gpu_fwa = table("gpu", "gfwa", "gpu-fwa")
-    for _, kernels, waits, _ in (gfwa, gpu_fwa):
-        assert 5 < kernels <= 22 and waits == 1
+needs_gpu_compiler = needs("jax_cuda12_plugin", "jax-cuda12-plugin")
+
+
+@needs_gpu_compiler
+def test_on_a_gpu_the_papers_algorithms_wait_only_to_test_for_the_end():
+    rows = {name: costs for name, *costs in table("gpu", *sorted({*fwax.ALGORITHMS} - {"shaped"}))}
+    assert {name for name, (_, waits, library_calls, *_) in rows.items() if (waits, library_calls) != (1, 0)} == set()
+    assert all(5 < rows[name][0] <= 22 + KERNELS_OF_A_BLOCK for name in ("gfwa", "gpu-fwa"))
+
+
+@needs_gpu_compiler
+def test_on_a_gpu_the_default_has_few_kernels():
+    [(_, kernels, waits, library_calls, *_)] = table("default", "shaped:8")
+    assert 50 < kernels <= 150 and waits <= 3 and library_calls == 0
+    [(_, kernels, waits, library_calls, *_)] = table("gpu", "shaped")
+    assert 30 < kernels <= 80 and (waits, library_calls) == (1, 0)
+
+
+@needs_gpu_compiler
+@pytest.mark.parametrize("problem", ["", "+constraints", "+equalities", "+noise", "+residuals"])
+def test_on_a_gpu_the_default_calls_no_library(problem):
+    [(_, kernels, waits, library_calls, *_)] = table("default", f"shaped{problem}:32")
+    assert kernels > 50 and waits <= 3 and library_calls == 0
