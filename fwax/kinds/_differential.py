@@ -9,7 +9,7 @@ import numpy as np
 from fwax import operators as ops
 from fwax._base.algebra import product
 from fwax._base.layout import look_up, materialized, row_apart, with_rows
-from fwax._base.products import dot, total
+from fwax._base.products import total
 from fwax._base.settings import number, option
 from fwax._problems.outcomes import worst_score
 from fwax.kinds._kind import (
@@ -37,7 +37,6 @@ _FIRST_SETTING, _BOLD_SETTING, _SCALE_SPREAD, _CROSSOVER_SPREAD = 0.5, 0.9, 0.1,
 # An option is the leader's, another member's or a new one, with these cumulative chances.
 _FROM_LEADER, _FROM_MEMBER = 0.4, 0.9
 _WINDOW_SWEEPS, _LONGEST_LIFE = 40, 0.3
-_SQUARED = np.array([False, True])[:, None, None]  # which of the two sums of successes is of squares
 _MOST_TO_COMPARE = 64  # sparks, each with each
 
 
@@ -132,7 +131,7 @@ class Differential(Kind):
         x, value = with_rows(state.x, place, sparks.x), with_rows(state.value, place, sparks.value)
 
         gains = jnp.where(taught, jnp.sqrt(jnp.maximum(shrunk_gap(before, sparks.value), 0)), 0)
-        successes = state.successes + dot(sparks.notes[None] * jnp.where(_SQUARED, sparks.notes[None], 1), gains)
+        successes = state.successes + product(jnp.stack([sparks.notes, sparks.notes**2]), gains)
         swept = state.cursor + count >= state.size
         lehmer_means = jnp.minimum(successes[1] / jnp.where(successes[0] > 0, successes[0], 1), 1)
         remembered = jnp.concatenate([lehmer_means[None], state.memory[:-1]])

@@ -64,13 +64,20 @@ def ranks(values: jax.Array, groups: jax.Array | None = None) -> jax.Array:
         return ranks_by_sorting(values, groups)
     rotates = len(values) >= _FEWEST_TO_ROTATE and jnp.issubdtype(values.dtype, jnp.floating)
     on_cpu = ranks_by_rotating if rotates else ranks_by_counting
-    return lax.platform_dependent(values, groups, cpu=on_cpu, default=ranks_by_counting)
+    return lax.platform_dependent(values, groups, cpu=on_cpu, cuda=ranks_by_comparing, default=ranks_by_counting)
 
 
 def ranks_by_sorting(values: jax.Array, groups: jax.Array | None) -> jax.Array:
     order = jnp.argsort(values) if groups is None else jnp.lexsort((values, groups))
     places = jnp.zeros(len(values), np.int32).at[order].set(jnp.arange(len(values), dtype=np.int32))
     return places if groups is None else places - jnp.searchsorted(groups[order], groups).astype(np.int32)
+
+
+def ranks_by_comparing(values: jax.Array, groups: jax.Array | None) -> jax.Array:
+    """Each value meets every other, which is one kernel on a GPU."""
+    mine, theirs = (lax.broadcasted_iota(np.int32, (len(values),) * 2, axis) for axis in (0, 1))
+    ahead = (values[None] < values[:, None]) | ((values[None] == values[:, None]) & (theirs < mine))
+    return jnp.sum(ahead if groups is None else ahead & (groups[None] == groups[:, None]), axis=1, dtype=np.int32)
 
 
 def ranks_by_counting(values: jax.Array, groups: jax.Array | None) -> jax.Array:

@@ -102,6 +102,57 @@ def test_a_kind_with_a_small_share_leaves_a_small_budget_to_the_others():
     assert share_of_marks(fwax.ShapedFWA(kinds=[Climber(share=0.01), Marker(mark=2.0)]), 2) > 0.8
 
 
+class CostlyMarker(Marker):
+    def claim_budget(self, dim, batch_size, budget):
+        return kinds.Claim(first=batch_size, is_costly=True)
+
+
+def test_a_pure_run_lights_a_costly_kind_only_in_its_periods_and_a_frugal_one_at_any_time():
+    def spent_at_marks(frugal):
+        algorithm = fwax.ShapedFWA(kinds=[Marker(), CostlyMarker(mark=2.0, share=0.1)], frugal=frugal)
+
+        def step(state, key):
+            after, info = algorithm.step(key, state, BOWL)
+            return after, jnp.where(info.sparks.x[0, 0] == 2, state.nfev, -1)
+
+        spent = jax.lax.scan(step, algorithm.init(KEY, BOWL, 5_400), jax.random.split(KEY, 900))[1]
+        return spent[spent >= 0]
+
+    timed, free = spent_at_marks(None), spent_at_marks(True)
+    assert 3_000 <= timed.min() < 3_050 and timed.max() < 3_700
+    assert free.min() < 100 and free.max() > 5_000
+
+
+class Drifter(kinds.Kind):
+    """Uses the hooks of a kind that burns alone."""
+
+    burns_alone = True
+
+    def init(self, start, context):
+        return start.x
+
+    def ask(self, key, state, context):
+        return kinds.Proposal(kinds.Seeded(lambda row: self.spark(key, state, row), context.batch_size, at_once=4), key)
+
+    def spark(self, key, state, row):
+        return state + 0.1 * jax.random.normal(jax.random.fold_in(key, row), state.shape)
+
+    def tell(self, state, sparks, context):
+        return self.spark(sparks.notes, state, jnp.argmin(sparks.value)), kinds.Report()
+
+    def estimate_optimum(self, state):
+        return state
+
+
+@pytest.mark.parametrize("others", [[], [Marker(share=0.01)]], ids=["alone", "in a programme"])
+def test_a_users_kind_can_make_its_sparks_from_a_key(others):
+    assert fwax.run(KEY, BOWL, fwax.ShapedFWA(kinds=[Drifter(), *others]), 1_500).fun < 0.01
+
+
+def test_the_built_in_kinds_override_nothing_private():
+    assert not [name for name in vars(kinds.Kind) if name.startswith("_") and not name.startswith("__")]
+
+
 class PinnedGaussian(kinds.Gaussian):
     def ask(self, key, state, context):
         proposal = super().ask(key, state, context)

@@ -61,6 +61,18 @@ def test_sees_through_rotated_ripples():
     assert np.median(errors("rotated ripples", 80_000)) < 1
 
 
+@pytest.mark.slow
+def test_a_run_does_not_depend_on_its_neighbours():
+    def run(key, which):
+        problem = fwax.Problem(landscape, fwax.Box(-5, 5, (8,)), args=(which, 1.0, 1.0, 0.0))
+        return fwax.run(key, problem, budget=12_000)
+
+    batch, keys = jax.jit(jax.vmap(run)), jax.random.split(KEY, 4)
+    one, other = batch(keys, np.array([2, 0, 0, 0])), batch(keys.at[1:].set(keys[:0:-1]), np.array([2, 3, 5, 6]))
+    jax.tree.map(lambda first, second: np.testing.assert_array_equal(first[0], second[0]), one, other)
+    assert not np.array_equal(one.history[1], other.history[1])
+
+
 def test_units_do_not_matter():
     assert errors("valley", 600, units=np.logspace(-9, 9, 8)).max() < 1e-8
 

@@ -1,5 +1,7 @@
 """The default algorithm's parts, one at a time."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +11,7 @@ from scipy import optimize
 
 from fwax import kinds
 from fwax import operators as ops
-from fwax._algorithms.shaped import life, programme
+from fwax._algorithms.shaped import life, programme, timetable
 from fwax.kinds import Context, Sparks, Start
 from fwax.kinds._domain import ScaledDomain
 from fwax.kinds._gaussian import walls
@@ -147,6 +149,16 @@ def test_a_population_gets_a_long_life_unless_a_patient_firework_leads(patient_b
 def test_under_constraints_a_model_follows_up_another_kind(constraints):
     order = next_order([50_000, 5_000, 0, 0, 0], [4, 1, 9, 9, 9], 40_000, constraints=constraints)
     assert (order.kind == GUIDED_PLACE) == constraints
+
+
+def test_the_timetable_holds_back_only_costly_kinds_and_opens_ever_more_rarely():
+    context = context_of(box(0, 1, 4), 8, points([[0]], [0]))
+    terms, spent = programme.terms_of(kinds.default(4), 4, 8, context.budget), np.arange(0, 100_000, 100.0)
+    waits = jax.vmap(lambda spent: timetable.must_wait(terms, context.budget - spent, context))(spent)
+    is_open = ~np.asarray(waits[:, GUIDED_PLACE])
+    assert not waits[:, 1:].any() and 0.15 < is_open.mean() < 0.35
+    np.testing.assert_allclose(spent[1:][is_open[1:] & ~is_open[:-1]], 4_000 * 2 ** np.arange(5), atol=100)
+    assert not timetable.must_wait(terms, 100.0, replace(context, budget=jnp.array(800.0))).any()
 
 
 def test_a_fit_recovers_a_quadratic_and_leaves_out_what_it_should():

@@ -27,7 +27,8 @@ def test_ranks_minima_and_sums(size):
     within = np.zeros(size)
     for group in set(groups):
         within[groups == group] = stats.rankdata(values[groups == group], "ordinal") - 1
-    for ranks in map(jax.jit, (ops.ranks, _ranking.ranks_by_sorting, _ranking.ranks_by_counting)):
+    forms = ops.ranks, _ranking.ranks_by_sorting, _ranking.ranks_by_counting, _ranking.ranks_by_comparing
+    for ranks in map(jax.jit, forms):
         np.testing.assert_array_equal(ranks(values, None), stats.rankdata(values, "ordinal") - 1)
         np.testing.assert_array_equal(ranks(values, groups), within)
 

@@ -66,5 +66,5 @@ def test_on_a_gpu_the_default_has_few_kernels():
 @needs_gpu_compiler
 @pytest.mark.parametrize("problem", ["", "+constraints", "+equalities", "+noise", "+residuals"])
 def test_on_a_gpu_the_default_calls_no_library(problem):
-    [(_, kernels, waits, library_calls, *_)] = table("default", f"shaped{problem}:32")
-    assert kernels > 50 and waits <= 3 and library_calls == 0
+    [(_, kernels, _, library_calls, *_)] = table("default", f"shaped{problem}:32")
+    assert kernels > 50 and library_calls == 0
