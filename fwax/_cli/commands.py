@@ -9,7 +9,7 @@ from pathlib import Path
 
 from fwax import experiments
 from fwax._base.version import VERSION
-from fwax._cli.specs import read_algorithms, read_functions
+from fwax._cli.specs import read_algorithms
 from fwax._storage.files import write_atomically
 from fwax.experiments._published import beside, tables
 from fwax.experiments._reading.logs import is_matrix
@@ -92,7 +92,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _bench(options: argparse.Namespace) -> None:
-    functions = None if options.functions is None else read_functions(options.functions, named=":" in options.suite)
+    functions = None if options.functions is None else options.functions.split(",")
     settings = {name: getattr(options, name) for name in ("dim", "runs", "budget", "seed", "shift_index", "workers")}
     algorithms = read_algorithms(options.algorithms)
     experiments.bench(

@@ -1,4 +1,4 @@
-"""Reads the command line's lists of algorithms and of functions."""
+"""Reads the command line's list of algorithms."""
 
 import ast
 import functools
@@ -7,9 +7,7 @@ import re
 from collections.abc import Callable
 
 from fwax._algorithms.interface.algorithm import Algorithm
-from fwax._algorithms.registry import ALGORITHMS
-from fwax._base.checks import one_of
-from fwax.experiments._running.baselines import BASELINES, Baseline
+from fwax.experiments._running.baselines import Baseline
 from fwax.experiments._running.entrants import Entrant, entrant
 from fwax.experiments._running.importing import find
 
@@ -34,19 +32,6 @@ def read_algorithms(text: str) -> dict[str, Entrant]:
     return algorithms
 
 
-def read_functions(text: str, named: bool = False) -> list[int | str]:
-    """For example "1-5,f11", or if the functions are `named`, "beam,spring"."""
-    if named:
-        return [item.strip() for item in text.split(",")]
-    numbers: list[int | str] = []
-    for item in text.split(","):
-        span = re.fullmatch(r"(?i)\s*f?(\d{1,4})\s*(?:-\s*f?(\d{1,4}))?\s*", item)
-        if not span or int(span[1]) > int(span[2] or span[1]):
-            raise ValueError(f"--functions: cannot read {item!r}; write numbers and ranges, as in 1-5,11")
-        numbers += range(int(span[1]), int(span[2] or span[1]) + 1)
-    return numbers
-
-
 def _split_outside_brackets(text: str) -> list[str]:
     items, depth = [""], 0
     for letter in text:
@@ -60,8 +45,7 @@ def _split_outside_brackets(text: str) -> list[str]:
 
 def _make(name: str, settings: dict[str, object]) -> Entrant:
     if ":" not in name:
-        name = one_of("each of --algorithms", name.lower(), [*ALGORITHMS, *BASELINES])
-        return Baseline(name, **settings) if name in BASELINES else ALGORITHMS[name](**settings)
+        return entrant(name, **settings)
     found = find(name)
     if isinstance(found, Algorithm | Baseline) and not settings:
         return found

@@ -1,11 +1,12 @@
 """Reads a table of evaluations: a log, or a user's own sheet with such columns in any order."""
 
 import collections
+import contextlib
 import functools
 import itertools
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -26,18 +27,20 @@ from fwax._storage.columns import (
     variable_columns,
 )
 from fwax._storage.spreadsheets import (
+    NumberReader,
     Row,
     csv_rows,
     from_text,
     is_missing,
     is_number,
-    number_reader,
     open_sheets,
     open_text,
 )
 
 # So many cells are read at a time, so that memory does not grow with the file.
 _BLOCK_CELLS = 2**17
+_MEASURED = (VALUE, CONSTRAINT, EQUALITY)
+_UNFINISHED_CELLS = ([f"{UNFINISHED}"], [f"{UNFINISHED}.0"])
 _GROUPED = re.compile(r"[+-]?[1-9]\d?\d?([.,' ]\d\d\d)+")
 _FAILED_FORMULAS = ("#num!", "#div/0!", "#value!")
 _UNIT = re.compile(r"\s*[(\[][^()\[\]]*[^\d\s,()\[\]][^()\[\]]*[)\]]\s*$")
@@ -96,7 +99,7 @@ def read_evaluations(path: Path, space: Space) -> Iterator[Evaluations]:
                     "of its own"
                 )
             for header, separator, rows in found.values():
-                yield from _Reader(str(path), header, separator, space).blocks(rows)
+                yield from _Reader(str(path), header, separator, columns).blocks(rows)
                 return
     names = ", ".join([*(column.name for column in columns[:8]), VALUE])
     raise ValueError(f"{path} has no line that names the columns; from line 1 on, none has {names}")
@@ -106,106 +109,93 @@ def read_logged(path: Path, space: Space) -> Iterator[Evaluations]:
     """A log that is being added to, in blocks. It may hold other runs, so a row that makes no sense has NaN numbers."""
     with path.open("rb") as file:
         rows = csv_rows(str(path), open_text(path, file, "utf-8-sig"), ",")
-        yield from _Reader(str(path), next(rows, Row(1, [])), ",", space, strict=False).blocks(rows)
+        yield from _Reader(str(path), next(rows, Row(1, [])), ",", variable_columns(space), strict=False).blocks(rows)
 
 
 def read_frame(frame: Any, space: Space, needs_values: bool) -> Evaluations:
     """The same from a DataFrame, whose index may hold variables too. Lines are counted from 1, below the names."""
     levels = [name for name in getattr(frame.index, "names", ()) if name is not None and name not in frame.columns]
     frame = frame.reset_index(levels) if levels else frame
-    header = Row(0, list(map(str, frame.columns)))
     rows = [Row(line, list(map(str, row))) for line, row in enumerate(frame.itertuples(index=False), 1)]
     if needs_values:
-        _require_no_summary(
-            "the table", [Row(line, [str(label)]) for line, label in enumerate(frame.index, 1)], 0, True
-        )
-    reader = _Reader("the table", header, ",", space, needs_values)
-    return reader.read(list(_whole_rows("the table", header.cells, rows, warns=True)))
+        _require_no_summary("the table", range(1, len(rows) + 1), list(map(str, frame.index)), is_leading=True)
+    return _Reader("the table", Row(0, list(map(str, frame.columns))), ",", variable_columns(space), needs_values).read(
+        rows
+    )
 
 
 def read_log(path: Path, objective: int, tolerance: float) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
     """Without its problem: each variable's numbers or texts, one objective's values, and which rows are feasible."""
     with open_sheets(path, lambda names: bool(_measured(VALUE, names))) as sheets:
-        sheet = next((sheet for sheet in sheets if sheet.header), None)
-        names = sheet.header.cells if sheet and sheet.header else []
-        rows = list(_whole_rows(str(path), names, sheet.rows, warns=False)) if sheet else []
-    rows = [row for row in rows if any(map(is_number, row.cells))]  # and not units
-    measured = [_measured(kind, names) for kind in (VALUE, CONSTRAINT, EQUALITY)]
-    if not sheet or not rows or sum(map(len, measured)) == len(names) or not 0 <= objective < len(measured[0]):
+        found = ((sheet.header, sheet.separator, list(sheet.rows)) for sheet in sheets if sheet.header)
+        header, separator, rows = next(found, (Row(1, []), ",", []))
+    names, rows = header.cells, [row for row in rows if any(map(is_number, row.cells))]  # and not units
+    rows = _whole_rows(str(path), names, rows, warns=False)
+    places = [n for n, name in enumerate(names) if not re.fullmatch("(?i)|seconds|fwax_.*", name)]
+    places = [n for n in places if not any(_measured(kind, [names[n]]) for kind in _MEASURED)]
+    if not (rows and places and 0 <= objective < len(_measured(VALUE, names))):
         raise ValueError(f"{path} is not a log with evaluations of objective {objective} in it")
-    cells = _by_column(names, rows)
-    read = number_reader((cell for place in itertools.chain(*measured) for cell in cells[place]), sheet.separator)
-
-    def variable(column: Sequence[str]) -> np.ndarray:
-        try:
-            return np.array([read(cell) for cell in column])
-        except ValueError:
-            return np.array(list(map(from_text, column)))
-
-    values, constraints, equalities = (
-        np.reshape([np.nan if is_missing(c) else read(c) for place in group for c in cells[place]], (-1, len(rows)))
-        for group in measured
-    )
-    feasible = (constraints <= 0).all(axis=0) & (np.abs(equalities) <= tolerance).all(axis=0)
-    places = [place for place, name in enumerate(names) if not re.fullmatch("|seconds|fwax_.*", name.lower())]
-    variables = {from_text(names[n]): variable(cells[n]) for n in places if n not in itertools.chain(*measured)}
-    return variables, values[objective], np.asarray(feasible)
+    table, cells = _Reader(str(path), header, separator, [], needs_values=False).read(rows), _by_column(names, rows)
+    read, variables = NumberReader(itertools.chain(*cells), separator), {}
+    for place in places:
+        numbers, faults = _converted(cells[place], read, may_lack=False)
+        variables[from_text(names[place])] = np.array(list(map(from_text, cells[place]))) if faults else numbers
+    met = [] if table.constraints is None else [table.constraints <= 0]
+    met += [] if table.equalities is None else [np.abs(table.equalities) <= tolerance]
+    return variables, np.asarray(table.values)[:, objective], np.hstack([np.ones((len(rows), 0)), *met]).all(axis=1)
 
 
-def _whole_rows(source: str, names: list[str], rows: Iterable[Row], warns: bool) -> Iterator[Row]:
+def _whole_rows(source: str, names: list[str], rows: list[Row], warns: bool) -> list[Row]:
     """Leaves out repeats of the header, and a log's lines that a crash cut short."""
+    if rows and not rows[-1].is_ended and SECONDS in names[len(rows[-1].cells) :]:
+        if warns:
+            warn(f"{source}, line {rows[-1].line}: it is cut short, so it is left out")
+        rows = rows[:-1]
     run = slice(names.index(RUN), names.index(RUN) + 1) if RUN in names else slice(0)
-    for row in rows:
-        is_cut = not row.is_ended and SECONDS in names[len(row.cells) :]
-        is_unfinished = row.cells[run] in ([f"{UNFINISHED}"], [f"{UNFINISHED}.0"])
-        if warns and is_cut:
-            warn(f"{source}, line {row.line}: it is cut short, so it is left out")
-        elif warns and is_unfinished:
-            warn(f"{source}, line {row.line}: it had no end, so it is left out; clear its {RUN} if it is whole")
-        elif not (is_cut or is_unfinished or row.cells == names):
-            yield row
+    unfinished = {row.line for row in rows if row.cells[run] in _UNFINISHED_CELLS}
+    for line in sorted(unfinished) if warns else ():
+        warn(f"{source}, line {line}: it had no end, so it is left out; clear its {RUN} if it is whole")
+    return [row for row in rows if row.cells != names and row.line not in unfinished]
 
 
 def _by_column(names: list[str], rows: list[Row]) -> list[Sequence[str]]:
     return [column[1:] for column in itertools.zip_longest(names, *(row.cells for row in rows), fillvalue="")]
 
 
-def _require_no_summary(source: str, rows: list[Row], place: int, is_leading: bool) -> None:
+def _require_no_summary(source: str, lines: Sequence[int], labels: Sequence[str], is_leading: bool) -> None:
     """A row that sums up the others is labelled as a statistic, or by a word where the rows above are numbered."""
-    labels = [(row.line, row.cells[place] if place < len(row.cells) else "") for row in rows]
-    if not labels or _SUMMARY.fullmatch(labels[0][1]):  # such words are then the column's data
-        return
-    numbered = 0
-    for index, (line, label) in enumerate(labels):
-        has_digit = any(map(str.isdigit, label))
-        follows_numbers = is_leading and numbered == index > 1 and not has_digit and not is_missing(label)
-        if follows_numbers or _SUMMARY.fullmatch(label):
+    worded = [row for row, digit in enumerate(map(re.compile(r"\d").search, labels)) if not digit]
+    for row in worded if worded and not _SUMMARY.fullmatch(labels[0]) else ():  # or such words are the column's data
+        if _SUMMARY.fullmatch(labels[row]) or (is_leading and row == worded[0] > 1 and not is_missing(labels[row])):
             raise ValueError(
-                f"{source}, line {line}: the row {label!r} seems to sum up the others; remove it, or if it is an "
-                "evaluation, label it as they are"
+                f"{source}, line {lines[row]}: the row {labels[row]!r} seems to sum up the others; remove it, or if "
+                "it is an evaluation, label it as they are"
             )
-        numbered += has_digit
 
 
 class _Reader:
     """Turns the rows under one header into numbers. Unless `strict`, a row that makes no sense has NaN numbers."""
 
     def __init__(
-        self, source: str, header: Row, separator: str, space: Space, needs_values: bool = True, strict: bool = True
+        self,
+        source: str,
+        header: Row,
+        separator: str,
+        columns: list[Column],
+        needs_values: bool = True,
+        strict: bool = True,
     ) -> None:
         self._source, self._names, self._separator, self._strict = source, header.cells, separator, strict
-        names, columns, where = header.cells, variable_columns(space), f"{source}, line {header.line}"
-        places = _places(columns, names)
-        self._measured = [_measured(kind, names) for kind in (VALUE, CONSTRAINT, EQUALITY)]
+        names, places, where = header.cells, _places(columns, header.cells), f"{source}, line {header.line}"
+        self._measured = [_measured(kind, names) for kind in _MEASURED]
         lacking = [column.name for column, place in zip(columns, places, strict=True) if place is None]
         if lacking := lacking + [VALUE] * (needs_values and not self._measured[0]):
             raise ValueError(f"{where}: no column is named {lacking[0]!r}, among {names}; name one so")
         found = {place: column for place, column in zip(places, columns, strict=True) if place is not None}
         self._variables = sorted(found, key=lambda place: found[place].coordinate)
         self._options = {place: _option_reader(column, separator) for place, column in found.items() if column.options}
-        self._used = [*found, *itertools.chain(*self._measured)]
-        uses = collections.Counter(name.strip() for name in names)
-        if twice := [names[place] for place in self._used if uses[names[place].strip()] > 1]:
+        self._used, uses = [*found, *itertools.chain(*self._measured)], collections.Counter(names)
+        if twice := [names[place] for place in self._used if uses[names[place]] > 1]:
             raise ValueError(f"{where}: two columns are named {twice[0]!r}; rename or remove one")
         self._unused = sorted(set(range(len(names))) - set(self._used)) if strict and needs_values else []
         if strangers := _other_variables(columns, names, self._unused):
@@ -215,71 +205,72 @@ class _Reader:
             )
         self._is_at_top = True
 
-    def blocks(self, rows: Iterable[Row]) -> Iterator[Evaluations]:
-        whole = _whole_rows(self._source, self._names, rows, warns=self._strict)
-        while block := list(itertools.islice(whole, 1 + _BLOCK_CELLS // len(self._names))):
+    def blocks(self, rows: Iterator[Row]) -> Iterator[Evaluations]:
+        while block := list(itertools.islice(rows, 1 + _BLOCK_CELLS // len(self._names))):
             yield self.read(block)
 
     def read(self, rows: list[Row]) -> Evaluations:
-        source, names, separator = self._source, self._names, self._separator
-        if self._is_at_top and rows and self._holds_units(rows[0].cells):
-            rows = rows[1:]
-        self._is_at_top, lines = False, [row.line for row in rows]
-        faulty = np.array([any(row.cells[len(names) :]) for row in rows], bool)
-        if self._strict and faulty.any():
-            line = lines[faulty.argmax()]
-            raise ValueError(f"{source}, line {line}: it has more cells than there are columns; check its separators")
+        source, names = self._source, self._names
+        rows = _whole_rows(source, names, rows, warns=self._strict)
+        rows = rows[1:] if self._is_at_top and rows and self._holds_units(rows[0].cells) else rows
+        self._is_at_top, lines, cells = False, [row.line for row in rows], _by_column(names, rows)
+        crowded = [row for column in cells[len(names) :] for row, cell in enumerate(column) if cell]
+        faults = dict.fromkeys(crowded, ": it has more cells than there are columns; check its separators")
         for place in self._unused:
-            _require_no_summary(source, rows, place, is_leading=place < min(self._used))
-        cells = _by_column(names, rows)
-        numeric = [place for place in self._used if place not in self._options]
-        plain = {place: _plain_numbers(cells[place]) for place in numeric} if separator == "," else {}
-        is_plain = separator == "," and all(numbers is not None for numbers in plain.values())
-        read_number = float if is_plain else number_reader((c for place in numeric for c in cells[place]), separator)
+            _require_no_summary(source, lines, cells[place], is_leading=place < min(self._used))
+        read = NumberReader(itertools.chain(*(cells[n] for n in self._used if n not in self._options)), self._separator)
 
-        def converted(place: int, is_variable: bool) -> np.ndarray:
-            found = plain.get(place) if is_plain else None
-            if found is not None and not (is_variable and np.isnan(found).any()):
-                return found
-            found = np.full(len(rows), np.nan)
-            for row, cell in enumerate(cells[place]):
-                try:
-                    if place in self._options or not (is_missing(cell) or cell.casefold() in _FAILED_FORMULAS):
-                        found[row] = self._options.get(place, read_number)(cell)
-                    elif is_variable:
-                        raise ValueError("a variable has no number here; fill it in, or remove the line")
-                except ValueError as error:
-                    if self._strict:
-                        raise ValueError(f"{source}, line {lines[row]}, column {names[place]!r}: {error}") from None
-                    faulty[row] = True
-            return found
+        def table_of(places: list[int], may_lack: bool) -> np.ndarray:
+            table = np.empty((len(rows), len(places)))
+            for column, place in enumerate(places):
+                table[:, column], found = _converted(cells[place], self._options.get(place, read), may_lack)
+                faults.update({row: f", column {names[place]!r}: {found[row]}" for row in found.keys() - faults})
+            return table
 
-        numbers = np.stack([converted(place, True) for place in self._variables], axis=1)
+        numbers = table_of(self._variables, may_lack=False)
         values, constraints, equalities = (
-            np.stack([converted(place, False) for place in group], axis=1) if group else None
-            for group in self._measured
+            table_of(group, may_lack=True) if group else None for group in self._measured
         )
-        numbers[faulty] = np.nan
+        if faults and self._strict:
+            raise ValueError(f"{source}, line {lines[min(faults)]}{faults[min(faults)]}")
+        numbers[list(faults)] = np.nan
         blank = None if values is None else np.array([not cell for cell in cells[self._measured[0][0]]], bool)
         none = np.zeros(len(rows), int)
         filled = np.column_stack(
-            [sum((np.array(cells[place], str) != "" for place in group), none) for group in self._measured[1:]]
+            [sum((np.array(cells[n], str) != "" for n in group), none) for group in self._measured[1:]]
         )
-        seconds, run, number = (
-            _log_numbers(cells[names.index(name)]) if name in names else None for name in (SECONDS, RUN, NUMBER)
+        own = (
+            _converted(cells[names.index(name)], read, True)[0] if name in names else None
+            for name in (SECONDS, RUN, NUMBER)
         )
+        seconds, run, number = own
         return Evaluations(numbers, values, constraints, equalities, blank, filled, seconds, run, number, lines)
 
     def _holds_units(self, row: list[str]) -> bool:
         """Whether a row has neither a number nor an option in any column that is read."""
+        cells = {place: row[place] for place in self._used if place < len(row) and row[place]}
+        faults = (_converted([cells[place]], read, False)[1] for place, read in self._options.items() if place in cells)
+        return all(faults) and not any(map(is_number, cells.values()))
 
-        def is_data(place: int, cell: str) -> bool:
-            try:
-                return is_number(cell) or (place in self._options and bool(cell) and self._options[place](cell) >= 0)
-            except ValueError:
-                return False
 
-        return not any(is_data(place, row[place]) for place in self._used if place < len(row))
+def _converted(cells: Sequence[str], read: Callable[[str], float], may_lack: bool) -> tuple[np.ndarray, dict[int, str]]:
+    """A column's numbers, and by row what is wrong with the cells that give none."""
+    is_numeric = isinstance(read, NumberReader)
+    if isinstance(read, NumberReader) and read.mark == "." and not read.is_in_doubt:
+        with contextlib.suppress(ValueError):  # NumPy is quicker where all is plain
+            numbers = np.array([cell or "nan" for cell in cells] if "" in cells else cells, float)
+            if may_lack or not np.isnan(numbers).any():
+                return numbers, {}
+    numbers, faults = np.full(len(cells), np.nan), {}
+    for row, cell in enumerate(cells):
+        try:
+            numbers[row] = read(cell)
+        except ValueError as error:
+            if not is_numeric or not (is_missing(cell) or cell.casefold() in _FAILED_FORMULAS):
+                faults[row] = str(error)
+            elif not may_lack:
+                faults[row] = "a variable has no number here; fill it in, or remove the line"
+    return numbers, faults
 
 
 def _key(name: str) -> tuple[str | int, ...]:
@@ -303,45 +294,28 @@ def _other_variables(columns: Sequence[Column], names: list[str], unused: list[i
     ]
 
 
-def _plain_numbers(cells: Sequence[str]) -> np.ndarray | None:
-    try:
-        return np.array([cell or "nan" for cell in cells] if "" in cells else cells, float)
-    except ValueError:
-        return None
-
-
-def _log_numbers(cells: Sequence[str]) -> np.ndarray:
-    """One of a log's own columns. A note that someone has written there is no number."""
-    if (numbers := _plain_numbers(cells)) is not None:
-        return numbers
-    return np.full(1, np.nan) if len(cells) == 1 else np.concatenate([_log_numbers([cell]) for cell in cells])
+def _unshared(pairs: Iterable[tuple[Hashable, int]]) -> dict[Hashable, int]:
+    """Of keys that are alike, none is kept."""
+    pairs = list(pairs)
+    uses = collections.Counter(key for key, _ in pairs)
+    return {key: value for key, value in pairs if uses[key] == 1}
 
 
 def _places(columns: Sequence[Column], header: Sequence[str]) -> list[int | None]:
-    """Each variable's column. An array's entries may be counted from 1."""
+    """Each variable's column. An array's entries may be counted from 1, and a single entry needs no number."""
     exact = {from_text(name): place for place, name in enumerate(header)}
-    loose: dict[tuple[str | int, ...], int | None] = {}
-    for place, name in enumerate(header):
-        key = _key(name)
-        loose[key] = None if key in loose else place  # two that are alike fit neither
-    keys = [loosely(column.name) for column in columns]
+    loose = _unshared((_key(name), place) for place, name in enumerate(header))
+    uses, places = collections.Counter(loosely(column.name) for column in columns), list[int | None]()
 
-    def from_one(key: tuple[str | int, ...]) -> tuple[str | int, ...]:
-        return tuple(part + 1 if isinstance(part, int) else part for part in key)
+    def place_of(name: str) -> int | None:
+        return exact.get(name, loose.get(loosely(name)) if uses[loosely(name)] < 2 else None)
 
-    stems = [column.name.partition("[")[0] if "[" in column.name else None for column in columns]
-    shifted: dict[tuple[str | int, ...], tuple[str | int, ...]] = {}
-    for stem in set(stems) - {None}:
-        mine, skip = [key for key, each in zip(keys, stems, strict=True) if each == stem], len(loosely(stem or ""))
-        if mine[0] not in loose and all(key[:skip] + from_one(key[skip:]) in loose for key in mine):
-            shifted |= {key: key[:skip] + from_one(key[skip:]) for key in mine}
-        elif len(mine) == 1 and mine[0] not in loose:
-            shifted[mine[0]] = mine[0][:skip]
-    is_alone = {key: keys.count(key) == 1 for key in keys} if len(set(keys)) < len(keys) else dict.fromkeys(keys, True)
-    return [
-        loose.get(shifted[key]) if key in shifted else exact.get(column.name, loose.get(key) if is_alone[key] else None)
-        for column, key in zip(columns, keys, strict=True)
-    ]
+    for stem, group in itertools.groupby((column.name for column in columns), lambda name: name.partition("[")[0]):
+        names = list(group)
+        from_one = [stem + re.sub(r"\d+", lambda index: str(int(index[0]) + 1), name[len(stem) :]) for name in names]
+        tries = [list(map(place_of, each)) for each in (names, from_one, [stem]) if len(each) == len(names)]
+        places += next((found for found in tries if None not in found), tries[0])
+    return places
 
 
 def _measured(kind: str, header: Sequence[str]) -> list[int]:
@@ -365,14 +339,12 @@ def _option_reader(column: Column, separator: str) -> Callable[[str], float]:
             return [tidy, f"~{folded}"]
         return [tidy, f"~{folded}", number, f"≈{number:.12g}"]
 
-    table: dict[str | float, int | None] = {}
-    for index, option in enumerate(column.options):
-        for form in {str(option), *forms(str(option))[1:]}:
-            table[form] = None if form in table else index
+    options = enumerate(map(str, column.options))
+    table = _unshared((form, index) for index, option in options for form in {option, *forms(option)[1:]})
 
     @functools.lru_cache(4096)
     def read(cell: str) -> float:
-        found = next((index for form in forms(cell) if (index := table.get(form)) is not None), None)
+        found = next((table[form] for form in forms(cell) if form in table), None)
         if _GROUPED.fullmatch(cell) and cell not in table and not (separator == "," and cell.count(".") == 1):
             thousands = table.get(float(re.sub("[.,' ]", "", cell)))
             if None not in (found, thousands):

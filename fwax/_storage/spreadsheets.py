@@ -22,13 +22,15 @@ _ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be",
 # So much of a file's start shows its encoding.
 _TELLING_BYTES = 200_000
 _MOST_ROWS_ABOVE_HEADER = 200
+# So many numbers settle a table's decimal mark. Any other that does not fit it is refused.
+_MOST_VOTES = 25
 # Some programs write a formula and leave it to the spreadsheet to work out. It would read as an empty cell.
 _FORMULA_WITH_NO_RESULT = re.compile(rb'<c r="\w+"(?: s="\d+")?><f>[^<]*</f>(?:<v ?/>|<v></v>)?</c>')
 _FORMULA = re.compile(r"'*[\s]*[=+\-@]|'*[\t\r]")
 _GROUPED, _PLAIN = r"[1-9]\d?\d?({group}\d\d\d)+({mark}\d*)?", r"\d+({mark}\d*)?|{mark}\d+"
 _NUMBER = rf"[+-]?(({_GROUPED}|{_PLAIN})([eE][+-]?\d+)?|(?i:inf|infinity))"
 _PATTERNS = {mark: re.compile(_NUMBER.format(mark=f"[{mark}]", group=f"[{group} ']")) for mark, group in (".,", ",.")}
-_BARE = re.compile(r"-?[0-9]+(\.[0-9]+)?([eE][+-]?[0-9]+)?")
+_BARE = re.compile(r"-?[0-9]+([.,][0-9]+)?([eE][+-]?[0-9]+)?")
 _POWER_OF_TEN = re.compile(r"\s*[x×*·]\s*10\s*(?:\^\{?([+-]?\d+)\}?|([+-]\d+))")
 _RAISED = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 _SPACED_EXPONENT = re.compile(r"(?<=[\d)]) ?[eEdD] ?([+-]) ?(?=\d)")
@@ -93,7 +95,7 @@ def csv_rows(source: str, lines: Iterable[str], separator: str) -> Iterator[Row]
     reader = csv.reader((latest := line for line in lines), delimiter=separator, skipinitialspace=True)
     try:
         for cells in reader:
-            is_wrapped = reader.line_num > start or "\n" in "".join(cells[-1:])
+            is_wrapped = reader.line_num > start or (cells and "\n" in cells[-1])
             if is_wrapped and any(_holds_rows(cell, separator, len(cells)) for cell in cells):
                 raise csv.Error(f"a quote opens a cell that runs on to line {reader.line_num}")
             if any(cells := list(map(str.strip, cells))):
@@ -185,37 +187,35 @@ def _cell_text(value: object) -> str:
     return "" if value is None else str(value).strip()
 
 
-class NumberReader(NamedTuple):
-    """Reads the numbers of one file. `certain` is false if its cells would fit the other decimal mark as well."""
+class NumberReader:
+    """Reads the numbers of one table, with the decimal `mark` that the first of its `cells` to show one have."""
 
-    mark: str
-    certain: bool
-    separator: str
+    def __init__(self, cells: Iterable[str], separator: str) -> None:
+        marked = [cell for cell in cells if "," in cell or "." in cell]
+        shown = list(itertools.islice((marks for marks in map(_marks_fitting, marked) if len(marks) == 1), _MOST_VOTES))
+        lead = shown.count(",") - shown.count(".")
+        self.mark = "," if lead > 0 or (not lead and any("," in cell for cell in marked)) else "."
+        self._group = "." if self.mark == "," else ","
+        # Semicolons separate cells just where commas mark decimals.
+        self.is_in_doubt = not lead and bool(marked) and (self.mark == ",") != (separator == ";")
 
     def __call__(self, cell: str) -> float:
-        # Semicolons separate cells just where commas mark decimals.
-        unclear = not self.certain and (self.mark == ",") != (self.separator == ";")
-        if self.mark == "." and not unclear and _BARE.fullmatch(cell):
-            return float(cell)
-        text = tidy_number(cell)
-        if not _PATTERNS[self.mark].fullmatch(text):
-            reason = f" with this file's decimal mark, {self.mark!r}" if is_number(text) else ""
+        if not self.is_in_doubt and self._group not in cell and _BARE.fullmatch(cell):
+            return float(cell.replace(",", "."))
+        if self.mark not in (marks := _marks_fitting(cell)):
+            reason = f" with this file's decimal mark, {self.mark!r}" if marks else ""
             raise ValueError(f"{cell!r} is not a number{reason}; correct it")
-        if unclear and self.mark in text and all(pattern.fullmatch(text) for pattern in _PATTERNS.values()):
+        if self.is_in_doubt and self.mark in cell and len(marks) > 1:
             raise ValueError(
                 f"{cell!r} is ambiguous: the {'comma' if self.mark == ',' else 'point'} may mark decimals or "
                 "thousands; save the numbers without marks for thousands, or with more decimals"
             )
-        return float(re.sub(f"[ '{'.' if self.mark == ',' else ','}]", "", text).replace(",", "."))
+        return float(re.sub(f"[ '{self._group}]", "", tidy_number(cell)).replace(",", "."))
 
 
-def number_reader(cells: Iterable[str], separator: str) -> NumberReader:
-    """A function that reads the numbers of one file, with the decimal mark that its cells show."""
-    marked = [tidy_number(cell) for cell in cells if "," in cell or "." in cell]
-    fits = {mark: sum(bool(pattern.fullmatch(cell)) for cell in marked) for mark, pattern in _PATTERNS.items()}
-    certain = fits[","] != fits["."] or not fits["."]
-    with_comma = fits[","] > fits["."] or (not certain and any("," in cell for cell in marked))
-    return NumberReader("," if with_comma else ".", certain, separator)
+def _marks_fitting(cell: str) -> str:
+    """The decimal marks with which the cell is a number."""
+    return "".join(mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(tidy_number(cell)))
 
 
 def is_missing(cell: str) -> bool:
@@ -224,13 +224,11 @@ def is_missing(cell: str) -> bool:
 
 def is_number(cell: str) -> bool:
     """With either decimal mark."""
-    return bool(_BARE.fullmatch(cell)) or any(pattern.fullmatch(tidy_number(cell)) for pattern in _PATTERNS.values())
+    return bool(_BARE.fullmatch(cell) or _marks_fitting(cell))
 
 
 def tidy_number(cell: str) -> str:
     """Typeset signs and powers of ten, as a keyboard has them. Other raised digits stay apart, after a caret."""
-    if _BARE.fullmatch(cell):
-        return cell
     text = unicodedata.normalize("NFKC", _RAISED.sub(r"^\g<0>", cell))
     text = text.translate({0x2212: "-", 0x2013: "-", 0x2010: "-", 0x2019: "'", 0x221E: "inf"})
     return _SPACED_EXPONENT.sub(r"e\1", _POWER_OF_TEN.sub(r"e\1\2", text))

@@ -1,9 +1,10 @@
 """A table of algorithms by functions, whatever its source."""
 
+import itertools
+import math
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +13,6 @@ from fwax._base.checks import import_extra, one_of, whole_number
 
 # By the CEC suites' rule, a smaller error counts as 0.
 SOLVED = 1e-8
-TARGETS = np.logspace(2, -8, 51)
 # An error is the distance to a known optimum. Of a cost and a score, it is only known that lower or higher is better.
 MEASURES = ("error", "cost", "score")
 # Costs and scores that agree to so many digits differ by rounding only.
@@ -58,10 +58,6 @@ def zero_below_on(suite: object) -> float:
 def sign_of(measure: str) -> int:
     """The factor after which lower is better."""
     return -1 if measure == "score" else 1
-
-
-def infeasible_runs(cell: Cell) -> int:
-    return 0 if cell.violations is None else int(np.sum(cell.violations > 0))
 
 
 def cell_of_runs(
@@ -136,28 +132,17 @@ class Results:
         other = _spelt_as(other, self)
         if twice := sorted(self.cells.keys() & other.cells.keys()):
             raise ValueError(f"{twice[0][0]} on function {twice[0][1]} is in two sources; rename it in one")
-        notes = [*self.notes, *other.notes]
-        for name in sorted(self.settings.keys() & other.settings.keys()):
-            mine, theirs = self.settings[name], other.settings[name]
-            if mine != theirs and name != "budget":
-                raise ValueError(
-                    f"results with {name} {mine} and {name} {theirs} cannot be compared; report them apart"
-                )
-            if mine != theirs:
-                notes.append(f"Caution: the budgets differ, {mine:,} and {theirs:,} evaluations.")
-        for function in sorted(self.measures.keys() & other.measures.keys()):
-            if (mine := self.measures[function]) != (theirs := other.measures[function]):
-                raise ValueError(
-                    f"function {function} has {mine}s in one source and {theirs}s in another; report them apart"
-                )
+        notes, mine, theirs = [*self.notes, *other.notes], _terms(self), _terms(other)
+        for name in (name for name in mine if theirs.get(name, mine[name]) != mine[name]):
+            if name != "budget":
+                both = f"{name} {mine[name]} and {name} {theirs[name]}"
+                raise ValueError(f"results with {both} cannot be compared; report them apart")
+            notes.append(f"Caution: the budgets differ, {mine[name]:,} and {theirs[name]:,} evaluations.")
         for own, rest in ((self, other), (other, self)):
-            unstated = {name for _, name in rest.cells} - rest.measures.keys()
-            if own.settings.get("suite") == OWN and (
-                names := sorted(n for n in unstated if own.measures.get(n) == "error")
-            ):
+            names = [name for name in rest.functions if name not in rest.measures and own.measures.get(name) == "error"]
+            if names and own.settings.get("suite") == OWN:
                 notes.append(
-                    f"Caution: on {', '.join(names)} the optimum is known, so other sources' numbers were taken for "
-                    "errors, not values."
+                    f"Caution: on {', '.join(names)}, other sources' numbers were taken for errors, not values."
                 )
         return Results(
             {**self.cells, **other.cells},
@@ -168,6 +153,11 @@ class Results:
             (*self.sources, *other.sources),
             other.zero_below if self.zero_below is None else self.zero_below,
         )
+
+
+def _terms(results: Results) -> dict[str, int | str]:
+    """What two sources must agree on."""
+    return {**results.settings, **{f"function {name} as": measure for name, measure in results.measures.items()}}
 
 
 def _natural_order(name: str) -> tuple[float, str, int, str]:
@@ -200,44 +190,55 @@ def zero_below(results: Results, function: str) -> float:
     return least if measure_of(results, function) == "error" else 0
 
 
-def shared_functions(results: Results) -> list[str]:
-    algorithms = results.algorithms
-    return [name for name in results.functions if all((a, name) in results.cells for a in algorithms)]
+@dataclass(frozen=True, order=True)
+class Standing:
+    """A cell as it is compared with the others of its function; lower is better.
 
-
-def rounded(value: float, digits: int | None, measure: str) -> float:
-    digits = VALUE_DIGITS if digits is None and measure != "error" else digits
-    return value if digits is None else float(f"{value:.{whole_number('digits', digits)}g}")
-
-
-def counted(results: Results, algorithm: str, function: str) -> Cell:
-    """The cell, in which small errors count as 0 where that is the rule, be they of runs or a printed mean."""
-    cell, least = results.cells[algorithm, function], zero_below(results, function)
-    if cell.errors is not None:
-        return cell_of_runs(
-            cell.errors, cell.curves, measure_of(results, function), cell.violations, cell.seconds, least
-        )
-    return replace(cell, mean=0.0, std=0.0 * cell.std) if abs(cell.mean) < least else cell
-
-
-class Standing(NamedTuple):
-    """What orders the cells of one function; lower is better."""
+    Attributes:
+        runs: Each run's result, if those are known. One that ended infeasible is as bad as can be.
+        cell: As it is shown, with small errors as 0 where that is the rule, be they of runs or a printed mean.
+    """
 
     infeasible_share: float
     mean: float
+    runs: list[float] = field(compare=False)
+    cell: Cell = field(compare=False)
+    feasible_runs: int | None = field(compare=False)
 
 
-def standing(results: Results, algorithm: str, function: str, digits: int | None) -> Standing:
-    cell = counted(results, algorithm, function)
-    measure = measure_of(results, function)
-    mean = sign_of(measure) * rounded(cell.mean, digits, measure)
-    return Standing(infeasible_runs(cell) / (cell.runs or 1), np.inf if np.isnan(mean) else mean)
+# By function, and then by algorithm.
+Standings = dict[str, dict[str, Standing]]
 
 
-def shared_places(results: Results, digits: int | None = None) -> np.ndarray:
+def standings(results: Results, digits: int | None) -> Standings:
+    table: Standings = {function: {} for function in results.functions}
+    digits = None if digits is None else whole_number("digits", digits)
+    for function, algorithm in itertools.product(table, results.algorithms):
+        if cell := results.cells.get((algorithm, function)):
+            table[function][algorithm] = _standing(
+                cell, measure_of(results, function), zero_below(results, function), digits
+            )
+    return table
+
+
+def _standing(cell: Cell, measure: str, least: float, digits: int | None) -> Standing:
+    def score(value: float) -> float:
+        kept = digits or (None if measure == "error" else VALUE_DIGITS)
+        return math.inf if math.isnan(value) else sign_of(measure) * float(f"{value:.{kept}g}" if kept else value)
+
+    if cell.errors is None:
+        runs, cell = [], replace(cell, mean=0.0, std=0.0 * cell.std) if abs(cell.mean) < least else cell
+    else:
+        cell = cell_of_runs(errors := zeroed(cell.errors, least), (), measure, cell.violations)
+        runs = (errors if cell.violations is None else np.where(cell.violations > 0, np.nan, errors)).tolist()
+    failed = 0 if cell.violations is None else int(np.sum(cell.violations > 0))
+    return Standing(
+        failed / (cell.runs or 1), score(cell.mean), [*map(score, runs)], cell, cell.runs and cell.runs - failed
+    )
+
+
+def shared_places(results: Results, digits: int | None) -> np.ndarray:
     """(functions, algorithms): how many algorithms are ahead of each, on the functions that all have."""
-    algorithms, rows = results.algorithms, []
-    for function in shared_functions(results):
-        standings = [standing(results, algorithm, function, digits) for algorithm in algorithms]
-        rows.append(list(map(sorted(standings).index, standings)))
-    return np.reshape(rows, (len(rows), len(algorithms)))
+    count = len(results.algorithms)
+    rows = (list(row.values()) for row in standings(results, digits).values() if len(row) == count)
+    return np.array([list(map(sorted(row).index, row)) for row in rows])

@@ -9,32 +9,27 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fwax._base.checks import import_extra
-from fwax.experiments._results import (
-    Cell,
-    Results,
-    counted,
-    infeasible_runs,
-    measure_of,
-    rounded,
-    sign_of,
-    standing,
-    zero_below,
-    zeroed,
-)
+from fwax.experiments._results import Standing, Standings
 
 LEVEL = 0.05
+# In order of preference.
+TESTS = {"rank-sum": "Wilcoxon's rank-sum test", "t-test": "Welch's t-test"}
 
 
 class Duel(NamedTuple):
-    """The baseline against one rival on one function. P-values are Holm-corrected, or NaN if there is no test.
+    """The baseline against one rival on one function.
 
-    `verdict` is 1 where the baseline is better, -1 where it is worse, and 0 for a tie.
+    Attributes:
+        p_values: Those of the `TESTS` that could be made, with Holm's correction.
+        basis: The first of those, which decides, or else "means".
+        verdict: 1 where the baseline is better, -1 where it is worse, and 0 for a tie.
     """
 
-    rank_sum: float
-    t_test: float
-    verdict: int
+    ours: Standing
+    theirs: Standing
+    p_values: dict[str, float]
     basis: str
+    verdict: int
 
 
 def _stats() -> ModuleType:
@@ -49,24 +44,14 @@ def holm(p_values: ArrayLike) -> np.ndarray:
     return values
 
 
-def _sample(results: Results, algorithm: str, function: str, digits: int | None) -> list[float]:
-    """The runs, lower for better. One that ended infeasible is as bad as can be."""
-    cell, measure = results.cells[algorithm, function], measure_of(results, function)
-    if cell.errors is None:
-        return []
-    values = sign_of(measure) * zeroed(cell.errors, zero_below(results, function))
-    values = values if cell.violations is None else np.where(cell.violations > 0, np.inf, values)
-    return [rounded(value, digits, measure) for value in values.tolist()]
-
-
-def _rank_sum(first: list[float], second: list[float]) -> tuple[float, float]:
+def _rank_sum(ours: Standing, theirs: Standing) -> tuple[float, float]:
     """The two-sided p-value, and by how much the baseline's runs tend to be better."""
-    if min(len(first), len(second)) < 2:
+    if min(len(ours.runs), len(theirs.runs)) < 2:
         return np.nan, 0
-    if len({*first, *second}) == 1:
+    if len({*ours.runs, *theirs.runs}) == 1:
         return 1.0, 0
-    test = _stats().mannwhitneyu(first, second)
-    return test.pvalue, len(first) * len(second) / 2 - test.statistic
+    test = _stats().mannwhitneyu(ours.runs, theirs.runs)
+    return test.pvalue, len(ours.runs) * len(theirs.runs) / 2 - test.statistic
 
 
 def least_rank_sum_p(runs: int, rival_runs: int) -> float:
@@ -79,59 +64,37 @@ def runs_needed(tests: int) -> int:
     return next(runs for runs in itertools.count(2) if tests * least_rank_sum_p(runs, runs) < LEVEL)
 
 
-def _t_test(ours: Cell, theirs: Cell) -> float:
-    if min(ours.runs or 0, theirs.runs or 0) < 2 or infeasible_runs(ours) or infeasible_runs(theirs):
+def _t_test(ours: Standing, theirs: Standing) -> float:
+    summaries = np.array([(each.cell.mean, each.cell.std, each.cell.runs or 0) for each in (ours, theirs)], float)
+    means, deviations, runs = summaries.T
+    if min(runs) < 2 or ours.infeasible_share or theirs.infeasible_share or not np.isfinite(summaries).all():
         return np.nan
-    if not np.all(np.isfinite([ours.mean, ours.std, theirs.mean, theirs.std])):
-        return np.nan
-    if ours.std == theirs.std == 0:
-        return float(ours.mean == theirs.mean)
     with warnings.catch_warnings(action="ignore"):
-        summaries = (
-            np.float64(ours.mean),
-            np.float64(ours.std),
-            ours.runs,
-            theirs.mean,
-            np.float64(theirs.std),
-            theirs.runs,
-        )
-        return _stats().ttest_ind_from_stats(*summaries, equal_var=False).pvalue
+        test = _stats().ttest_ind_from_stats(*summaries.flat, equal_var=False)
+    return test.pvalue if deviations.any() else float(means[0] == means[1])
 
 
-def _common_functions(results: Results, first: str, second: str) -> list[str]:
-    return [name for name in results.functions if (first, name) in results.cells and (second, name) in results.cells]
-
-
-def duels(results: Results, baseline: str, rival: str, digits: int | None) -> dict[str, Duel]:
-    """Per function. The rank-sum test decides if both have runs, else Welch's t-test, else the means alone."""
-    names = _common_functions(results, baseline, rival)
-    pairs = [(counted(results, baseline, name), counted(results, rival, name)) for name in names]
-    rank_sums = [_rank_sum(*(_sample(results, side, name, digits) for side in (baseline, rival))) for name in names]
-    corrected = zip(holm([p for p, _ in rank_sums]), holm([_t_test(*pair) for pair in pairs]), strict=True)
-    found = {}
-    for name, (_, lead), (by_rank, by_t) in zip(names, rank_sums, corrected, strict=True):
-        ours, theirs = standing(results, baseline, name, digits), standing(results, rival, name, digits)
-        side = int(ours < theirs) - int(ours > theirs)
-        if not np.isnan(by_rank):
-            found[name] = Duel(by_rank, by_t, int(np.sign(lead) * (by_rank < LEVEL)), "rank-sum")
-        elif not np.isnan(by_t):
-            found[name] = Duel(by_rank, by_t, side * int(by_t < LEVEL), "t-test")
-        else:
-            found[name] = Duel(by_rank, by_t, side, "means")
+def duels(table: Standings, baseline: str, rival: str) -> dict[str, Duel]:
+    """On each function that both have."""
+    pairs = {name: (row[baseline], row[rival]) for name, row in table.items() if baseline in row and rival in row}
+    rank_sums, found = [_rank_sum(*pair) for pair in pairs.values()], {}
+    corrected = zip(holm([p for p, _ in rank_sums]), holm([_t_test(*pair) for pair in pairs.values()]), strict=True)
+    for (name, (ours, theirs)), (_, lead), by_test in zip(pairs.items(), rank_sums, corrected, strict=True):
+        p_values = {test: p for test, p in zip(TESTS, by_test, strict=True) if not np.isnan(p)}
+        basis = next(iter(p_values), "means")
+        side = np.sign(lead) if basis == "rank-sum" else (ours < theirs) - (ours > theirs)
+        found[name] = Duel(ours, theirs, p_values, basis, int(side) if p_values.get(basis, 0) < LEVEL else 0)
     return found
 
 
-def signed_rank(results: Results, baseline: str, rival: str, digits: int | None) -> float:
+def signed_rank(by_function: dict[str, Duel]) -> float:
     """Wilcoxon's signed-rank test on the two algorithms' means across functions."""
-    names, gaps = _common_functions(results, baseline, rival), []
-    for name in names:
-        ours, theirs = standing(results, baseline, name, digits), standing(results, rival, name, digits)
-        if ours.infeasible_share != theirs.infeasible_share:
-            gaps.append(np.inf * (ours.infeasible_share - theirs.infeasible_share))
-        elif ours.mean != theirs.mean:
-            gaps.append(ours.mean - theirs.mean)
+    gaps = []
+    for ours, theirs, *_ in (duel for duel in by_function.values() if duel.ours != duel.theirs):
+        excess = ours.infeasible_share - theirs.infeasible_share
+        gaps.append(np.inf * excess if excess else ours.mean - theirs.mean)
     if not gaps:
-        return 1.0 if names else np.nan
+        return 1.0 if by_function else np.nan
     return _stats().wilcoxon(np.nan_to_num(gaps)).pvalue
 
 

@@ -2,13 +2,14 @@
 
 import csv
 import hashlib
+import itertools
 import json
 import platform
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from importlib.metadata import version
 from pathlib import Path
-from typing import NamedTuple, TypedDict
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -17,61 +18,29 @@ from fwax._base.types import Json
 from fwax._base.version import VERSION
 from fwax._storage.files import write_atomically
 from fwax._storage.spreadsheets import csv_text
-from fwax.experiments._digests import Digests, unchanged
-from fwax.experiments._results import OWN, Cell, Results, cell_of_runs, sign_of, zero_below_on
+from fwax.experiments._digests import unchanged
+from fwax.experiments._results import Cell, Results, cell_of_runs, sign_of, zero_below_on
 from fwax.suites._classic import PLANAR
 
 FORMAT, FORMAT_VERSION = "fwax results", 3
+# No suite has more functions.
+_FUNCTION_NUMBERS = range(1, 100)
 
 
 class Runs(NamedTuple):
     """A cell as it is stored. Each trace has rows of evaluations, best value, and under constraints its violation."""
 
     traces: list[np.ndarray]
-    seconds: np.ndarray | None
-
-
-class Identity(NamedTuple):
-    """What tells one algorithm from another. `matches` says whether a stored description is of this one."""
-
-    description: Json
-    digests: Digests
-    library: str
-    revision: int
-    matches: Callable[[Json], bool]
-
-
-class OwnProblem(TypedDict):
-    dim: int
-    measure: str
-    optimum: float | None
-    digests: Digests
+    seconds: list[float]
 
 
 class Store:
-    """`settings.json` and the files in `cells/` and `seconds/` are the record; `results.csv` is rebuilt from them."""
+    """`settings.json` and the files in `cells/` and `seconds/` are the record; `results.csv` is rebuilt from them.
 
-    def __init__(self, folder: Path, header: dict[str, Json]) -> None:
-        self.folder, self.header = folder, header
-        self._cells: dict[tuple[str, str], Cell] = {}
-        for label in header["algorithms"]:
-            for function in _stored_functions(folder, header, label):
-                self._remember(label, function, _read_runs(folder, _file_name(header, label, function), header))
+    Given `settings`, the folder may be new, and one that holds another experiment is refused.
+    """
 
-    @classmethod
-    def open(cls, folder: Path) -> "Store":
-        return cls(folder, _read_header(folder))
-
-    @classmethod
-    def prepare(
-        cls,
-        folder: Path,
-        settings: dict[str, Json],
-        algorithms: dict[str, Identity],
-        functions: list[str],
-        problems: dict[str, OwnProblem],
-    ) -> "Store":
-        """Open or make the folder for this experiment, refusing one that holds another."""
+    def __init__(self, folder: Path, settings: dict[str, Json] | None = None) -> None:
         if (folder / "settings.json").exists():
             header = _read_header(folder)
         elif (folder / "results.csv").exists() or (folder / "cells").exists():
@@ -79,50 +48,66 @@ class Store:
         else:
             header = {"format": FORMAT, "version": FORMAT_VERSION, "settings": settings}
             header |= {"problems": {}, "algorithms": {}, "versions": []}
-        for name, value in settings.items():
+        for name, value in (settings or {}).items():
             if (saved := header["settings"].get(name)) != value:
                 saved, value = ("by default" if part is None else part for part in (saved, value))
                 raise ValueError(f"{folder} holds results with {name} {saved}, not {value}; choose another folder")
-        for name, problem in problems.items():
-            used = any(name in _stored_functions(folder, header, label) for label in header["algorithms"])
-            saved = header["problems"][name] = header["problems"][name] if used else problem
-            terms = (term for term in ("dim", "measure", "optimum") if saved[term] != problem.get(term))
-            if changed := next(terms, "") or _changed_part(saved, problem["digests"]):
-                raise ValueError(
-                    f"{folder} holds results on {name} with other code, data, bounds or optimum ({changed} differs); "
-                    "give this one a new name, or choose another folder. If it draws data at random, fix the seed"
-                )
-        for label, identity in algorithms.items():
-            _enter(folder, header, label, identity, functions)
+        self._folder, self._header, self._settings, self._problems = (
+            folder,
+            header,
+            header["settings"],
+            header["problems"],
+        )
+        self.cells = {key: self._read(*key) for key in self._keys() if self._path("cells", *key).exists()}
+
+    def enter_problem(self, name: str, entry: Json) -> None:
+        """Record a user's problem under its name, unless its cells would then be mixed with another's."""
+        is_used = any(name == function for _, function in self.cells)
+        saved = self._problems[name] = self._problems[name] if is_used else entry
+        terms = (term for term in ("dim", "measure", "optimum") if saved[term] != entry[term])
+        if changed := next(terms, "") or _changed_part(saved, entry):
+            raise ValueError(
+                f"{self._folder} holds results on {name} with other code, data, bounds or optimum ({changed} differs); "
+                "give this one a new name, or choose another folder. If it draws data at random, fix the seed"
+            )
+
+    def enter_algorithm(self, label: str, entry: Json, fits: Callable[[Json], bool], is_finished: bool) -> None:
+        """The same for an algorithm. `fits` says whether a stored description is of this one."""
+        entries, is_used = self._header["algorithms"], any(label == owner for owner, _ in self.cells)
+        saved = entries[label] = entries[label] if is_used else entry
+        holds, cure = f"{self._folder} holds results of {label}", "give this one a new label, as in label=name"
+        if saved["revision"] != entry["revision"] and not (is_finished and fits(saved["description"])):
+            raise ValueError(
+                f"{holds} at revision {saved['revision']}, and it is now at revision {entry['revision']}; {cure}"
+            )
+        if changed := _changed_part(saved, entry) if not is_used or fits(saved["description"]) else "its description":
+            raise ValueError(f"{holds} with other settings or code ({changed} differs); {cure}")
+        saved["libraries"] += [
+            name for name in entry["libraries"] if name not in saved["libraries"] and not is_finished
+        ]
+
+    def forget_changes(self, group: str, name: str, entry: Json) -> None:
+        """What a problem or a solver has changed as it ran, such as its count of calls, is no edit."""
+        saved = self._header[group][name]
+        saved["digests"] = unchanged(saved["digests"], entry["digests"])
+
+    def write_header(self) -> None:
         versions = {"fwax": VERSION, "python": platform.python_version(), "device": jax.devices()[0].device_kind}
         versions |= {name: version(name) for name in ("jax", "jaxlib", "numpy")}
-        header["versions"] += [] if versions in header["versions"] else [versions]
-        _write_header(folder, header)
-        return cls(folder, header)
-
-    def forget_changes(self, **entries: dict[str, Digests]) -> None:
-        """What a problem or a solver has changed as it ran, such as its count of calls, is no edit."""
-        for group, by_name in entries.items():
-            for name, now in by_name.items():
-                self.header[group][name]["digests"] = unchanged(self.header[group][name].get("digests", now), now)
-        _write_header(self.folder, self.header)
-
-    def has(self, label: str, function: str) -> bool:
-        return (label, function) in self._cells
+        self._header["versions"] += [] if versions in self._header["versions"] else [versions]
+        write_atomically(self._folder / "settings.json", json.dumps(self._header, indent=1).encode())
 
     def add(self, label: str, function: str, runs: Runs) -> None:
-        name = _file_name(self.header, label, function)
-        if runs.seconds is not None:  # first, so that a cell that exists has its times
-            times = [("run", "seconds"), *enumerate(runs.seconds.tolist())]
-            write_atomically(self.folder / "seconds" / name, csv_text(times).encode())
+        times = [("run", "seconds"), *enumerate(runs.seconds)]  # first, so that a cell that exists has its times
+        write_atomically(self._path("seconds", label, function), csv_text(times).encode())
         titles = ["run", "evaluations", "error" if self._measure(function) == "error" else "value", "violation"]
         rows = [(run, int(row[0]), *row[1:]) for run, trace in enumerate(runs.traces) for row in trace.tolist()]
-        write_atomically(self.folder / "cells" / name, csv_text([titles[: len(rows[0])], *rows]).encode())
-        self._remember(label, function, runs)
+        write_atomically(self._path("cells", label, function), csv_text([titles[: len(rows[0])], *rows]).encode())
+        self.cells[label, function] = self._read(label, function)
         self.write_summary()
 
     def write_summary(self) -> None:
-        results, seed = self.results(), self.header["settings"]["seed"]
+        results, seed = self.results(), self._settings["seed"]
         measured = any(measure != "error" for measure in results.measures.values())
         constrained = any(cell.violations is not None for cell in results.cells.values())
         titles = ["function", "algorithm", "run", "value" if measured else "error", "evaluations", "dim", "seed"]
@@ -132,97 +117,59 @@ class Store:
                 violation = "" if cell.violations is None else float(cell.violations[run])
                 row = [function, label, run, error, int(counts[-1]), self._dim(function), seed]
                 rows.append(row + [self._measure(function)] * measured + [violation] * constrained)
-        write_atomically(self.folder / "results.csv", csv_text(rows).encode())
+        write_atomically(self._folder / "results.csv", csv_text(rows).encode())
 
     def results(self) -> Results:
-        labels, names, settings = (
-            list(self.header["algorithms"]),
-            list(self.header["problems"]),
-            self.header["settings"],
-        )
-        order = sorted(
-            self._cells, key=lambda key: (labels.index(key[0]), names.index(key[1]) if names else int(key[1]))
-        )
-        known = {name: settings[name] for name in ("suite", "dim", "budget", "shift_index")}
-        planar = [function for _, function in order if settings["dim"] not in ("", None, self._dim(function))]
-        notes = ["Functions 8 to 10 have two variables, whatever D is."] if planar else []
+        cells, settings = {key: self.cells[key] for key in self._keys() if key in self.cells}, self._settings
+        has_planar = any(settings["dim"] not in (None, self._dim(function)) for _, function in cells)
+        notes = ["Functions 8 to 10 have two variables, whatever D is."] if has_planar else []
         notes += ["Run i is on instance i + 1."] if settings["suite"] == "bbob" else []
         notes += ["Each run may make 10,000 evaluations per variable."] if settings["budget"] is None else []
         return Results(
-            {key: self._cells[key] for key in order},
-            {name: value for name, value in known.items() if value is not None},
+            cells,
+            {name: settings[name] for name in ("suite", "dim", "budget", "shift_index") if settings[name] is not None},
             tuple(notes),
-            {function: self._measure(function) for _, function in order},
-            {label: "; ".join(self.header["algorithms"][label]["libraries"]) for label, _ in order},
+            {function: self._measure(function) for _, function in cells},
+            {label: "; ".join(self._header["algorithms"][label]["libraries"]) for label, _ in cells},
         )
+
+    def _keys(self) -> Iterator[tuple[str, str]]:
+        """Of all the cells that the folder may have, in order."""
+        return itertools.product(self._header["algorithms"], self._problems or map(str, _FUNCTION_NUMBERS))
+
+    def _path(self, kind: str, label: str, function: str) -> Path:
+        return self._folder / kind / f"{_slug(label)}-{_slug(function) if self._problems else f'f{function}'}.csv"
 
     def _measure(self, function: str) -> str:
-        return self.header["problems"][function]["measure"] if self.header["problems"] else "error"
+        return self._problems[function]["measure"] if self._problems else "error"
 
-    def _dim(self, function: str) -> int | str:
-        suite, dim = self.header["settings"]["suite"], self.header["settings"]["dim"]
-        if suite == OWN:
-            return self.header["problems"][function]["dim"]
-        return "" if dim is None else 2 if suite == "classic" and int(function) in PLANAR else dim
+    def _dim(self, function: str) -> int | None:
+        if self._problems:
+            return self._problems[function]["dim"]
+        is_planar = self._settings["suite"] == "classic" and int(function) in PLANAR
+        return self._settings["dim"] and (2 if is_planar else self._settings["dim"])
 
-    def _remember(self, label: str, function: str, runs: Runs) -> None:
+    def _read(self, label: str, function: str) -> Cell:
         """A curve counts only feasible points."""
-        measure, ends = self._measure(function), np.array([trace[-1] for trace in runs.traces])
-        curves = [
-            (trace[:, 0].astype(int), np.where(trace[:, 2:].sum(axis=1) > 0, sign_of(measure) * np.inf, trace[:, 1]))
-            for trace in runs.traces
-        ]
-        violations = ends[:, 2] if ends.shape[1] > 2 else None
-        least = zero_below_on(self.header["settings"]["suite"])
-        self._cells[label, function] = cell_of_runs(ends[:, 1], curves, measure, violations, runs.seconds, least)
+        runs, measure, times = self._settings["runs"], self._measure(function), self._path("seconds", label, function)
+        table = _read_numbers(self._path("cells", label, function), runs, (3, 4), "and fwax bench will make it again")
+        seconds = _read_numbers(times, runs, (2,), "which loses only these times")[:, 1] if times.exists() else None
+        traces, worst = [table[table[:, 0] == run, 1:] for run in range(runs)], sign_of(measure) * np.inf
+        curves = [(each[:, 0].astype(int), np.where(each[:, 2:].sum(axis=1) > 0, worst, each[:, 1])) for each in traces]
+        _, errors, *violations = np.transpose([trace[-1] for trace in traces])
+        least = zero_below_on(self._settings["suite"])
+        return cell_of_runs(errors, curves, measure, violations[0] if violations else None, seconds, least)
 
 
-def _changed_part(saved: Json, now: Digests) -> str:
-    """The path of the first part that differs, if any. An entry with no digests yet takes these."""
+def _changed_part(saved: Json, entry: Json) -> str:
+    """The path of the first part that differs, if any. An entry with no digests yet takes the new ones."""
+    now = entry["digests"]
     return next((path[1:] for path, digest in saved.setdefault("digests", now).items() if now.get(path) != digest), "")
-
-
-def _enter(folder: Path, header: dict[str, Json], label: str, identity: Identity, functions: list[str]) -> None:
-    """Record the algorithm under its label, unless its cells would then be mixed with another's."""
-    stored, saved = _stored_functions(folder, header, label), header["algorithms"].get(label)
-    finished, cure = (
-        set(functions) <= set(stored),
-        "give this one a new label, as in label=name, or choose another folder",
-    )
-    if not (saved and stored):
-        entry = {"description": identity.description, "digests": identity.digests, "revision": identity.revision}
-        header["algorithms"][label] = {**entry, "libraries": [identity.library]}
-    elif saved["revision"] != identity.revision and not (finished and identity.matches(saved["description"])):
-        raise ValueError(
-            f"{folder} holds results of {label} at revision {saved['revision']}, and its rules have changed to "
-            f"revision {identity.revision}; {cure}"
-        )
-    elif not identity.matches(saved["description"]):
-        raise ValueError(f"{folder} holds results of {label} with other settings or code; {cure}")
-    elif changed := _changed_part(saved, identity.digests):
-        raise ValueError(f"{folder} holds results of {label} with other settings or code ({changed} differs); {cure}")
-    elif not finished and identity.library not in saved["libraries"]:
-        saved["libraries"].append(identity.library)
 
 
 def _slug(label: str) -> str:
     """A file name that is safe everywhere, and distinct even where letter case is ignored."""
     return f"{re.sub('[^a-z0-9]+', '_', label.lower())[:40]}-{hashlib.sha256(label.encode()).hexdigest()[:6]}"
-
-
-def _file_name(header: dict[str, Json], label: str, function: str) -> str:
-    return f"{_slug(label)}-{_slug(function) if header['settings']['suite'] == OWN else f'f{function}'}.csv"
-
-
-def _stored_functions(folder: Path, header: dict[str, Json], label: str) -> list[str]:
-    if header["settings"]["suite"] == OWN:
-        return [name for name in header["problems"] if (folder / "cells" / _file_name(header, label, name)).exists()]
-    numbers = (path.stem.rpartition("-f")[2] for path in folder.glob(f"cells/{_slug(label)}-f*.csv"))
-    return sorted(filter(str.isdecimal, numbers), key=int)
-
-
-def _write_header(folder: Path, header: dict[str, Json]) -> None:
-    write_atomically(folder / "settings.json", json.dumps(header, indent=1).encode())
 
 
 def _read_header(folder: Path) -> dict[str, Json]:
@@ -269,10 +216,3 @@ def _read_numbers(path: Path, runs: int, widths: tuple[int, ...], cure: str) -> 
     if not whole or set(table[:, 0]) != set(range(runs)):
         raise ValueError(f"{path} is damaged; delete it, {cure}")
     return table
-
-
-def _read_runs(folder: Path, name: str, header: dict[str, Json]) -> Runs:
-    runs, times = header["settings"]["runs"], folder / "seconds" / name
-    table = _read_numbers(folder / "cells" / name, runs, (3, 4), "and fwax bench will make it again")
-    seconds = _read_numbers(times, runs, (2,), "which loses only these times")[:, 1] if times.exists() else None
-    return Runs([table[table[:, 0] == run, 1:] for run in range(runs)], seconds)

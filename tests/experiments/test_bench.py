@@ -9,7 +9,8 @@ from helpers import DATA, start_python
 
 import fwax
 from fwax._cli import main
-from fwax._cli.specs import read_algorithms, read_functions
+from fwax._cli.specs import read_algorithms
+from fwax.experiments._running.benchmarks import read_benchmark
 
 OWN_MODULE = """
 import fwax
@@ -114,7 +115,7 @@ def test_bbob_has_an_instance_per_run(tmp_path):
 
 
 def test_lists_on_the_command_line():
-    assert read_functions("1-3, F11") == [1, 2, 3, 11]
+    assert list(read_benchmark("classic", ["1-3", " F11"], None, None, None)[1]) == ["1", "2", "3", "11"]
     found = read_algorithms("GFWA, ds = gfwa(mask=half, sigma=0.1),fwax:AFWA")
     assert found == {"gfwa": fwax.GFWA(), "ds": fwax.GFWA(mask="half", sigma=0.1), "fwax:AFWA": fwax.AFWA()}
 

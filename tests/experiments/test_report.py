@@ -11,7 +11,7 @@ from scipy import stats
 from fwax import experiments
 from fwax._cli import main
 from fwax.experiments import _statistics
-from fwax.experiments._results import cell_of_runs
+from fwax.experiments._results import cell_of_runs, standings
 
 NAMES = ["=SUM(A1)", "<script>alert(1)</script>", "_a|b & $\\oops{%$", "'=quoted", "烟花"]
 
@@ -55,10 +55,10 @@ def test_duels_use_scipys_tests_and_count_solved_runs_as_ties():
         ("B", "3"): high * 1e-10,
     }
     results = experiments.Results({key: cell_of_runs(errors) for key, errors in runs.items()}, {"suite": "cec2013"})
-    duels = _statistics.duels(results, "A", "B", None)
+    duels = _statistics.duels(standings(results, None), "A", "B")
     assert [duel.verdict for duel in duels.values()] == [1, -1, 0]
-    assert duels["1"].rank_sum == pytest.approx(3 * stats.mannwhitneyu(low, high).pvalue)
-    assert duels["1"].t_test == pytest.approx(3 * stats.ttest_ind(low, high, equal_var=False).pvalue)
+    assert duels["1"].p_values["rank-sum"] == pytest.approx(3 * stats.mannwhitneyu(low, high).pvalue)
+    assert duels["1"].p_values["t-test"] == pytest.approx(3 * stats.ttest_ind(low, high, equal_var=False).pvalue)
 
 
 @pytest.fixture

@@ -2,7 +2,8 @@
 
 import itertools
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import NamedTuple
 
 from fwax._storage.spreadsheets import is_missing
 from fwax.experiments._reading import words
@@ -28,56 +29,41 @@ class Column:
     second: str = ""  # the statistic after ± or in brackets
 
 
-@dataclass
-class Layout:
+class Layout(NamedTuple):
     """`keys` has the places of the function, algorithm, statistic, measure, run, evaluations, step and dim.
 
     `names` is the key that the headings supply, if any.
     """
 
     titles: list[str]
-    keys: dict[str, int] = field(default_factory=dict)
-    results: list[Column] = field(default_factory=list)
-    names: str = ""
-
-    @property
-    def is_long(self) -> bool:
-        """Whether each row is of one algorithm on one function."""
-        return {"function", "algorithm"} <= self.keys.keys()
-
-    @property
-    def others(self) -> list[int]:
-        """The places of the columns that are neither keys nor results."""
-        used = {*self.keys.values(), *(column.place for column in self.results)}
-        return [place for place in range(len(self.titles)) if place not in used]
+    keys: dict[str, int]
+    results: list[Column]
+    names: str
 
 
 def read_layout(block: Block) -> Layout:
     stride, width = 1 + len(block.rows) // _ROWS_SAMPLED, max(map(len, block.header))
     sample = [row.cells for row in block.rows[:50] + block.rows[50::stride] if filled(row.cells) > 1]
-    stacks = [[words.plain_name("".join(cells[place : place + 1])) for cells in block.header] for place in range(width)]
+    stacks = [list(map(words.plain_name, stack)) for stack in itertools.zip_longest(*block.header, fillvalue="")]
     contents = [[cells[place] for cells in sample if place < len(cells) and cells[place]] for place in range(width)]
-    layout = Layout([" ".join(filter(None, stack)) for stack in stacks], _keys(stacks, contents))
-    for before, place in itertools.pairwise(layout.others):
-        for level in range(len(block.header) - 1):  # an upper heading spans the columns up to the next
-            if not stacks[place][level] and stacks[place][:level] == stacks[before][:level]:
-                stacks[place][level] = stacks[before][level]
-    columns = []
-    for place in layout.others:
-        column, cells = _column(place, list(filter(None, stacks[place]))), contents[place]
+    titles, keys = [" ".join(filter(None, stack)) for stack in stacks], _keys(stacks, contents)
+    is_long, before, columns = {"function", "algorithm"} <= keys.keys(), [""] * len(block.header), []
+    for place in (place for place in range(width) if place not in keys.values()):
+        stack, cells = stacks[place], contents[place]
+        for level in range(len(stack) - 1):  # an upper heading spans the columns up to the next
+            stack[level] = stack[level] or (before[level] if stack[:level] == before[:level] else "")
+        column, before = _column(place, list(filter(None, stack))), stack
         # Cells that start like numbers are results, so that a form which is not understood is refused.
         is_result = _is_numeric(cells) or all(map(_STARTS_AS_NUMBER.match, cells)) or not column.name
         is_label = column.title and words.word_of(column.title) in words.WEAK_KEYS
-        if is_result and not is_label and (column.title or (_is_numeric(cells) and not layout.is_long)):
+        if is_result and not is_label and (column.title or (_is_numeric(cells) and not is_long)):
             columns.append(column)
-    if len(columns) > 2 and "function" in layout.keys and all(c.name == str(n) for n, c in enumerate(columns, 1)):
+    if len(columns) > 2 and "function" in keys and all(c.name == str(n) for n, c in enumerate(columns, 1)):
         columns = [Column(column.place, column.title, statistic="value", run=column.name) for column in columns]
-    layout.results = _of_long_table(columns, layout) if layout.is_long else _of_wide_table(columns)
-    layout.results = [column for column in layout.results if column.statistic != "unused"]
+    columns = _of_long_table(columns, "statistic" in keys) if is_long else _of_wide_table(columns)
+    layout = Layout(titles, keys, [column for column in columns if column.statistic != "unused"], "")
     _require_usable(layout)
-    if any(column.name for column in layout.results):
-        _settle_names(layout, contents)
-    return layout
+    return _oriented(layout, contents) if any(column.name for column in layout.results) else layout
 
 
 def _is_numeric(cells: list[str]) -> bool:
@@ -88,18 +74,15 @@ def _is_numbered(cells: list[str]) -> bool:
     return 2 * sum(words.function_name(cell).isdecimal() for cell in cells) >= len(cells) > 0
 
 
-def _are_sizes(cells: list[str]) -> bool:
-    return all(cell.isdecimal() or words.DIMENSION.fullmatch(cell) for cell in cells)
-
-
 def _keys(stacks: list[list[str]], contents: list[list[str]]) -> dict[str, int]:
     keys: dict[str, int] = {}
     for place, (stack, cells) in enumerate(zip(stacks, contents, strict=True)):
         title = next((text for text in reversed(stack) if words.key_of(text)), "")
         key = words.key_of(title) if words.key_of(title) != "measure" or set(cells) <= set(MEASURES) else ""
+        are_sizes = all(cell.isdecimal() or words.DIMENSION.fullmatch(cell) for cell in cells)
         if key not in ("function", "algorithm", "measure") and _labels_rows(cells):
             key = "statistic"
-        elif len(title) == 1 and (key in keys or not (_is_numbered(cells) if key == "function" else _are_sizes(cells))):
+        elif len(title) == 1 and (key in keys or not (_is_numbered(cells) if key == "function" else are_sizes)):
             key = ""  # algorithms named A to F
         if key in ("function", "algorithm") and key in keys:
             if key == "algorithm" or _is_numbered(cells) == _is_numbered(contents[keys[key]]):
@@ -149,14 +132,14 @@ def require_no_factor(label: str) -> None:
         raise ValueError(f"{label!r} puts a power of ten on its numbers; write them in full")
 
 
-def _of_long_table(columns: list[Column], layout: Layout) -> list[Column]:
+def _of_long_table(columns: list[Column], has_labelled_rows: bool) -> list[Column]:
     """A heading is a statistic, or else a setting. So are n and σ beside runs."""
     for column in columns:
         column.name, column.statistic = "", column.statistic or words.statistic_of(column.name)
     has_runs = any(column.statistic == "value" for column in columns)
     columns = [c for c in columns if not (has_runs and words.word_of(c.title) in ("n", "σ", "μ", "var"))]
     known = [column for column in columns if column.statistic or column.dim]
-    return columns if "statistic" in layout.keys and len(columns) == 1 else known
+    return columns if has_labelled_rows and len(columns) == 1 else known
 
 
 def _of_wide_table(columns: list[Column]) -> list[Column]:
@@ -197,21 +180,22 @@ def _require_usable(layout: Layout) -> None:
             raise ValueError(f"the columns {first.title} and {column.title} mean the same; rename or remove one")
 
 
-def _settle_names(layout: Layout, contents: list[list[str]]) -> None:
+def _oriented(layout: Layout, contents: list[list[str]]) -> Layout:
     """Names such as F1 or GFWA show which way round a table is. Failing those, its corner names the rows."""
     keys, names = layout.keys, [column.name for column in layout.results]
     side = next((key for key in ("function", "algorithm") if key in keys), "")
     labels, has_functions = contents[keys[side]] if side else [], any(column.function for column in layout.results)
     is_known = [any(map(words.ALGORITHM.fullmatch, texts)) for texts in (names, labels)]
     if has_functions or any(map(words.is_lettered_function, labels)):
-        layout.names = "algorithm"
+        across = "algorithm"
     elif all(map(words.is_lettered_function, names)):
-        layout.names = "function"
+        across = "function"
     elif is_known[0] != is_known[1]:
-        layout.names = "algorithm" if is_known[0] else "function"
+        across = "algorithm" if is_known[0] else "function"
     elif side and not layout.titles[keys[side]] and not _is_numbered(labels):
         raise ValueError("its rows may be functions or algorithms; head the first column 'function' or 'algorithm'")
     else:
-        layout.names = "function" if side == "algorithm" else "algorithm"
-    if side == layout.names and not has_functions:  # the corner names the headings, not the rows
+        across = "function" if side == "algorithm" else "algorithm"
+    if side == across and not has_functions:  # the corner names the headings, not the rows
         keys["algorithm" if side == "function" else "function"] = keys.pop(side)
+    return layout._replace(names=across)

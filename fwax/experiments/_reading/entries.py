@@ -29,7 +29,7 @@ class Entry(NamedTuple):
     number: str = ""
     spread: str = ""
     bracketed: str = ""
-    marked: bool = False
+    marks: str = ""
 
 
 def without_typesetting(text: str) -> str:
@@ -46,4 +46,4 @@ def parse_entry(cell: str) -> Entry | None:
     numbers = [(found[part] or "").strip() for part in ("number", "spread", "bracketed")]
     if not any(numbers) or not all(is_number(number) for number in numbers if number):
         return None
-    return Entry(numbers[0], numbers[1], numbers[2], marked=bool((found["a"] + found["b"] + found["c"]).strip()))
+    return Entry(numbers[0], numbers[1], numbers[2], (found["a"] + found["b"] + found["c"]).strip())

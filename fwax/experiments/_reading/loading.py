@@ -17,7 +17,7 @@ from fwax.experiments._store import Store
 
 _TABLES = (".csv", ".tsv", ".xlsx")
 # Loggers keep an algorithm's files at most this far down, as in exdata/name/batch/.
-_LOG_PATTERNS = ("*", "*/*", "*/*/*", "*/*/*/*")
+_DEPTHS = ("*", "*/*", "*/*/*", "*/*/*/*")
 
 
 def load(
@@ -48,16 +48,8 @@ def load(
     """
     measure = None if measure is None else one_of("measure", measure, MEASURES)
     dim, runs = (None if n is None else whole_number(name, n) for name, n in (("dim", dim), ("runs", runs)))
-    parts = []
-    for path in (Path(path).expanduser() for path in paths):
-        if not path.exists():
-            raise FileNotFoundError(f"{path} does not exist; name a folder from fwax bench, or a table")
-        for source in _sources(path):
-            try:
-                parts.append(source if isinstance(source, Results) else results_of(source, measure, dim, runs))
-            except ValueError as error:
-                place = path / source.name if path.is_dir() and source.name != path.name else path  # type: ignore[union-attr]
-                raise ValueError(f"{place}: {error}") from None
+    found = (source for path in paths for source in _sources(Path(path).expanduser()))
+    parts = [source if isinstance(source, Results) else results_of(source, measure, dim, runs) for source in found]
     results = functools.reduce(operator.or_, parts, Results({}))
     if dim and parts and (not results.cells or results.settings.get("dim", dim) != dim):
         raise ValueError(f"not every source has results at D = {dim}; leave out dim, or choose another")
@@ -67,28 +59,25 @@ def load(
 
 
 def _sources(path: Path) -> Iterator[Results | Reading]:
+    if not path.exists():
+        raise FileNotFoundError(f"{path} does not exist; name a folder from fwax bench, or a table")
     if (path / "settings.json").exists():
-        yield Store.open(path).results()
-    elif path.is_dir():
-        yield from _folder(path)
-    elif logs.is_log(path):
-        yield logs.read_logs(path.name, [path])
-    else:
-        yield logs.read_matrices(path.name, [path]) if logs.is_matrix(path) else read_tables(path)
-
-
-def _folder(path: Path) -> Iterator[Results | Reading]:
-    inside = sorted(file for file in path.iterdir() if not file.name.startswith((".", "~$")))
-    nested = [file for pattern in _LOG_PATTERNS for file in sorted(path.glob(pattern)) if file.is_file()]
-    nested = [file for file in nested if not file.name.startswith(".")]
-    logged = [file for file in nested if logs.is_log(file)]
-    matrices = [] if logged else [file for file in nested if logs.is_matrix(file)]
-    tables = [file for file in inside if file.suffix.lower() in _TABLES and file.is_file() and file not in matrices]
+        yield Store(path).results()
+        return
+    inside = [
+        file for pattern in _DEPTHS for file in sorted(path.glob(pattern)) if not file.name.startswith((".", "~$"))
+    ]
+    files = list(filter(Path.is_file, inside)) if path.is_dir() else [path]
+    logged = list(filter(logs.is_log, files))
+    matrices = [] if logged else list(filter(logs.is_matrix, files))
+    tables = [file for file in files if file == path or (file.parent == path and file.suffix.lower() in _TABLES)]
+    tables = [file for file in tables if file not in logged + matrices]
     if not (logged or matrices or tables):
         raise ValueError(f"{path} holds neither results from fwax bench, nor CSV or .xlsx files, nor logs")
-    yield from [logs.read_logs(path.name, logged)] if logged else []
-    yield from [logs.read_matrices(path.name, matrices)] if matrices else []
+    yield from [logs.read_logs(path, logged)] if logged else []
+    yield from [logs.read_matrices(path, matrices)] if matrices else []
     yield from map(read_tables, tables)
-    used = {file.relative_to(path).parts[0] for file in (*logged, *matrices, *tables)}
-    if unread := [f.name for f in inside if f.name not in used and not (logged and f.name.startswith("data_"))]:
+    used = {place for file in (*logged, *matrices, *tables) for place in (file, *file.parents)}
+    unread = [file.name for file in inside if file.parent == path and file not in used]
+    if unread := [name for name in unread if not (logged and name.startswith("data_"))]:
         yield Results({}, sources=(f"{path.name}: Not read: {listed(unread)}.",))

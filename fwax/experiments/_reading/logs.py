@@ -1,8 +1,8 @@
 """Reads what other benchmarking tools write: the CEC competitions' matrices, and the folders of ioh and COCO."""
 
+import itertools
 import json
 import re
-from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -43,14 +43,13 @@ def _numbers(path: Path, number: int, line: str) -> list[float]:
     return values
 
 
-def read_matrices(name: str, paths: list[Path]) -> Reading:
-    reading = Reading(name, zero_below=SOLVED)
+def read_matrices(source: Path, paths: list[Path]) -> Reading:
+    reading = Reading(source, zero_below=SOLVED)
     reading.remark(f"CEC matrices named algorithm_function_dimension, {len(paths):,} in all")
     for path in paths:
         algorithm, function, dim, _ = _MATRIX.fullmatch(path.name).groups()  # type: ignore[union-attr]
-        origin = Origin(algorithm, str(int(function)), str(int(dim)))
-        finals = _final_errors(reading, path)
-        reading.records += [Record(origin, "value", error, 0, str(run)) for run, error in enumerate(finals)]
+        records = reading.records_of(Origin(algorithm, str(int(function)), str(int(dim))))
+        records += [Record("value", error, str(run)) for run, error in enumerate(_final_errors(reading, path))]
     return reading
 
 
@@ -76,61 +75,48 @@ def _final_errors(reading: Reading, path: Path) -> list[float]:
     raise ValueError(f"{path}: the errors fall along neither columns nor rows, so it is unclear which are the runs")
 
 
-def read_logs(name: str, paths: list[Path]) -> Reading:
+def read_logs(source: Path, paths: list[Path]) -> Reading:
     """Logs of one name in different folders, on the same function, are different experiments and are kept apart."""
-    reading, found, folders = Reading(name), [], defaultdict(set)
+    reading, runs = Reading(source), []
     for path in paths:
+        tool, read = ("COCO", _coco_runs) if path.suffix == ".info" else ("ioh", _ioh_runs)
+        reading.remark(f"Logs of {tool}, in which each instance or repetition is a run")
         try:
-            runs = list(_coco_runs(path) if path.suffix == ".info" else _ioh_runs(path))
+            runs += [(origin, path.parent, curve) for origin, curve in read(path)]
         except (KeyError, IndexError, TypeError, json.JSONDecodeError) as error:
             raise ValueError(f"{path} is damaged, or is not a log of ioh or COCO ({error!r})") from None
-        found += [(path.parent, origin, curve) for origin, curve in runs]
-        for origin, _ in runs:
-            folders[origin].add(path.parent)
-        tool = "COCO" if path.suffix == ".info" else "ioh"
-        reading.remark(f"Logs of {tool}, in which each instance or repetition is a run")
-    twice = {origin.algorithm for origin, places in folders.items() if len(places) > 1}
-    for run, (folder, origin, curve) in enumerate(found):
-        if origin.algorithm in twice:
-            origin = origin._replace(algorithm=f"{origin.algorithm} ({folder.name})")
-        reading.records += [Record(origin, "value", value, 0, str(run), count) for count, value in curve.items()]
+    homes = {origin: folder for origin, folder, _ in runs}
+    twice = {origin.algorithm for origin, folder, _ in runs if folder != homes[origin]}
+    for run, (origin, folder, curve) in enumerate(runs):
+        name = f"{origin.algorithm} ({folder.name})" if origin.algorithm in twice else origin.algorithm
+        records = reading.records_of(origin._replace(algorithm=name))
+        records += [Record("value", value, str(run), count) for count, value in curve.items()]
     return reading
 
 
-def _curves(path: Path, column: int, maximized: bool = False) -> list[dict[float, float]]:
+def _curves(path: Path, column: int, maximized: bool) -> Iterator[dict[float, float]]:
     """For each run of a .dat file, the best value by each count of evaluations. A line of headings starts a run."""
     if not path.is_file():
         raise ValueError(f"{path} is missing, though the log names it; copy the whole folder")
-    runs: list[dict[float, float]] = []
-    better, best = max if maximized else min, None
-    for number, line in enumerate(_text(path).splitlines(), 1):
-        if line.strip() and not line.lstrip()[0].isdecimal():
-            runs.append({})
-            best = None
-        elif line.strip():
-            row = _numbers(path, number, " ".join(line.split()[: column + 1]))
-            best = runs[-1][row[0]] = row[column] if best is None else better(best, row[column])
-    return [run for run in runs if run]
+    lines = [(number, line.split()[: column + 1]) for number, line in enumerate(_text(path).splitlines(), 1)]
+    for is_run, group in itertools.groupby((line for line in lines if line[1]), lambda line: line[1][0][0].isdecimal()):
+        if rows := [_numbers(path, number, " ".join(cells)) for number, cells in group if is_run]:
+            best = itertools.accumulate((row[column] for row in rows), max if maximized else min)
+            yield dict(zip((row[0] for row in rows), best, strict=True))
 
 
 def _ioh_runs(path: Path) -> Iterator[tuple[Origin, dict[float, float]]]:
     log = json.loads(_text(path))
-    maximized = log["maximization"]
+    measure, worse = ("score", min) if log["maximization"] else ("", max)
     for scenario in log["scenarios"]:
         data = path.parent / scenario["path"].replace("\\", "/")
-        names = log["algorithm"]["name"], str(log["function_id"]), str(scenario["dimension"])
-        curves = _curves(data, log["attributes"].index("raw_y"), maximized)
+        origin = Origin(log["algorithm"]["name"], str(log["function_id"]), str(scenario["dimension"]), measure)
+        curves = list(_curves(data, log["attributes"].index("raw_y"), log["maximization"]))
         if len(curves) != len(scenario["runs"]):
             raise ValueError(f"{data} has {len(curves)} runs where {path.name} has {len(scenario['runs'])}")
         for curve, run in zip(curves, scenario["runs"], strict=True):
-            curve[run["evals"]] = run["best"]["y"]  # the .dat file has only ten decimals
-            yield Origin(*names, measure="score" if maximized else ""), _monotone(curve, maximized)
-
-
-def _monotone(curve: dict[float, float], maximized: bool) -> dict[float, float]:
-    """No earlier value is better than the last, whatever rounding did to it."""
-    final, worse = curve[max(curve)], min if maximized else max
-    return {count: worse(value, final) for count, value in curve.items()}
+            final = run["best"]["y"]  # the .dat file has only ten decimals, which may make a value better than this
+            yield origin, {count: worse(value, final) for count, value in curve.items()} | {run["evals"]: final}
 
 
 def _coco_runs(path: Path) -> Iterator[tuple[Origin, dict[float, float]]]:

@@ -3,8 +3,10 @@
 import contextlib
 import importlib.resources
 import json
+import re
 import textwrap
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,8 +16,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter
 
-from fwax.experiments._reporting.document import printable
-from fwax.experiments._results import TARGETS, Cell, Results, measure_of, sign_of, zero_below, zeroed
+from fwax.experiments._reporting.document import Section, printable
+from fwax.experiments._results import Cell, Results, measure_of, shared_places, sign_of, zero_below, zeroed
+from fwax.experiments._statistics import LEVEL, critical_difference
 from fwax.plots import median_with_band
 
 # In inches, as IEEE and Elsevier set two columns.
@@ -25,7 +28,10 @@ _LINE_HEIGHT, _LETTERS_PER_INCH = 0.16, 17
 # A name in a legend wraps after so many letters.
 _LONGEST_LABEL = 32
 # More bands than this hide each other.
-MOST_BANDS = 4
+_MOST_BANDS = 4
+# So many panels fill a page.
+_MOST_PANELS = 20
+_TARGETS = np.logspace(2, -8, 51)
 # The three lists have no common period, so that in grey the dashes and markers tell 35 algorithms apart.
 _COLOURS = ("#000000", "#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00")  # from Okabe and Ito
 _DASHES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1, 1, 1)), (0, (8, 1.5)))
@@ -46,6 +52,34 @@ _STYLE = {
     "svg.fonttype": "none",  # so that a browser's fonts serve for names in any script
     "svg.hashsalt": "fwax",
 }
+
+
+def figure_sections(results: Results, digits: int | None, singly: bool) -> Iterator[Section]:
+    """If `singly`, each function's convergence comes in a figure of its own too."""
+    if len(results.algorithms) > 1 and (shared := len(shared_places(results, digits))):
+        ranks = results.average_ranks("average", digits)  # Nemenyi's test holds for these only
+        figure = _critical_differences(ranks, critical_difference(shared, len(ranks)))
+        text = (
+            f"A bar joins algorithms that Nemenyi's test cannot tell apart at the {LEVEL:.0%} level. "
+            "For this test, ties always share their average rank."
+        )
+        yield Section("Critical differences", text, None, "critical-differences", figure)
+    traced = replace(results, cells={key: cell for key, cell in results.cells.items() if cell.curves})
+    algorithms, functions, panels = traced.algorithms, traced.functions, {}
+    pages = -(-len(functions) // _MOST_PANELS)
+    size = 4 * -(-len(functions) // (4 * pages or 1))  # the pages are about equally full
+    for page in range(pages):
+        panels[f"convergence-{page + 1}".removesuffix("-1")] = functions[size * page :][:size]
+    for place, function in enumerate(functions if singly else (), 1):
+        slug = re.sub(r"[\W_]+", "-", function.lower())[:60].strip("-") or "function"
+        name = f"convergence-{'f' * slug[0].isdecimal()}{slug}"
+        panels[f"{name}-{place}" if name in panels else name] = [function]
+    text = f"The median run{', in a band from the first to the third quartile' * (len(algorithms) <= _MOST_BANDS)}."
+    yield from (Section("Convergence", text, None, name, _convergence(traced, each)) for name, each in panels.items())
+    errors = [name for name in functions if measure_of(traced, name) == "error"]
+    if errors := [name for name in errors if all((algorithm, name) in traced.cells for algorithm in algorithms)]:
+        text = "The share of (function, run, target) triples reached, for 51 errors from 1e2 down to 1e-8."
+        yield Section("Runtime distribution", text, None, "runtime-distribution", _runtime_distribution(traced, errors))
 
 
 class PrintedFigure(Figure):
@@ -90,7 +124,7 @@ def _marked(index: int, count: int) -> slice:
     return slice(25 * (2 * index + 1) // (2 * count), None, 25)
 
 
-def title_of(results: Results, function: str) -> str:
+def _title_of(results: Results, function: str) -> str:
     """Such as "F13 Rastrigin"."""
     if not function.partition(" (")[0].isdecimal():
         return function
@@ -111,7 +145,7 @@ def _last_moment(results: Results, functions: list[str]) -> int:
     return max(int(counts[-1]) for cell in cells for counts, _ in cell.curves)
 
 
-def convergence(results: Results, functions: list[str]) -> Figure:
+def _convergence(results: Results, functions: list[str]) -> Figure:
     """A column wide for one function, and else a page wide. Every cell of `results` must have curves."""
     across = len(functions) if len(functions) < 4 else 3 if len(functions) in (5, 6, 9) else 4
     down = -(-len(functions) // across)
@@ -120,7 +154,7 @@ def convergence(results: Results, functions: list[str]) -> Figure:
         for place, function in enumerate(functions):
             axes = figure.add_subplot(down, across, place + 1)
             _panel(axes, results, function)
-            axes.set_title(_literal(title_of(results, function), int(0.8 * _LETTERS_PER_INCH * size[0] / across) + 2))
+            axes.set_title(_literal(_title_of(results, function), int(0.8 * _LETTERS_PER_INCH * size[0] / across) + 2))
             axes.set_xlabel("Evaluations" if place + across >= len(functions) else "")
             if place % across == 0 or len(set(results.measures.values())) > 1:
                 axes.set_ylabel("Error" if measure_of(results, function) == "error" else "Value")
@@ -134,7 +168,7 @@ def _panel(axes: Axes, results: Results, function: str) -> None:
         if cell := results.cells.get((algorithm, function)):
             values = zeroed(_errors_at(cell, moments, sign_of(measure) * np.inf), zero_below(results, function))
             look = _look(index) | {"markevery": _marked(index, count)}
-            medians += median_with_band(axes, moments, values, count <= MOST_BANDS, **look).tolist()
+            medians += median_with_band(axes, moments, values, count <= _MOST_BANDS, **look).tolist()
     _fit_scale(axes, np.array(medians)[np.isfinite(medians)], measure == "error")
     axes.set_xlim(0, moments[-1])
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
@@ -161,21 +195,21 @@ def _fit_scale(axes: Axes, values: np.ndarray, are_errors: bool) -> None:
         axes.minorticks_off()
 
 
-def runtime_distribution(results: Results, functions: list[str]) -> Figure:
+def _runtime_distribution(results: Results, functions: list[str]) -> Figure:
     """Every algorithm must have curves on these functions."""
     moments, count = np.geomspace(1, max(2, _last_moment(results, functions)), 100).round(), len(results.algorithms)
     with _figure(COLUMN, 2.3, results.algorithms) as figure:
         axes = figure.subplots()
         for index, algorithm in enumerate(results.algorithms):
             errors = (_errors_at(results.cells[algorithm, function], moments) for function in functions)
-            reached = np.mean([(each[..., None] <= TARGETS).mean(axis=(0, 2)) for each in errors], axis=0)
+            reached = np.mean([(each[..., None] <= _TARGETS).mean(axis=(0, 2)) for each in errors], axis=0)
             axes.plot(moments, reached, markevery=_marked(index, count), **_look(index))
         axes.set(xscale="log", xlabel="Evaluations", ylabel="Share of targets reached", ylim=(0, 1.02), xmargin=0)
         axes.grid(color="0.9", linewidth=0.4)
     return figure
 
 
-def critical_differences(ranks: dict[str, float], gap: float) -> Figure:
+def _critical_differences(ranks: dict[str, float], gap: float) -> Figure:
     """Demšar's diagram. It takes a page's width if the names need that."""
     names, count = sorted(ranks, key=ranks.__getitem__), len(ranks)
     ordered = np.array([ranks[name] for name in names])

@@ -5,26 +5,26 @@ from collections.abc import Iterator
 import numpy as np
 
 from fwax.experiments import _statistics as statistics
-from fwax.experiments._reporting.document import Field, Section, table_of
-from fwax.experiments._results import Results
-from fwax.experiments._statistics import LEVEL, Duel
+from fwax.experiments._reporting.document import TALLY, Field, Section, table_of
+from fwax.experiments._statistics import LEVEL, TESTS, Duel
 
 # By rival, and then by function.
 Duels = dict[str, dict[str, Duel]]
 _VERDICTS = {1: "win", 0: "tie", -1: "loss"}
+# By the baseline's verdict, the rival's mark.
+_MARKS = {-1: "+", 0: "≈", 1: "−"}
 
 
 def shown_p(value: float) -> str:
     return "-" if np.isnan(value) else f"{value:.2g}"
 
 
-def power_cautions(results: Results, baseline: str, duels: Duels) -> list[str]:
+def power_cautions(duels: Duels) -> list[str]:
     """Says where there are too few runs for a difference of any size to be sure of passing the corrected level."""
     weak: dict[tuple[int, int], list[str]] = {}
     for rival, by_function in duels.items():
-        tested = [function for function, duel in by_function.items() if duel.basis == "rank-sum"]
-        tied = [function for function in tested if not by_function[function].verdict]
-        sizes = {(results.cells[baseline, f].runs or 0, results.cells[rival, f].runs or 0) for f in tied}
+        tested = [duel for duel in by_function.values() if duel.basis == "rank-sum"]
+        sizes = {(len(duel.ours.runs), len(duel.theirs.runs)) for duel in tested if not duel.verdict}
         if few := [min(pair) for pair in sizes if len(tested) * statistics.least_rank_sum_p(*pair) >= LEVEL]:
             weak.setdefault((min(few), len(tested)), []).append(rival)
     return [
@@ -36,11 +36,8 @@ def power_cautions(results: Results, baseline: str, duels: Duels) -> list[str]:
     ]
 
 
-def significance_sections(results: Results, baseline: str, duels: Duels, digits: int | None) -> Iterator[Section]:
-    if not duels:
-        return
-    overall = statistics.holm([statistics.signed_rank(results, baseline, rival, digits) for rival in duels])
-    rows = []
+def significance_sections(functions: list[str], baseline: str, duels: Duels) -> Iterator[Section]:
+    overall, rows = statistics.holm(list(map(statistics.signed_rank, duels.values()))), []
     for (rival, by_function), p_value in zip(duels.items(), overall, strict=True):
         verdicts = [duel.verdict for duel in by_function.values()]
         bases = ", ".join(sorted({duel.basis for duel in by_function.values()})) or "-"
@@ -53,24 +50,31 @@ def significance_sections(results: Results, baseline: str, duels: Duels, digits:
         table_of(["Rival", "Win", "Tie", "Loss", "Decided by", "Signed-rank p"], *rows),
         "wins",
     )
-    yield from _by_function(results, baseline, duels, "rank-sum", "Wilcoxon's rank-sum test")
-    yield from _by_function(results, baseline, duels, "t-test", "Welch's t-test")
+    for test, title in TESTS.items():
+        if rivals := [rival for rival in duels if any(test in duel.p_values for duel in duels[rival].values())]:
+            body = ([name, *(_shown(duels[rival].get(name), test) for rival in rivals)] for name in functions)
+            text = f"Whether {baseline} wins against each rival. Two-sided, with Holm's correction over each column."
+            text += " A bare p-value is for reference: the rank-sum test decides there." if test == "t-test" else ""
+            yield Section(f"{baseline} by function: {title}", text, table_of(["Function", *rivals], *body), test)
 
 
-def _by_function(results: Results, baseline: str, duels: Duels, basis: str, test: str) -> Iterator[Section]:
-    def p_of(duel: Duel | None) -> float:
-        return np.nan if duel is None else duel.rank_sum if basis == "rank-sum" else duel.t_test
+def _shown(duel: Duel | None, test: str) -> Field:
+    if duel is None or test not in duel.p_values:
+        return Field("-")
+    p_value = f"p = {shown_p(duel.p_values[test])}"
+    return Field(_VERDICTS[duel.verdict], f"({p_value})") if duel.basis == test else Field(p_value)
 
-    def shown(duel: Duel | None) -> Field:
-        if duel is None or np.isnan(p_of(duel)):
-            return Field("-")
-        if duel.basis != basis:
-            return Field(f"p = {shown_p(p_of(duel))}")
-        return Field(_VERDICTS[duel.verdict], f"(p = {shown_p(p_of(duel))})")
 
-    if rivals := [rival for rival in duels if not np.all(np.isnan([p_of(duel) for duel in duels[rival].values()]))]:
-        rows = ([Field(name), *(shown(duels[rival].get(name)) for rival in rivals)] for name in results.functions)
-        text = f"Whether {baseline} wins against each rival. Two-sided, with Holm's correction over each column."
-        text += " A bare p-value is for reference: the rank-sum test decides there." if basis == "t-test" else ""
-        header = ["Function", *rivals]
-        yield Section(f"{baseline} by function: {test}", text, table_of(header, *rows), basis)
+def with_marks(means: Section, baseline: str, duels: Duels) -> Section:
+    """The table as papers print it, with a mark beside each rival's mean, and their count below."""
+    (header, *rows), tallies = means.table or [], [Field(TALLY)]
+    for place, name in enumerate(header[1:], 1):
+        marks = {function: _MARKS[duel.verdict] for function, duel in duels.get(name.text, {}).items()}
+        for row in rows:
+            row[place] = row[place]._replace(mark=marks.get(row[0].text, ""))
+        tallies.append(Field("/".join(str([*marks.values()].count(mark)) for mark in "+≈−") if marks else ""))
+    bases = {duel.basis for by_function in duels.values() for duel in by_function.values()}
+    how = [f"{title} at the {LEVEL:.0%} level with Holm's correction" for test, title in TESTS.items() if test in bases]
+    how += ["the means alone" + " where no test is possible" * bool(how)] if "means" in bases or not how else []
+    text = f"{means.text} +, ≈ and − mark a result better than, level with or worse than that of {baseline}, by "
+    return means._replace(text=text + ", or ".join(how) + ".", table=[header, *rows, tallies])

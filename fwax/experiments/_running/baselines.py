@@ -1,11 +1,9 @@
 """The papers' baselines, from the libraries that keep them."""
 
-import functools
 import itertools
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from importlib.metadata import version
 from typing import NamedTuple
 
 import numpy as np
@@ -101,29 +99,16 @@ class Library(NamedTuple):
 
     package: str
     solve: Callable[[BatchFunction, np.ndarray, int, int, dict[str, Json]], None]
-    settings: Callable[[], list[str]]
+    settings: str
 
 
-def _cma_settings() -> list[str]:
-    return ["restarts", "sigma0", *import_extra("cma", "baselines").CMAOptions()]
-
-
-_DE_SETTINGS = ("strategy", "popsize", "mutation", "recombination", "init", "tol", "atol", "polish")
-_ABC_SETTINGS = ("population_size", "limit", "bound_strategy")
-_L_SHADE_SETTINGS = (
-    "population_size",
-    "minimum_population_size",
-    "memory_size",
-    "archive_size_ratio",
-    "mutation_strategy",
-    "reduction_strategy",
-    "bound_strategy",
-)
+_MINION_SETTINGS = "population_size bound_strategy"
+_SHADE_SETTINGS = "minimum_population_size memory_size archive_size_ratio mutation_strategy reduction_strategy"
 BASELINES = {
-    "cma-es": Library("cma", _cma_es, _cma_settings),
-    "de": Library("scipy", _de, functools.partial(list, _DE_SETTINGS)),
-    "abc": Library("minionpy", _abc, functools.partial(list, _ABC_SETTINGS)),
-    "l-shade": Library("minionpy", _l_shade, functools.partial(list, _L_SHADE_SETTINGS)),
+    "cma-es": Library("cma", _cma_es, "restarts sigma0"),
+    "de": Library("scipy", _de, "strategy popsize mutation recombination init tol atol polish"),
+    "abc": Library("minionpy", _abc, f"{_MINION_SETTINGS} limit"),
+    "l-shade": Library("minionpy", _l_shade, f"{_MINION_SETTINGS} {_SHADE_SETTINGS}"),
 }
 
 
@@ -146,15 +131,11 @@ class Baseline:
     def __init__(self, name: str, **settings: Json) -> None:
         name = one_of("baseline", str(name).lower(), BASELINES)
         with warnings.catch_warnings(action="ignore"):  # pycma's, about plotting
-            import_extra(BASELINES[name].package, "baselines")
+            library = import_extra(BASELINES[name].package, "baselines")
+        known = [*BASELINES[name].settings.split(), *(library.CMAOptions() if name == "cma-es" else ())]
         for setting in settings:
-            one_of(f"each setting of {name}", setting, BASELINES[name].settings())
+            one_of(f"each setting of {name}", setting, known)
         self.__dict__.update(name=name, settings=settings)
-
-
-def library_of(baseline: Baseline) -> str:
-    package = BASELINES[baseline.name].package
-    return f"{package} {version(package)}"
 
 
 def solve_with(

@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import functools
+import itertools
 import os
 import pickle
 from collections.abc import Callable, Iterable, Iterator
@@ -14,10 +15,10 @@ from fwax._base.checks import whole_number
 from fwax._base.processes import process_pool, usable_cores
 from fwax._base.progress_bar import progress_bar
 from fwax._problems.problem import task_of
-from fwax.experiments._results import Results
-from fwax.experiments._running.benchmarks import Benchmark, OwnProblems, problem_digests, read_benchmark
+from fwax.experiments._results import OWN, Results
+from fwax.experiments._running.benchmarks import OwnProblems, problem_entry, read_benchmark
 from fwax.experiments._running.cell import IdleSolver, run_cell
-from fwax.experiments._running.entrants import Entrant, Entrants, code_digests, identity, labelled
+from fwax.experiments._running.entrants import Entrants, algorithm_entry, is_described, labelled
 from fwax.experiments._store import Runs, Store
 
 # One thread each, or the processes' thread pools would fight over the cores.
@@ -65,23 +66,30 @@ def bench(
         >>> round(results.cells["de", "bowl"].mean, 4)
         7.0
     """
-    benchmark, entrants = read_benchmark(suite, functions, dim, shift_index, budget), labelled(algorithms)
-    _require_boxes(benchmark, entrants)
+    (settings, cases), entrants = read_benchmark(suite, functions, dim, shift_index, budget), labelled(algorithms)
+    own = cases if settings["suite"] == OWN else {}
+    for label, name in itertools.product(entrants, own):
+        if not isinstance(entrants[label], Algorithm) and task_of(own[name].problem(0)).space.is_open:
+            raise ValueError(f"{label} needs finite bounds, and {name} has an open side; give it limits")
     runs, seed = whole_number("runs", runs), whole_number("seed", seed, least=0, most=2**32 - 1)
     workers = None if workers is None else whole_number("workers", workers)
     float64 = jax.default_backend() != "tpu"
-    settings = {**benchmark.settings, "runs": runs, "seed": seed, "dtype": "float64" if float64 else "float32"}
+    settings |= {"runs": runs, "seed": seed, "dtype": "float64" if float64 else "float32"}
 
-    identities = {label: identity(entrant) for label, entrant in entrants.items()}
-    store = Store.prepare(Path(out).expanduser(), settings, identities, list(benchmark.cases), benchmark.own)
+    store = Store(Path(out).expanduser(), settings)
     jobs: Jobs = {
         (label, function): functools.partial(run_cell, entrant, case, runs, seed, float64)
-        for function, case in benchmark.cases.items()
+        for function, case in cases.items()
         for label, entrant in entrants.items()
-        if not store.has(label, function)
+        if (label, function) not in store.cells
     }
-    total = len(benchmark.cases) * len(entrants)
-    bar = progress_bar(total, progress, " cells", initial=total - len(jobs))
+    for name, case in own.items():
+        store.enter_problem(name, problem_entry(case))
+    for label, entrant in entrants.items():
+        is_finished = all(label != owner for owner, _ in jobs)
+        store.enter_algorithm(label, algorithm_entry(entrant), functools.partial(is_described, entrant), is_finished)
+    store.write_header()
+    bar = progress_bar(total := len(cases) * len(entrants), progress, " cells", initial=total - len(jobs))
     try:
         for (label, function), done in _finished(jobs, workers):
             store.add(label, function, done)
@@ -90,19 +98,13 @@ def bench(
     finally:
         if bar is not None:
             bar.close()
-        store.forget_changes(
-            problems={name: problem_digests(benchmark.cases[name].problem(0)) for name in benchmark.own},
-            algorithms={label: code_digests(entrant) for label, entrant in entrants.items()},
-        )
+        for name, case in own.items():
+            store.forget_changes("problems", name, problem_entry(case))
+        for label, entrant in entrants.items():
+            store.forget_changes("algorithms", label, algorithm_entry(entrant))
+        store.write_header()
     store.write_summary()
     return store.results()
-
-
-def _require_boxes(benchmark: Benchmark, entrants: dict[str, Entrant]) -> None:
-    outsiders = [label for label, entrant in entrants.items() if not isinstance(entrant, Algorithm)]
-    for name in benchmark.own if outsiders else ():
-        if task_of(benchmark.cases[name].problem(0)).space.is_open:
-            raise ValueError(f"{outsiders[0]} needs finite bounds, and {name} has an open side; give it limits")
 
 
 def _finished(jobs: Jobs, workers: int | None) -> Iterator[tuple[tuple[str, str], Runs]]:

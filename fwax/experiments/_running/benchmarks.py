@@ -7,16 +7,16 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple, TypeAlias
 
 from fwax import suites
-from fwax._base.checks import checked_budget, one_of, real_number, whole_number
+from fwax._base.checks import checked_budget, one_of, real_number, usual_budget, whole_number
+from fwax._base.types import Json
 from fwax._problems.problem import Problem, parts_of
-from fwax.experiments._digests import Digests, digests
+from fwax.experiments._digests import digests
 from fwax.experiments._results import OWN
 from fwax.experiments._running.importing import find
-from fwax.experiments._store import OwnProblem
 from fwax.suites._classic import PLANAR
 
 OwnProblems: TypeAlias = Mapping[str, Problem | tuple[Problem, float]]
-_BUDGET_PER_VARIABLE = 10_000
+Chosen: TypeAlias = Iterable[int | str] | None
 
 
 class Suite(NamedTuple):
@@ -50,59 +50,45 @@ class Case(NamedTuple):
     optimum: float | None = 0.0
 
 
-class Benchmark(NamedTuple):
-    """`settings` are those of its folder, and `own` describes each problem that is the user's."""
-
-    settings: dict[str, str | int | None]
-    cases: dict[str, Case]
-    own: dict[str, OwnProblem]
+# The settings of its folder, and its functions by name.
+Benchmark: TypeAlias = tuple[dict[str, Json], dict[str, Case]]
 
 
 def read_benchmark(
-    suite: str | OwnProblems,
-    functions: Iterable[int | str] | None,
-    dim: int | None,
-    shift_index: int | None,
-    budget: float | None,
+    suite: str | OwnProblems, chosen: Chosen, dim: int | None, shift_index: int | None, budget: float | None
 ) -> Benchmark:
     evaluations = None if budget is None else int(checked_budget(budget))
-    chosen: list[int | str] = (
-        [functions] if isinstance(functions, str) else list(() if functions is None else functions)
-    )
+    if shift_index is not None and str(suite).lower() != "classic":
+        raise ValueError("shift_index is for the suite classic only")
     if isinstance(suite, str) and ":" not in suite:
-        if suite.lower() not in SUITES and (suite.endswith(".py") or "/" in suite):
+        if suite.endswith(".py") or "/" in suite:
             raise ValueError(f"name the dict of problems too, as in {suite}:problems")
         name = one_of("suite (or module:name for your own problems)", suite.lower(), SUITES)
         return _of_suite(name, chosen, dim, shift_index, evaluations)
-    if dim is not None or shift_index is not None:
-        raise ValueError("dim and shift_index are for fwax's suites; your own problems have their own bounds")
-    return _of_own(suite, chosen, evaluations)
+    if dim is not None:
+        raise ValueError("dim is for fwax's suites; your own problems have their own bounds")
+    problems, cases = _own_problems(suite), {}
+    for name in _chosen_names(list(problems), chosen):
+        problem, optimum = problems[name]
+        # By name where possible, so that a worker imports the problem and nothing in it needs to be pickled.
+        getter = functools.partial(_own_problem, suite if isinstance(suite, str) else {name: problem}, name)
+        cases[name] = Case(zlib.crc32(name.encode()), evaluations or usual_budget(problem.dim), getter, False, optimum)
+    return {"suite": OWN, "dim": None, "shift_index": None, "budget": evaluations}, cases
 
 
-def _usual_budget(dim: int) -> int:
-    return int(checked_budget(_BUDGET_PER_VARIABLE * dim))
-
-
-def _of_suite(
-    suite: str, chosen: list[int | str], dim: int | None, shift_index: int | None, budget: int | None
-) -> Benchmark:
+def _of_suite(suite: str, chosen: Chosen, dim: int | None, shift_index: int | None, budget: int | None) -> Benchmark:
     usual = SUITES[suite]
     if suite == "cec2010" and dim not in (None, usual.dim):
         raise ValueError(f"cec2010 has {usual.dim} variables; leave out dim")
-    if suite != "classic" and shift_index is not None:
-        raise ValueError("shift_index is for the suite classic only")
     dim = usual.dim if dim is None else whole_number("dim", dim)
     dim = None if (suite, dim) == ("classic", 30) else dim  # its own, so that the same folder serves
     shift_index = whole_number("shift_index", shift_index or 0, least=0) if suite == "classic" else None
-    evaluations = budget or usual.budget or _usual_budget(dim or 0)
-    numbers = {whole_number("each of functions", n, most=usual.functions) for n in chosen}
-    cases = {
-        str(n): Case(n, evaluations, functools.partial(_suite_problem, suite, n, dim, shift_index), suite != "bbob")
-        for n in sorted(numbers or range(1, usual.functions + 1))
-    }
-    for case in cases.values() if suite == "classic" else list(cases.values())[:1]:
-        case.problem(0)  # bad settings and missing data should fail before anything is written
-    return Benchmark({"suite": suite, "dim": dim, "shift_index": shift_index, "budget": evaluations}, cases, {})
+    budget, cases = budget or usual.budget or usual_budget(dim or 0), {}
+    for name in _chosen_names([str(number) for number in range(1, usual.functions + 1)], chosen):
+        getter = functools.partial(_suite_problem, suite, int(name), dim, shift_index)
+        getter(0)  # bad settings and missing data should fail before anything is written
+        cases[name] = Case(int(name), budget, getter, is_jax=suite != "bbob")
+    return {"suite": suite, "dim": dim, "shift_index": shift_index, "budget": budget}, cases
 
 
 def _suite_problem(suite: str, number: int, dim: int | None, shift_index: int | None, run: int) -> Problem:
@@ -113,32 +99,12 @@ def _suite_problem(suite: str, number: int, dim: int | None, shift_index: int | 
     return suites.cec2010(number) if suite == "cec2010" else suites.cec2013(number, dim or 0)
 
 
-def _of_own(source: str | OwnProblems, chosen: list[int | str], budget: int | None) -> Benchmark:
-    problems, cases, own = _own_problems(source), {}, {}
-    for name in _chosen_names(list(problems), chosen):
-        problem, optimum = problems[name]
-        # By name where possible, so that a worker imports the problem and nothing in it needs to be pickled.
-        getter = functools.partial(_own_problem, source if isinstance(source, str) else {name: problem}, name)
-        evaluations = budget or _usual_budget(problem.dim)
-        cases[name] = Case(zlib.crc32(name.encode()), evaluations, getter, optimum=optimum)
-        measure = "error" if optimum is not None else "score" if problem.maximize else "cost"
-        own[name] = OwnProblem(dim=problem.dim, measure=measure, optimum=optimum, digests=problem_digests(problem))
-    return Benchmark({"suite": OWN, "dim": None, "shift_index": None, "budget": budget}, cases, own)
-
-
 def _own_problem(source: str | OwnProblems, name: str, run: int) -> Problem:
     return _own_problems(source)[name][0]
 
 
-@functools.cache
-def _made_by(maker: Callable[[], object]) -> object:
-    return maker()
-
-
 def _own_problems(source: str | OwnProblems) -> dict[str, tuple[Problem, float | None]]:
     given, title = (find(source), source) if isinstance(source, str) else (source, "suite")
-    given = _made_by(given) if callable(given) else given
-    given = {title.rpartition(":")[2]: given} if isinstance(given, Problem) else given
     if not isinstance(given, Mapping) or not given:
         raise ValueError(f"{title} must be a dict such as {{'beam': fwax.Problem(fun, bounds)}}, not {given!r:.80}")
     problems = {}
@@ -158,19 +124,22 @@ def _own_problems(source: str | OwnProblems) -> dict[str, tuple[Problem, float |
     return problems
 
 
-def _chosen_names(names: list[str], chosen: list[int | str]) -> list[str]:
-    """Each choice is a name, or else a place in the dict from 1, or a range of places."""
+def _chosen_names(names: list[str], chosen: Chosen) -> list[str]:
+    """Each choice is a name, or else a place from 1, as in 11 or F11, or a range of places, as in 1-5."""
     spellings, found = {name.casefold(): name for name in names}, set()
-    for choice in map(str, chosen):
-        span = None if choice.casefold() in spellings else re.fullmatch(r"([1-9]\d*)(?:-([1-9]\d*))?", choice)
-        if span and int(span[1]) <= int(span[2] or span[1]) <= len(names):
-            found.update(names[int(span[1]) - 1 : int(span[2] or span[1])])
+    for choice in map(str, [chosen] if isinstance(chosen, str) else () if chosen is None else chosen):
+        span = re.fullmatch(r"f?(\d+)(?:\.0)?(?:\s*-\s*f?(\d+))?", choice := choice.strip().casefold())
+        if span and choice not in spellings:
+            first = whole_number("each of functions", int(span[1]), most=len(names))
+            found.update(names[first - 1 : whole_number("a range's end", int(span[2] or first), first, len(names))])
         else:
-            found.add(one_of("each of functions", spellings.get(choice.casefold(), choice), names))
-    return [name for name in names if name in found or not chosen]
+            found.add(spellings[one_of("each of functions", choice, spellings)])
+    return [name for name in names if name in found or not found]
 
 
-def problem_digests(problem: Problem) -> Digests:
+def problem_entry(case: Case) -> Json:
+    """What a folder records of a user's problem."""
+    problem = case.problem(0)
     task, constraints, _ = parts_of(problem)
     limits = [
         (each.function and each.function.value, each.own_args and each.own_args.value, each.matrix, *each.limits)
@@ -178,4 +147,6 @@ def problem_digests(problem: Problem) -> Digests:
     ]
     parts = {name: getattr(problem, name) for name in ("fun", "args", "bounds", "maximize")}
     parts |= {"constraints": limits, "tolerance": float(task.tolerance), "noisy": task.noisy}
-    return digests(parts | {"x0": task.x0, "scale": task.scale, "fixed values": task.space.held_values()})
+    parts |= {"x0": task.x0, "scale": task.scale, "fixed values": task.space.held_values()}
+    measure = "error" if case.optimum is not None else "score" if problem.maximize else "cost"
+    return {"dim": problem.dim, "measure": measure, "optimum": case.optimum, "digests": digests(parts)}

@@ -46,7 +46,7 @@ def run_cell(entrant: Entrant, case: Case, runs: int, seed: int, float64: bool) 
     if case.optimum is not None:
         for trace in traces:
             trace[:, 1] = case.optimum - trace[:, 1] if first.maximize else trace[:, 1] - case.optimum
-    return Runs(traces if parts_of(first).constraints else [trace[:, :2] for trace in traces], np.array(seconds))
+    return Runs(traces if parts_of(first).constraints else [trace[:, :2] for trace in traces], seconds)
 
 
 def _history(counts: np.ndarray, values: np.ndarray) -> Trace:

@@ -10,21 +10,21 @@ import numpy as np
 from fwax._algorithms.interface.algorithm import Algorithm, revision, traits
 from fwax._algorithms.registry import ALGORITHMS, resolve
 from fwax._base.checks import one_of
+from fwax._base.types import Json
 from fwax._base.version import VERSION
 from fwax._storage.descriptions import describe, same_algorithm
-from fwax.experiments._digests import Digests, digests
-from fwax.experiments._running.baselines import BASELINES, Baseline, library_of
-from fwax.experiments._store import Identity
+from fwax.experiments._digests import digests
+from fwax.experiments._running.baselines import BASELINES, Baseline
 
 Solver: TypeAlias = Callable[[Callable[[np.ndarray], float], np.ndarray, int, int], object]
 Entrant: TypeAlias = Algorithm | Baseline | Solver
 Entrants: TypeAlias = Iterable[Entrant | str] | Mapping[str, Entrant | str]
 
 
-def entrant(given: object) -> Entrant:
+def entrant(given: object, /, **settings: Json) -> Entrant:
     if isinstance(given, str):
         name = one_of("algorithm", given.lower(), [*ALGORITHMS, *BASELINES])
-        return Baseline(name) if name in BASELINES else resolve(name)
+        return Baseline(name, **settings) if name in BASELINES else ALGORITHMS[name](**settings)
     if isinstance(given, Baseline) or (callable(given) and not isinstance(given, type | Algorithm)):
         return given
     return resolve(given)  # type: ignore[arg-type]
@@ -53,34 +53,31 @@ def _name(each: Entrant) -> str:
     return each.name if isinstance(each, Baseline) else getattr(_unwrapped(each), "__name__", type(each).__name__)
 
 
-def identity(each: Entrant) -> Identity:
+def algorithm_entry(each: Entrant) -> Json:
+    """What a folder records of it. The digests are of the user's own code, which may be an installed package."""
     if isinstance(each, Algorithm):
         library = f"fwax {VERSION}" + (f", revision {revision(each)}" if revision(each) > 1 else "")
         library = f"{_source_of(type(each))}, on {library}" if _package_of(each) != "fwax" else library
-        return Identity(
-            describe(each), code_digests(each), library, revision(each), lambda saved: _is_same(saved, each)
-        )
-    if isinstance(each, Baseline):
-        description = {"baseline": [each.name, {name: describe(value) for name, value in each.settings.items()}]}
-        return Identity(description, {}, library_of(each), 1, description.__eq__)
-    description = {"solver": [_name(each)]}
-    return Identity(description, code_digests(each), _source_of(_unwrapped(each)), 1, description.__eq__)
-
-
-def code_digests(each: Entrant) -> Digests:
-    """Of the user's own code in it, which may be an installed package."""
-    if isinstance(each, Algorithm):
         settings = {name: value for name, value in vars(each).items() if not np.isscalar(value) and value is not None}
-        return digests({"class": type(each), **settings}, _package_of(each))
-    return {} if isinstance(each, Baseline) else digests({"solver": each}, _package_of(_unwrapped(each)))
+        description, code = describe(each), digests({"class": type(each), **settings}, _package_of(each))
+    elif isinstance(each, Baseline):
+        description = {"baseline": [each.name, {name: describe(value) for name, value in each.settings.items()}]}
+        code, library = {}, f"{BASELINES[each.name].package} {importlib.metadata.version(BASELINES[each.name].package)}"
+    else:
+        description, library = {"solver": [_name(each)]}, _source_of(_unwrapped(each))
+        code = digests({"solver": each}, _package_of(_unwrapped(each)))
+    number = revision(each) if isinstance(each, Algorithm) else 1
+    return {"description": description, "digests": code, "revision": number, "libraries": [library]}
+
+
+def is_described(each: Entrant, saved: Json) -> bool:
+    if isinstance(each, Algorithm) and not saved.keys() & {"baseline", "solver"}:
+        return same_algorithm(saved, each)
+    return saved == algorithm_entry(each)["description"]
 
 
 def _package_of(code: object) -> str:
     return (getattr(code, "__module__", None) or "").partition(".")[0]
-
-
-def _is_same(saved: dict[str, object], algorithm: Algorithm) -> bool:
-    return not saved.keys() & {"baseline", "solver"} and same_algorithm(saved, algorithm)
 
 
 def _source_of(code: object) -> str:
