@@ -54,7 +54,7 @@ class MOFOA(Algorithm):
         keys, domain = jax.random.split(key, 6), arena.domain
         fitness = ops.strength_fitness(swarm.points.value)
         rivals = ops.pick(keys[0], 2 * self.fireworks, self.archive).reshape(2, -1)
-        fireworks = swarm.points.take(jnp.where(fitness[rivals[0]] <= fitness[rivals[1]], *rivals))
+        fireworks = swarm.points.take(jnp.where(fitness[rivals[0]] <= fitness[rivals[1]], rivals[0], rivals[1]))
 
         owner = ops.even_slots(self.fireworks, self.sparks).owner
         depth = jax.random.uniform(keys[1], owner.shape, domain.dtype)

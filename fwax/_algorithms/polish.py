@@ -14,7 +14,10 @@ from fwax._base.memory import require_memory
 from fwax._base.pytrees import choose
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=10)
-_BACKTRACK, _FIRST_REACH = 0.3, 0.01
+# A step that fails is shortened by this factor.
+_BACKTRACK = 0.3
+# A step with no memory moves the steepest variable by this share of its width.
+_FIRST_REACH = 0.01
 
 
 class Descent(NamedTuple):

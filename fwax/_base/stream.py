@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from fwax._base.layout import LARGE_BATCH, materialized
-from fwax._base.types import Numbers
+from fwax._base.types import Array
 
 _word = np.uint32
 _FEW_KEYS = 4
@@ -35,7 +35,7 @@ def _counter(shape: tuple[int, ...]) -> jax.Array:
     return lax.iota(_word, math.prod(shape)).reshape(shape)
 
 
-def _fold_in(words: jax.Array, index: Numbers) -> jax.Array:
+def _fold_in(words: jax.Array, index: jax.typing.ArrayLike) -> jax.Array:
     """Three Feistel rounds: distinct indices, like distinct parents, always give distinct keys."""
     first = words[0] + _mix(words[1] ^ (index * _GOLDEN + _ROOT_2))
     second = words[1] + _mix(first + _ROOT_3)
@@ -93,14 +93,14 @@ def is_key(array: object) -> bool:
     return hasattr(array, "dtype") and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
-def as_numpy(array: Numbers) -> np.ndarray:
+def as_numpy(array: Array) -> np.ndarray:
     """An array, or a key's words, on the host."""
     return np.asarray(jax.random.key_data(array) if is_key(array) else array)
 
 
-def threefry_key(words: Numbers) -> jax.Array:
+def threefry_key(words: Array) -> jax.Array:
     """The key with these words, whichever generator JAX is set to use."""
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
+    return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
 
 
 def typed_key(key: jax.Array) -> jax.Array:

@@ -13,7 +13,7 @@ from jax.sharding import PartitionSpec
 from fwax._base.branches import in_any_run
 from fwax._base.meshes import mesh_over, on_devices, past_the_border
 from fwax._base.programs import bounded_jit
-from fwax._base.types import Numbers, PyTree
+from fwax._base.types import PyTree
 from fwax._problems.constraints import Constraint, constraint_values, judged
 from fwax._problems.outcomes import Outcome, objective_values, value_and_aux
 from fwax._problems.problem import Problem, parts_of
@@ -115,7 +115,7 @@ def _full_products() -> contextlib.AbstractContextManager[None]:
     return jax.default_matmul_precision(jax.config.values["jax_default_matmul_precision"] or "highest")
 
 
-def _call(problem: Problem, several: bool, x: jax.Array, keys: Numbers) -> Outcome:
+def _call(problem: Problem, several: bool, x: jax.Array, keys: jax.Array | None) -> Outcome:
     task, constraints, _ = parts_of(problem)
 
     # Each function decodes inside its own vmap, which would otherwise sort the keys of a dict.
@@ -136,7 +136,7 @@ def _call(problem: Problem, several: bool, x: jax.Array, keys: Numbers) -> Outco
 
     has_many_keys = keys is not None and keys.ndim > 0
     if problem.batched:
-        values = objective(x, keys[0] if has_many_keys else keys)
+        values = objective(x, keys[0] if keys is not None and has_many_keys else keys)
     else:
         values = jax.vmap(objective, (0, 0 if has_many_keys else None))(x, keys)
     tolerance = jnp.asarray(task.tolerance, x.dtype)

@@ -18,8 +18,10 @@ from fwax._problems.task import Task
 from fwax._problems.tracing import traced_aux, traced_outcome
 from fwax._runs.result import Result
 
-# The answer must be this near to the optimum, as a share of the box, and Newton's steps must shrink this fast.
-_NEAR, _CONTRACTION = 0.05, 0.3
+# The answer must be this near to the optimum, as a share of the box.
+_NEAR = 0.05
+# At a smooth optimum, Newton's second step is at most this share of the first.
+_CONTRACTION = 0.3
 _ROUNDINGS = 32
 _JITTER = 1e-6  # a rise in value that is no step, as a share of the least rise across the box
 

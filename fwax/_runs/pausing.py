@@ -132,6 +132,7 @@ def tell(
 ) -> OptimizerState:
     """Take the values of the state's batch, unless it `asks_again`, and go on to the next batch with a live row."""
     layout = _layout_in(algorithm, task, state)
+    absorbers: list[Callable[..., OptimizerState]]
     absorbers = [functools.partial(absorb, algorithm, task, pause) for pause in layout.pauses]
     proposers = [functools.partial(propose, algorithm, task, pause) for pause in layout.pauses[1:]]
 

@@ -80,7 +80,7 @@ def explosion_by_points(
 def _of_owners(table: jax.Array, slots: Slots) -> jax.Array:
     """The row of each slot's owner. A gather costs an accelerator two kernels, and a few selections cost none."""
     if len(table) > _FEW_FIREWORKS:
-        return rows_of(table, slots.owner)
+        return rows_of(table, jnp.asarray(slots.owner))
     rows = jnp.broadcast_to(table[:1], (slots.size, table.shape[1]))
     for firework in range(1, len(table)):
         rows = jnp.where(slots.owner[:, None] >= firework, table[firework][None], rows)

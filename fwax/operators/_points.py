@@ -8,7 +8,7 @@ import numpy as np
 
 from fwax._base.layout import row_of
 from fwax._base.pytrees import choose
-from fwax._base.types import Numbers
+from fwax._base.types import Array
 from fwax.operators._ranking import least
 
 
@@ -32,7 +32,7 @@ class Points(NamedTuple):
     def size(self) -> int:
         return len(self.live)
 
-    def take(self, indices: Numbers) -> "Points":
+    def take(self, indices: Array) -> "Points":
         """The points at `indices`."""
         return Points(*(jnp.asarray(field).at[indices].get(mode="clip") for field in self))
 
@@ -59,8 +59,8 @@ class Slots(NamedTuple):
         3
     """
 
-    owner: Numbers
-    live: Numbers
+    owner: Array
+    live: Array
 
     @property
     def size(self) -> int:

@@ -14,7 +14,9 @@ from fwax._base.products import dot
 # Counting is quadratic. Past this many values a sort is cheaper.
 _MOST_TO_COUNT = 1024
 # With fewer values, rotating does not repay its compilation.
-_FEWEST_TO_ROTATE, _TURNS_AT_ONCE = 64, 25
+_FEWEST_TO_ROTATE = 64
+# The ring makes so many turns in one pass over the values.
+_TURNS_AT_ONCE = 25
 _LARGEST_TRIANGLE = 256
 _MOST_FOR_ONE_PASS = 16
 

@@ -8,12 +8,18 @@ from fwax._algorithms.interface.jacobian import LOST, Jacobian, is_measurable, l
 from fwax._base.algebra import product
 from fwax._problems.space import Space
 
-# A variable's ridge is so many times its slopes' error. It is undetermined if ridges set this share of its variance.
-_RIDGE, _MOST_FROM_RIDGE = 10.0, 0.15
-_LEAST_ROUNDING, _MOST_ROUNDING = 0.25, 100.0  # the residuals' noise, in rounding errors of the model's largest term
-_ON_WALL = 0.01  # in errors of a variable that is fitted alone
-# The slopes hold at a point that is within so many steps, or standard errors, of where they were measured.
-_NEAR_IN_STEPS, _NEAR_IN_ERRORS = 3.0, 0.3
+# A variable's ridge is so many times the error of its slopes.
+_RIDGE = 10.0
+# It is undetermined if the ridges set this share of its variance.
+_MOST_FROM_RIDGE = 0.15
+# The residuals' noise is taken to lie between so many rounding errors of the model's largest term.
+_LEAST_ROUNDING, _MOST_ROUNDING = 0.25, 100.0
+# A variable is on a wall within this share of the error that it would have if it were fitted alone.
+_ON_WALL = 0.01
+# The slopes hold at a point within so many steps of where they were measured.
+_NEAR_IN_STEPS = 3.0
+# They also hold within so many standard errors of it.
+_NEAR_IN_ERRORS = 0.3
 
 
 def errors_and_covariance(

@@ -10,13 +10,15 @@ import numpy as np
 from fwax._base.checks import MAX_BUDGET
 from fwax._base.layout import row_of
 from fwax._base.seeded import Seeded
-from fwax._base.types import Array, Numbers
+from fwax._base.types import Array, Numbers, Scalar
 from fwax._problems.outcomes import Outcome, score, worst_score
 from fwax._problems.task import Task
 from fwax.operators._ranking import least, running_sum
 
-# Skipped points cost no budget, so a run that finds nothing else needs another end.
-_SKIPS_PER_EVALUATION, _LEAST_SKIPS = 10, 100_000
+# Skipped points cost no budget, so a run that finds nothing else needs another end: so many times its budget.
+_SKIPS_PER_EVALUATION = 10
+# No run ends in that way before it has skipped so many.
+_LEAST_SKIPS = 100_000
 
 
 class Progress(NamedTuple):
@@ -38,7 +40,7 @@ class Progress(NamedTuple):
     score: Numbers
     fun: Numbers
     violation: Numbers
-    key_words: Numbers = None
+    key_words: Array | None = None
 
     @property
     def on_target(self) -> jax.Array:
@@ -136,5 +138,5 @@ def record(progress: Progress, batch: Evaluated, task: Task, keys: jax.Array | N
     )
 
 
-def _unless_nan(value: jax.Array, stand_in: Numbers) -> jax.Array:
+def _unless_nan(value: jax.Array, stand_in: Scalar) -> jax.Array:
     return jnp.where(jnp.isnan(value), stand_in, value)
