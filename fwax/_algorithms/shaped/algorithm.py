@@ -46,9 +46,9 @@ class ShapedFWA(Algorithm):
     """The default: fireworks that learn the shape of the landscape, lit one after another. The design is fwax's.
 
     The fireworks are of the kinds in `fwax.kinds`. Guided ones follow quadratic models of the objective and of each
-    constraint, Gaussian ones adapt a covariance, differential ones follow differences between good points, and axial
-    ones move one variable at a time. Whichever kind is paying off gets more of the budget, and a loser-out tournament
-    (Li and Tan 2018) ends the hopeless early. With a small budget, `minimize` and `AskTell` add a surrogate firework.
+    constraint, Gaussian ones adapt a covariance, and differential ones follow differences between good points.
+    Whichever kind is paying off gets more of the budget, and a loser-out tournament (Li and Tan 2018) ends the hopeless
+    early. With a small budget, `minimize` and `AskTell` add a surrogate firework.
     docs/shaped.md has the rules. Very many variables, such as a network's weights, get one mirrored firework instead,
     which docs/networks.md describes.
 
