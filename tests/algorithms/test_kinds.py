@@ -119,7 +119,7 @@ def test_a_pure_run_lights_a_costly_kind_only_in_its_periods_and_a_frugal_one_at
         return spent[spent >= 0]
 
     timed, free = spent_at_marks(None), spent_at_marks(True)
-    assert 3_000 <= timed.min() < 3_050 and timed.max() < 3_700
+    assert 3_000 <= timed.min() < 3_050 and timed.max() < 3_000 * 2**0.5
     assert free.min() < 100 and free.max() > 5_000
 
 

@@ -156,7 +156,7 @@ def test_the_timetable_holds_back_only_costly_kinds_and_opens_ever_more_rarely()
     terms, spent = programme.terms_of(kinds.default(4), 4, 8, context.budget), np.arange(0, 100_000, 100.0)
     waits = jax.vmap(lambda spent: timetable.must_wait(terms, context.budget - spent, context))(spent)
     is_open = ~np.asarray(waits[:, GUIDED_PLACE])
-    assert not waits[:, 1:].any() and 0.15 < is_open.mean() < 0.35
+    assert not waits[:, 1:].any() and 0.3 < is_open.mean() < 0.55
     np.testing.assert_allclose(spent[1:][is_open[1:] & ~is_open[:-1]], 4_000 * 2 ** np.arange(5), atol=100)
     assert not timetable.must_wait(terms, 100.0, replace(context, budget=jnp.array(800.0))).any()
 

@@ -15,7 +15,7 @@ _SMALL_BUDGET = 200.0
 # The first period opens after so many evaluations per variable, and each later one after twice as many as the last.
 _FIRST_PERIOD = 1000.0
 # The periods' part of the run is about so many times the kind's share.
-_OPENING_PER_SHARE = 3.0
+_OPENING_PER_SHARE = 5.0
 
 
 def must_wait(terms: Terms, remaining: jax.Array, context: Context) -> jax.Array:
