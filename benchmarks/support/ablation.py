@@ -24,6 +24,7 @@ BEDS = {
     "CEC 2013": (tasks.cec2013(DIM, 7), beds.SOLVED),
     "BBOB, 80 variables": (tasks.bbob(80, [8_000], 3, first_instance=1), beds.SOLVED),
     "Industrial": (tasks.Bed(lambda _: beds.real_world(), 9), beds.SOLVED),
+    "Fits": (tasks.Bed(lambda run: [case._replace(budget=5_000) for case in beds.own_fits(run)], 8), beds.FITTED),
 }
 
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 from itertools import dropwhile
 
 import fwax
-from fwax.kinds import Differential, Gaussian, Guided, Kind
+from fwax.kinds import Axial, Differential, Gaussian, Guided, Kind
 
 WHOLE = "nothing"
 NO_LIMIT = 1e30
@@ -27,6 +27,7 @@ def variants(dim):
         "Patient fireworks": changed(Gaussian, "central", share=0),
         "Refining fireworks": changed(Gaussian, "best", share=0),
         "Differential fireworks": changed(Differential, share=0),
+        "Axial fireworks": changed(Axial, share=0),
         "The long life": changed(Differential, long_life=0),
         "Haste": changed(Gaussian, haste=0),
         "The reward": changed(Kind, reward=1),

@@ -3,8 +3,10 @@
 from dataclasses import replace
 
 from fwax._base.checks import flag, whole_number
+from fwax.kinds._axial import Axial
 from fwax.kinds._differential import Differential
 from fwax.kinds._gauss_newton.kind import GaussNewton
+from fwax.kinds._gaussian.cma import LARGEST_FULL_SHAPE
 from fwax.kinds._gaussian.kind import MANY_VARIABLES, Gaussian
 from fwax.kinds._guided.kind import Guided, largest_batch
 from fwax.kinds._kind import Kind, usual_batch
@@ -99,6 +101,8 @@ def in_turn(
         Differential(share=0.35, delay=200, bold_share=0),
         Gaussian(share=0.1, reward=1, delay=refining_delay, start="best"),
     ]
+    if dim > LARGEST_FULL_SHAPE:  # only here does it win in the ablation. An equality forbids moves along an axis
+        others.insert(1, Axial(share=0 if equalities else 0.05, delay=50))
     if dim > _MOST_TANGENTIAL_VARIABLES:
         return others
     if flag("discrete", discrete) or dim > _MOST_MODELLED_VARIABLES:
