@@ -32,19 +32,19 @@ class Arguments:
     algorithm: Algorithm
     budget: float | None
     seed: Seed
-    max_time: float | None
-    jit: bool | str
-    workers: WorkersArgument
-    asynchronous: bool | int
-    timeout: float | None
-    catch: Catch | type[Exception]
-    dtype: DType | None
+    max_time: float | None = None
+    jit: bool | str = "auto"
+    workers: WorkersArgument = None
+    asynchronous: bool | int = False
+    timeout: float | None = None
+    catch: Catch | type[Exception] = ()
+    dtype: DType | None = None
     callback: Callback | None
     progress: bool | None
-    checkpoint: FilePath | None
-    trust_checkpoint: bool
-    log: FilePath | None
-    known: Numbers
+    checkpoint: FilePath | None = None
+    trust_checkpoint: bool = False
+    log: FilePath | None = None
+    known: Numbers = None
     target: float | None = None
     polish: bool = False
 

@@ -40,6 +40,7 @@ from fwax._storage.spreadsheets import (
 # So many cells are read at a time, so that memory does not grow with the file.
 _BLOCK_CELLS = 2**17
 _MEASURED = (VALUE, CONSTRAINT, EQUALITY)
+_LOG_COLUMNS = (SECONDS, RUN, NUMBER)
 _UNFINISHED_CELLS = ([f"{UNFINISHED}"], [f"{UNFINISHED}.0"])
 _GROUPED = re.compile(r"[+-]?[1-9]\d?\d?([.,' ]\d\d\d)+")
 _FAILED_FORMULAS = ("#num!", "#div/0!", "#value!")
@@ -119,9 +120,8 @@ def read_frame(frame: Any, space: Space, needs_values: bool) -> Evaluations:
     rows = [Row(line, list(map(str, row))) for line, row in enumerate(frame.itertuples(index=False), 1)]
     if needs_values:
         _require_no_summary("the table", range(1, len(rows) + 1), list(map(str, frame.index)), is_leading=True)
-    return _Reader("the table", Row(0, list(map(str, frame.columns))), ",", variable_columns(space), needs_values).read(
-        rows
-    )
+    header = Row(0, list(map(str, frame.columns)))
+    return _Reader("the table", header, ",", variable_columns(space), needs_values).read(rows)
 
 
 def read_log(path: Path, objective: int, tolerance: float) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
@@ -140,9 +140,9 @@ def read_log(path: Path, objective: int, tolerance: float) -> tuple[dict[str, np
     for place in places:
         numbers, faults = _converted(cells[place], read, may_lack=False)
         variables[from_text(names[place])] = np.array(list(map(from_text, cells[place]))) if faults else numbers
-    met = [] if table.constraints is None else [table.constraints <= 0]
-    met += [] if table.equalities is None else [np.abs(table.equalities) <= tolerance]
-    return variables, np.asarray(table.values)[:, objective], np.hstack([np.ones((len(rows), 0)), *met]).all(axis=1)
+    feasible = np.ones(len(rows), bool) if table.constraints is None else (table.constraints <= 0).all(axis=1)
+    feasible &= table.equalities is None or (np.abs(table.equalities) <= tolerance).all(axis=1)
+    return variables, np.asarray(table.values)[:, objective], np.asarray(feasible)
 
 
 def _whole_rows(source: str, names: list[str], rows: list[Row], warns: bool) -> list[Row]:
@@ -228,9 +228,7 @@ class _Reader:
             return table
 
         numbers = table_of(self._variables, may_lack=False)
-        values, constraints, equalities = (
-            table_of(group, may_lack=True) if group else None for group in self._measured
-        )
+        values, constraints, equalities = (table_of(each, may_lack=True) if each else None for each in self._measured)
         if faults and self._strict:
             raise ValueError(f"{source}, line {lines[min(faults)]}{faults[min(faults)]}")
         numbers[list(faults)] = np.nan
@@ -239,11 +237,8 @@ class _Reader:
         filled = np.column_stack(
             [sum((np.array(cells[n], str) != "" for n in group), none) for group in self._measured[1:]]
         )
-        own = (
-            _converted(cells[names.index(name)], read, True)[0] if name in names else None
-            for name in (SECONDS, RUN, NUMBER)
-        )
-        seconds, run, number = own
+        own = {name: _converted(cells[n], read, True)[0] for n, name in enumerate(names) if name in _LOG_COLUMNS}
+        seconds, run, number = map(own.get, _LOG_COLUMNS)
         return Evaluations(numbers, values, constraints, equalities, blank, filled, seconds, run, number, lines)
 
     def _holds_units(self, row: list[str]) -> bool:

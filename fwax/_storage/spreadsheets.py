@@ -98,8 +98,8 @@ def csv_rows(source: str, lines: Iterable[str], separator: str) -> Iterator[Row]
             is_wrapped = reader.line_num > start or (cells and "\n" in cells[-1])
             if is_wrapped and any(_holds_rows(cell, separator, len(cells)) for cell in cells):
                 raise csv.Error(f"a quote opens a cell that runs on to line {reader.line_num}")
-            if any(cells := list(map(str.strip, cells))):
-                yield Row(start, cells, latest.endswith(("\n", "\r")))
+            if any(cells := [cell.strip() for cell in cells]):
+                yield Row(start, cells, latest[-1] in "\r\n")
             start = reader.line_num + 1
     except csv.Error as error:
         raise ValueError(f"{source}, line {start}: {error}; remove any inch mark or ditto mark there") from None
@@ -123,7 +123,7 @@ def open_sheets(
     def sheet_of(name: str, separator: str, rows: Iterator[Row]) -> Sheet:
         above: list[Row] = []
         for row in itertools.islice(rows, _MOST_ROWS_ABOVE_HEADER):
-            if is_header(row.cells):
+            if len(row.cells) > 1 and is_header(row.cells):
                 return Sheet(name, separator, above, row, rows)
             above.append(row)
         return Sheet(name, separator, above, None, rows)

@@ -196,6 +196,7 @@ class Standing:
 
     Attributes:
         runs: Each run's result, if those are known. One that ended infeasible is as bad as can be.
+        feasible_runs: Their number, if that is known.
         cell: As it is shown, with small errors as 0 where that is the rule, be they of runs or a printed mean.
     """
 
@@ -215,9 +216,8 @@ def standings(results: Results, digits: int | None) -> Standings:
     digits = None if digits is None else whole_number("digits", digits)
     for function, algorithm in itertools.product(table, results.algorithms):
         if cell := results.cells.get((algorithm, function)):
-            table[function][algorithm] = _standing(
-                cell, measure_of(results, function), zero_below(results, function), digits
-            )
+            measure, least = measure_of(results, function), zero_below(results, function)
+            table[function][algorithm] = _standing(cell, measure, least, digits)
     return table
 
 
@@ -232,9 +232,8 @@ def _standing(cell: Cell, measure: str, least: float, digits: int | None) -> Sta
         cell = cell_of_runs(errors := zeroed(cell.errors, least), (), measure, cell.violations)
         runs = (errors if cell.violations is None else np.where(cell.violations > 0, np.nan, errors)).tolist()
     failed = 0 if cell.violations is None else int(np.sum(cell.violations > 0))
-    return Standing(
-        failed / (cell.runs or 1), score(cell.mean), [*map(score, runs)], cell, cell.runs and cell.runs - failed
-    )
+    feasible = cell.runs and cell.runs - failed
+    return Standing(failed / (cell.runs or 1), score(cell.mean), list(map(score, runs)), cell, feasible)
 
 
 def shared_places(results: Results, digits: int | None) -> np.ndarray:

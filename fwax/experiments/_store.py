@@ -52,12 +52,8 @@ class Store:
             if (saved := header["settings"].get(name)) != value:
                 saved, value = ("by default" if part is None else part for part in (saved, value))
                 raise ValueError(f"{folder} holds results with {name} {saved}, not {value}; choose another folder")
-        self._folder, self._header, self._settings, self._problems = (
-            folder,
-            header,
-            header["settings"],
-            header["problems"],
-        )
+        self._folder, self._header = folder, header
+        self._settings, self._problems = header["settings"], header["problems"]
         self.cells = {key: self._read(*key) for key in self._keys() if self._path("cells", *key).exists()}
 
     def enter_problem(self, name: str, entry: Json) -> None:
@@ -82,9 +78,8 @@ class Store:
             )
         if changed := _changed_part(saved, entry) if not is_used or fits(saved["description"]) else "its description":
             raise ValueError(f"{holds} with other settings or code ({changed} differs); {cure}")
-        saved["libraries"] += [
-            name for name in entry["libraries"] if name not in saved["libraries"] and not is_finished
-        ]
+        if not is_finished:
+            saved["libraries"] = list(dict.fromkeys(saved["libraries"] + entry["libraries"]))
 
     def forget_changes(self, group: str, name: str, entry: Json) -> None:
         """What a problem or a solver has changed as it ran, such as its count of calls, is no edit."""

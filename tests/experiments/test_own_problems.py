@@ -145,6 +145,7 @@ def test_from_the_command_line(tmp_path, monkeypatch, capsys):
         ({"beam": fwax.Problem(np.sum, BOX)}, {"functions": ["bean"]}, "Did you mean 'beam'"),
         ({"p": fwax.Problem(np.sum, BOX)}, {"dim": 3}, "their own bounds"),
         ({"p": fwax.Problem(np.sum, x0=[1.0])}, {}, "de needs finite bounds"),
+        ("os:getcwd", {}, "must be a dict"),
         ("mine.py", {}, "mine.py:problems"),
         ("fwax:nothing", {}, "does not define nothing"),
     ],
@@ -153,6 +154,12 @@ def test_bad_problems_write_nothing(tmp_path, problems, options, message):
     with pytest.raises(ValueError, match=message):
         bench(problems, ["de"], tmp_path / "out", **options)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_problem_of_residuals_is_judged_by_their_sum_of_squares(tmp_path):
+    problems = {"fit": fwax.Problem(lambda x: np.append(x - 1, 3.0), BOX, residuals=True)}
+    cells = bench(problems, [fwax.BBFWA(sparks=20), "de"], tmp_path, budget=600).cells
+    assert [cell.mean for cell in cells.values()] == pytest.approx([9, 9], abs=0.1)
 
 
 def test_a_solver_must_call_the_objective(tmp_path):

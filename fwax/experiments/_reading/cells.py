@@ -72,10 +72,11 @@ def _by_dimension(reading: Reading, dim: int | None) -> Groups:
 
 def _by_settings(reading: Reading, groups: Groups) -> Groups:
     """A column that varies within a cell is a setting, whose values are kept apart, or a fact about each run."""
-    values = Counter(
-        title for title, _ in {pair for each in groups.values() for r in each for pair in r.settings.items()}
-    )
-    for title in sorted(values, key=lambda title: (values[title], title)):  # a setting has fewer values than a fact
+    pairs = {pair for records in groups.values() for record in records for pair in record.settings.items()}
+    # A setting has fewer values than a fact, so it comes first.
+    for _, title in sorted(
+        (count, title) for title, count in Counter(title for title, _ in pairs).items() if count > 1
+    ):
         split = {o: _grouped(each, lambda r: r.settings.get(title, "")) for o, each in groups.items()}  # noqa: B023
         varying = {origin: parts for origin, parts in split.items() if len(parts) > 1}
         if varying and _is_setting(title, [groups[origin] for origin in varying], list(varying.values())):
@@ -137,6 +138,8 @@ def _are_logs(groups: Groups, sign: int) -> bool:
 
 
 def _in_order(origin: Origin, records: list[Record]) -> list[Record]:
+    if len(records) == 1:  # as most runs are
+        return records
     ordered = sorted(records, key=attrgetter("moment"))
     for first, second in itertools.pairwise(ordered):
         if first.moment == second.moment:
@@ -163,15 +166,15 @@ def _cell(
         return None
     if centre in ("median", "best"):
         reading.remark(f"Caution: there is no mean, so the {centre} stands for it")
-    if unused := found.keys() - {centre, *(["violation"] if centre == "value" else [*SPREADS, "runs", "feasible"])}:
+    is_printed = centre != "value" and not found[centre][0].run
+    if unused := found.keys() - {centre, *([*SPREADS, "runs", "feasible"] if is_printed else ["violation"])}:
         reading.remark("Statistics left out:", *sorted(unused))
+    if is_printed:
+        return _printed_cell(reading, {name: _in_order(origin, each)[-1] for name, each in found.items()}, centre, runs)
     if found[centre][0].run:
         series = [_in_order(origin, run) for run in _grouped(found[centre], attrgetter("run")).values()]
-    elif centre == "value":
-        series = _stretches(found[centre]) if is_logged else [[record] for record in found[centre]]
     else:
-        return _printed_cell(reading, {name: _in_order(origin, each)[-1] for name, each in found.items()}, centre, runs)
-
+        series = _stretches(found[centre]) if is_logged else [[record] for record in found[centre]]
     curves = []
     if any(len(run) > 1 for run in series):
         reading.remark("Each run is judged at its last row")

@@ -61,13 +61,11 @@ def is_header(cells: list[str]) -> bool:
 
 def blocks_of(rows: list[Row], separator: str) -> list[Block]:
     """A header that comes again starts a new table."""
-    margin = min(next(n for n, cell in enumerate(row.cells) if cell) for row in rows if filled(row.cells) > 1)
+    margin = min(row.cells.index(next(filter(None, row.cells))) for row in rows if filled(row.cells) > 1)
     blocks = [Block([], [], [])]
     for row in rows:
-        cells, (titles, header, body) = (
-            row.cells[margin:] if margin and any(row.cells[margin:]) else row.cells,
-            blocks[-1],
-        )
+        cells = row.cells[margin:] if margin and any(row.cells[margin:]) else row.cells
+        titles, header, body = blocks[-1]
         if body and (_names_a_key(cells) or cells == header[0]):
             blocks.append(Block([], [cells], []))
             while body and filled(body[-1].cells) == 1:

@@ -64,9 +64,7 @@ def _sources(path: Path) -> Iterator[Results | Reading]:
     if (path / "settings.json").exists():
         yield Store(path).results()
         return
-    inside = [
-        file for pattern in _DEPTHS for file in sorted(path.glob(pattern)) if not file.name.startswith((".", "~$"))
-    ]
+    inside = [file for depth in _DEPTHS for file in sorted(path.glob(depth)) if not file.name.startswith((".", "~$"))]
     files = list(filter(Path.is_file, inside)) if path.is_dir() else [path]
     logged = list(filter(logs.is_log, files))
     matrices = [] if logged else list(filter(logs.is_matrix, files))

@@ -63,9 +63,7 @@ class _Table:
         entries = [entry for row in self._entries for entry in row if entry]
         texts = [text for entry in entries for text in entry[:3] if text]
         self._read, self._is_ranked = NumberReader(texts, sheet.separator), self._brackets_hold_ranks(entries)
-        self._minus_is_a_mark = any(
-            e.marks not in ("", "-") or (e.marks and (e.spread or e.bracketed)) for e in entries
-        )
+        self._minus_is_a_mark = any(e.marks != "-" or e.spread or e.bracketed for e in entries if e.marks)
         self._second = "se" if _STANDARD_ERRORS.search(title) else "std"
         self._dim = next(filter(None, map(words.dimension_in, (sheet.name, title, reading.path.stem))), "")
         reading.counts_evaluations &= "step" not in keys or "evaluations" in keys
@@ -92,7 +90,9 @@ class _Table:
         above, section = _UNLABELLED, " ".join(block.titles[-1:])
         for line, given, _ in block.rows:
             cells = given if len(given) >= width else given + [""] * (width - len(given))
-            labels = dict(_UNLABELLED, section=section, **{key: cells[place] for key, place in keys.items()})
+            labels = dict(_UNLABELLED, section=section)
+            for key, place in keys.items():
+                labels[key] = cells[place]
             if filled(given) == 1 and not any(cells[place] for place in results):
                 section, above = "".join(given), above | {side: labels[side] or above[side]}
                 self._remark("Rows with no results:", section)
@@ -110,9 +110,7 @@ class _Table:
                 self._remark("Summary rows, left out:", next(filter(None, given)))
                 above = above | {side: name}
                 continue
-            if len(given) <= results[-1] or (
-                given[width:] and not all(map(words.is_summary, filter(None, given[width:])))
-            ):
+            if len(given) <= results[-1] or not all(map(words.is_summary, filter(None, given[width:]))):
                 cure = "quote any cell that holds the separator" if len(given) > width else "complete or remove the row"
                 cure = "a space in a name splits it, so use tabs" if self._sheet.separator == " " else cure
                 raise ValueError(f"line {line}: {len(given)} cells under {width} headings; {cure}")
@@ -159,9 +157,8 @@ class _Table:
         def records_of(index: int, algorithm: str, function: str, dim: str, measure: str, section: str) -> list[Record]:
             column = columns[index]
             algorithm = words.plain_name(algorithm or (column.name if names == "algorithm" else unnamed))
-            require_no_factor(
-                function := function or column.function or (column.name if names == "function" else unnamed)
-            )
+            function = function or column.function or (column.name if names == "function" else unnamed)
+            require_no_factor(function)
             dim = words.dimension_in(dim) or re.sub(r"[.,]0+$", "", dim) or column.dim or words.dimension_in(section)
             return self._reading.records_of(Origin(algorithm, words.function_name(function), dim or self._dim, measure))
 
@@ -194,7 +191,7 @@ class _Table:
             if statistic in ("", "value", "mean"):
                 self._remark("Caution: numbers are missing on lines", str(line))
             return []
-        if entry == (entry.number, "", "", ""):
+        if not (entry.spread or entry.bracketed or entry.marks):
             return [(statistic, entry.number)]
         if entry.marks:
             if not self._minus_is_a_mark and re.fullmatch(r"[\d.,]+-", cell):

@@ -74,6 +74,7 @@ def word_of(title: str) -> str:
     return re.sub(r"[\W_]", "", re.sub(r"(?<=.)[(\[].*[)\]]", "", re.sub(r"^f\*", "fstar", folded(plain_name(title)))))
 
 
+@functools.lru_cache(4096)
 def key_of(title: str) -> str:
     return _KEYS.get(word_of(title), "")
 

@@ -9,9 +9,9 @@ import numpy as np
 from fwax._algorithms.interface.algorithm import Algorithm
 from fwax._base.devices import on_cpu
 from fwax._problems.problem import Problem, parts_of
-from fwax._runs.result import Result
 from fwax._runs.run_many import run_many
-from fwax._search.minimize import minimize
+from fwax._search.arguments import Arguments
+from fwax._search.running.solver import solve
 from fwax.experiments._running.baselines import Baseline, solve_with
 from fwax.experiments._running.benchmarks import Case
 from fwax.experiments._running.entrants import Entrant, Solver
@@ -65,32 +65,10 @@ def _together(
 
 def _by_minimize(algorithm: Algorithm, problem: Problem, key: jax.Array, budget: int) -> Trace:
     """A history has no violations, so under constraints the run is watched generation by generation."""
-    task, constraints, devices = parts_of(problem)
-    rows: list[tuple[float, float, float]] = []
-
-    def watch(result: Result) -> None:
-        rows.append((result.nfev, result.fun, result.violation))
-
-    result = minimize(
-        problem.fun,
-        problem.bounds,
-        algorithm=algorithm,
-        budget=budget,
-        seed=key,
-        args=problem.args,
-        constraints=constraints,
-        tolerance=float(task.tolerance),
-        maximize=bool(problem.maximize),
-        batched=problem.batched,
-        stochastic=problem.stochastic,
-        noisy=task.noisy,
-        has_aux=problem.has_aux,
-        x0=None if task.x0 is None else task.space.decode_each(np.asarray(task.x0)[None])[0],
-        scale=None if task.scale is None else task.space.unravel(task.scale),
-        dtype=task.space.dtype,
-        devices=devices or None,
-        callback=watch if constraints else None,
-        progress=False,
+    constraints, rows = parts_of(problem).constraints, list[tuple[float, float, float]]()
+    watch = (lambda now: rows.append((now.nfev, now.fun, now.violation))) if constraints else None
+    result = solve(
+        Arguments(problem=problem, algorithm=algorithm, budget=budget, seed=key, callback=watch, progress=False)
     )
     if not constraints:
         rows += zip(result.history_nfev, result.history, np.zeros(len(result.history)), strict=True)
@@ -104,8 +82,8 @@ def _by_outsider(solver: Baseline | Solver, problem: Problem, key: jax.Array, ca
     task, objective = parts_of(problem).task, Objective(problem, seed, case.is_jax)
     start = None if task.x0 is None else np.asarray(task.x0, float)
     repeats = min(_MOST_REPEATS, case.budget // 2, 1 + case.budget // 20) if task.noisy else 0
-    budget = case.budget - repeats
-    meter = Meter(objective, objective.bounds, budget, -1 if problem.maximize else 1)
+    budget, sign = case.budget - repeats, -1 if problem.maximize else 1
+    meter = Meter(objective, objective.bounds, budget, sign)
     with contextlib.suppress(BudgetSpent):
         if isinstance(solver, Baseline):
             solve_with(solver, meter.at_rows, objective.bounds, budget, seed, start)
@@ -118,8 +96,6 @@ def _by_outsider(solver: Baseline | Solver, problem: Problem, key: jax.Array, ca
     trace = thinned(meter.trace(), case.budget)
     if repeats and meter.best_point is not None:  # the lowest of many noisy values is mostly luck
         fresh = objective(np.tile(meter.best_point, (repeats, 1)))
-        mean = np.nan_to_num(
-            np.mean(fresh.fun), nan=-np.inf if problem.maximize else np.inf, posinf=np.inf, neginf=-np.inf
-        )
+        mean = sign * np.inf if np.isnan(np.mean(fresh.fun)) else np.mean(fresh.fun)
         trace = np.vstack([trace, (meter.count + repeats, mean, trace[-1, 2])])
     return trace
