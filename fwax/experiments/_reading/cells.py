@@ -22,7 +22,7 @@ def results_of(reading: Reading, measure: str | None, dim: int | None, runs: int
     """`measure` and `runs` serve where the source does not state them, and `dim` picks one of its dimensions."""
     if not (groups := _by_dimension(reading, dim)):
         return Results({}, sources=(f"{reading.path.name}: Not read, as it has no results at D = {dim}.",))
-    cells, ends = {}, defaultdict(set)
+    cells, ends = {}, defaultdict[str, set[float]](set)
     with errors_in(reading.path):
         groups = _by_settings(reading, groups)
         is_logged = _are_logs(groups, sign_of(measure or "error"))

@@ -52,7 +52,7 @@ def significance_sections(functions: list[str], baseline: str, duels: Duels) -> 
     )
     for test, title in TESTS.items():
         if rivals := [rival for rival in duels if any(test in duel.p_values for duel in duels[rival].values())]:
-            body = ([name, *(_shown(duels[rival].get(name), test) for rival in rivals)] for name in functions)
+            body = ([Field(name), *(_shown(duels[rival].get(name), test) for rival in rivals)] for name in functions)
             text = f"Whether {baseline} wins against each rival. Two-sided, with Holm's correction over each column."
             text += " A bare p-value is for reference: the rank-sum test decides there." if test == "t-test" else ""
             yield Section(f"{baseline} by function: {title}", text, table_of(["Function", *rivals], *body), test)

@@ -97,5 +97,5 @@ def _by_outsider(solver: Baseline | Solver, problem: Problem, key: jax.Array, ca
     if repeats and meter.best_point is not None:  # the lowest of many noisy values is mostly luck
         fresh = objective(np.tile(meter.best_point, (repeats, 1)))
         mean = sign * np.inf if np.isnan(np.mean(fresh.fun)) else np.mean(fresh.fun)
-        trace = np.vstack([trace, (meter.count + repeats, mean, trace[-1, 2])])
+        trace = np.vstack([trace, np.array([meter.count + repeats, mean, trace[-1, 2]])])
     return trace
