@@ -47,9 +47,13 @@ class CauchyGFWA(fwax.GFWA):
 @pytest.mark.slow
 def test_a_variant_keeps_its_parents_settings():
     settings = [{}, {"growth": 3}, {"mask": "half"}, {"gaussian_sparks": 5}, {"fireworks": 3}]
-    algorithms = [fwax.GFWA(), CauchyGFWA(guide_from="unmapped"), *(CauchyGFWA(**each) for each in settings)]
+    algorithms = [fwax.GFWA(), *(CauchyGFWA(**each) for each in settings)]
     problem = fwax.Problem(jax_sphere, [(-5, 5)] * 10)
     assert len({float(fwax.run(KEY, problem, algorithm, 8_000).fun) for algorithm in algorithms}) == len(algorithms)
+    # With so heavy a tail a guide seldom wins, so this setting shows in the guides and not in the result.
+    state = CauchyGFWA().init(KEY, problem, 8_000)
+    mapped, unmapped = (CauchyGFWA(guide_from=way).step(KEY, state, problem)[1] for way in ("mapped", "unmapped"))
+    assert np.allclose(mapped.sparks.x, unmapped.sparks.x) and not np.allclose(mapped.guides.x, unmapped.guides.x)
 
 
 def test_a_rule_that_would_be_ignored_is_refused():
