@@ -213,7 +213,8 @@ def test_studies_of_one_name_each_have_their_own_search():
 @pytest.mark.slow
 def test_an_integer_of_any_size_is_searched(low, high, log):
     def objective(trial):
-        return (high - trial.suggest_int("x", low, high, log=log)) / (high - low) + trial.suggest_float("y", 0, 1)
+        x, scale = trial.suggest_int("x", low, high, log=log), math.log if log else float
+        return (scale(high) - scale(x)) / (scale(high) - scale(low)) + trial.suggest_float("y", 0, 1)
 
     study = study_of()
     study.optimize(objective, n_trials=40)
