@@ -1,10 +1,9 @@
 """Writes a sample of the present checkpoint format for every algorithm, and one with its log.
 
-Run `python tests/data/make_samples.py` only for a format that is not released yet. Names as arguments are left out.
+Run `python tests/data/make_samples.py` only for a format that is not released yet.
 A released sample never changes.
 """
 
-import sys
 import tempfile
 import zipfile
 from pathlib import Path
@@ -49,8 +48,7 @@ def write_campaign(folder):
 
 def write_searches(folder):
     for name, algorithm in sample_algorithms().items():
-        if name not in sys.argv[1:]:
-            sample_search(name, algorithm).save(folder / name)
+        sample_search(name, algorithm).save(folder / name)
 
 
 if __name__ == "__main__":
