@@ -99,9 +99,9 @@ class ShapedFWA(Algorithm):
             proposal, repeat = noise.with_repeat(proposal, swarm.best, swarm.life.used, swarm.noise_seen)
         may_be_repaired = not has_users_points(arena)
         sparks, migrant = _evaluate(arena, proposal), None
-        if sparks.foreign is not None:
-            origins = task_of(arena).pays_per_point, may_be_repaired
-            migrant = distance_of_migrant(proposal.x, sparks, swarm.best.value[0], setup.domain, *origins)
+        # Where calls are costly, such rows are late results and known points, which the models make the most of.
+        if sparks.foreign is not None and not task_of(arena).pays_per_point:
+            migrant = distance_of_migrant(proposal.x, sparks, swarm.best.value[0], setup.domain, may_be_repaired)
         if repeat is not None:
             sparks = sparks._replace(foreign=repeat if sparks.foreign is None else sparks.foreign | repeat)
         state, verdict = tell(swarm, sparks, setup)

@@ -9,7 +9,7 @@ from fwax.kinds import Sparks
 from fwax.kinds._domain import ScaledDomain
 from fwax.operators._ranking import least
 
-# A late result or a repaired spark may lie up to so many of the batch's radii from the spark that it replaces.
+# A firework reaches a point that lies up to so many of the batch's radii from the spark that it replaces.
 _OWN_RADII = 4.0
 # A wide firework would soon leave a migrant behind. It gives way to one that lies more than this many widths off.
 _FAR = 0.05
@@ -18,18 +18,12 @@ _WIDE_RADII = 0.7
 
 
 def distance_of_migrant(
-    proposed: jax.Array,
-    sparks: Sparks,
-    record: jax.Array,
-    domain: ScaledDomain,
-    may_be_late: bool,
-    may_be_repaired: bool,
+    proposed: jax.Array, sparks: Sparks, record: jax.Array, domain: ScaledDomain, may_be_repaired: bool
 ) -> jax.Array:
     """How far the best spark lies from the one that it replaced, in widths, if it is such a point; otherwise 0."""
     value, row = least(sparks.value)
     offsets, moves = (proposed - proposed[:1]) / domain.unit[None], (sparks.x - proposed) / domain.unit[None]
     radius = jnp.sqrt(jnp.mean(total(offsets**2)) / 2)
     distance = row_of(jnp.sqrt(total(moves**2)), row)
-    least_radii = _OWN_RADII if may_be_late else _WIDE_RADII * may_be_repaired
-    own = jnp.clip(_FAR, least_radii * radius, _OWN_RADII * radius)
+    own = jnp.clip(_FAR, _WIDE_RADII * may_be_repaired * radius, _OWN_RADII * radius)
     return jnp.where((value < record) & (distance > own), distance, 0)
