@@ -12,6 +12,7 @@ from fwax._algorithms.interface.algorithm import Algorithm, Traits
 from fwax._algorithms.interface.arena import Arena, finish_if, gradient_of, measure, task_of
 from fwax._base.memory import require_memory
 from fwax._base.pytrees import choose
+from fwax._problems.outcomes import rounding_of
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=10)
 # A step that fails is shortened by this factor.
@@ -71,7 +72,7 @@ class Polish(Algorithm):
         free = (domain.width > 0) & ~np.asarray(task.space.flags("integer"))
         if (slope := _exact_gradient(arena, x)) is None:
             require_memory(4 * x.size**2 * x.dtype.itemsize, "polish=True with a Python objective", "leave it out")
-            step = jnp.finfo(x.dtype).eps ** 0.5 * jnp.clip(jnp.abs(x), 1e-3 * unit, 1e2 * unit)
+            step = rounding_of(swarm.fun) ** 0.5 * jnp.clip(jnp.abs(x), 1e-3 * unit, 1e2 * unit)
             probes = domain.clip(x + jnp.diag(jnp.where(x + step <= domain.upper, step, -step)))
             _, outcome, _ = measure(arena, probes, free & wanted)
             slope = (outcome.fun - swarm.fun) / (jnp.diagonal(probes) - x)

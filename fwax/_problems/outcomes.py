@@ -91,6 +91,15 @@ def is_sound(scores: jax.Array) -> jax.Array:
     return jnp.abs(scores) < float(worst_score(scores.dtype)) ** 0.5 / 4
 
 
+def rounding_of(values: jax.Array) -> jax.Array | float:
+    """The rounding error of some of an objective's values. JAX code can give float32 ones at float64 points."""
+    single, own = (float(np.finfo(dtype).eps) for dtype in (np.float32, values.dtype))
+    if own == single:
+        return own
+    is_single = (jax.lax.reduce_precision(values, exponent_bits=8, mantissa_bits=23) == values).all() & values.any()
+    return jnp.where(is_single, single, own)
+
+
 def real_array(returned: Numbers, xp: NumPyOrJax, source: str = "the objective") -> Numbers:
     """A copy of what a user's function gave, as real numbers with NaN for missing ones; or say what came instead."""
     try:

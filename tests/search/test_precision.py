@@ -112,6 +112,16 @@ def test_a_jitted_function_of_numpy_data_works_before_during_and_after():
     assert not seen and fwax.minimize(fun, PLANE, jit=False, **QUICK).fun < 1e-8
 
 
+def test_differences_suit_float32_code_that_gets_float64_points():
+    options = {"algorithm": fwax.BBFWA(sparks=10), "budget": 200, "jit": False}
+    assert fwax.minimize(lambda x: 1 + jax_sphere(x), PLANE, polish=True, **options).fun < 1 + 1e-5
+    times = np.linspace(0, 4, 40)
+    data = 2 * np.exp(-1.3 * times) + 0.02 * np.random.default_rng(0).normal(size=40)
+    best, covariance = optimize.curve_fit(lambda t, a, b: a * np.exp(-b * t), times, data)
+    fit = fwax.minimize(lambda p: p[0] * jnp.exp(-p[1] * times) - data, PLANE, x0=best, residuals=True, **options)
+    np.testing.assert_allclose(fit.x_error, np.diag(covariance) ** 0.5, rtol=1e-3)
+
+
 def test_nothing_of_jaxs_is_changed():
     fwax.minimize(jax_sphere, PLANE, **QUICK)
     for kind in (jax.errors.JAXTypeError, jax.errors.JAXIndexError):

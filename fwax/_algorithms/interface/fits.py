@@ -170,7 +170,7 @@ def _planned(state: FitState, arena: Arena, earlier_nfev: jax.Array) -> FitState
     )
     has_room = progress.budget - progress.nfev > 2 * task.space.dim
     is_due = ~state.jacobian.is_busy & (is_over | is_early | progress.on_target) & has_room
-    jacobian = when(is_due, lambda _: jacobians.begun(progress.position, task.space, count), state.jacobian)
+    jacobian = when(is_due, lambda _: jacobians.begun(progress.position, task.space, state.residuals), state.jacobian)
     # The last evaluations must be spent, even if every other point is barred or there is none.
     is_stuck = is_over & (progress.nfev < progress.budget) & (~jacobian.is_busy | (progress.nfev == earlier_nfev))
     jacobian = jacobian._replace(

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwax._base.algebra import product
+from fwax._problems.outcomes import rounding_of
 from fwax._problems.space import Space
 
 # The first step, as a share of a variable's size, is this power of the rounding error.
@@ -68,13 +69,13 @@ def unmeasured(space: Space, count: int) -> Jacobian:
     )
 
 
-def begun(centre: jax.Array, space: Space, count: int) -> Jacobian:
+def begun(centre: jax.Array, space: Space, residuals: jax.Array) -> Jacobian:
     domain, is_open = space.domain(), space.open_sides().any(axis=0)
     sizes = jnp.maximum(sizes_of(centre, space), _LEAST_SIZE * jnp.where(is_open, 1, domain.width))
     # Where a box has one sign, a small value is a small magnitude, and not a zero with some noise.
     sizes = jnp.where(((domain.lower >= 0) | (domain.upper <= 0)) & (centre != 0), sizes_of(centre, space), sizes)
-    steps = float(np.finfo(centre.dtype).eps) ** _STEP_POWER * jnp.minimum(sizes, domain.width)
-    jacobian = unmeasured(space, count)._replace(centre=centre, lacks_centre=jnp.bool_(True))
+    steps = rounding_of(residuals) ** _STEP_POWER * jnp.minimum(sizes, domain.width)
+    jacobian = unmeasured(space, len(residuals))._replace(centre=centre, lacks_centre=jnp.bool_(True))
     return _tried(jacobian, is_measurable(space), steps, jacobian.sides, space)
 
 
@@ -124,7 +125,7 @@ def judged(jacobian: Jacobian, goes_on: jax.Array, space: Space) -> Jacobian:
     is_ready = (jacobian.steps > 0) & ~jacobian.lacking.any(axis=0) & ~jacobian.lacks_centre
     (a, b), eps = (
         (jacobian.ends - jacobian.centre[None]) / jacobian.steps[None],
-        float(np.finfo(jacobian.centre.dtype).eps),
+        rounding_of(jacobian.at_centre),
     )
     first, second = (jacobian.at_ends - jacobian.at_centre[None, None]) / jnp.stack([a, b])[..., None]
     changes = (b[:, None] * first - a[:, None] * second) / (b - a)[:, None]
