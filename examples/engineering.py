@@ -64,7 +64,7 @@ DESIGNS = {
 def solve(name, seed=0):
     cost, limits, bounds, _ = DESIGNS[name]
     # The costs are plain arithmetic, which jit="auto" would take for NumPy.
-    return fwax.minimize(cost, bounds, constraints=limits, jit=True, seed=seed)
+    return fwax.minimize(cost, bounds, constraints=limits, jit=True, dtype="float64", seed=seed)
 
 
 if __name__ == "__main__":

@@ -41,7 +41,7 @@ def squared_residuals(x, equations):
 
 def solve(equations, bounds, algorithm="shaped"):
     return fwax.minimize(
-        squared_residuals, bounds, algorithm=algorithm, args=(equations,), target=1e-20, budget=100_000
+        squared_residuals, bounds, algorithm=algorithm, args=(equations,), target=1e-20, budget=100_000, dtype="float64"
     )
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from fwax._base.devices import default_device
 from fwax._base.meshes import on_devices
 from fwax._base.pytrees import Static
 from fwax._base.stream import as_numpy, threefry_key
@@ -84,6 +85,8 @@ def trace(problem: Problem, several: bool) -> Program:
     equations = list(_equations(traced.jaxpr.jaxpr))
     names = {each.primitive.name for each in equations}
     dtypes = {getattr(value.aval, "dtype", bool) for each in equations for value in each.outvars} | {space.dtype}
+    if names & {"dot_general", "conv_general_dilated"} and default_device().platform != "cpu":
+        dtypes.add(np.float16)  # there a plain call rounds a product's factors about as much
     eps = max(float(jnp.finfo(dtype).eps) for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating))
     is_light = 0 <= traffic <= _ROWS_TO_TRACE * _LIGHT_BYTES and not names & {"scan", "while"}  # a body counts once
     may_raise = any(name.endswith("callback") for name in names)
