@@ -81,7 +81,9 @@ def residuals(b, name, x, y):
 
 def fit(data, seed=0):
     arguments = data.name, data.x, data.y
-    return fwax.minimize(residuals, data.box(), args=arguments, residuals=True, budget=5_000, dtype="float64", seed=seed)
+    return fwax.minimize(
+        residuals, data.box(), args=arguments, residuals=True, budget=5_000, dtype="float64", seed=seed
+    )
 
 
 if __name__ == "__main__":

@@ -4,7 +4,9 @@ Start with `minimize`. `run`, `run_many` and each algorithm's `init` and `step` 
 `AskTell` serves objectives that live elsewhere.
 """
 
-from fwax import experiments, kinds, operators, plots, suites
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+from fwax import kinds, operators, suites
 from fwax._algorithms.afwa import AFWA
 from fwax._algorithms.bbfwa import BBFWA
 from fwax._algorithms.coffwa import CoFFWA
@@ -42,15 +44,18 @@ from fwax._search.minimize import minimize, pareto
 from fwax._search.scipy_method import scipy_method
 from fwax._storage.pickles import register_former_homes as _register_former_homes
 
+if _TYPE_CHECKING:
+    from fwax import experiments, plots
+
 _register_former_homes(globals())
 
 __version__ = _VERSION
 
 
 def __getattr__(name: str) -> object:
-    """`fwax.optuna` is imported on first use, since Optuna is an extra."""
-    if name == "optuna":
-        return __import__("fwax.optuna", fromlist=["Sampler"])
+    """These are imported on first use, since a search needs none of them and Optuna is an extra."""
+    if name in ("experiments", "optuna", "plots"):
+        return __import__(f"fwax.{name}", fromlist=["__name__"])
     raise AttributeError(f"module 'fwax' has no attribute {name!r}")
 
 

@@ -42,7 +42,7 @@ def _varying_as_its_inputs(mesh: AbstractMesh, function: Callable[..., T], argum
         traces.append(jax.make_jaxpr(function, return_shape=True)(*jax.tree.map(untyped, arguments)))
 
     # Only `shard_map` can turn the checks off. So one like the user's is entered, just to trace the function there.
-    traces, manual = [], frozenset(mesh.manual_axes)
+    traces, manual = list[PyTree](), frozenset(mesh.manual_axes)
     with jax.sharding.use_abstract_mesh(mesh.update_axis_types(dict.fromkeys(manual, AxisType.Auto))):
         jax.eval_shape(jax.shard_map(trace, in_specs=(), out_specs=None, axis_names=manual, check_vma=False))
     ((traced, layout),) = traces

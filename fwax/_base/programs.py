@@ -18,7 +18,7 @@ from fwax._base.types import PyTree
 T = TypeVar("T")
 _MOST_ALIVE = 64
 _FEW_ROWS, _FEW_VARIABLES = 32, 12
-_HASTY = {
+_UNOPTIMISED = {
     "xla_backend_optimization_level": 0,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 8),
@@ -26,10 +26,10 @@ _HASTY = {
 
 
 @functools.lru_cache(maxsize=_MOST_ALIVE)
-def jitted(function: Callable[..., PyTree], *static: Hashable, hasty: bool = False) -> Callable[..., PyTree]:
+def jitted(function: Callable[..., PyTree], *static: Hashable, unoptimised: bool = False) -> Callable[..., PyTree]:
     """`function` with its first arguments fixed, jitted anew, so that its programs go when it leaves the cache.
 
-    A `hasty` program is compiled with little optimisation, and cannot be part of another. Only a CPU has such.
+    An `unoptimised` program compiles sooner. It cannot be part of another. Only a CPU has such.
     """
 
     @functools.wraps(function)
@@ -37,7 +37,7 @@ def jitted(function: Callable[..., PyTree], *static: Hashable, hasty: bool = Fal
         return function(*static, *arguments)
 
     del fresh.__wrapped__
-    return jax.jit(fresh, compiler_options=_hasty_options() if hasty else None)
+    return jax.jit(fresh, compiler_options=_unoptimised_options() if unoptimised else None)
 
 
 def has_small_kernels(rows: int, dim: int) -> bool:
@@ -46,20 +46,20 @@ def has_small_kernels(rows: int, dim: int) -> bool:
 
 
 @functools.cache
-def _hasty_options() -> dict[str, int]:
+def _unoptimised_options() -> dict[str, int]:
     """Those that this XLA knows, for they come and go."""
 
     def is_known(name: str) -> bool:
         try:
-            jax.jit(lambda: (), compiler_options={name: _HASTY[name]}).lower().compile()
+            jax.jit(lambda: (), compiler_options={name: _UNOPTIMISED[name]}).lower().compile()
         except jax.errors.JaxRuntimeError:
             return False
         return True
 
-    return {name: value for name, value in _HASTY.items() if is_known(name)}
+    return {name: value for name, value in _UNOPTIMISED.items() if is_known(name)}
 
 
-def bounded_jit(function: Callable[..., T], hasty: bool = False) -> Callable[..., T]:
+def bounded_jit(function: Callable[..., T], unoptimised: bool = False) -> Callable[..., T]:
     """Like `jax.jit`, with keyword arguments static."""
 
     def with_keywords(_kind: Hashable, keywords: tuple[tuple[str, Hashable], ...], *arguments: PyTree) -> T:
@@ -69,7 +69,7 @@ def bounded_jit(function: Callable[..., T], hasty: bool = False) -> Callable[...
 
     @functools.wraps(function)
     def call(*arguments: PyTree, **keywords: Hashable) -> T:
-        program = jitted(with_keywords, jax.tree.structure(arguments), tuple(keywords.items()), hasty=hasty)
+        program = jitted(with_keywords, jax.tree.structure(arguments), tuple(keywords.items()), unoptimised=unoptimised)
         with jax.transfer_guard_host_to_device("allow"):  # bounds and settings live on the host by design
             return in_users_mesh(program, *arguments)
 

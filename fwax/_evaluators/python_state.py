@@ -54,7 +54,7 @@ class OwnStreams:
     """
 
     def __init__(self, problem: Problem) -> None:
-        generators = [*python_state(problem).generators, np.random.get_bit_generator(), random]
+        generators = [*python_state(problem).generators, np.random.get_bit_generator(), random]  # type: ignore[attr-defined]
         self._copies = [(each, None if task_of(problem).noisy else _state_of(each)) for each in generators]
 
     def reseed_used(self) -> None:

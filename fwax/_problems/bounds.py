@@ -89,7 +89,7 @@ def _from_pairs(pairs: Bounds) -> Box:
         raise ValueError("bounds is empty; give one (low, high) pair per variable")
     if table.ndim != 2 or table.shape[1] != 2:
         raise ValueError(f"bounds has shape {table.shape}, not (variables, 2); {_BOX_HINT}")
-    if len(table) == 2 and not is_traced(table) and _looks_like_lower_and_upper(pairs, table):
+    if len(table) == 2 and not is_traced(table) and _looks_like_lower_and_upper(pairs, np.asarray(table)):
         raise ValueError(
             f"bounds has one (low, high) pair per variable, so {table.tolist()} would fix a variable; {_BOX_HINT}. "
             f"If it is to be fixed, write fwax.Box({table[:, 0].tolist()}, {table[:, 1].tolist()})"

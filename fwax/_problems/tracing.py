@@ -22,9 +22,9 @@ from fwax._problems.residuals import Form, arrays_in, raveled, sum_of_squares, w
 T = TypeVar("T")
 
 
-def problem_jit(function: Callable[..., T], hasty: bool = False) -> Callable[..., T]:
+def problem_jit(function: Callable[..., T], unoptimised: bool = False) -> Callable[..., T]:
     """`bounded_jit` for a function that takes a Problem. It runs on that problem's devices, if it names any."""
-    program = bounded_jit(function, hasty)
+    program = bounded_jit(function, unoptimised)
 
     @functools.wraps(function)
     def call(*arguments: PyTree) -> T:

@@ -95,7 +95,8 @@ def key_from(seed: Seed) -> jax.Array:
         seed = secrets.randbits(63)
     elif isinstance(seed, jax.Array | np.ndarray) and (seed.ndim or not jax.dtypes.issubdtype(seed.dtype, np.number)):
         key = typed_key(seed)  # type: ignore[arg-type]
-        return jax.random.wrap_key_data(as_numpy(key), impl=jax.random.key_impl(key))  # off the device that it was on
+        # Through the host, or the search would run on the device that the key is on.
+        return jax.random.wrap_key_data(jax.device_put(as_numpy(key)), impl=jax.random.key_impl(key))
     # By hand, since jax.random.key drops the high half unless float64 is on.
     words = np.array(divmod(whole_number("seed", seed, least=0, most=2**64 - 1), 2**32), np.uint32)
     return threefry_key(jax.device_put(words))

@@ -23,10 +23,10 @@ def confirmed(result: Result, campaign: Campaign, problem: Problem, program: Pro
     """The result of a run that fwax chose to compile, once plain calls at its answer agree with it."""
     if (found := _reported(campaign, most=3)) is None or (result.nfailed and not np.isfinite(result.fun).all()):
         return result
-    (x, claimed, typical), several = found, campaign.has_several_objectives
+    (x, claimed, sizes), several = found, campaign.has_several_objectives
     keys = fixed_keys(problem, len(x))
     plain = plain_outcome(problem, Caller(problem, several), x, keys)
-    typical = plain._replace(fun=typical)
+    typical = plain._replace(fun=sizes)
     # One call cannot repeat a random value, so there the program stands in for the claim.
     is_exact = keys is None and not campaign.task.noisy
     if is_exact and agree(plain, claimed, typical, program.eps):

@@ -202,7 +202,9 @@ class Search:
         )
         run = state.run._replace(swarm=None) if self.counts.turn == START else state.run
         inputs = self.algorithm, replace(self.task, budget=None), state.key, problem
-        compiled = _hasty_generations if program.is_light and self._is_short_and_small() else _optimised_generations
+        compiled = (
+            _unoptimised_generations if program.is_light and self._is_short_and_small() else _optimised_generations
+        )
         run = compiled(*inputs, run, np.int32(generations), Static(program.digest))
         self._now = (
             _on_host(replace(state, run=run, turn=np.int32(0), told=(), told_count=np.int32(0), room=None)),
@@ -294,4 +296,7 @@ def _generations(
 
 
 _run_so_far = bounded_jit(run_so_far)
-_optimised_generations, _hasty_generations = problem_jit(_generations), problem_jit(_generations, hasty=True)
+_optimised_generations, _unoptimised_generations = (
+    problem_jit(_generations),
+    problem_jit(_generations, unoptimised=True),
+)

@@ -71,7 +71,7 @@ class Stepper:
         constants = jax.tree.map(self._canonical, replace(optimizer, task=replace(task, budget=None, x0=None)))
         packing, unoptimised = Packing.of(constants), has_small_kernels(self._rows, task.space.dim)
         self._constants = jax.device_put(packing.pack(constants, np))
-        self._program = jitted(_step, packing, self._packing, hasty=unoptimised)
+        self._program = jitted(_step, packing, self._packing, unoptimised=unoptimised)
         self._no_values = optimizer.room.blank(self._rows, self._dtype)
 
     def tell(self, now: HostState, batch: OpenBatch) -> tuple[HostState, OpenBatch]:
@@ -130,7 +130,7 @@ def _step(
     """Returns the state's arrays; its counts, the next batch's size and live rows; and that batch's points and keys."""
     optimizer, state = constants_packing.unpack(constants), packing.unpack(arrays)
     state = replace(state, batch=state.batch._replace(live=marks > _DEAD))
-    replaced = None if foreign is None or foreign_x is None else Replaced(foreign, foreign_x, np.True_)
+    replaced = None if foreign is None or foreign_x is None else Replaced(foreign, foreign_x, np.array(True))
     state = told(optimizer, state, outcome._replace(skipped=marks == _SKIPPED), replaced, marks[0] == _NOTHING)
     progress, (x, live, keys), rows = state.run.progress, state.batch, layout_of(optimizer, state).rows_asked(state)
     counts = jnp.stack(
