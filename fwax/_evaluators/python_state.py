@@ -38,9 +38,10 @@ def python_state(problem: Problem) -> PythonState:
 
     constraints = parts_of(problem).constraints
     functions = [problem.fun, *(each.function.value for each in constraints if each.function)]
+    arguments = [problem.args, *(each.own_args for each in constraints)]
     try:
         with _with_their_globals(functions):
-            Reader(types.SimpleNamespace(write=digest.update)).dump((problem.fun, problem.args, constraints))
+            Reader(types.SimpleNamespace(write=digest.update)).dump((functions, arguments))
     except Exception:
         return PythonState(None, generators)
     return PythonState(digest.digest(), generators)

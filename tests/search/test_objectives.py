@@ -161,7 +161,7 @@ def test_every_kind_of_variable(xp):
     ids=["function", "linear", "equality", "list"],
 )
 def test_constraints(constraints):
-    result = fwax.minimize(jax_sphere, BOX[:2], constraints=constraints)
+    result = fwax.minimize(jax_sphere, BOX[:2], constraints=constraints, dtype="float64")
     assert result.success and result.violation == 0 and result.compiled
     np.testing.assert_allclose(result.x, 0.5, atol=1e-4)
 
