@@ -30,7 +30,8 @@ def python_state(problem: Problem) -> PythonState:
 
     class Reader(cloudpickle.Pickler):
         def reducer_override(self, value: Any) -> Any:
-            if type(value).__module__.partition(".")[0] in ("jax", "jaxlib"):  # no call changes these
+            # No call changes JAX's objects, and a module would bring in all that it holds.
+            if type(value).__module__.partition(".")[0] in ("jax", "jaxlib") or isinstance(value, types.ModuleType):
                 return int, (id(value),)
             if isinstance(value, Generator) and not isinstance(value, random.SystemRandom):
                 generators.append(value)
@@ -79,6 +80,7 @@ def _with_their_globals(functions: list[Any]) -> Iterator[None]:
     import cloudpickle
 
     names = {getattr(getattr(each, "func", each), "__module__", "") for each in functions}
+    names = {name for name in names if str(name).partition(".")[0] not in ("jax", "numpy", "builtins")}
     with contextlib.ExitStack() as registered:
         for name in (names & sys.modules.keys()) - cloudpickle.list_registry_pickle_by_value():
             cloudpickle.register_pickle_by_value(sys.modules[name])

@@ -157,6 +157,8 @@ def test_a_function_that_changes_python_state_is_called_from_python(make):
 def test_a_librarys_function_is_compiled():
     for fun in (jnp.linalg.norm, fwax.suites.classic(1, dim=2).fun):
         assert fwax.minimize(fun, PLANE, **QUICK | {"budget": 20}).compiled
+    limit = optimize.NonlinearConstraint(jnp.sum, -3, 1)
+    assert fwax.minimize(jax_sphere, PLANE, constraints=limit, **QUICK | {"budget": 20}).compiled
 
 
 def test_state_in_args_or_in_a_constraint_counts_too():
