@@ -43,7 +43,8 @@ def median_with_band(axes: "Axes", x: np.ndarray, runs: np.ndarray, has_band: bo
     median = np.median(runs, axis=0)
     (line,) = axes.plot(x, median, **look)
     if has_band and len(runs) > 1:
-        low, high = np.quantile(runs, 0.25, axis=0, method="lower"), np.quantile(runs, 0.75, axis=0, method="higher")
+        with np.errstate(invalid="ignore"):  # a run is infinite until its first feasible point
+            low, high = np.quantile(runs, [0.25, 0.75], axis=0)
         step: Any = "post" if line.get_drawstyle() == "steps-post" else None
         axes.fill_between(x, low, high, step=step, color=line.get_color(), alpha=0.15, linewidth=0)
     return median

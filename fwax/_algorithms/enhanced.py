@@ -31,7 +31,7 @@ class EnhancedSparks(SharedSparks):
         return Swarm(fireworks, self.next_amplitude(swarm, info, arena)), info
 
     def spark_shares(self, swarm: Swarm, arena: Arena) -> jax.Array:
-        """Each firework's share of the sparks. They add up to 1."""
+        """Each firework's share of the sparks. Only their proportions matter."""
         return ops.spark_shares(swarm.fireworks.value)
 
     def amplitudes(self, swarm: Swarm, arena: Arena) -> jax.Array:
@@ -62,10 +62,14 @@ class EnhancedSparks(SharedSparks):
         """The next `swarm.amplitude`, given the swarm that began the generation and what the generation did."""
         return swarm.amplitude
 
+    def _shared_slots(self, swarm: Swarm, arena: Arena) -> ops.Slots:
+        shares = self.spark_shares(swarm, arena)
+        return self._slots(shares if self._keeps("spark_shares") else shares / shares.sum())
+
     def _throw(self, keys: jax.Array, swarm: Swarm, arena: Arena) -> tuple[Info, ops.Slots]:
         """Make and evaluate the explosion sparks and the mutation sparks. It takes three keys."""
         fireworks, amplitudes = swarm.fireworks, self.amplitudes(swarm, arena)
-        slots = self._slots(self.spark_shares(swarm, arena))
+        slots = self._shared_slots(swarm, arena)
         x = self.explode(keys[0], fireworks.x, amplitudes, slots, arena.domain)
         if self.gaussian_sparks:
             parents = ops.pick(keys[1], self.gaussian_sparks, self.fireworks)

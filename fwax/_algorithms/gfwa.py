@@ -60,7 +60,7 @@ class GFWA(DynFWA):
         # Guiding sparks: Algorithm 2.
         sample = info.sparks
         if self.guide_from == "unmapped":  # the same key, so the same sparks
-            own_slots = self._slots(self.spark_shares(swarm, arena))
+            own_slots = self._shared_slots(swarm, arena)
             thrown = self.explode(keys[0], fireworks.x, info.amplitudes, own_slots, domain, mapping=None)
             sample = sample._replace(x=sample.x.at[: len(thrown)].set(thrown))
         guided = fireworks.x + ops.guiding_vector(sample, slots, self.fireworks, self.sigma)

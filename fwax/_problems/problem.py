@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from fwax._base.checks import flag
 from fwax._base.pytrees import Static, keeping_order, map_in_order, unchecked
@@ -124,7 +125,8 @@ class Problem:
         x = jnp.asarray(x, space.dtype)
         if x.shape[-1:] != (space.dim,):
             raise ValueError(f"decode takes positions of shape (..., {space.dim}), not {x.shape}")
-        return space.decode(space.domain().clip(x))
+        x = space.domain().clip(x)
+        return space.decode(x) if space.compilable else space.decode_batch(np.asarray(x))
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"a Problem is immutable; make a new one to change {name}")

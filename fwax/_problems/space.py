@@ -270,12 +270,16 @@ class Space:
         return self.position(numbers, xp).astype(self.precision if xp is np else self.dtype)
 
     def numbers_of_batch(self, points: Point, xp: NumPyOrJax) -> Array:
-        """Points in the user's terms, with a leading axis, as numbers (n, D). What is not among its options is NaN."""
+        """Points in the user's terms, with a leading axis, as numbers (n, D).
+
+        What is not among its options stands a little off the nearest one's index.
+        """
         try:
             leaves = [xp.asarray(leaf, float) for leaf in self._matched(points)[0]]
         except (ValueError, TypeError):
             plain = jax.tree.structure(self._numbered())
-            raise ValueError(f"points must have the structure of bounds, {plain}, not {points!r:.80}") from None
+            wanted = f"the structure of bounds, {plain}, with a column of numbers in each place"
+            raise ValueError(f"points must have {wanted}, not {points!r:.80}") from None
         rows, columns = max(leaves[0].shape[:1], default=1), []
         for number, (variable, leaf, path) in enumerate(zip(self.variables, leaves, self.paths(), strict=True)):
             if leaf.shape != (rows, *self._leaf_shape(number)):
@@ -285,8 +289,9 @@ class Space:
                 )
             if variable.options:
                 options = xp.asarray(_option_table(variable), self.dtype).reshape(1, len(variable.options), -1)
-                hits = (leaf.astype(self.dtype).reshape(rows, 1, options.shape[2]) == options).all(axis=2)
-                leaf = xp.where(hits.any(axis=1), hits.argmax(axis=1).astype(leaf.dtype), np.nan)
+                given = leaf.astype(self.dtype).reshape(rows, 1, options.shape[2])
+                gaps = xp.abs(xp.where(given == options, 0, given) - xp.where(given == options, 0, options)).sum(axis=2)
+                leaf = gaps.argmin(axis=1).astype(leaf.dtype) + xp.where(gaps.min(axis=1) == 0, 0, 0.25)
             columns.append(leaf.reshape(rows, math.prod(variable.shape)))
         return xp.concatenate(columns, axis=1)
 
@@ -445,6 +450,8 @@ def _sort_of(value: object) -> str:
 def _check_inside(
     name: str, variable: Variable, value: np.ndarray, low: np.ndarray, high: np.ndarray, held: np.ndarray
 ) -> None:
+    if variable.options and not held.all():
+        raise ValueError(f"{name} is not among the options {[option.value for option in variable.options]}")
     if not held.all():
         index, place = coordinate_of(np.asarray(held == 0))
         off_grid = "not a whole number in" if variable.step is None else "not on a step of"

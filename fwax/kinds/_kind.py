@@ -281,7 +281,7 @@ class Kind(Settings):
 
     def estimate_optimum(self, state: PyTree) -> jax.Array:
         """The answer under noise, of a kind that `burns_alone` or is `for_noise`."""
-        raise NotImplementedError(f"{type(self).__name__} must define estimate_optimum(state)")
+        raise TypeError(f"{type(self).__name__} must define estimate_optimum(state)")
 
 
 def usual_batch(dim: int) -> int:

@@ -89,16 +89,16 @@ class Repaired(Kind):
         surface = state.surface
         if surface.level.size:
             surface = surface._replace(held=jnp.zeros_like(surface.held), radius=jnp.zeros_like(surface.radius))
-        return RepairedState(self.inner.relight(state.inner, start, context), surface)
+        return RepairedState(_checked.next_state(self.inner, "relight", state.inner, start, context), surface)
 
     def refresh(self, state: RepairedState, start: Start, context: Context) -> RepairedState:
-        return state._replace(inner=self.inner.refresh(state.inner, start, context))
+        return state._replace(inner=_checked.next_state(self.inner, "refresh", state.inner, start, context))
 
     def estimate_optimum(self, state: RepairedState) -> jax.Array:
         return self.inner.estimate_optimum(state.inner)
 
     def watch_sparks(self, state: RepairedState, sparks: Sparks, context: Context) -> RepairedState:
-        return state._replace(inner=self.inner.watch_sparks(state.inner, sparks, context))
+        return state._replace(inner=_checked.next_state(self.inner, "watch_sparks", state.inner, sparks, context))
 
 
 def _blank(context: Context) -> Surface:

@@ -225,3 +225,30 @@ def test_the_manuals_islands_agree_across_devices():
     opening = "import jax, jax.numpy as jnp, numpy as np, fwax; jax.config.update('jax_num_cpu_devices', 4)"
     islands = [block for block in blocks("writing.md") if '"islands"' in block]
     run_python("-c", "\n".join([opening, "key = jax.random.key(0)", *islands, "assert values.shape == (4,)"]))
+
+
+def test_a_point_that_is_not_among_the_options_is_named_or_under_jit_takes_the_nearest():
+    problem, algorithm = fwax.Problem(lambda p: p["k"], {"k": fwax.Choice([10.0, 30.0, 20.0])}), fwax.BBFWA(sparks=4)
+
+    def first_point(values):
+        return algorithm.init(KEY, problem, budget=1, points={"k": values}).best_x["k"]
+
+    assert [jax.jit(first_point)(jnp.array([value])) for value in (29.0, 19.0, 99.0)] == [30, 20, 30]
+    with pytest.raises(ValueError, match=r"points\['k'\]\[0\] is not among the options \[10.0, 30.0, 20.0\]"):
+        first_point([19.0])
+
+
+def test_decode_gives_options_that_are_not_numbers():
+    problem = fwax.Problem(sum, {"act": fwax.Choice(["relu", "tanh"]), "x": fwax.Box(0, 1)})
+    assert problem.decode([[0.9, 0.25], [-3, 2]])["act"].tolist() == ["tanh", "relu"]
+    assert problem.decode([0.9, 0.25]) == {"act": "tanh", "x": 0.25}
+
+
+def test_only_the_proportions_of_a_variants_spark_shares_matter():
+    class Ranked(fwax.DynFWA):
+        def spark_shares(self, swarm, arena):
+            return jnp.array([4.0, 3, 2, 1])
+
+    problem, algorithm = fwax.Problem(jnp.sum, [(0, 1)] * 2), Ranked(fireworks=4, sparks=50)
+    _, info = algorithm.step(KEY, algorithm.init(KEY, problem, budget=999), problem)
+    assert np.bincount(info.owner[info.sparks.live]).tolist() == [20, 15, 10, 5]

@@ -28,7 +28,9 @@ def test_convergence_of_many_runs_is_the_median_in_a_band():
     axes = fwax.plots.convergence(result)
     (line,), (band,) = axes.lines, axes.collections
     np.testing.assert_array_equal(line.get_ydata(), np.median(result.history, axis=0))
-    assert set(np.sort(result.fun)[[3, 12]].tolist()) <= set(band.get_paths()[0].vertices[:, 1])
+    x, y = band.get_paths()[0].vertices.T
+    at_the_end = y[x == x.max()]
+    assert all(np.isclose(at_the_end, quartile).any() for quartile in np.quantile(result.fun, [0.25, 0.75]))
 
 
 @pytest.mark.parametrize(("objectives", "kind"), [(2, "rectilinear"), (3, "3d"), (5, "rectilinear")])

@@ -118,7 +118,7 @@ class Algorithm(Settings):
         Args:
             points: Your own, shaped like the bounds with a leading axis. All are evaluated, at the budget's cost, in
                 place of as many of the algorithm's. If its batch has fewer rows, it is shown the best. A point outside
-                the bounds is refused; under `jit` it is moved to the nearest place inside.
+                the bounds is refused; under `jit` it is moved to the nearest place inside, and NaN to the lower bound.
         """
         return _step(self, typed_key(key), state, problem, _positions(problem, points))
 

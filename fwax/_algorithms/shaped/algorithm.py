@@ -18,7 +18,7 @@ from fwax._base.pytrees import choose, is_traced
 from fwax._base.settings import option, parts, size
 from fwax._base.types import PyTree
 from fwax._problems.task import Task
-from fwax.kinds import Kind, Mirrored, Proposal, Sparks, Start, default
+from fwax.kinds import Kind, Mirrored, Proposal, Sparks, Start, _checked, default
 from fwax.kinds._default import are_few
 from fwax.kinds._differential import capacity
 from fwax.kinds._domain import scaled_domain
@@ -84,7 +84,7 @@ class ShapedFWA(Algorithm):
         if setup.domain.guesses_widths:
             setup = replace(setup, domain=setup.domain.guessed_for(start.x))
 
-        own = setup.kinds()[0].open_run(key, start, setup.domain, setup.batch_size)
+        own = _checked.opening(setup.kinds()[0], key, start, setup.domain, setup.batch_size)
         sparks = _evaluate(arena, self._filled(own or Proposal(ops.scatter(key, setup.batch_size, home)), arena))
         if own is None and task.x0 is None:
             start = start._replace(x=(sparks.best().x[0] + middle) / 2)

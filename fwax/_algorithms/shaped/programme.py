@@ -15,6 +15,7 @@ from fwax._base.layout import reduced_apart, row_of
 from fwax._base.pytrees import is_traced
 from fwax._base.types import Array, DType, Scalar
 from fwax._problems.outcomes import worst_score
+from fwax.kinds import _checked
 from fwax.kinds._kind import AMPLE_BUDGET, Claim, Context, Kind
 
 # Best values within so many units in the last place are level.
@@ -100,7 +101,7 @@ class News(NamedTuple):
 
 
 def terms_of(kinds: Sequence[Kind], dim: int, batch_size: int, budget: jax.Array) -> Terms:
-    claims = zip(*(kind.claim_budget(dim, batch_size, budget) for kind in kinds), strict=True)
+    claims = zip(*(_checked.claim(kind, dim, batch_size, budget) for kind in kinds), strict=True)
     starts, dtype = np.array([kind.start for kind in kinds]), budget.dtype
     return Terms(
         share=table([kind.share for kind in kinds], dtype),
