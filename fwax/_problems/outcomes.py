@@ -166,7 +166,7 @@ def objective_values(returned: Numbers, xp: NumPyOrJax, batch: tuple[int, ...], 
     return values if several else values.reshape(batch)
 
 
-def fitted(outcome: Outcome, shape: OutcomeShape, dtype: DType) -> Outcome:
+def in_shape(outcome: Outcome, shape: OutcomeShape, dtype: DType) -> Outcome:
     """An outcome on the host, in the given shape. Values that it lacks, or has in another number, are NaN."""
     blank = shape.blank(len(outcome.fun), dtype)
     parts = (

@@ -170,8 +170,8 @@ def _fit(surface: Surface, sparks: Sparks, domain: ScaledDomain) -> Surface:
     penalties = surface.penalties * jnp.where(wanted > surface.penalties, _PENALTY_RISE, _PENALTY_FALL)
     penalties = jnp.where(penalties > 0, penalties, wanted)
     level += _LINEAR * jnp.sum(weights[:, 1:], axis=0)
-    fitted = weights[:, 1:], level, slope, penalties
-    return Surface(*surface[:6], *(jnp.where(is_usable(part), part, 0) for part in fitted))
+    learnt = weights[:, 1:], level, slope, penalties
+    return Surface(*surface[:6], *(jnp.where(is_usable(part), part, 0) for part in learnt))
 
 
 def _merits(surface: Surface, sparks: Sparks, tolerance: jax.Array) -> jax.Array:

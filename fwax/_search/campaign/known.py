@@ -14,7 +14,7 @@ from fwax._base.types import Numbers
 from fwax._evaluators.calls import Catch, constraints_at
 from fwax._evaluators.compilation import agree
 from fwax._problems.constraints import constrained, told_outcome
-from fwax._problems.outcomes import Outcome, OutcomeShape, fitted
+from fwax._problems.outcomes import Outcome, OutcomeShape, in_shape
 from fwax._problems.problem import Problem, parts_of
 from fwax._problems.task import Task
 from fwax._search.campaign.campaign import Campaign
@@ -104,7 +104,7 @@ def _judged(x: np.ndarray, outcome: Outcome, problem: Problem | None, catch: Cat
         warn("known: the constraints do not give the values that came with these points, so they are called at each")
     elif len(rows):
         if is_blank.any():
-            now = fitted(constraints_at(problem, x[is_blank], catch=catch), OutcomeShape.of(outcome), float)
+            now = in_shape(constraints_at(problem, x[is_blank], catch=catch), OutcomeShape.of(outcome), float)
             for table, measured in zip(outcome[1:4], now[1:4], strict=True):
                 if table is not None:
                     table[is_blank] = measured

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fwax._evaluators.evaluator import Finished, Job
-from fwax._problems.outcomes import Outcome, OutcomeShape, fitted
+from fwax._problems.outcomes import Outcome, OutcomeShape, in_shape
 from fwax._problems.space import Space
 from fwax._problems.task import Task
 from fwax._search.campaign.ranking import best_rows
@@ -272,5 +272,5 @@ def names_of(space: Space, x: np.ndarray) -> list[bytes]:
 
 
 def _columns(told: ToldPoints, shape: OutcomeShape) -> list[np.ndarray]:
-    outcome = told.outcome if OutcomeShape.of(told.outcome) == shape else fitted(told.outcome, shape, float)
+    outcome = told.outcome if OutcomeShape.of(told.outcome) == shape else in_shape(told.outcome, shape, float)
     return [told.x, told.origin, *outcome._replace(skipped=None)]

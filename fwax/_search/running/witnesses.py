@@ -3,7 +3,7 @@
 import numpy as np
 
 from fwax._evaluators.evaluator import Finished, Job
-from fwax._problems.outcomes import Outcome, OutcomeShape, fitted
+from fwax._problems.outcomes import Outcome, OutcomeShape, in_shape
 from fwax._problems.task import Task
 
 _WITNESSES = 4
@@ -27,7 +27,7 @@ def farthest_apart(*calls: Finished | None) -> Finished | None:
     (job, outcome, *_), *others = (each for each in calls if each is not None)
     outcome = outcome._replace(skipped=None, residuals=None)
     for other in others:
-        tables = zip(outcome, fitted(other.outcome, OutcomeShape.of(outcome), float), strict=True)
+        tables = zip(outcome, in_shape(other.outcome, OutcomeShape.of(outcome), float), strict=True)
         outcome = Outcome(*(ours if ours is None else np.concatenate([ours, theirs]) for ours, theirs in tables))
         job = job.join(other.job)
     rows = np.flatnonzero(~np.isnan(outcome.fun).reshape(len(job.x), -1).any(axis=1))

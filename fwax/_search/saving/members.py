@@ -19,7 +19,7 @@ from fwax._base.programs import bounded_jit
 from fwax._base.stream import as_numpy, is_key
 from fwax._base.types import Json, PyTree
 from fwax._evaluators.evaluator import Finished, Job
-from fwax._problems.outcomes import Outcome, OutcomeShape, fitted
+from fwax._problems.outcomes import Outcome, OutcomeShape, in_shape
 from fwax._problems.task import Task
 from fwax._runs.generations import History, RunState
 from fwax._runs.optimizer import layout_of, told_in_turn
@@ -298,7 +298,7 @@ def _take_over(
         ledger.enqueue(x[slots], None if batch.keys is None else batch.keys[slots], ALGORITHM, slots)
         if batch.outcome is not None and batch.told.any():
             x = x if batch.foreign is None else np.where(batch.foreign[:, None], batch.foreign_x, x)  # type: ignore[arg-type]
-            found.append((x[batch.told], fitted(batch.outcome.take(batch.told), shape, float)))
+            found.append((x[batch.told], in_shape(batch.outcome.take(batch.told), shape, float)))
             search.note(*found[-1])
     for x, outcome in found:
         ledger.add_to_inject(told := ToldPoints(x, np.full(len(x), EARLIER), outcome))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fwax._base.types import DType
-from fwax._problems.outcomes import Outcome, OutcomeShape, fitted
+from fwax._problems.outcomes import Outcome, OutcomeShape, in_shape
 
 
 class OpenBatch(NamedTuple):
@@ -51,7 +51,7 @@ class OpenBatch(NamedTuple):
         if self.outcome is None and x is None and outcome.fun.dtype == dtype and _is_every_row(rows, size):
             return self._replace(told=~self.told, outcome=outcome)
         before = self.outcome or shape.blank(size, dtype)
-        before = before if OutcomeShape.of(before) == shape else fitted(before, shape, dtype)
+        before = before if OutcomeShape.of(before) == shape else in_shape(before, shape, dtype)
         if outcome.skipped is not None and before.skipped is None:
             before = before._replace(skipped=np.zeros(size, bool))
         with np.errstate(over="ignore"):

@@ -13,7 +13,7 @@ from fwax._base.programs import bounded_jit, has_small_kernels
 from fwax._base.pytrees import Static
 from fwax._base.types import PyTree
 from fwax._evaluators.compilation import Program
-from fwax._problems.outcomes import Outcome, OutcomeShape, fitted
+from fwax._problems.outcomes import Outcome, OutcomeShape, in_shape
 from fwax._problems.problem import Problem
 from fwax._problems.residuals import changed_count
 from fwax._problems.task import Task
@@ -130,7 +130,7 @@ class Search:
             residuals = mine.residuals or shape.residuals
             shape = mine._replace(residuals=residuals, constrained=mine.constrained or shape.constrained)
         self.shape = shape
-        return fitted(outcome, shape, self._dtype)
+        return in_shape(outcome, shape, self._dtype)
 
     def tell(self, rows: np.ndarray, outcome: Outcome, x: np.ndarray | None = None) -> None:
         """Give values for some rows of the open batch, or for other points `x` that take their places."""
@@ -178,7 +178,7 @@ class Search:
         """Put back the current turn's finished batches, and the open one. Their `x` are as the algorithm made them."""
         state, optimizer = self.state, self.optimizer
         if told:
-            outcomes = [(each, fitted(each.outcome, optimizer.room, self._dtype)) for each in told if each.outcome]
+            outcomes = [(each, in_shape(each.outcome, optimizer.room, self._dtype)) for each in told if each.outcome]
             state = with_told_in_turn(optimizer, state, [evaluated(self.task, b.x, b.told, o) for b, o in outcomes])
         if batch is not None:
             state = replace(state, batch=Batch(batch.x, batch.wanted, batch.keys))
@@ -231,7 +231,7 @@ class Search:
     def _told(self, now: HostState, batch: OpenBatch) -> tuple[HostState, OpenBatch]:
         stepper = self._steps()
         if batch.outcome is not None and OutcomeShape.of(batch.outcome) != stepper.optimizer.room:
-            batch = batch._replace(outcome=fitted(batch.outcome, stepper.optimizer.room, self._dtype))
+            batch = batch._replace(outcome=in_shape(batch.outcome, stepper.optimizer.room, self._dtype))
         return stepper.tell(now, batch)
 
 
