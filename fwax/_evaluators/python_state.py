@@ -40,9 +40,10 @@ def python_state(problem: Problem) -> PythonState:
     constraints = parts_of(problem).constraints
     functions = [problem.fun, *(each.function.value for each in constraints if each.function)]
     arguments = [problem.args, *(each.own_args for each in constraints)]
+    global_generators = np.random.get_bit_generator(), random.getstate()  # type: ignore[attr-defined]
     try:
         with _with_their_globals(functions):
-            Reader(types.SimpleNamespace(write=digest.update)).dump((functions, arguments))
+            Reader(types.SimpleNamespace(write=digest.update)).dump((functions, arguments, global_generators))
     except Exception:
         return PythonState(None, generators)
     return PythonState(digest.digest(), generators)

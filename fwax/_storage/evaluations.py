@@ -242,10 +242,11 @@ class _Reader:
         return Evaluations(numbers, values, constraints, equalities, blank, filled, seconds, run, number, lines)
 
     def _holds_units(self, row: list[str]) -> bool:
-        """Whether a row has neither a number nor an option in any column that is read."""
+        """Whether a row has no number or option in any column that is read. Numbers with units, as 1mm, are data."""
         cells = {place: row[place] for place in self._used if place < len(row) and row[place]}
         faults = (_converted([cells[place]], read, False)[1] for place, read in self._options.items() if place in cells)
-        return all(faults) and not any(map(is_number, cells.values()))
+        are_amounts = all(re.match(r"[-+.,]*\d", cell) for cell in cells.values()) and bool(cells)
+        return all(faults) and not (are_amounts or any(map(is_number, cells.values())))
 
 
 def _converted(cells: Sequence[str], read: Callable[[str], float], may_lack: bool) -> tuple[np.ndarray, dict[int, str]]:

@@ -128,3 +128,11 @@ def test_a_users_algorithm_is_asked_for_every_point_that_is_evaluated():
     result = fwax.minimize(fun, fwax.Box(0, 3, shape=4, integer=True), algorithm=Permutations())
     assert all(sorted(point) == [0, 1, 2, 3] for point in fun.points) and len(fun.points) == result.nfev == 24
     assert result.x.tolist() == [3, 2, 1, 0] and result.status == fwax.Status.EXHAUSTED
+
+
+def test_values_and_points_of_one_variable_in_the_wrong_order_are_refused():
+    search = fwax.AskTell([(0, 5)], fwax.GFWA(sparks=5), budget=40)
+    points = search.ask(1)
+    with pytest.raises(ValueError, match="points and then their values"):
+        search.tell((points - 1) ** 2 / 10, points)
+    assert len(search.pending) == 1

@@ -242,7 +242,7 @@ def test_the_constraints_are_called_where_their_cells_are_blank(tmp_path):
     fwax.minimize(lambda x: 20.0, PLANE, constraints=lambda x: x[0] - 4, **options | {"seed": 1, "budget": 3})
     again = fwax.minimize(lambda x: 20.0, PLANE, constraints=lambda x: x[0] - 4, known=tmp_path / "log", **options)
     assert again.fun == first.fun
-    with pytest.warns(UserWarning, match="50 points have a value but no constraints"):
+    with pytest.warns(UserWarning, match="50 rows have a value but no constraints"):
         fwax.AskTell(PLANE, known=tmp_path / "log", **QUICK)
 
 

@@ -210,3 +210,10 @@ def test_dicts_keep_the_users_order_in_compiled_code():
     ):
         assert list(result.x) == ["width", "height"]
         np.testing.assert_allclose([*result.x.values()], [1, 20], atol=1e-3)
+
+
+def test_an_objective_that_draws_from_numpys_global_generator_is_called_from_python():
+    def fun(x):
+        return jnp.sum(x**2) + 10.0 * (np.random.rand() < 1e-9)  # noqa: NPY002
+
+    assert not fwax.minimize(fun, PLANE, **QUICK | {"budget": 20}).compiled

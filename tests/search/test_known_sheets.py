@@ -79,3 +79,9 @@ def test_a_long_sheet_comes_in_blocks_whatever_its_form(tmp_path, monkeypatch):
     blocks = evaluations.read_evaluations(tmp_path / "sheet", task_of(fwax.Problem(np.sum, SPACE)).space)
     sizes = [len(block.numbers) for block in blocks]
     assert sum(sizes) == 1_000 and max(sizes) == 101
+
+
+def test_a_first_row_of_numbers_with_units_is_not_taken_for_a_row_of_units(tmp_path):
+    (sheet := tmp_path / "sheet.csv").write_text("width,angle,value\n1mm,20°,0.1N\n2,30,4\n", "utf-8")
+    with pytest.raises(ValueError, match="line 2"):
+        fwax.AskTell({"width": (0, 5), "angle": (0, 90)}, "bbfwa", known=sheet)

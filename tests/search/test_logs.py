@@ -225,3 +225,17 @@ def test_a_child_that_inherits_the_log_does_not_keep_its_lock(log):
     has_stalled = writer.is_alive()
     os.close(inherited)
     assert not has_stalled and len(values_in(log)) == 31
+
+
+def test_a_resumed_run_takes_up_the_rows_of_its_log_that_others_wrote(tmp_path):
+    log, terms = tmp_path / "log.csv", QUICK | {"checkpoint": tmp_path / "run.npz"}
+
+    def resumed(budget, **known):
+        return fwax.minimize(numpy_sphere, PLANE, log=log, **terms | {"budget": budget}, **known)
+
+    assert resumed(30).fun > 0
+    unbroken = fwax.minimize(numpy_sphere, PLANE, **QUICK | {"budget": 40})
+    assert resumed(40, known=log).fun == unbroken.fun
+    with log.open("a") as file:
+        file.write("1.5,1.5,0\n")
+    assert (result := resumed(50, known=log)).fun == 0 and result.nfev == 50

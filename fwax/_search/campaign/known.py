@@ -51,10 +51,20 @@ def read_known(known: Numbers, task: Task, several: bool) -> Path | list[Block]:
     return []
 
 
-def bring_in(known: Path | list[Block], campaign: Campaign, problem: Problem | None = None, catch: Catch = ()) -> None:
+def others_rows(log: Path, run: int | None, task: Task, several: bool) -> Iterator[Block]:
+    """What a person or another search has written in this run's log. Its checkpoint has the run's own rows."""
+    for table in read_evaluations(log, task.space):
+        if table.run is not None:
+            table = table.take(np.flatnonzero(table.run != run))
+            yield _block(table, outcome_in(table, task, several, str(log)), task, f"known ({log})")
+
+
+def bring_in(
+    known: Path | Iterable[Block], campaign: Campaign, problem: Problem | None = None, catch: Catch = ()
+) -> None:
     """A resumed campaign passes over the tables that it has taken in before."""
     space, several = campaign.task.space, campaign.has_several_objectives
-    blocks: Iterable[Block] = known if isinstance(known, list) else _blocks_in(known, campaign.task, several)
+    blocks = _blocks_in(known, campaign.task, several) if isinstance(known, Path) else known
     for x, outcome in blocks:
         x = x.astype(space.dtype, copy=False)
         digest = hashlib.sha256(x.tobytes() + (outcome.fun.tobytes() if outcome else b"")).hexdigest()[:16]
@@ -94,7 +104,7 @@ def _judged(x: np.ndarray, outcome: Outcome, problem: Problem | None, catch: Cat
     if problem is None:
         if outcome.violation is None or not is_blank.any():
             return x, outcome
-        warn(f"known: {is_blank.sum():,} points have a value but no constraints, so they are left out; fill those in")
+        warn(f"known: {is_blank.sum():,} rows have a value but no constraints, so those rows are left out")
         return x[~is_blank], outcome.take(~is_blank)
     if not parts_of(problem).constraints:
         return x, Outcome(outcome.fun)

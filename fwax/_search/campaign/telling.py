@@ -1,6 +1,7 @@
 """Works out which points a user's `tell` is about."""
 
 import itertools
+import math
 
 import numpy as np
 
@@ -35,6 +36,14 @@ def tell_points(campaign: Campaign, numbers: np.ndarray, outcome: Outcome, may_b
         if group is out and (found < 0).any() and not (campaign.task.noisy or campaign.task.stochastic):
             places = _with_repeats(campaign, numbers, outcome, places, coarsest)
     asked, unasked = places >= 0, np.isin(places, (_UNASKED, _FAILED_BEFORE))
+    if (
+        space.dim == 1
+        and len(numbers)
+        and unasked.all()
+        and math.isinf(space.size)
+        and np.isin(outcome.fun, asked_for).all()
+    ):
+        raise ValueError("tell takes the points and then their values, but these values are the pending points")
     if (points.recognised(space, numbers[places == _UNASKED], asked_for[np.setdiff1d(out, places)], _NEAR) >= 0).any():
         warn(
             "tell: a point is near a pending one, but too coarsely rounded to be taken for it. It becomes known, "

@@ -1,8 +1,9 @@
 """One call of `minimize` or `pareto`, from its arguments to its result."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -17,7 +18,7 @@ from fwax._problems.tracing import traced_form
 from fwax._runs.result import Result, Status
 from fwax._search.arguments import Arguments
 from fwax._search.campaign.campaign import Campaign
-from fwax._search.campaign.known import bring_in, read_known
+from fwax._search.campaign.known import Block, bring_in, others_rows, read_known
 from fwax._search.running import loop
 from fwax._search.running.aux_values import AuxValues
 from fwax._search.running.fit_errors import lacks_errors, with_errors_measured
@@ -55,11 +56,12 @@ class Solver:
         self._caller = Caller(plan.problem, plan.several, plan.workers.catch)
         self._may_lack_residuals = False
         with plan.scope():
-            known = read_known(plan.known, plan.search.task, plan.several)
+            known: Path | Iterable[Block] = read_known(plan.known, plan.search.task, plan.several)
             if resumes and file is not None and file.saved is not None:
                 self._campaign = self._resumed(file)
-                if plan.log and not isinstance(known, list) and known.resolve() == plan.log.resolve():
-                    known = []  # the checkpoint has those rows
+                if plan.log and isinstance(known, Path) and known.resolve() == plan.log.resolve():
+                    run = (file.saved.header["log"] or {}).get("run")
+                    known = others_rows(known, run, plan.search.task, plan.several)
             else:
                 self._campaign = Campaign.begin(plan.search)
                 if plan.log is not None:
