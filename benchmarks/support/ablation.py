@@ -22,6 +22,7 @@ BEDS = {
     "BBOB": (tasks.bbob(DIM, [2_000, 10_000], 8, first_instance=1), beds.SOLVED),
     "CEC 2014": (tasks.Bed(lambda _: list(beds.hybrid())[:6], 12), beds.SOLVED),
     "CEC 2013": (tasks.cec2013(DIM, 7), beds.SOLVED),
+    "BBOB, 20 variables": (tasks.bbob(20, [20_000], 4, first_instance=1), beds.SOLVED),
     "BBOB, 80 variables": (tasks.bbob(80, [8_000], 3, first_instance=1), beds.SOLVED),
     "Industrial": (tasks.Bed(lambda _: beds.real_world(), 9), beds.SOLVED),
     "Fits": (tasks.Bed(lambda run: [case._replace(budget=5_000) for case in beds.own_fits(run)], 8), beds.FITTED),

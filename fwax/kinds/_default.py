@@ -6,7 +6,6 @@ from fwax._base.checks import flag, whole_number
 from fwax.kinds._axial import Axial
 from fwax.kinds._differential import Differential
 from fwax.kinds._gauss_newton.kind import GaussNewton
-from fwax.kinds._gaussian.cma import LARGEST_FULL_SHAPE
 from fwax.kinds._gaussian.kind import MANY_VARIABLES, Gaussian
 from fwax.kinds._guided.kind import Guided, largest_batch
 from fwax.kinds._kind import Kind, usual_batch
@@ -18,6 +17,7 @@ _MOST_MODELLED_VARIABLES, _MOST_TANGENTIAL_VARIABLES = 60, 500
 _CHEAP_MODEL_SIZE = 8  # past so many variables, the guided kind's share falls as their square
 # From so many variables a mirrored firework takes the whole run: by whether they are noisy, and a network's weights.
 _MIRRORED_FROM = {(True, True): 30, (True, False): 100, (False, True): 1_000, (False, False): 10_000}
+_FEWEST_AXIAL_VARIABLES = 15  # in the ablation, axial fireworks win with 20 variables but not with 10
 _ALWAYS_MIRRORED = 100_000
 # Calls are few up to so many per variable, or so many in all with real or discrete variables, if the variables are few.
 _FEW_PER_VARIABLE, _FEW_REAL, _FEW_DISCRETE, _MOST_SURROGATE_VARIABLES = 30, 100, 300, 30
@@ -101,7 +101,7 @@ def in_turn(
         Differential(share=0.35, delay=200, bold_share=0),
         Gaussian(share=0.1, reward=1, delay=refining_delay, start="best"),
     ]
-    if dim > LARGEST_FULL_SHAPE:  # only here does it win in the ablation. An equality forbids moves along an axis
+    if dim >= _FEWEST_AXIAL_VARIABLES:  # an equality forbids moves along an axis
         others.insert(1, Axial(share=0 if equalities else 0.05, delay=50))
     if dim > _MOST_TANGENTIAL_VARIABLES:
         return others
