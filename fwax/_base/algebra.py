@@ -73,12 +73,14 @@ def solve_quasidefinite(matrix: jax.Array, sides: jax.Array) -> jax.Array:
 
 @jax.jit
 def solve_definite(matrix: jax.Array, sides: jax.Array) -> jax.Array:
-    """The same for a positive definite matrix."""
-    return _by_size(solve_in_order, solve_by_cholesky, _LARGEST_SYSTEM_ON_CPU, _LARGEST_SYSTEM_ON_GPU, matrix, sides)
+    """The same for a positive definite matrix. The residual is small even if the matrix is nearly singular."""
+    return _by_size(solve_and_refine, solve_by_cholesky, _LARGEST_SYSTEM_ON_CPU, _LARGEST_SYSTEM_ON_GPU, matrix, sides)
 
 
+@jax.jit
 def inverse_definite(matrix: jax.Array) -> jax.Array:
-    return solve_definite(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
+    eye = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return _by_size(solve_in_order, solve_by_cholesky, _LARGEST_SYSTEM_ON_CPU, _LARGEST_SYSTEM_ON_GPU, matrix, eye)
 
 
 @jax.jit
@@ -124,6 +126,13 @@ def _entry(table: jax.Array, place: jax.Array, axis: int) -> jax.Array:
 def solve_in_order(matrix: jax.Array, sides: jax.Array) -> jax.Array:
     table = _eliminated(jnp.concatenate([matrix, sides], axis=1))
     return table[:, len(matrix) :] / diagonal(table[:, : len(matrix)])[:, None]
+
+
+def solve_and_refine(matrix: jax.Array, sides: jax.Array) -> jax.Array:
+    """Gauss-Jordan's residual grows with the matrix's condition, so the residual is solved for too."""
+    solved = solve_in_order(matrix, jnp.concatenate([jnp.eye(len(matrix), dtype=matrix.dtype), sides], axis=1))
+    inverse, first = jnp.split(solved, [len(matrix)], axis=1)
+    return first + dot(inverse, sides - dot(matrix, first))
 
 
 @_with_runs_last

@@ -77,6 +77,13 @@ def test_small_matrices_agree_with_numpy_alone_and_in_nested_vmaps(side, float64
         np.testing.assert_allclose(alone, all_runs[1, 2], atol=1e-9)
 
 
+def test_a_nearly_singular_definite_system_is_left_with_a_small_residual(float64):
+    rows = RNG.normal(size=(50, 8, 4))
+    matrices, wanted = rows @ rows.mT + 1e-9 * np.eye(8), RNG.normal(size=(50, 8, 1))
+    found = jax.jit(jax.vmap(algebra.solve_definite))(matrices, matrices @ wanted)
+    assert np.abs(matrices @ (found - wanted)).max() < 1e-11
+
+
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_joining_small_arrays_changes_no_bit(dtype, float64):
     odd = np.array([np.nan, -0.0, np.inf, np.finfo(dtype).smallest_subnormal], dtype)
