@@ -101,7 +101,8 @@ def in_turn(
         Differential(share=0.35, delay=200, bold_share=0),
         Gaussian(share=0.1, reward=1, delay=refining_delay, start="best"),
     ]
-    if dim >= _FEWEST_AXIAL_VARIABLES:  # an equality forbids moves along an axis
+    # A large batch has room for many moves along each axis. An equality forbids such moves.
+    if dim >= _FEWEST_AXIAL_VARIABLES or not remembers:
         others.insert(1, Axial(share=0 if equalities else 0.05, delay=50))
     if dim > _MOST_TANGENTIAL_VARIABLES:
         return others

@@ -48,7 +48,7 @@ def rescaled(x, offset, scale):
 @pytest.mark.slow
 @pytest.mark.parametrize("args", [(100.0, 1.0), (-166.0, 1.0), (0.0, 1e-12), (0.0, 1e12)])
 def test_offset_and_scale_do_not_matter(args):
-    np.testing.assert_allclose(fwax.minimize(rescaled, BOX, args=args).x, 1.5, atol=5e-7)
+    np.testing.assert_allclose(fwax.minimize(rescaled, BOX, args=args, dtype="float64").x, 1.5, atol=5e-7)
 
 
 @pytest.mark.slow
