@@ -11,7 +11,7 @@ from helpers import ROOT
 import fwax
 
 pytestmark = pytest.mark.slow
-KERNELS_OF_A_BLOCK = 5  # those that count a block of generations and test for the end
+KERNELS_OF_A_BLOCK = 3  # those that run once in a block of generations, to test for the end
 
 # Every way of running, for the default and for some unlike algorithms.
 SAMPLE = ["shaped:vmap", "shaped:optimizer", "shaped+constraints:sharded", "shaped+integers:vmap"]

@@ -116,6 +116,8 @@ def after_guide(
     descent: Descent, sparks: Sparks, is_feasible: jax.Array, domain: ScaledDomain
 ) -> tuple[Descent, Trial]:
     """Judge the first spark, correct the slopes along its step by Broyden's rule (1965), and move there if it gains."""
+    if sparks.outputs.residuals is None:
+        raise ValueError("GaussNewton needs residuals=True, with no noise and at most 2,000 variables")
     x, residuals, squares = sparks.x[0], sparks.outputs.residuals[0], sparks.outputs.fun[0]
     is_own = True if sparks.foreign is None else ~sparks.foreign[0]
     is_guide = sparks.live[0] & ~(descent.is_probing & is_own)

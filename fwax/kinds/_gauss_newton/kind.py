@@ -68,8 +68,6 @@ class GaussNewton(Kind):
     follows_up: bool = option(False, (False, True))
 
     def init(self, start: Start, context: Context) -> GaussNewtonState:
-        if not context.residual_count:
-            raise ValueError("GaussNewton needs residuals=True, with no noise and at most 2,000 variables")
         descent, settled = _first_descent(start, context.residual_count, context.domain), context.best.value[0]
         if start.sparks is not None:
             descent, _ = after_guide(descent, start.sparks, jnp.bool_(False), context.domain)
