@@ -253,3 +253,8 @@ def test_a_model_fills_its_batches_in_a_pure_run_unless_the_budget_is_small():
     assert fwax.run(KEY, BOWL, algorithm, 60).nit > 20
     assert fwax.run(KEY, BOWL, dataclasses.replace(algorithm, frugal=True), 600).nit > 150
     assert fwax.minimize(bowl, BOUNDS, algorithm=algorithm, budget=600).nit > 150
+
+
+def test_gauss_newton_asks_for_residuals():
+    with pytest.raises(ValueError, match="GaussNewton needs residuals=True"):
+        fwax.run(KEY, BOWL, fwax.ShapedFWA(kinds=[kinds.GaussNewton()]), 100)
