@@ -100,7 +100,8 @@ def as_numpy(array: Array) -> np.ndarray:
 
 def threefry_key(words: Array) -> jax.Array:
     """The key with these words, whichever generator JAX is set to use."""
-    return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
+    # `jnp.asarray` would compile something, which a forked worker cannot do.
+    return jax.random.wrap_key_data(words, impl="threefry2x32")  # type: ignore[arg-type]
 
 
 def typed_key(key: jax.Array) -> jax.Array:
