@@ -86,7 +86,7 @@ class Result:
     Example:
         >>> print(fwax.minimize(lambda n: abs(n - 3), fwax.Box(1, 8, integer=True), algorithm="spso2007", budget=50))
           success: True
-          message: The space is exhausted: no more points are left to try.
+          message: The space is exhausted: no more points are left to try, or the algorithm makes no new ones.
               fun: 0
                 x: 3
              nfev: 8
