@@ -111,9 +111,7 @@ class Guided(Kind):
         guides, has_model = (plan.stride >= _SHORTEST_GUIDE) | _misses_a_pinch(state, context), plan.stride >= 0
         sparks = jnp.where((np.arange(count) == 0)[:, None] & guides, plan.guide[None], _probes(draws, state, domain))
         star = _star(draws, Start(plan.guide, diagonal(plan.shape)), context.used - state.opened, domain)
-        probes = jnp.maximum(
-            _probes_wanted(context), (state.failed & (plan.unsureness > _UNSURE) & guides).astype(np.int32)
-        )
+        probes = jnp.maximum(_probes_wanted(context), (state.failed & _is_unsure(plan) & guides).astype(np.int32))
         wanted = jnp.where(has_model, 1 + probes, jnp.maximum(2 * domain.dim + 1 + state.opened - context.used, 1))
         return Proposal(jnp.where(has_model, sparks, star), wanted=wanted, slack=plan.slack.constraints)
 
@@ -201,7 +199,8 @@ def _remember(state: GuidedState, sparks: Sparks, context: Context) -> tuple[Mem
     merits = merits_of(table, state.plan.penalties, context)
     merit, best = least_in_one_pass(merits)
     s = in_region(x, row_apart(x, best), state.plan, context.domain)
-    distance = jnp.where((table < absent).any(axis=0) & (total(s**2) > 0), total(s**2), absent)
+    distance = total(s**2)
+    distance = jnp.where((table < absent).any(axis=0) & (distance > 0), distance, absent)
     distance = jnp.where(np.arange(len(x), dtype=np.int32) == best, -1, distance)
     rows = jnp.concatenate([x, s, jnp.where((distance < absent)[None], table, absent).T], axis=1)
     x, s, table = jnp.split(look_up(rows, first_places(distance, held)), [x.shape[1], 2 * x.shape[1]], axis=1)
@@ -212,7 +211,7 @@ def _remember(state: GuidedState, sparks: Sparks, context: Context) -> tuple[Mem
 def _growth(plan: Plan, gain: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The factor on the region's size, and whether the guide failed. A failure may be the fault of too few sparks."""
     failed = (gain <= _FAILURE * plan.promise) | (plan.promise <= 0) | (plan.stride < _SHORTEST_GUIDE)
-    excused = (plan.unsureness > _UNSURE) & (gain / _DISASTER > -jnp.abs(plan.promise))
+    excused = _is_unsure(plan) & (gain / _DISASTER > -jnp.abs(plan.promise))
     shrunk = jnp.where(excused, _AFTER_EXCUSE, jnp.maximum(_AFTER_FAILURE * plan.stride, _LEAST_AFTER_FAILURE))
     grown = jnp.where(gain > _SUCCESS * plan.promise, _AFTER_SUCCESS * plan.stride, _AFTER_GAIN * plan.stride)
     return jnp.where(failed, shrunk, jnp.maximum(grown, _LEAST_AFTER_GAIN)), failed
@@ -223,6 +222,10 @@ def _misses_a_pinch(state: GuidedState, context: Context) -> jax.Array:
     slack, values = state.plan.slack.constraints, state.outputs.constraints[0]
     is_unforgiven = (values > 0) & (context.best.value[0] > state.outputs.fun[0])
     return jnp.any((slack > 0) & ((jnp.abs(values) > slack) | is_unforgiven))
+
+
+def _is_unsure(plan: Plan) -> jax.Array:
+    return plan.unsureness > _UNSURE
 
 
 def _allowance(context: Context) -> jax.Array:
