@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwax._base.checks import checked_budget, flag, flags, real_number, warn
+from fwax._base.checks import checked_budget, flag, flags, real_number, warn, whole_number
 from fwax._base.types import Bounds, DType, Numbers, Point, Scalar
 from fwax._problems.domain import Domain
 from fwax._problems.making import make_space
@@ -17,6 +17,8 @@ DEFAULT_TOLERANCE = 1e-6
 # With no scale, an open coordinate is taken to range over this much, or over its size in x0 if that is more.
 OPEN_WIDTH = 5.0
 _MOST_FITTED_VARIABLES = 2_000
+_MOST_HITS = 1_000_000
+_MOST_OPTIMA = 10_000
 
 
 @jax.tree_util.register_dataclass
@@ -38,6 +40,8 @@ class Task:
         few_calls: The run began with so small a budget of such calls that a model of all its points pays.
         direction: If given, it stands in for `maximize`, as the `sign` itself.
         residuals: The objective returns residuals, whose squares are summed.
+        confirm: The run ends once so many searches from independent starts have converged to the best value.
+        optima: The most local optima to return. Like `x0`, these two are there for `start` alone.
     """
 
     space: Space
@@ -55,6 +59,8 @@ class Task:
     shares_key: bool = field(default=False, metadata={"static": True})
     constrained: bool = field(default=False, metadata={"static": True})
     few_calls: bool = field(default=False, metadata={"static": True})
+    confirm: Scalar | None = None
+    optima: int | None = field(default=None, metadata={"static": True})
 
     @property
     def keying(self) -> bool | str:
@@ -101,6 +107,14 @@ class Task:
             width = jnp.minimum(jnp.asarray(self.scale, domain.dtype) / first_share, domain.width)
         lower = jnp.maximum(domain.lower, jnp.minimum(centre - width / 2, domain.upper - width))
         return Domain(lower, jnp.minimum(lower + width, domain.upper))
+
+    def seeking(self, confirm: int | None, optima: int | None) -> "Task":
+        """Add what the user asks of the run's optima."""
+        return replace(
+            self,
+            confirm=None if confirm is None else whole_number("confirm", confirm, most=_MOST_HITS),
+            optima=None if optima is None else whole_number("optima", optima, most=_MOST_OPTIMA),
+        )
 
     def for_run(self, budget: Scalar, target: Scalar | None = None, x0: Point = None) -> "Task":
         """Add a run's terms. They are checked in the precision that holds at this call."""

@@ -172,6 +172,8 @@ def optimizer(
     x0: Point = None,
     scale: Numbers = None,
     target: Scalar | None = None,
+    confirm: int | None = None,
+    optima: int | None = None,
     stochastic: bool | str = False,
     noisy: bool = False,
     maximize: bool | Sequence[bool] = False,
@@ -212,7 +214,7 @@ def optimizer(
         tolerance=tolerance, dtype=dtype, constrained=bool(np.any(constraints) or np.any(equalities)),
     )  # fmt: skip
     budget = usual_budget(task.space.dim) if budget is None else countable_budget(algorithm, budget)
-    task = accepted_task(algorithm, task.for_run(budget, target, x0), needs_x0=False)
+    task = accepted_task(algorithm, task.seeking(confirm, optima).for_run(budget, target, x0), needs_x0=False)
     several, models, *_ = traits(algorithm)
     if objectives not in (None, 1) and not several:
         raise ValueError(f"{type(algorithm).__name__} is for one objective; use fwax.ParetoFWA for {objectives}")

@@ -4,14 +4,17 @@ import collections
 import enum
 import html
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from fwax._algorithms.interface.algorithm import Algorithm, answer
+from fwax._algorithms.interface.archive import Archive
 from fwax._algorithms.interface.fits import fit_of
 from fwax._algorithms.interface.progress import Progress
+from fwax._base.pytrees import choose
 from fwax._base.types import Numbers, NumPyOrJax, Point, PyTree
 from fwax._problems.outcomes import worst_score
 from fwax._problems.space import Space
@@ -21,7 +24,7 @@ from fwax._runs.showing import brief
 
 
 class Status(enum.IntEnum):
-    """Why a run ended. The first four, and `EXHAUSTED`, are successes.
+    """Why a run ended. The first four, `EXHAUSTED` and `CONVERGED` are successes.
 
     Example:
         >>> fwax.minimize(sum, [(0, 1)], algorithm="bbfwa", target=0.5).status == fwax.Status.TARGET
@@ -40,6 +43,7 @@ class Status(enum.IntEnum):
     UNBOUNDED = 9
     EXHAUSTED = 10
     FAILED = 11
+    CONVERGED = 12
 
 
 _MESSAGES = {
@@ -55,7 +59,19 @@ _MESSAGES = {
     Status.UNBOUNDED: "The objective has no finite optimum: it is infinitely good at x, or improves without end.",
     Status.EXHAUSTED: "The space is exhausted: no more points are left to try, or the algorithm makes no new ones.",
     Status.FAILED: "No finite value was seen: every call failed, so the run stopped.",
+    Status.CONVERGED: "The answer is confirmed: searches from independent starts have converged to its value.",
 }
+_MISSED_TARGET = " The target was missed."
+
+
+class Optima(NamedTuple):
+    """Distinct local optima, best first: `x` is shaped like the bounds with a leading axis, and `fun` has the values.
+
+    The pure functions always give `optima` rows. In the spare ones `fun` and the real variables are NaN.
+    """
+
+    x: Point
+    fun: Numbers
 
 
 @jax.tree_util.register_dataclass
@@ -82,6 +98,10 @@ class Result:
         x_error, covariance: With `residuals=True`, the standard errors, shaped like `x`, and their covariance, in the
             order in which the bounds were given. They are as SciPy's `curve_fit` defines them; infinite for a variable
             that is on a wall or that the data do not determine; and NaN if they could not be measured.
+        converged: Whether a search has settled at `x`, so that it is a local optimum to that search's precision. It is
+            false if the budget cut the search short, and wherever that cannot be told, as under noise.
+        optima: With `optima=k`, the local optima that were found, best first, as `optima.x` and `optima.fun`.
+        missed_target: Whether there was a `target`, and `x` does not meet it.
 
     Example:
         >>> print(fwax.minimize(lambda n: abs(n - 3), fwax.Box(1, 8, integer=True), algorithm="spso2007", budget=50))
@@ -110,17 +130,23 @@ class Result:
     residuals: PyTree = None
     x_error: Point = None
     covariance: Numbers = None
+    converged: Numbers = False
+    optima: Optima | None = None
+    missed_target: Numbers = False
 
     @property
     def success(self) -> Numbers:
         """Whether the run ended normally, at a feasible point with a finite value."""
         is_normal = (self.status <= int(Status.CALLBACK)) | (self.status == int(Status.EXHAUSTED))
+        is_normal |= self.status == int(Status.CONVERGED)
         return is_normal if self.x is not None or self.nfev else False
 
     @property
     def message(self) -> Numbers:
         """The status in words; a list of them for a batch of runs."""
-        messages = np.array([_MESSAGES[status] for status in Status])[np.asarray(self.status)].tolist()
+        messages = np.array([_MESSAGES[status] for status in Status])[np.asarray(self.status)]
+        misses = np.where(np.asarray(self.missed_target) & np.asarray(self.success), _MISSED_TARGET, "")
+        messages = np.char.add(messages, misses).tolist()
         if np.ndim(self.status) == 0 and self.fun_error == np.inf and np.isfinite(self.fun):
             return f"{messages} x has not been measured again, so fun is one lucky value."
         if np.ndim(self.covariance) == 2 and np.isfinite(self.fun) and _is_unmeasured(self.covariance):
@@ -152,10 +178,11 @@ class Result:
         rare = {
             "fun_error": self.fun_error is not None,
             "x_error": self.x_error is not None,
+            "converged": _is_any(self.converged),
             "violation": _is_any(self.violation),
             "nfailed": _is_any(self.nfailed),
         }
-        names = ("fun", "fun_error", "x", "x_error", "violation", "nfev", "nfailed", "nit")
+        names = ("fun", "fun_error", "x", "x_error", "converged", "violation", "nfev", "nfailed", "nit")
         return shown | {name: brief(getattr(self, name)) for name in names if rare.get(name, True)}
 
 
@@ -168,13 +195,14 @@ def _is_any(numbers: Numbers) -> bool:
 
 
 def status_of(progress: Progress, task: Task, unfinished: Status, xp: NumPyOrJax) -> Numbers:
-    """The status code of a run, given what to call it if neither its budget nor its target has ended it."""
+    """The status code of a run, given what to call it if none of its own terms has ended it."""
     reasons = {
         Status.ONLY_NAN: progress.score == worst_score(progress.score.dtype),
         Status.INFEASIBLE: progress.violation > 0,
         Status.NO_FINITE_VALUE: xp.isinf(progress.fun) & (progress.score > 0),
         Status.UNBOUNDED: xp.isinf(progress.fun) | _is_far_out(progress.position, task.space, xp),
         Status.TARGET: progress.on_target,
+        Status.CONVERGED: progress.is_confirmed,
         Status.BUDGET: progress.nfev >= progress.budget,
         Status.EXHAUSTED: progress.done,
     }
@@ -193,7 +221,7 @@ def _is_far_out(position: Numbers, space: Space, xp: NumPyOrJax) -> Numbers:
 def result_of(algorithm: Algorithm, task: Task, run: RunState) -> Result:
     """The result of a run so far, in JAX."""
     progress, status = run.progress, status_of(run.progress, task, Status.RUNNING, jnp)
-    position, fun, violation, fun_error = answer(algorithm, task, run.swarm, progress)
+    position, fun, violation, fun_error, converged, archive = answer(algorithm, task, run.swarm, progress)
     x = task.space.decode_variables(jnp.asarray(position))
     result = Result(
         x,
@@ -208,6 +236,9 @@ def result_of(algorithm: Algorithm, task: Task, run: RunState) -> Result:
         None,
         jnp.zeros_like(status),
         precision=task.space.dtype.name,
+        converged=jnp.asarray(converged) & (status != np.int32(Status.UNBOUNDED)),
+        optima=None if archive is None else _padded_optima(archive, task),
+        missed_target=progress.has_goal & ~progress.on_target,
     )
     if not task.is_fit:
         return result
@@ -215,7 +246,17 @@ def result_of(algorithm: Algorithm, task: Task, run: RunState) -> Result:
     return replace(result, residuals=residuals, x_error=task.space.unravel(errors), covariance=covariance)
 
 
+def _padded_optima(archive: Archive, task: Task) -> Optima:
+    archive = jax.tree.map(lambda table: table[jnp.argsort(archive.value)], archive)
+
+    def padded(table: PyTree) -> PyTree:
+        return choose(archive.is_filled, table, np.nan) if jnp.issubdtype(table.dtype, np.floating) else table
+
+    return jax.tree.map(padded, Optima(task.space.decode_variables(archive.x), archive.value * task.sign))
+
+
 def in_users_order(result: Result, task: Task) -> Result:
     """A result that comes out of `jit`, which sorts the keys of dicts."""
     x_error = None if result.x_error is None else task.space.in_order(result.x_error)
-    return replace(result, x=task.space.in_order(result.x), x_error=x_error)
+    optima = result.optima and result.optima._replace(x=task.space.in_order(result.optima.x))
+    return replace(result, x=task.space.in_order(result.x), x_error=x_error, optima=optima)

@@ -28,6 +28,8 @@ def run(
     *,
     x0: Point = None,
     target: Scalar | None = None,
+    confirm: int | None = None,
+    optima: int | None = None,
     differentiable: bool = False,
 ) -> Result:
     """Run `algorithm` on a JAX problem until `budget` is spent or `target` is met.
@@ -36,6 +38,7 @@ def run(
 
     Args:
         budget: By default 10,000 per variable.
+        confirm, optima: As for `minimize`. A `vmap` ends when its last run does.
         differentiable: Give `x`, `fun` and `aux` the derivatives of the optimum with respect to `args`, the bounds and
             whatever the objective closes over, by the implicit function theorem. A variable on a wall follows the
             wall. They are NaN unless the answer is close to a strict optimum at which the objective is smooth.
@@ -49,7 +52,7 @@ def run(
         ((8, 3), True)
     """
     algorithm = resolve(algorithm)
-    task, program = task_to_run(algorithm, problem, budget, target, x0), run_to_end
+    task, program = task_to_run(algorithm, problem, budget, target, x0, confirm, optima), run_to_end
     if flag("differentiable", differentiable):
         require_differentiable(problem, traits(algorithm).several_objectives)
         program = _run_with_derivatives

@@ -37,6 +37,8 @@ def run_many(
     *,
     x0: Point = None,
     target: Scalar | None = None,
+    confirm: int | None = None,
+    optima: int | None = None,
     devices: Sequence[jax.Device] | None = None,
     runs_at_once: int | None = None,
 ) -> Result:
@@ -57,14 +59,14 @@ def run_many(
         (7,)
     """
     algorithm, runs = resolve(algorithm), whole_number("runs", runs)
-    task = task_to_run(algorithm, problem, budget, target, x0)
+    task = task_to_run(algorithm, problem, budget, target, x0, confirm, optima)
     if len(parts_of(problem).devices) > 1:
         raise ValueError("run_many gives each device whole runs; make the Problem without devices=")
     devices = tuple((parts_of(problem).devices or jax.devices()) if devices is None else devices)
     if not devices:
         raise ValueError("devices is empty; leave it out to use all")
     limit = None if runs_at_once is None else whole_number("runs_at_once", runs_at_once)
-    _require_room(runs, runs * (HISTORY_BYTES + task.space.dim * task.space.dtype.itemsize))
+    _require_room(runs, runs * (HISTORY_BYTES + (1 + (task.optima or 0)) * task.space.dim * task.space.dtype.itemsize))
     key = typed_key(key)
     in_slices = functools.partial(_in_slices, runs, limit, devices, jax.random.key_impl(key))
     result = on_devices(devices, in_slices, jax.random.key_data(key), problem, algorithm, task)

@@ -46,6 +46,8 @@ class Arguments:
     log: FilePath | None = None
     known: Numbers = None
     target: float | None = None
+    confirm: int | None = None
+    optima: int | None = None
     polish: bool = False
 
 
@@ -64,8 +66,8 @@ def checked_task(task: Task, algorithm: Algorithm, budget: Numbers, target: Numb
             "target, tolerance and the algorithm's settings must be single numbers; to sweep, vmap fwax.run"
         )
     if isinstance(budget, float | np.floating) and budget == math.inf:
-        if not can_stop and target is None:
-            raise ValueError("with budget=inf the run would never end; pass max_time, target or callback too")
+        if not can_stop and target is None and task.confirm is None:
+            raise ValueError("with budget=inf the run would never end; pass max_time, target, confirm or callback too")
         budget = MAX_BUDGET
     _warn_of_vast_limits(task)
     task = task.for_run(usual_budget(task.space.dim) if budget is None else budget, target, x0)

@@ -51,6 +51,8 @@ class AskTell:
         x0: Point = None,
         scale: Numbers = None,
         target: float | None = None,
+        confirm: int | None = None,
+        optima: int | None = None,
         noisy: bool = False,
         residuals: bool = False,
         maximize: bool | Sequence[bool] = False,
@@ -65,7 +67,7 @@ class AskTell:
         )  # fmt: skip
         algorithm, log = resolve(algorithm), optional_path("log", log)
         with steps_scope(task):
-            task = checked_task(task, algorithm, budget, target, x0, can_stop=True)
+            task = checked_task(task.seeking(confirm, optima), algorithm, budget, target, x0, can_stop=True)
             blocks = read_known(known, task, traits(algorithm).several_objectives)
             self._campaign = Campaign.begin(Plan(algorithm, task, key_from(seed)), keeps_all=True)
             self._last_ask = 0  # the number of its first point
@@ -78,7 +80,7 @@ class AskTell:
 
     @property
     def done(self) -> bool:
-        """Whether the budget is spent, the target is met, or a discrete space has no more points."""
+        """Whether the budget is spent, the target is met, the answer is confirmed, or a discrete space is used up."""
         return self._campaign.done
 
     @property
@@ -230,7 +232,7 @@ class AskTell:
         algorithm, task = resolve(given["algorithm"]), make_task(given["bounds"], tolerance=tolerance, **terms)
         with steps_scope(task):
             task = replace(
-                task.for_run(run["budget"], run["target"]),
+                task.seeking(run.get("confirm"), run.get("optima")).for_run(run["budget"], run["target"]),
                 x0=rebuild(run["x0"]),
                 scale=rebuild(run["scale"]),
                 pays_per_point=True,

@@ -32,6 +32,8 @@ def minimize(
     scale: Numbers = None,
     args: PyTree = (),
     target: float | None = None,
+    confirm: int | None = None,
+    optima: int | None = None,
     max_time: float | None = None,
     maximize: bool = False,
     constraints: Constraints = None,
@@ -73,6 +75,8 @@ def minimize(
         x0: A point to evaluate first. Without `bounds` it may be any pytree of arrays, or a model.
         scale: The size of the first steps: a number, or a pytree like `x0`.
         target: Stop after the batch in which a feasible point is at least this good.
+        confirm: Stop once this many searches from independent starts have converged to the best value.
+        optima: Seek up to this many distinct local optima, and return them as the result's `optima`.
         max_time: Stop after about this many seconds, compilation included.
         maximize: Look for the highest value.
         constraints: A function whose every entry must be at most 0, one of SciPy's constraint objects, or a list
@@ -125,7 +129,7 @@ def minimize(
         problem=problem, algorithm=algorithm, budget=budget, seed=seed, max_time=max_time, jit=jit, workers=workers,
         asynchronous=asynchronous, timeout=timeout, catch=catch, callback=callback, progress=progress,
         checkpoint=checkpoint, trust_checkpoint=trust_checkpoint, log=log, known=known, target=target, polish=polish,
-        dtype=dtype,
+        dtype=dtype, confirm=confirm, optima=optima,
     )  # fmt: skip
     return solve(given)
 

@@ -103,13 +103,16 @@ class Algorithm(Settings):
         *,
         x0: Point = None,
         target: Scalar | None = None,
+        confirm: int | None = None,
+        optima: int | None = None,
         points: Point = None,
     ) -> State:
         """Evaluate the first points, `x0` and `points` among them, of a run that ends at `budget` or at `target`.
 
-        The budget may be `np.inf`, unless the algorithm follows a schedule. `points` are as for `step`.
+        The budget may be `np.inf`, unless the algorithm follows a schedule. `points` are as for `step`, and `confirm`
+        and `optima` as for `minimize`.
         """
-        task = task_to_run(self, problem, countable_budget(self, budget), target, x0)
+        task = task_to_run(self, problem, countable_budget(self, budget), target, x0, confirm, optima)
         return _init(self, typed_key(key), problem, task, _positions(problem, points))
 
     def step(self, key: jax.Array, state: State, problem: Problem, *, points: Point = None) -> tuple[State, PyTree]:
@@ -130,7 +133,11 @@ class Algorithm(Settings):
         return _refresh(self, state, problem)
 
     def _answer(self, swarm: PyTree, progress: Progress) -> Answer:
-        return Answer(progress.position, progress.fun, progress.violation)
+        return Answer(progress.position, progress.fun, progress.violation, converged=progress.converged)
+
+    def _knows_optima(self, task: Task) -> bool:
+        """Whether it keeps an archive of optima for this task, and shows that to `note_optima`."""
+        return False
 
     def _centre(self, swarm: PyTree, domain: Domain) -> jax.Array | None:
         """Where the algorithm believes the optimum to be, if it has a better guess under noise than its best sparks."""
@@ -205,14 +212,28 @@ def accepted_task(algorithm: Algorithm, task: Task, needs_x0: bool = True) -> Ta
         raise ValueError(f"residuals=True makes one objective, and {name} is for several; leave out one of the two")
     if task.noisy and several:
         raise ValueError("noisy=True is for one objective; for several, average some calls inside the objective")
+    for keyword in [keyword for keyword in ("confirm", "optima") if getattr(task, keyword) is not None]:
+        if task.noisy or task.stochastic:
+            raise ValueError(f"{keyword} needs a deterministic objective, since noise hides whether a search converged")
+        if not algorithm._knows_optima(task):
+            raise ValueError(
+                f"{keyword} needs an algorithm that can tell when a search has converged, and {name} cannot here; use "
+                "the default, or for very many variables fwax.ShapedFWA(kinds=[fwax.kinds.Gaussian()])"
+            )
     return task
 
 
 def task_to_run(
-    algorithm: Algorithm, problem: Problem, budget: Scalar | None, target: Scalar | None, x0: Point
+    algorithm: Algorithm,
+    problem: Problem,
+    budget: Scalar | None,
+    target: Scalar | None,
+    x0: Point,
+    confirm: int | None = None,
+    optima: int | None = None,
 ) -> Task:
     """The task of a run at the pure level, if this algorithm can take it on."""
-    task = task_of(problem)
+    task = task_of(problem).seeking(confirm, optima)
     budget = usual_budget(task.space.dim) if budget is None else budget
     task = accepted_task(algorithm, task.for_run(budget, target, x0))
     mind_equalities(algorithm, has_equality(problem))

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fwax._algorithms.interface.archive import Archive
 from fwax._algorithms.interface.progress import Evaluated, Progress, admit, evaluated, record
 from fwax._base.chunks import Devices, entries, map_in_chunks
 from fwax._base.layout import look_up
@@ -237,6 +238,15 @@ def inner_arena(arena: Arena, source: Source, progress: Progress) -> Arena:
 
 def gradient_of(arena: Arena) -> Callable[[jax.Array], jax.Array] | None:
     return arena._source.gradient
+
+
+def note_optima(arena: Arena, archive: Archive) -> None:
+    """The run has converged while its best value is level with an optimum's, and enough hits there end it."""
+    progress = arena._progress
+    is_best = archive.level_with(progress.score)
+    floor = jnp.min(jnp.where(is_best, archive.value - archive.margin, np.inf))
+    hits = None if progress.confirm is None else jnp.max(jnp.where(is_best, archive.hits, 0))
+    arena._progress = progress._replace(floor=floor, hits=hits)
 
 
 def finish_if(arena: Arena, converged: jax.Array) -> None:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 
+from fwax._algorithms.interface.archive import Archive
 from fwax._algorithms.interface.arena import Arena
 from fwax._algorithms.interface.progress import Progress
 from fwax._base.types import Array, PyTree
@@ -27,12 +28,14 @@ class Stage(NamedTuple):
 
 
 class Answer(NamedTuple):
-    """What a result reports. With several objectives, each field has a row per point of the front."""
+    """What a result reports. With several objectives, the first three have a row per point of the front."""
 
     position: Array
     fun: Array
     violation: Array
     fun_error: Array | None = None
+    converged: Array | bool = False
+    optima: Archive | None = None
 
 
 class Procedure(NamedTuple):

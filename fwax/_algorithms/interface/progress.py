@@ -28,6 +28,8 @@ class Progress(NamedTuple):
         goal: The score to reach, which matters only if `has_goal`.
         key_words: Those of the key that a stochastic objective had at the best point.
         skipped: Points that were ranked without a call of the objective.
+        floor: The least score that is level with the best optimum that a search has converged to; infinite if none has.
+        confirm, hits: The independent searches that must converge to that optimum, and those that have; or None.
     """
 
     budget: Numbers
@@ -40,7 +42,23 @@ class Progress(NamedTuple):
     score: Numbers
     fun: Numbers
     violation: Numbers
+    floor: Numbers
     key_words: Array | None = None
+    confirm: Array | None = None
+    hits: Array | None = None
+
+    @property
+    def converged(self) -> jax.Array:
+        return self.score >= self.floor
+
+    @property
+    def has_answer(self) -> jax.Array:
+        """Whether the target is met, or the best point is confirmed."""
+        return self.on_target | self.is_confirmed
+
+    @property
+    def is_confirmed(self) -> jax.Array | bool:
+        return False if self.confirm is None or self.hits is None else self.converged & (self.hits >= self.confirm)
 
     @property
     def on_target(self) -> jax.Array:
@@ -53,7 +71,7 @@ class Progress(NamedTuple):
 
     @property
     def done(self) -> jax.Array:
-        return (self.nfev >= self.budget) | self.on_target | self.out_of_points
+        return (self.nfev >= self.budget) | self.has_answer | self.out_of_points
 
 
 class Evaluated(NamedTuple):
@@ -93,19 +111,22 @@ def no_progress(task: Task) -> Progress:
         score=jnp.full((), worst_score(dtype), dtype),
         fun=jnp.full((), sign * np.inf, dtype),
         violation=jnp.zeros((), dtype),
+        floor=jnp.full((), np.inf, dtype),
         key_words=jnp.zeros(2, np.uint32) if task.stochastic else None,
+        confirm=None if task.confirm is None else jnp.asarray(task.confirm).astype(np.int32),
+        hits=None if task.confirm is None else zero,
     )
 
 
 def without_best_value(progress: Progress, task: Task) -> Progress:
     """Any value will beat the best point's, but until one does, its position stays."""
     nothing = no_progress(replace(task, budget=0))
-    return progress._replace(score=nothing.score, fun=nothing.fun, violation=nothing.violation)
+    return progress._replace(score=nothing.score, fun=nothing.fun, violation=nothing.violation, floor=nothing.floor)
 
 
 def admit(progress: Progress, wanted: Array) -> Array:
     """Which of the wanted slots count: the first ones, for as long as the budget lasts."""
-    room, may_go_on = progress.budget - progress.nfev, ~(progress.on_target | progress.out_of_points)
+    room, may_go_on = progress.budget - progress.nfev, ~(progress.has_answer | progress.out_of_points)
     if not isinstance(wanted, np.ndarray):
         return wanted & (running_sum(wanted.astype(np.int32)) <= room) & may_go_on
     if wanted.all():  # the compiler then has no table of constants to keep

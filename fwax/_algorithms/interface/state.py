@@ -90,8 +90,13 @@ class State:
         return self._progress.nit
 
     @property
+    def converged(self) -> jax.Array:
+        """Whether `best_x` is a local optimum, as in `Result`."""
+        return self._progress.converged
+
+    @property
     def done(self) -> jax.Array:
-        """Whether the budget is spent or the target is met, so that `step` changes nothing."""
+        """Whether the budget is spent, the target is met or the answer is confirmed, so that `step` changes nothing."""
         return self._progress.done
 
 

@@ -7,12 +7,14 @@ import jax
 import numpy as np
 
 from fwax._algorithms.interface.algorithm import Answer, answer
+from fwax._algorithms.interface.archive import Archive
 from fwax._algorithms.interface.fits import fit_of
 from fwax._base.programs import bounded_jit
 from fwax._base.pytrees import map_in_order
 from fwax._problems.models import with_held
 from fwax._problems.outcomes import Outcome
-from fwax._runs.result import Result, Status, status_of
+from fwax._problems.task import Task
+from fwax._runs.result import Optima, Result, Status, status_of
 from fwax._search.campaign.ledger import Ledger, ToldPoints
 from fwax._search.campaign.ranking import front_rows
 from fwax._search.stepping.search import Search
@@ -64,6 +66,9 @@ def summarize(search: Search, ledger: Ledger, unfinished: Status, is_to_be_polis
         table = np.asarray(best.position)[None], np.asarray(best.fun)[None]
         x, fun, violation = task.space.decode_each(table[0])[0], float(best.fun), float(best.violation)  # type: ignore[assignment]
     common["fun_error"] = None if best.fun_error is None else float(best.fun_error)
+    common["converged"] = bool(best.converged) and status != Status.UNBOUNDED
+    common["missed_target"] = bool(progress.has_goal and not progress.on_target)
+    common["optima"] = None if task.optima is None else _optima_in(best.optima, task)
     x = task.space.for_user(x)
     result = Result(x, fun, violation, int(progress.nfev), int(progress.nit), status, values, moments, **common)  # type: ignore[arg-type]
     fit = None
@@ -77,6 +82,14 @@ def summarize(search: Search, ledger: Ledger, unfinished: Status, is_to_be_polis
         x_error = with_held(x_error) if task.space.has_held else x_error
         result = replace(result, residuals=residuals, x_error=x_error, covariance=covariance)
     return Summary(result, *table)
+
+
+def _optima_in(archive: Archive | None, task: Task) -> Optima:
+    x, value = np.zeros((0, task.space.dim)), np.zeros(0)
+    if archive is not None:
+        rows = np.argsort(archive.value, kind="stable")[: np.count_nonzero(archive.is_filled)]
+        x, value = np.asarray(archive.x)[rows], np.asarray(archive.value)[rows]
+    return Optima(task.space.for_user(task.space.decode_batch(x)), value * task.sign)
 
 
 def _with_uninjected(front: Answer | None, to_inject: ToldPoints, sign: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -76,6 +76,8 @@ def read_plan(given: Arguments, file: CheckpointFile | None, can_stop: bool) -> 
         raise ValueError("polish=True needs a deterministic objective; leave out polish, or stochastic and noisy")
     if given.polish and task.residuals:
         raise ValueError("polish=True does not go with residuals=True, whose steps get the last digits; leave it out")
+    if given.polish and given.optima is not None:
+        raise ValueError("polish=True does not go with optima, each of which is searched to its end; leave it out")
     workers = read_workers(given.workers, given.timeout, given.catch, given.asynchronous)
     log = optional_path("log", given.log)
     if file and log and file.path.resolve() == log.resolve():
@@ -93,6 +95,7 @@ def read_plan(given: Arguments, file: CheckpointFile | None, can_stop: bool) -> 
         task = replace(task, space=replace(task.space, precision="float32"))
     problem = with_task(given.problem, task.either_way())
     with steps_scope(task):
+        task = task.seeking(given.confirm, given.optima)
         task = checked_task(task, given.algorithm, given.budget, given.target, None, can_stop)
         key = key_from(given.seed)
     guard = functools.partial(constraints_at, problem, only_guards=True, catch=workers.catch)

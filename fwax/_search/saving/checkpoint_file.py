@@ -37,7 +37,8 @@ class CheckpointFile:
         assert self.saved is not None
         if None not in (jit, self.compiled) and jit != self.compiled:
             raise self.refusal(f"is from a run with jit={self.compiled}; pass that, and workers only with jit=False")
-        members.require_same_run(self.saved, self._identity(plan), plan.algorithm, ["target", *["seed"] * any_seed])
+        free = ["target", "confirm", *["seed"] * any_seed]
+        members.require_same_run(self.saved, self._identity(plan), plan.algorithm, free)
         return members.campaign_from(self.saved, plan, keeps_all=False)
 
     def refusal(self, cause: str) -> ValueError:

@@ -56,6 +56,7 @@ def identity_of(plan: Plan) -> dict[str, Json]:
         "polish": polish,
         "residuals": task.residuals or None,
     }
+    identity |= {name: count for name, count in (("confirm", task.confirm), ("optima", task.optima)) if count}
     return json.loads(json.dumps(identity))
 
 
@@ -69,9 +70,9 @@ def require_same_run(saved: Checkpoint, identity: dict[str, Json], algorithm: Al
         if name == "budget":
             return identity[name] < theirs[name]
         unrecorded = name == "tolerance" and theirs[name] is None
-        return not unrecorded and not fits(theirs.get(name), identity[name])
+        return not unrecorded and not fits(theirs.get(name), identity.get(name))
 
-    if differing := [name for name in identity if name not in free and differs(name)]:
+    if differing := [name for name in identity | {"optima": None} if name not in free and differs(name)]:
         then = "".join(f", where {name} was {theirs.get(name)}" for name in differing if name in ("budget", "dtype"))
         cure = "Repeat that run's call" + (", with that budget or a larger one" if "budget" in differing else "")
         raise saved.refusal(f"is from a run that differs in {' and '.join(differing)}{then}. {cure}")
@@ -170,13 +171,15 @@ def _search_members(search: Search) -> tuple[dict[str, Json], dict[str, PyTree]]
         "best/violation": progress.violation,
         "best/score": progress.score,
         "best/key": progress.key_words,
+        "best/floor": progress.floor if np.isfinite(progress.floor) else None,
+        "best/hits": progress.hits,
         "history/value": history.fun,
         "history/nfev": history.nfev,
     }
     if turn != START:
         members |= {f"swarm/{number}": leaf for number, leaf in enumerate(jax.tree.leaves(swarm))}
         if search.has_several_objectives:
-            x, fun, violation, _ = answer(search.algorithm, search.task, swarm, progress)
+            x, fun, violation = answer(search.algorithm, search.task, swarm, progress)[:3]
             members |= {"front/x": x, "front/value": fun, "front/violation": violation}
     for number, done in enumerate(told_in_turn(search.optimizer, state)):
         members |= _inside(f"told{number}", {"x": done.x, "told": done.live, **_outcome_members(done.outcome)})
@@ -240,7 +243,10 @@ def _run_from(entry: dict[str, Json], members: Arrays, task: Task) -> RunState:
         score=members["best/score"],
         fun=members["best/value"],
         violation=members["best/violation"],
+        floor=members.get("best/floor", np.full_like(members["best/score"], np.inf)),
         key_words=members.get("best/key", np.zeros(2, np.uint32)) if task.stochastic else None,
+        confirm=None if task.confirm is None else np.array(task.confirm, np.int32),
+        hits=None if task.confirm is None else members.get("best/hits", np.zeros((), np.int32)),
     )
     return RunState(None, progress, History(members["history/value"], members["history/nfev"]))
 

@@ -145,7 +145,9 @@ class Search:
         for first in range(0, len(x), _NOTED_AT_ONCE):
             rows = np.minimum(first + np.arange(_NOTED_AT_ONCE), len(x) - 1)
             run = _note(self.task, run, x[rows], outcome.take(rows), np.int32(rows[-1] + 1 - first))
-        self._now = HostState(replace(state, run=run._replace(swarm=state.run.swarm))), self._now[1]
+        state = replace(state, run=run._replace(swarm=state.run.swarm))
+        # A better point reopens a run that had confirmed its answer.
+        self._now = (_on_host(state), None) if self.counts.done else (HostState(state), self._now[1])
         self.expect_foreign()
 
     def close_batch(self) -> None:
