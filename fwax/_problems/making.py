@@ -6,9 +6,9 @@ import numpy as np
 
 from fwax._base.pytrees import Static, is_traced, keeping_order
 from fwax._base.tangents import moving_with
-from fwax._base.types import Array, Bounds, DType, Numbers, NumPyOrJax
+from fwax._base.types import Array, Bounds, DType, Numbers, NumPyOrJax, Point, PyTree
 from fwax._problems.bounds import is_variable, read_bounds
-from fwax._problems.models import is_held
+from fwax._problems.models import Held, is_held
 from fwax._problems.space import Space, Variable, on_grid
 from fwax._problems.variables import Box, Choice, Flags, coordinate_of, leaf_dtype
 
@@ -40,6 +40,20 @@ def make_space(bounds: Bounds, dtype: DType | None = None) -> Space:
         past_float32 = _excess(limits, np.concatenate(integers), "float32")
     has_held = any(map(is_held, jax.tree.leaves(tree, is_leaf=is_held)))
     return Space(limits, _round_inwards(limits, xp), tuple(variables), structure, precision, past_float32, has_held)
+
+
+def with_frozen(space: Space, x0: Point, scale: PyTree) -> Space:
+    """The arrays of `x0` whose `scale` is 0 are held. A scale that makes no sense is left for `lengths` to refuse."""
+    try:
+        starts, scales = space.by_variable(x0), space.by_variable(scale)
+        frozen = [not is_traced(each) and np.all(np.equal(each, 0)) for each in scales]
+    except (TypeError, ValueError):
+        return space
+    if all(frozen) or not any(frozen):
+        return space
+    rows = zip(frozen, starts, jax.tree.leaves(space.bounds(), is_leaf=is_variable), strict=True)
+    bounds = space.structure.unflatten(Held(start) if is_frozen else box for is_frozen, start, box in rows)
+    return make_space(bounds, np.dtype(space.precision))
 
 
 def _is_infinite(limit: Numbers, shape: tuple[int, ...]) -> Flags:

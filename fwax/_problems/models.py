@@ -44,6 +44,17 @@ class Held:
         return not np.array_equal(mine, theirs)
 
 
+@jax.tree_util.register_static
+class Tie(Held):
+    """Stands for a flax variable that the point also holds earlier on. Its `value` is that variable's number."""
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Tie, (self.value,)
+
+    def differs_from(self, value: PyTree) -> bool:
+        return False
+
+
 def is_held(node: object) -> bool:
     return isinstance(node, Held)
 
@@ -67,17 +78,33 @@ def is_library_layer(node: object) -> bool:
     return callable(node) and _package(type(node)) in _MODEL_LIBRARIES
 
 
-def tied_parameters(model: PyTree) -> list[str]:
-    """The first two places in a flax model that hold one and the same parameter. A pytree cannot keep that tie."""
+def is_flax_variable(node: object) -> bool:
+    return _is_a(node, "flax", "Variable")
 
-    def is_variable(node: object) -> bool:
-        return any(kind.__name__ == "Param" and _package(kind) == "flax" for kind in type(node).__mro__)
 
-    places: dict[int, list[str]] = {}
-    for path, node in jax.tree.leaves_with_path(model, is_leaf=is_variable):
-        if is_variable(node):
-            places.setdefault(id(node), []).append(jax.tree_util.keystr(path))
-    return next((found[:2] for found in places.values() if len(found) > 1), [])
+def is_model_state(node: object) -> bool:
+    """Whether a model keeps this for itself, as it does a batch's statistics, where parameters are trained."""
+    is_equinox_state = _is_a(node, "equinox", "State") or _is_a(node, "equinox", "StateIndex")
+    return is_equinox_state or (is_flax_variable(node) and not _is_a(node, "flax", "Param"))
+
+
+def _is_a(node: object, package: str, name: str) -> bool:
+    """`isinstance`, with no need to import the package."""
+    return any(kind.__name__ == name and _package(kind) == package for kind in type(node).__mro__)
+
+
+def with_ties(point: PyTree) -> PyTree:
+    """The point with a `Tie` wherever it holds one of flax's variables a second time."""
+    numbers: dict[int, int] = {}
+
+    def read(node: PyTree) -> PyTree:
+        if id(node) in numbers:
+            return Tie(numbers[id(node)])
+        if is_flax_variable(node):
+            numbers[id(node)] = len(numbers)
+        return node
+
+    return jax.tree.map(read, keeping_order(point), is_leaf=is_flax_variable)
 
 
 def _package(kind: type) -> str:
@@ -105,16 +132,20 @@ def with_jax_parameters(point: PyTree) -> PyTree:
 
     if not any(map(is_model, jax.tree.leaves(point, is_leaf=is_model))):
         return point
-    return map_models(lambda model: map_in_order(as_jax, model), point)
+    return with_held(map_models(lambda model: map_in_order(as_jax, model), with_ties(point)))
 
 
 def with_held(point: PyTree, batch: tuple[int, ...] = ()) -> PyTree:
     """The point as the user knows it. In a batch of points, held arrays are repeated, so that `vmap` can take it."""
 
     def released(leaf: PyTree) -> PyTree:
-        value = leaf.value if is_held(leaf) else leaf
-        if not (is_held(leaf) and batch and is_array(value)):
-            return value
+        if type(leaf) is not Held:
+            return leaf
+        if not (batch and is_array(value := leaf.value)):
+            return leaf.value
         return (jnp if isinstance(value, jax.Array) else np).broadcast_to(value, batch + value.shape)
 
-    return jax.tree.map(released, keeping_order(point), is_leaf=is_held)
+    point = jax.tree.map(released, keeping_order(point), is_leaf=is_held)
+    nodes, structure = jax.tree.flatten(keeping_order(point), lambda node: is_held(node) or is_flax_variable(node))
+    variables = [*filter(is_flax_variable, nodes)]
+    return structure.unflatten(variables[node.value] if is_held(node) else node for node in nodes)

@@ -275,7 +275,7 @@ class Space:
         What is not among its options stands a little off the nearest one's index.
         """
         try:
-            leaves = [xp.asarray(leaf, float) for leaf in self._matched(points)[0]]
+            leaves = [xp.asarray(leaf, float) for leaf in self.by_variable(points)]
         except (ValueError, TypeError):
             plain = jax.tree.structure(self._numbered())
             wanted = f"the structure of bounds, {plain}, with a column of numbers in each place"
@@ -316,7 +316,7 @@ class Space:
             return self
         self.numbers_of(x0, "x0", jnp)
         variables, tables = [], []
-        for (variable, limits), leaf in zip(self._pieces(self.limits), self._matched(x0)[0], strict=True):
+        for (variable, limits), leaf in zip(self._pieces(self.limits), self.by_variable(x0), strict=True):
             if _is_narrow(leaf) and not (variable.options or variable.integer or variable.step):
                 variable = variable._replace(dtype=leaf.dtype.name)
                 limits = limits if is_traced(limits) else _inwards(limits, leaf.dtype)
@@ -333,7 +333,7 @@ class Space:
         xp = jnp if is_traced(scale) else np
         try:
             is_one = np.isscalar(scale) or getattr(scale, "ndim", 1) == 0
-            leaves = [scale] * len(self.variables) if is_one else self._matched(scale)[0]
+            leaves = [scale] * len(self.variables) if is_one else self.by_variable(scale)
             pairs = zip(leaves, self.variables, strict=True)
             lengths = xp.concatenate([xp.broadcast_to(xp.asarray(leaf, float), v.shape).ravel() for leaf, v in pairs])
         except (TypeError, ValueError):
@@ -341,6 +341,10 @@ class Space:
         for leaf in jax.tree.leaves(leaves):
             real_number("scale", leaf, above=0)
         return lengths if (steps := self._each("step")) is False else lengths / np.where(steps > 0, steps, 1)
+
+    def by_variable(self, tree: PyTree) -> list[PyTree]:
+        """What a pytree like the bounds has for each variable."""
+        return self._matched(tree)[0]
 
     def _whole(self, point: Point, batch: tuple[int, ...]) -> Point:
         return with_held(point, batch) if self.has_held else point

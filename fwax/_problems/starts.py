@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwax._base.checks import warn
-from fwax._base.pytrees import keeping_order
+from fwax._base.pytrees import keeping_order, map_in_order
 from fwax._base.types import Bounds, DType, Point, PyTree
 from fwax._problems.models import (
     Held,
@@ -15,22 +15,20 @@ from fwax._problems.models import (
     is_float_array,
     is_library_layer,
     is_model,
+    is_model_state,
     is_never_searched,
-    tied_parameters,
+    with_ties,
 )
 from fwax._problems.variables import Box, as_numbers, with_leaf_dtype
+
+_LINEN_STATISTICS = jax.tree_util.DictKey("batch_stats")
 
 
 def open_bounds(x0: Point, dtype: DType | None) -> tuple[Bounds, DType | None]:
     """Bounds with no limits in the structure of `x0`, and the search's dtype. A list of numbers counts as one array."""
     if x0 is None:
         raise ValueError("without bounds, fwax needs x0 to start from; give one or both")
-    if tied := tied_parameters(x0):
-        warn(
-            f"x0{tied[0]} and x0{tied[1]} are one parameter, but are searched as two. To keep them tied, take x0 "
-            "from nnx.split(model, nnx.Param, ...), and call nnx.merge inside the objective"
-        )
-    x0 = keeping_order(x0.to_numpy() if hasattr(x0, "to_numpy") else x0)
+    x0 = keeping_order(_with_state_held(with_ties(x0.to_numpy() if hasattr(x0, "to_numpy") else x0)))
     arrays = [leaf for leaf in jax.tree.leaves(x0, is_leaf=_is_nested_numbers) if is_float_array(leaf)]
     precision = _precision(arrays, is_tree=not is_array(x0)) if dtype is None else dtype
     integers: list[str] = []
@@ -65,6 +63,15 @@ def open_bounds(x0: Point, dtype: DType | None) -> tuple[Bounds, DType | None]:
             "otherwise pass it in args, or give bounds with fwax.Box(low, high, integer=True)"
         )
     return bounds, precision
+
+
+def _with_state_held(x0: Point) -> Point:
+    """flax's linen keeps a model's statistics in a dict, under a name of its own."""
+
+    def read(path: jax.tree_util.KeyPath, node: PyTree) -> PyTree:
+        return map_in_order(Held, node) if is_model_state(node) or _LINEN_STATISTICS in path else node
+
+    return jax.tree.map_with_path(read, keeping_order(x0), is_leaf=is_model_state)
 
 
 def _is_parameter(leaf: PyTree) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from fwax._base.checks import checked_budget, flag, flags, real_number, warn, whole_number
 from fwax._base.types import Bounds, DType, Numbers, Point, Scalar
 from fwax._problems.domain import Domain
-from fwax._problems.making import make_space
+from fwax._problems.making import make_space, with_frozen
 from fwax._problems.space import Space
 from fwax._problems.starts import open_bounds
 
@@ -31,6 +31,7 @@ class Task:
         maximize: One flag, or one per objective.
         stochastic: Each evaluation gets a key.
         shares_key: The evaluations of one batch get the same.
+        repeats_share_key: So do the repeats of a retest, since the user's own loop makes the keys.
         constrained: It is known beforehand that there are constraints.
         noisy: The value at a point varies from call to call.
         scale: The size of the first steps along each coordinate, if the user gave one.
@@ -57,6 +58,7 @@ class Task:
     direction: Numbers = None
     residuals: bool = field(default=False, metadata={"static": True})
     shares_key: bool = field(default=False, metadata={"static": True})
+    repeats_share_key: bool = field(default=False, metadata={"static": True})
     constrained: bool = field(default=False, metadata={"static": True})
     few_calls: bool = field(default=False, metadata={"static": True})
     confirm: Scalar | None = None
@@ -144,6 +146,7 @@ def make_task(
 ) -> Task:
     """Without `bounds`, the space is that of `x0`."""
     space = make_space(*open_bounds(x0, dtype)) if bounds is None else make_space(bounds, dtype).with_dtypes_of(x0)
+    space = with_frozen(space, x0, scale)
     tolerance = real_number("tolerance", tolerance, least=0)
     shares_key = isinstance(stochastic, str)
     if shares_key and stochastic != "shared":

@@ -13,7 +13,7 @@ from fwax._algorithms.interface.progress import Progress, no_progress
 from fwax._base.branches import in_any_run, in_this_run
 from fwax._base.loops import while_in_blocks
 from fwax._base.pytrees import choose
-from fwax._base.types import Array, PyTree
+from fwax._base.types import Array, NumPyOrJax, PyTree, Scalar
 from fwax._problems.task import Task
 
 # Shares of the budget at which the history takes note. Cubes serve both log and linear plots.
@@ -115,9 +115,9 @@ class _Loop(NamedTuple):
     ended: jax.Array
 
 
-def with_budget(run: RunState, budget: int) -> RunState:
-    """The same run with another budget, and its history moved to that budget's marks. This works on the host."""
-    progress, (fun, nfev) = jax.device_get((run.progress, run.history))
-    fun, nfev = np.append(fun, progress.fun), np.append(nfev, progress.nfev)
-    passing = np.searchsorted(nfev.astype(np.float32), _MARKS * np.float32(budget), "right").clip(max=len(nfev) - 1)
-    return RunState(run.swarm, progress._replace(budget=np.int32(budget)), History(fun[passing], nfev[passing]))
+def with_budget(run: RunState, budget: Scalar, xp: NumPyOrJax = np) -> RunState:
+    """The same run with another budget, and its history moved to that budget's marks."""
+    progress, (fun, nfev) = jax.device_get(run[1:]) if xp is np else run[1:]
+    fun, nfev = xp.append(fun, progress.fun), xp.append(nfev, progress.nfev)
+    passing = xp.sum(nfev[None, :-1].astype(np.float32) <= _MARKS[:, None] * xp.float32(budget), axis=1)
+    return RunState(run.swarm, progress._replace(budget=xp.int32(budget)), History(fun[passing], nfev[passing]))

@@ -11,6 +11,7 @@ import numpy as np
 from fwax._algorithms.interface.algorithm import (
     Algorithm,
     accepted_task,
+    centre_of,
     countable_budget,
     is_seeded,
     least_evaluations,
@@ -19,9 +20,11 @@ from fwax._algorithms.interface.algorithm import (
 )
 from fwax._algorithms.interface.changes import after_move
 from fwax._algorithms.interface.fits import most_reserved
-from fwax._algorithms.interface.progress import Evaluated, evaluated
+from fwax._algorithms.interface.progress import Evaluated, evaluated, no_progress
+from fwax._algorithms.interface.retest import most_shared_batches
 from fwax._algorithms.registry import DEFAULT_ALGORITHM, resolve
 from fwax._algorithms.shaped import ShapedFWA
+from fwax._base.branches import when
 from fwax._base.checks import usual_budget, whole_number
 from fwax._base.programs import bounded_jit
 from fwax._base.pytrees import choose, is_traced
@@ -33,7 +36,7 @@ from fwax._problems.outcomes import Outcome, OutcomeShape
 from fwax._problems.residuals import changed_count
 from fwax._problems.task import DEFAULT_TOLERANCE, Task, make_task
 from fwax._runs import pausing
-from fwax._runs.generations import RunState, after_generation
+from fwax._runs.generations import RunState, after_generation, with_budget
 from fwax._runs.pausing import OptimizerState
 from fwax._runs.result import Result, Status, in_users_order, result_of
 
@@ -112,6 +115,10 @@ class Optimizer:
         """The result so far. At the end it is what `run` gives with the same key, to rounding."""
         return in_users_order(_result(self, state), self.task)
 
+    def centre(self, state: OptimizerState) -> Point:
+        """The present estimate, shaped like `x0`: the firework that trains a network, or else the best point so far."""
+        return self.task.space.in_order(_centre(self, state))
+
     @property
     def asks(self) -> int:
         """A number of asks that is enough to spend the budget: the length to give `lax.scan`."""
@@ -128,6 +135,7 @@ class Optimizer:
         generations = -(-max(0, budget + lost - min(least, opening[0])) // least)
         # A fit's last points go one or two at a time at worst.
         extra = most_reserved(self.task.space.dim) * self.task.is_fit
+        extra += most_shared_batches(budget, self.task) 
         return min(budget, len(opening) + each * (generations + extra))
 
     def _replaced(self, state: OptimizerState, points: Point) -> Replaced:
@@ -187,12 +195,13 @@ def optimizer(
     """Any algorithm as the pure functions `init`, `ask`, `tell` and `result`, for use under `jit`, `scan` and `vmap`.
 
     `ask` always gives the same shapes, so a small batch is padded with dead rows, which also lie in the box. The
-    state has `done` and `nfev`. Once it is done, no row is live and `tell` changes nothing. The other keywords
-    are `minimize`'s, and `budget` may be `np.inf` unless the algorithm follows a schedule.
+    state has `done`, `nfev`, and the last batch's `batch_mean` and `batch_best`. Once it is done, no row is live and
+    `tell` changes nothing, but an optimizer with a larger budget goes on from it. The other keywords are `minimize`'s,
+    and `budget` may be `np.inf` unless the algorithm follows a schedule.
 
     Args:
-        stochastic: Have `keys(state)` give a key for each row. With "shared" they are one key, but for the repeats
-            by which a noisy run measures its answer.
+        stochastic: Have `keys(state)` give a key for each row. "shared" says that your loop gives all the points of a
+            batch one key or minibatch, so that a noisy run must measure its answer over many batches.
         objectives: How many values a point has, for an algorithm such as `ParetoFWA`. By default 2.
         constraints, equalities: How many entries `tell` must get of each. The default algorithm stores them, and
             keeps room for 16 and 8 unless told. With 0 its state is smallest.
@@ -213,6 +222,7 @@ def optimizer(
         bounds, x0=x0, scale=scale, stochastic=stochastic, noisy=noisy, residuals=bool(residuals), maximize=maximize,
         tolerance=tolerance, dtype=dtype, constrained=bool(np.any(constraints) or np.any(equalities)),
     )  # fmt: skip
+    task = replace(task, repeats_share_key=task.shares_key)
     budget = usual_budget(task.space.dim) if budget is None else countable_budget(algorithm, budget)
     task = accepted_task(algorithm, task.seeking(confirm, optima).for_run(budget, target, x0), needs_x0=False)
     several, models, *_ = traits(algorithm)
@@ -281,7 +291,7 @@ def told(
     if replaced is not None:
         bests = (pausing.progress_now(task, each).position for each in (state, after))
         swarm = after_move(after.run.swarm, task, *bests)
-        after = replace(after, run=after.run._replace(swarm=choose(replaced.rows.any(), swarm, after.run.swarm)))
+        after = after._replace(run=after.run._replace(swarm=choose(replaced.rows.any(), swarm, after.run.swarm)))
     return pausing.laid_out(algorithm, task, after, room)
 
 
@@ -301,10 +311,31 @@ def with_told_in_turn(optimizer: Optimizer, state: OptimizerState, batches: list
     pairs = zip(layout_of(optimizer, state).pauses_of(int(state.turn)), batches, strict=False)
     given = {pause.place: pausing.kept(optimizer.algorithm, batch) for pause, batch in pairs}
     places = tuple(given.get(place, blank) for place, blank in enumerate(state.told))
-    return replace(state, told=places, told_count=np.int32(len(batches)))
+    return state._replace(told=places, told_count=np.int32(len(batches)))
 
 
-_tell = bounded_jit(without_derivatives(told))
+@bounded_jit
+@without_derivatives
+def _tell(optimizer: Optimizer, state: OptimizerState, outcome: Outcome, replaced: Replaced | None) -> OptimizerState:
+    state, sign = _with_terms(state, optimizer.task), optimizer.task.sign.ravel()[0]
+    values = outcome.fun.reshape(len(outcome.fun), -1)[:, 0]
+    values = jnp.where(state.batch.live & jnp.isfinite(values), values, np.nan)
+    summary = jnp.nanmean(values), sign * jnp.nanmin(sign * values)
+    mean, best = choose(state.done, (state.batch_mean, state.batch_best), summary)
+    return told(optimizer, state, outcome, replaced)._replace(batch_mean=mean, batch_best=best)
+
+
+def _with_terms(state: OptimizerState, task: Task) -> OptimizerState:
+    """A state that another optimizer made goes on to this one's budget and target."""
+    terms = no_progress(task)
+
+    def extended(pair: tuple[RunState, Array]) -> tuple[RunState, Array]:
+        return with_budget(pair[0], terms.budget, jnp), terms.budget
+
+    run = state.run._replace(swarm=None)
+    run, budget = when(state.budget != terms.budget, extended, (run, state.budget), is_cheap=True)
+    progress = run.progress._replace(goal=terms.goal, has_goal=terms.has_goal)
+    return state._replace(run=RunState(state.run.swarm, progress, run.history), budget=budget).with_done()
 
 
 @bounded_jit
@@ -315,6 +346,13 @@ def _init(optimizer: Optimizer, key: jax.Array) -> OptimizerState:
 @bounded_jit
 def _points(task: Task, x: jax.Array) -> Point:
     return task.space.decode_variables(task.space.domain().clip(x))
+
+
+@bounded_jit
+def _centre(optimizer: Optimizer, state: OptimizerState) -> Point:
+    task, best = optimizer.task, run_so_far(optimizer.task, state).progress.position
+    centre = centre_of(optimizer.algorithm, task, state.run.swarm)
+    return _points(task, best if centre is None else jnp.where(state.turn == pausing.START, best, centre))
 
 
 @bounded_jit

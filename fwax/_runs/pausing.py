@@ -7,7 +7,7 @@ ask for. XLA drops the work that the told batches made needless.
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -26,17 +26,19 @@ from fwax._runs.generations import RunState, after_generation, before_start, gen
 START = -1
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
-class OptimizerState:
-    """A run that waits for the values of `batch`. Users read `done` and `nfev`.
+class OptimizerState(NamedTuple):
+    """A run that waits for the values of `batch`. Users read `done`, `nfev`, `batch_mean` and `batch_best`.
+
+    It holds only tuples, dicts and arrays, which every serializer takes.
 
     Attributes:
-        key_words, generator: The run's key, as plain numbers and the name of their generator.
+        key_words: The run's key, as plain numbers.
         run: The run as the current turn found it.
         turn: `START`, or the turn's number within its generation.
         told, told_count: A place for every batch that does not end its turn, and how many this turn has filled.
-        room: The most values per point that the arrays have room for. None until they are laid out.
+        budget: That of the `Optimizer` that last advanced it. The run's own falls if it ends early.
+        batch_mean, batch_best: Of the finite values that `Optimizer.tell` last got. NaN if there were none.
+        static: Its one key, which JAX does not trace, is the name of the key's generator and the `room`.
     """
 
     key_words: Numbers
@@ -47,8 +49,22 @@ class OptimizerState:
     told_count: Numbers
     batch: Batch
     done: Numbers
-    generator: PyTree = field(metadata={"static": True})
-    room: OutcomeShape | None = field(metadata={"static": True})
+    budget: Array
+    batch_mean: Array
+    batch_best: Array
+    static: dict[tuple[PyTree, OutcomeShape | None], None]
+
+    @property
+    def generator(self) -> PyTree:
+        return next(iter(self.static))[0]
+
+    @property
+    def room(self) -> OutcomeShape | None:
+        """The most values per point that the arrays have room for. None until they are laid out."""
+        return next(iter(self.static))[1]
+
+    def with_room(self, room: OutcomeShape | None) -> "OptimizerState":
+        return self._replace(static={(self.generator, room): None})
 
     @property
     def key(self) -> jax.Array:
@@ -61,7 +77,7 @@ class OptimizerState:
 
     def with_done(self) -> "OptimizerState":
         """A run ends between two generations only."""
-        return replace(self, done=(self.turn == 0) & (self.told_count == 0) & self.run.progress.done)
+        return self._replace(done=(self.turn == 0) & (self.told_count == 0) & self.run.progress.done)
 
 
 class Pause(NamedTuple):
@@ -107,10 +123,16 @@ class _Unanswered(BaseException):
 
 def opened(algorithm: Algorithm, task: Task, key: jax.Array, earlier: RunState | None = None) -> OptimizerState:
     """The state that asks for the first batch. Nothing is laid out, as the number of values per point is unknown."""
-    run, zero = before_start(task) if earlier is None else earlier._replace(swarm=None), jnp.int32(0)
-    words, generator = jax.random.key_data(key), jax.random.key_impl(key)
-    state = OptimizerState(words, task.x0, run, zero + START, (), zero, _no_batch(task), zero > 0, generator, None)
-    return replace(state, batch=_next_batch(algorithm, task, state, START, []))
+    state = _first_state(task, jax.random.key_data(key), jax.random.key_impl(key))
+    state = state if earlier is None else state._replace(run=earlier._replace(swarm=None))
+    return state._replace(batch=_next_batch(algorithm, task, state, START, []))
+
+
+def _first_state(task: Task, words: jax.Array, generator: PyTree) -> OptimizerState:
+    run, zero, unknown = before_start(task), jnp.int32(0), jnp.full((), np.nan, task.space.dtype)
+    run = run._replace(progress=run.progress._replace(position=task.centre()))
+    turn = zero + START, (), zero, _no_batch(task), zero > 0
+    return OptimizerState(words, task.x0, run, *turn, run.progress.budget, unknown, unknown, {(generator, None): None})
 
 
 def laid_out(algorithm: Algorithm, task: Task, state: OptimizerState, room: OutcomeShape) -> OptimizerState:
@@ -124,7 +146,7 @@ def laid_out(algorithm: Algorithm, task: Task, state: OptimizerState, room: Outc
     else:
         swarm = jax.tree.map(lambda has, like: resized(has, like.shape), state.run.swarm, layout.swarm)
     batch = _padded(state.batch, layout.rows)
-    return replace(state, run=state.run._replace(swarm=swarm), told=told, batch=batch, room=room)
+    return state._replace(run=state.run._replace(swarm=swarm), told=told, batch=batch).with_room(room)
 
 
 def tell(
@@ -159,7 +181,7 @@ def absorb(algorithm: Algorithm, task: Task, pause: Pause, state: OptimizerState
     batch, told = jax.tree.map(lambda table: table[: pause.rows], batch), list(state.told)
     if pause.place is not None:
         told[pause.place] = kept(algorithm, batch)
-        return replace(state, told=tuple(told), told_count=state.told_count + 1)
+        return state._replace(told=tuple(told), told_count=state.told_count + 1)
 
     places = layout.earlier(pause.stage)
     run = _replay(algorithm, task, state, pause.stage, [*(told[place] for place in places), batch])
@@ -170,7 +192,7 @@ def absorb(algorithm: Algorithm, task: Task, pause: Pause, state: OptimizerState
         closes = turn == len(layout.first_pauses) + START
         closed = after_generation(run, run.swarm, run.progress._replace(nit=run.progress.nit + 1))
         run, turn = RunState(run.swarm, *choose(closes, closed[1:], run[1:])), jnp.where(closes, 0, turn)
-    return replace(state, run=run, turn=turn, told=tuple(told), told_count=jnp.zeros_like(turn))
+    return state._replace(run=run, turn=turn, told=tuple(told), told_count=jnp.zeros_like(turn))
 
 
 def propose(algorithm: Algorithm, task: Task, pause: Pause, state: OptimizerState) -> OptimizerState:
@@ -180,7 +202,7 @@ def propose(algorithm: Algorithm, task: Task, pause: Pause, state: OptimizerStat
     # Earlier points stay in the rows that this batch does not need, as its padding.
     before = state.batch._replace(live=jnp.zeros_like(state.batch.live))
     batch = _next_batch(algorithm, task, state, pause.stage, told)
-    return replace(state, batch=jax.tree.map(_over_first_rows, before, batch))
+    return state._replace(batch=jax.tree.map(_over_first_rows, before, batch))
 
 
 def progress_now(task: Task, state: OptimizerState) -> Progress:
@@ -232,8 +254,7 @@ def _layout(
     first_pauses: list[int] = []
 
     def trace(algorithm: Algorithm, task: Task, words: jax.Array) -> PyTree:
-        run, zero = before_start(task), jnp.int32(0)
-        state = OptimizerState(words, task.x0, run, zero, (), zero, _no_batch(task), zero > 0, generator, shape)
+        state = _first_state(task, words, generator).with_room(shape)
         for stage, repeats in [(START, 1), *enumerate(stage.repeats for stage in algorithm.stages())]:
             sizes: list[int] = []
 
@@ -243,7 +264,7 @@ def _layout(
                     task, batch.x, batch.live, jax.tree.map(jnp.zeros_like, shape.blank(len(batch.x), dtype))
                 )
 
-            state = replace(state, run=_turn(algorithm, task, state, stage, note))
+            state = state._replace(run=_turn(algorithm, task, state, stage, note))
             first_pauses.extend([len(pauses)] * repeats)
             for index, rows in enumerate(sizes or [0]):
                 place = sum(pause.place is not None for pause in pauses) if index < len(sizes) - 1 else None

@@ -179,10 +179,31 @@ def test_a_layers_settings_are_held_when_it_stands_alone():
     assert fwax.Problem(lambda p: p["gain"].sum(), x0={"gain": jnp.ones(2), "drop": eqx.nn.Dropout(0.3)}).dim == 2
 
 
-def test_tied_parameters_draw_a_warning_whose_cure_keeps_the_tie():
+@pytest.mark.parametrize("jit", [True, False])
+def test_only_parameters_are_searched_and_a_tie_stays_a_tie(jit):
     nnx, module = flax_nnx(), flaxen()
-    module.again = module.linear
-    with pytest.warns(UserWarning, match="one parameter, but are searched as two.*nnx.split"):
-        fwax.Problem(nnx_loss, x0=module)
-    untied = fwax.Problem(nnx_loss, x0=flaxen())
-    assert fwax.Problem(lambda _: 0.0, x0=nnx.split(module, nnx.Param, ...)[1]).dim == untied.dim
+    module.norm, module.again = nnx.BatchNorm(4, rngs=nnx.Rngs(0)), nnx.Linear(1, 4, rngs=nnx.Rngs(1))
+    module.again.kernel = module.linear.kernel
+
+    def fun(model):
+        assert model.again.kernel is model.linear.kernel
+        return jnp.mean((model.norm(model.linear(INPUTS)) + model.again(INPUTS) - 2) ** 2)
+
+    found = fwax.minimize(fun, x0=module, **DESCENT | {"jit": jit, "budget": 24}).x
+    assert fwax.Problem(fun, x0=found).dim == 5 * 4 and found.again.kernel is found.linear.kernel
+    assert (found.norm.var[...] == 1).all() and (found.norm.mean[...] == 0).all() and fun(found) < fun(module)
+
+
+def test_the_statistics_of_linen_and_equinox_are_held():
+    assert fwax.Problem(sum, x0={"params": {"w": jnp.ones(3)}, "batch_stats": {"var": jnp.ones(2)}}).dim == 3
+    assert fwax.Problem(sum, x0=eqx.nn.make_with_state(eqx.nn.BatchNorm)(3, "batch", mode="batch")).dim == 6
+
+
+@pytest.mark.parametrize("bounds", [None, {"w": fwax.Box(-3, 3, (2,)), "frozen": fwax.Box(-3, 3, (2, 2))}])
+def test_a_layer_whose_scale_is_zero_is_frozen(bounds):
+    start, scale = {"w": jnp.zeros(2), "frozen": jnp.eye(2)}, {"w": 0.5, "frozen": 0}
+    problem = fwax.Problem(lambda p: jnp.sum((p["frozen"] @ p["w"] - 1) ** 2), bounds, x0=start, scale=scale)
+    result = fwax.run(KEY, problem, **QUICK)
+    assert problem.dim == 2 and result.fun < 1e-3 and (result.x["frozen"] == start["frozen"]).all()
+    with pytest.raises(ValueError, match="scale must be a finite number above 0"):
+        fwax.Problem(sum, bounds, x0=start, scale={"w": 0, "frozen": 0})

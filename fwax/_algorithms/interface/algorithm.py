@@ -173,6 +173,10 @@ def answer(algorithm: Algorithm, task: Task, swarm: PyTree, progress: Progress) 
     return _procedure(algorithm, task).answer(swarm, progress)
 
 
+def centre_of(algorithm: Algorithm, task: Task, swarm: PyTree) -> jax.Array | None:
+    return _procedure(algorithm, task).centre(swarm, task.space.domain())
+
+
 def is_seeded(algorithm: Algorithm, task: Task) -> bool:
     return algorithm._is_seeded(task)
 

@@ -59,7 +59,7 @@ def _around(algorithm: Procedure, turn: Turn, before: NoiseState | None, arena: 
         x, live = choose(on_retest, (look_up(state.listed, rows), wanted), (batch.x, jnp.asarray(batch.live)))
         points, outcome, foreign = measure(arena, x, live, are_repeats=on_retest)
         inside = points._replace(x=arena.domain.clip(points.x))
-        retest = retests.with_samples(state.retest, retests.rows_at(state.listed, inside.x), points.live, outcome)
+        retest = retests.with_samples(state.retest, retests.rows_at(state.listed, inside.x), points.live, outcome, task)
         tried = state._replace(inner=None, retest=retests.chosen_if_due(retest, arena, favourite))
         searched = _with_luckiest(state, inside, outcome, task.shares_key)
         state = choose(on_retest, tried, searched)._replace(inner=state.inner)

@@ -4,6 +4,7 @@ The last values played no part in the choice, so their mean is unbiased. Every n
 that meets the target starts a shorter one.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -19,6 +20,7 @@ from fwax._base.layout import look_up, row_of
 from fwax._base.pytrees import choose
 from fwax._base.types import DType, PyTree, Scalar
 from fwax._problems.outcomes import Outcome, score, worst_score
+from fwax._problems.task import Task
 from fwax.operators._ranking import first_places, lowest, ranks, running_sum
 
 # This share of a retest goes to choosing a point, and the rest to measuring it.
@@ -31,6 +33,8 @@ _SHORTEST_RETEST = 12
 _FEWEST_REPEATS = 6
 # The algorithm's own centre gives way only to a point that is better by this many standard errors.
 _CONVINCING = 3.0
+# Where a batch's repeats share a key, they are one sample. A retest is then spread over at least so many batches.
+_SHARED_BATCHES = 48
 
 
 class Samples(NamedTuple):
@@ -86,6 +90,12 @@ def while_searching(progress: Progress, is_fresh: bool = False) -> Progress:
     return progress._replace(budget=search_ends, has_goal=jnp.bool_(False))
 
 
+def most_shared_batches(budget: int, task: Task) -> int:
+    """The batches that a run's retests can take because their repeats share a key."""
+    false_alarms = 0 if task.target is None else math.ceil(math.log(budget, 1.5))
+    return 2 * _SHARED_BATCHES * (1 + false_alarms) * (task.noisy and task.repeats_share_key)
+
+
 def no_retest(places: int, dtype: DType) -> Retest:
     zero, zeros = jnp.int32(0), jnp.zeros(places, dtype)
     return Retest(jnp.zeros(places, bool), Samples(zeros, zeros, zeros, zeros), zero, zero, zero)
@@ -122,6 +132,8 @@ def repeats(retest: Retest, rows: int, arena: Arena, favourite: bool) -> tuple[j
     ends = jnp.where(
         choosing, jnp.where(2 * nfev < retest.first + due, (retest.first + due + 1) // 2, due), retest.last
     )
+    if task_of(arena).repeats_share_key:
+        ends = jnp.minimum(ends, nfev + jnp.maximum(1, (retest.last - retest.first) // _SHARED_BATCHES))
     return jnp.where(choosing, in_turn, jnp.maximum(retest.chosen, 0)), slots < ends - nfev
 
 
@@ -130,10 +142,12 @@ def rows_at(listed: jax.Array, x: jax.Array) -> jax.Array:
     return jnp.all(listed[:, None] == x[None], axis=2)
 
 
-def with_samples(retest: Retest, theirs: jax.Array, live: jax.Array, outcome: Outcome) -> Retest:
+def with_samples(retest: Retest, theirs: jax.Array, live: jax.Array, outcome: Outcome, task: Task) -> Retest:
     """`theirs` says, for each listed point, which rows of a batch hold it."""
     old, dtype = retest.samples, retest.samples.mean.dtype
     theirs &= (live if outcome.skipped is None else live & ~outcome.skipped)[None]
+    if task.repeats_share_key:
+        theirs &= jnp.cumsum(theirs, axis=1) == 1
     usable = theirs & jnp.isfinite(outcome.fun)[None]
     values, count = jnp.where(usable, outcome.fun[None], 0), old.size + jnp.sum(usable, axis=1, dtype=dtype)
     # Deviations from the earlier mean, or at first from any one value, are exact for an objective with no noise.

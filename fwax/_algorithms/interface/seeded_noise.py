@@ -1,7 +1,8 @@
 """What `noise` does, for an algorithm that moves one firework and whose batches are `Seeded`.
 
-A point may be millions of numbers, so the retest has only two: the firework, and the spark with the best single value.
-Until then the answer is the firework, as it was last evaluated.
+A point may be millions of numbers, so the retest has only two: the firework, and its rival. That is the start, so that
+a run cannot undo earlier training. A spark takes the rival's place if the start fails, or the firework is infeasible.
+Until the retest, the answer is the firework, as it was last evaluated.
 """
 
 from dataclasses import replace
@@ -26,7 +27,7 @@ from fwax.operators._ranking import lowest
 
 
 class SeededNoiseState(NamedTuple):
-    """The algorithm's own swarm, the firework's rival, and the latest retest."""
+    """The algorithm's own swarm, the rival, whose `value` is the run's best single score, and the latest retest."""
 
     inner: PyTree
     rival: Candidate
@@ -68,12 +69,15 @@ def _around(
         theirs = np.arange(2, dtype=np.int32)[:, None] == rows[None]
         if told.foreign is not None:
             theirs = jnp.where(told.foreign[None], retests.rows_at(jnp.stack([centre, challenger]), told.x), theirs)
-        tried = retests.with_samples(retest, theirs, told.live, told.outcome)
+        tried = retests.with_samples(retest, theirs, told.live, told.outcome, task)
         retest = choose(on_retest, retests.chosen_if_due(tried, arena, favourite=True), retest)
 
         told = evaluated(task, told.x, told.live & ~on_retest, told.outcome, told.foreign)
         best, firework = _candidate(told, lowest(told.scores)), _candidate(told, jnp.int32(0))
-        rival = choose((best.value < rival.value) | (progress.nfev + progress.skipped == 0), best, rival)
+        gives_way = (best.value < rival.value) & ~is_sound(rival.value) | is_sound(best.value) & (firework.violation > 0)
+        luckiest = jnp.minimum(rival.value, best.value)
+        rival = choose(gives_way, best, rival) if before is not None else choose(is_sound(firework.value), firework, best)
+        rival = rival._replace(value=luckiest)
         is_own = True if told.foreign is None else ~told.foreign[0]
         is_firework = sparks.has_firework & is_own & is_sound(firework.value)
         latest = choose(is_firework, firework, choose(is_sound(latest.value), latest, rival))

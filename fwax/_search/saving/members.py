@@ -208,7 +208,7 @@ def _search_from(saved: Checkpoint, number: int, plan: Plan, ledger: Ledger) -> 
         leaves = [stored[str(place)] for place in range(len(stored))]
         swarm = _swarm_from(leaves, layout.swarm)
         is_same = is_same and swarm is not None and _are_its_batches(batches, layout, entry["turn"])
-        state = replace(state, run=run._replace(swarm=swarm), turn=np.int32(entry["turn"]))
+        state = state._replace(run=run._replace(swarm=swarm), turn=np.int32(entry["turn"]))
         if not is_same and (task.noisy or task.is_fit):
             _keep_errors(ledger, leaves, layout.swarm._replace(inner=None), task, run.progress)
     elif batches:

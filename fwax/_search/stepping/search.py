@@ -59,7 +59,7 @@ class Search:
         if earlier is not None:
             earlier = with_budget(earlier._replace(swarm=None), task.budget)
         state, batch = _opened(algorithm, _shared(task), key, earlier)
-        return cls(algorithm, task, replace(state, run=_aimed(state.run, task, task.target)), batch)
+        return cls(algorithm, task, state._replace(run=_aimed(state.run, task, task.target)), batch)
 
     @property
     def state(self) -> OptimizerState:
@@ -145,7 +145,7 @@ class Search:
         for first in range(0, len(x), _NOTED_AT_ONCE):
             rows = np.minimum(first + np.arange(_NOTED_AT_ONCE), len(x) - 1)
             run = _note(self.task, run, x[rows], outcome.take(rows), np.int32(rows[-1] + 1 - first))
-        state = replace(state, run=run._replace(swarm=state.run.swarm))
+        state = state._replace(run=run._replace(swarm=state.run.swarm))
         # A better point reopens a run that had confirmed its answer.
         self._now = (_on_host(state), None) if self.counts.done else (HostState(state), self._now[1])
         self.expect_foreign()
@@ -165,7 +165,7 @@ class Search:
     def spare_batch(self, number: int) -> OpenBatch:
         """The open batch as the algorithm would have made it with another key."""
         words = np.asarray(self.state.key_words) + np.uint32(_GOLDEN * (number + 1) % 2**32)
-        state = replace(self.state, key_words=words)
+        state = self.state._replace(key_words=words)
         if self.at_first_batch:
             return _opened(self.algorithm, self.task, state.key, state.run._replace(swarm=None))[1]
         return self._steps().ask_again(HostState(state, self.counts))[1]
@@ -183,7 +183,7 @@ class Search:
             outcomes = [(each, in_shape(each.outcome, optimizer.room, self._dtype)) for each in told if each.outcome]
             state = with_told_in_turn(optimizer, state, [evaluated(self.task, b.x, b.told, o) for b, o in outcomes])
         if batch is not None:
-            state = replace(state, batch=Batch(batch.x, batch.wanted, batch.keys))
+            state = state._replace(batch=Batch(batch.x, batch.wanted, batch.keys))
             batch = batch._replace(x=np.asarray(_inside(self.task, batch.x)))
         self._now = _on_host(state), batch
 
@@ -191,7 +191,7 @@ class Search:
         """Go on to another budget and target, and from the counters, best point and history of `since`."""
         state, batch = self.state, None if self.counts.done else self._now[1]
         run = with_budget((state.run if since is None else since)._replace(swarm=state.run.swarm), budget)
-        self.task, state = replace(self.task, budget=budget), replace(state, run=_aimed(run, self.task, target))
+        self.task, state = replace(self.task, budget=budget), state._replace(run=_aimed(run, self.task, target))
         self._now = _on_host(state) if batch is None else HostState(state), batch
         if batch is not None and self.at_first_batch and not batch.wanted.any():
             self.begin_again(self.task.x0)
@@ -209,7 +209,7 @@ class Search:
         )
         run = compiled(*inputs, run, np.int32(generations), Static(program.digest))
         self._now = (
-            _on_host(replace(state, run=run, turn=np.int32(0), told=(), told_count=np.int32(0), room=None)),
+            _on_host(state._replace(run=run, turn=np.int32(0), told=(), told_count=np.int32(0)).with_room(None)),
             None,
         )
 
@@ -249,8 +249,8 @@ def _shared(task: Task) -> Task:
 
 def _on_host(state: OptimizerState) -> HostState:
     """A state that was put together on the host."""
-    on_host = replace(state, run=state.run._replace(progress=jax.device_get(state.run.progress)))
-    return HostState(replace(on_host, turn=np.asarray(state.turn), told_count=np.asarray(state.told_count)).with_done())
+    on_host = state._replace(run=state.run._replace(progress=jax.device_get(state.run.progress)))
+    return HostState(on_host._replace(turn=np.asarray(state.turn), told_count=np.asarray(state.told_count)).with_done())
 
 
 def _opened(

@@ -129,7 +129,7 @@ def _step(
 ) -> tuple[list[Array], jax.Array, jax.Array, jax.Array | None]:
     """Returns the state's arrays; its counts, the next batch's size and live rows; and that batch's points and keys."""
     optimizer, state = constants_packing.unpack(constants), packing.unpack(arrays)
-    state = replace(state, batch=state.batch._replace(live=marks > _DEAD))
+    state = state._replace(batch=state.batch._replace(live=marks > _DEAD))
     replaced = None if foreign is None or foreign_x is None else Replaced(foreign, foreign_x, np.array(True))
     state = told(optimizer, state, outcome._replace(skipped=marks == _SKIPPED), replaced, marks[0] == _NOTHING)
     progress, (x, live, keys), rows = state.run.progress, state.batch, layout_of(optimizer, state).rows_asked(state)
