@@ -95,13 +95,14 @@ def _is_a(node: object, package: str, name: str) -> bool:
 
 def with_ties(point: PyTree) -> PyTree:
     """The point with a `Tie` wherever it holds one of flax's variables a second time."""
-    numbers: dict[int, int] = {}
+    variables = filter(is_flax_variable, jax.tree.leaves(point, is_leaf=is_flax_variable))
+    identities, seen = iter([*map(id, variables)]), []
 
     def read(node: PyTree) -> PyTree:
-        if id(node) in numbers:
-            return Tie(numbers[id(node)])
         if is_flax_variable(node):
-            numbers[id(node)] = len(numbers)
+            if (identity := next(identities)) in seen:
+                return Tie(seen.index(identity))
+            seen.append(identity)
         return node
 
     return jax.tree.map(read, keeping_order(point), is_leaf=is_flax_variable)

@@ -135,7 +135,7 @@ class Optimizer:
         generations = -(-max(0, budget + lost - min(least, opening[0])) // least)
         # A fit's last points go one or two at a time at worst.
         extra = most_reserved(self.task.space.dim) * self.task.is_fit
-        extra += most_shared_batches(budget, self.task) 
+        extra += most_shared_batches(budget, self.task)
         return min(budget, len(opening) + each * (generations + extra))
 
     def _replaced(self, state: OptimizerState, points: Point) -> Replaced:

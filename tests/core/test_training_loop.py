@@ -34,7 +34,9 @@ def test_the_centre_starts_at_x0_and_moves_at_every_step():
     for key in jax.random.split(KEY, 8):
         live = optimizer.ask(state)[1]
         state, values = step(optimizer, state, key)
-        np.testing.assert_allclose([state.batch_mean, state.batch_best], [values[live].mean(), values[live].min()], 1e-5)
+        np.testing.assert_allclose(
+            [state.batch_mean, state.batch_best], [values[live].mean(), values[live].min()], 1e-5
+        )
         centres.append(optimizer.centre(state))
     assert list(centres[0]) == ["w", "b"] and np.diff([each["w"] for each in centres], axis=0).any(axis=(1, 2)).all()
 

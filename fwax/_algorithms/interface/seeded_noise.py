@@ -74,9 +74,13 @@ def _around(
 
         told = evaluated(task, told.x, told.live & ~on_retest, told.outcome, told.foreign)
         best, firework = _candidate(told, lowest(told.scores)), _candidate(told, jnp.int32(0))
-        gives_way = (best.value < rival.value) & ~is_sound(rival.value) | is_sound(best.value) & (firework.violation > 0)
+        gives_way = (best.value < rival.value) & ~is_sound(rival.value) | is_sound(best.value) & (
+            firework.violation > 0
+        )
         luckiest = jnp.minimum(rival.value, best.value)
-        rival = choose(gives_way, best, rival) if before is not None else choose(is_sound(firework.value), firework, best)
+        rival = (
+            choose(gives_way, best, rival) if before is not None else choose(is_sound(firework.value), firework, best)
+        )
         rival = rival._replace(value=luckiest)
         is_own = True if told.foreign is None else ~told.foreign[0]
         is_firework = sparks.has_firework & is_own & is_sound(firework.value)
