@@ -26,8 +26,10 @@ _ROUNDINGS = 64
 _NUDGES = 16
 # A value may be off by so many times its range over those points.
 _RANGES = 4
+# A trace is of this many points, since a single one could be broadcast by mistake.
 _ROWS_TO_TRACE = 2
-_LIGHT_BYTES = 32_000  # read and written for a point, by all operations together
+# A program is light if all its operations together read and write at most this many bytes for a point.
+_LIGHT_BYTES = 32_000
 
 
 class Program(NamedTuple):

@@ -1,13 +1,17 @@
 """What every evaluator offers."""
 
+import abc
+import collections
 import time
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from fwax._base.types import PyTree
+from fwax._evaluators.calls import Caller, Returned
 from fwax._problems.outcomes import Outcome
+from fwax._problems.problem import Problem
 
 
 class Job(NamedTuple):
@@ -46,27 +50,42 @@ class Finished(NamedTuple):
     failure: str = ""
     aux: Sequence[PyTree] = ()
 
+    @classmethod
+    def failed(cls, job: Job, seconds: float, failure: str) -> "Finished":
+        return cls(job, Outcome(np.full(len(job.x), np.nan)), seconds, failure)
 
-class Evaluator(Protocol):
-    """Attributes:
-    busy: How many points it holds that have not been collected.
-    error: What a call raised. Nothing more is begun after that, and what has begun can still be collected.
+
+class Evaluator(abc.ABC):
+    """Takes jobs, and gives them back with their values.
+
+    Attributes:
+        busy: How many points it holds that have not been collected.
+        error: What a call raised. Nothing more is begun after that, and what has begun can still be collected.
     """
 
-    busy: int
-    error: BaseException | None
+    def __init__(self, problem: Problem, caller: Caller) -> None:
+        self._problem, self._caller, self._waiting, self.busy = problem, caller, collections.deque[Job](), 0
+        self.error: BaseException | None = None
 
     def submit(self, job: Job) -> None:
-        """Take on some points."""
+        self._waiting.append(job)
+        self.busy += len(job.x)
 
+    @abc.abstractmethod
     def collect(self, due: float) -> list[Finished]:
         """What has ended. It returns by about the time `due`, unless a call in this thread takes longer."""
 
     def cancel(self, lets_calls_end: bool) -> None:
         """Drop what has not begun. Unless it `lets_calls_end`, it also ends the calls that fwax is able to end."""
+        self.busy -= sum(len(job.x) for job in self._waiting)
+        self._waiting.clear()
 
     def close(self) -> None:
         """Leave nothing of its own running."""
+        self.cancel(lets_calls_end=False)
+
+    def _finished(self, job: Job, returned: list[Returned], seconds: float) -> Finished:
+        return Finished(job, self._caller.outcome(returned), seconds, "", self._caller.aux(returned))
 
 
 def evaluate(evaluator: Evaluator, job: Job) -> list[Finished]:

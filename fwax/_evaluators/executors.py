@@ -9,18 +9,19 @@ import queue
 import threading
 import time
 import uuid
-from collections.abc import Iterator
 
 import jax
-import numpy as np
 
 from fwax._base.processes import usable_cores
-from fwax._evaluators.calls import Caller, key_groups
+from fwax._evaluators.calls import Caller
 from fwax._evaluators.evaluator import Finished, Job
-from fwax._evaluators.remote import Functions, Raised, Reply, Scope, packed, reply_to, unpacked
+from fwax._evaluators.remote import Functions, OnWorkers, Raised, Reply, Scope, packed, reply_to, unpacked
 from fwax._problems.problem import Problem
 
-_MOST_RUNS_KEPT, _MOST_CALLS_KEPT = 4, 4_096
+# A worker keeps the functions of this many runs.
+_MOST_RUNS_KEPT = 4
+# Of each run it remembers this many calls, which is more than it can have in progress.
+_MOST_CALLS_KEPT = 4_096
 
 
 class _Run:
@@ -55,22 +56,19 @@ class _JaxAfterFork(BaseException):
     """Not an Exception, so that neither `catch` nor the objective takes it for a failed call."""
 
 
-class OnExecutor:
+class OnExecutor(OnWorkers):
     """Each call goes without the user's functions. A worker that lacks them says so, and is sent them."""
 
     def __init__(self, problem: Problem, caller: Caller, executor: concurrent.futures.Executor) -> None:
-        self._problem, self._caller, self._executor = problem, caller, executor
-        self._scope, self._token = Scope.here(), uuid.uuid4().hex
+        super().__init__(problem, caller)
+        self._executor, self._scope, self._token, self._cancelled = executor, Scope.here(), uuid.uuid4().hex, False
         self._running: dict[concurrent.futures.Future[Reply | None], tuple[Job, uuid.UUID]] = {}
         self._ended: queue.SimpleQueue[concurrent.futures.Future[Reply | None]] = queue.SimpleQueue()
-        self._cancelled = False
-        self.busy = 0
-        self.error: BaseException | None = None
         _made_here[self._token] = _Run(Functions(problem, caller))
         _homes.add(os.getpid())
 
     def submit(self, job: Job) -> None:
-        for part in single_calls(self._problem, job, usable_cores()):
+        for part in self._calls(job, usable_cores()):
             self._send(part, None)
 
     def collect(self, due: float) -> list[Finished]:
@@ -85,13 +83,10 @@ class OnExecutor:
                 self.error = self.error or RuntimeError("workers: the executor was shut down during the run")
         elif future.exception() is not None:
             self.error = self.error or future.exception()
-        elif (reply := future.result()) is None:
-            if not self._cancelled:
-                self._send(job, self._payload)
-        elif reply.raised is not None:
-            self.error = self.error or reply.raised.error
-        else:
-            return [reply.finished(job, self._caller)]
+        elif (reply := future.result()) is not None:
+            return self._replied(job, reply)
+        elif not self._cancelled:
+            self._send(job, self._payload)
         return []
 
     def cancel(self, lets_calls_end: bool) -> None:
@@ -122,16 +117,6 @@ class OnExecutor:
         self._running[future] = job, call
         self.busy += len(job.x)
         future.add_done_callback(self._ended.put)
-
-
-def single_calls(problem: Problem, job: Job, shares: int) -> Iterator[Job]:
-    """A job cut into calls. A batched problem's has `shares`, unless it is stochastic, as it then has one key."""
-    count = len(job.x)
-    if problem.batched and job.keys is not None:
-        return map(job.take, key_groups(problem, job.keys))
-    if problem.batched:
-        return map(job.take, np.array_split(np.arange(count), min(count, shares)))
-    return (job.take(slice(row, row + 1)) for row in range(count))
 
 
 def _run_of(token: str) -> _Run:

@@ -1,6 +1,5 @@
 """Evaluators that work in the caller's own thread."""
 
-import collections
 import time
 
 import jax
@@ -9,42 +8,20 @@ import numpy as np
 from fwax._base.devices import users_code
 from fwax._evaluators.calls import Caller, Returned, calls_for, describe_failure, key_groups
 from fwax._evaluators.compilation import Program, outcome_of
-from fwax._evaluators.evaluator import Finished, Job, evaluate
-from fwax._problems.outcomes import Outcome
+from fwax._evaluators.evaluator import Evaluator, Finished, Job, evaluate
 from fwax._problems.problem import Problem
 
 
-class _Queue:
-    def __init__(self) -> None:
-        self._jobs: collections.deque[Job] = collections.deque()
-        self.busy = 0
-        self.error: BaseException | None = None
-
-    def submit(self, job: Job) -> None:
-        self._jobs.append(job)
-        self.busy += len(job.x)
-
-    def cancel(self, lets_calls_end: bool = False) -> None:
-        self._jobs.clear()
-        self.busy = 0
-
-    def close(self) -> None:
-        self.cancel()
-
-    def _next(self) -> Job:
-        self.busy -= len(self._jobs[0].x)
-        return self._jobs.popleft()
-
-
-class InThread(_Queue):
+class InThread(Evaluator):
     """Plain calls, one after another."""
 
     def __init__(self, problem: Problem, caller: Caller, one_by_one: bool = False) -> None:
-        super().__init__()
-        self._problem, self._caller, self._one_by_one = problem, caller, one_by_one
+        super().__init__(problem, caller)
+        self._one_by_one = one_by_one
 
     def collect(self, due: float) -> list[Finished]:
-        job, caller, clock = self._next(), self._caller, time.monotonic
+        job, caller, clock = self._waiting.popleft(), self._caller, time.monotonic
+        self.busy -= len(job.x)
         due, x = (0, job.x[:1]) if self._one_by_one and not caller.batched else (due, job.x)
         if caller.batched and job.keys is not None:
             x = x[: len(key_groups(self._problem, job.keys)[0])]
@@ -65,33 +42,25 @@ class InThread(_Queue):
         good, ended = each * len(returned), each * (len(returned) + bool(failure))
         seconds, finished = (clock() - began) / max(1, ended), []
         if returned:
-            finished.append(
-                Finished(
-                    job if good == len(job.x) else job.take(slice(good)),
-                    caller.outcome(returned),
-                    seconds,
-                    "",
-                    caller.aux(returned),
-                )
-            )
+            finished.append(self._finished(job if good == len(job.x) else job.take(slice(good)), returned, seconds))
         if failure:
-            finished.append(Finished(job.take(slice(good, ended)), Outcome(np.full(each, np.nan)), seconds, failure))
+            finished.append(Finished.failed(job.take(slice(good, ended)), seconds, failure))
         if ended < len(job.x):
-            self._jobs.appendleft(job.take(slice(ended, None)))
+            self._waiting.appendleft(job.take(slice(ended, None)))
             self.busy += len(job.x) - ended
         return finished
 
 
-class Compiled(_Queue):
+class Compiled(Evaluator):
     """One compiled call for each batch, for runs in which Python must see every point or every failure."""
 
     def __init__(self, problem: Problem, caller: Caller, program: Program) -> None:
-        super().__init__()
-        self._problem, self._caller, self._program = jax.device_put(problem), caller, program
-        self._plain = InThread(problem, caller)
+        super().__init__(jax.device_put(problem), caller)
+        self._program, self._plain = program, InThread(problem, caller)
 
     def collect(self, due: float) -> list[Finished]:
-        job = self._next()
+        job = self._waiting.popleft()
+        self.busy -= len(job.x)
         try:
             return [self._evaluated(job)]
         except Exception:
@@ -101,7 +70,7 @@ class Compiled(_Queue):
         if len(job.x) == 1 or self._problem.batched:
             return evaluate(self._plain, job)
         # One point fails its whole batch, so each is tried alone.
-        self._jobs.extendleft(job.take(slice(row, row + 1)) for row in reversed(range(len(job.x))))
+        self._waiting.extendleft(job.take(slice(row, row + 1)) for row in reversed(range(len(job.x))))
         self.busy += len(job.x)
         return []
 

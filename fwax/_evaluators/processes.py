@@ -1,6 +1,5 @@
 """Evaluates on fwax's own worker processes, each of which can be ended and replaced alone."""
 
-import collections
 import contextlib
 import math
 import multiprocessing.connection
@@ -13,8 +12,7 @@ from multiprocessing.connection import Connection
 from fwax._base.processes import follow_parent, worker_environment
 from fwax._evaluators.calls import Caller
 from fwax._evaluators.evaluator import Finished, Job
-from fwax._evaluators.executors import single_calls
-from fwax._evaluators.remote import Functions, Raised, Reply, Scope, packed, reply_to, unpacked
+from fwax._evaluators.remote import Functions, OnWorkers, Raised, Reply, Scope, packed, reply_to, unpacked
 from fwax._problems.problem import Problem
 
 
@@ -35,18 +33,6 @@ class Worker:
         theirs.close()
         self.greetings, self.began = 0, math.inf
         self.job: Job | None = None
-
-    def begin(self, job: Job) -> None:
-        self.pipe.send(job)
-        self.job, self.began = job, time.monotonic()
-
-    def acknowledge(self, functions: tuple[bytes, Scope]) -> None:
-        """It has answered its call, or greeted. The first greeting is answered with the user's functions."""
-        self.greetings += self.job is None
-        self.job, self.began = None, math.inf
-        if self.greetings == 1:
-            with contextlib.suppress(OSError):
-                self.pipe.send(functions)
 
     def message(self) -> Reply | None:
         """What it has sent, if anything. Raises EOFError once it is dead."""
@@ -70,35 +56,31 @@ class Worker:
         self.pipe.close()
 
 
-class OnProcesses:
+class OnProcesses(OnWorkers):
     """A call that outlasts `timeout` fails. So does one whose worker dies, if the caller has a `catch`."""
 
     def __init__(self, problem: Problem, caller: Caller, count: int, timeout: float) -> None:
-        self._problem, self._caller, self._count, self._timeout = problem, caller, count, timeout
-        self._payload, self._scope = packed(Functions(problem, caller)), Scope.here()
-        self._waiting: collections.deque[Job] = collections.deque()
-        self._workers: list[Worker] = []
-        self.busy = 0
-        self.error: BaseException | None = None
+        super().__init__(problem, caller)
+        self._count, self._timeout, self._workers = count, timeout, list[Worker]()
+        self._functions = packed(Functions(problem, caller)), Scope.here()
 
     def submit(self, job: Job) -> None:
-        self._waiting.extend(single_calls(self._problem, job, self._count))
-        self.busy += len(job.x)
+        for call in self._calls(job, self._count):
+            super().submit(call)
         self._hand_out()
 
     def collect(self, due: float) -> list[Finished]:
         self._hand_out()
         wake = min(due, *(worker.began + self._timeout for worker in self._workers), math.inf)
         multiprocessing.connection.wait([worker.pipe for worker in self._workers], max(0.001, wake - time.monotonic()))
-        finished = [found for worker in list(self._workers) if (found := self._hear(worker))]
+        finished = [each for worker in list(self._workers) for each in self._hear(worker)]
         self._hand_out()
         return finished
 
     def cancel(self, lets_calls_end: bool) -> None:
-        self.busy -= sum(len(job.x) for job in self._waiting)
-        self._waiting.clear()
-        if not lets_calls_end:
-            for worker in [worker for worker in self._workers if worker.job is not None and not worker.pipe.poll()]:
+        super().cancel(lets_calls_end)
+        for worker in [] if lets_calls_end else list(self._workers):
+            if worker.job is not None and not worker.pipe.poll():
                 self._dismiss(worker)
 
     def close(self) -> None:
@@ -111,10 +93,10 @@ class OnProcesses:
         for worker in self._workers:
             if self._waiting and self.error is None and worker.greetings == 2 and worker.job is None:
                 with contextlib.suppress(OSError):  # it died while idle, which `_hear` will find
-                    worker.begin(self._waiting[0])
-                    self._waiting.popleft()
+                    worker.pipe.send(self._waiting[0])
+                    worker.job, worker.began = self._waiting.popleft(), time.monotonic()
 
-    def _hear(self, worker: Worker) -> Finished | None:
+    def _hear(self, worker: Worker) -> list[Finished]:
         job, seconds = worker.job, time.monotonic() - worker.began
         try:
             reply = worker.message()
@@ -122,23 +104,25 @@ class OnProcesses:
             self._dismiss(worker)
             death = f"a worker process died with exit code {worker.process.exitcode}"
             if job is not None and self._caller.catch:
-                return Reply(seconds, failure=death).finished(job, self._caller)
+                return self._replied(job, Reply(seconds, failure=death))
             if job is not None or worker.greetings < 2:
                 cure = "pass catch= to count such a call as NaN" if job else "see what it printed"
                 self.error = self.error or RuntimeError(f"workers: {death}; {cure}")
-            return None
-        if reply is None:
-            if job is None or seconds < self._timeout:
-                return None
+            return []
+        if job is not None and reply is not None:
+            worker.job, worker.began, self.busy = None, math.inf, self.busy - len(job.x)
+            return self._replied(job, reply)
+        if job is not None and seconds >= self._timeout:
             self._dismiss(worker)
-            return Reply(seconds, failure=f"a call took over timeout={self._timeout:g} seconds").finished(
-                job, self._caller
-            )
-        self.busy -= 0 if job is None else len(job.x)
-        worker.acknowledge((self._payload, self._scope))
-        if reply.raised is not None:
-            self.error = self.error or reply.raised.error
-        return reply.finished(job, self._caller) if job is not None and reply.raised is None else None
+            return self._replied(job, Reply(seconds, failure=f"a call took over timeout={self._timeout:g} seconds"))
+        if reply is not None:
+            worker.greetings += 1
+            if reply.raised is not None:
+                self.error = self.error or reply.raised.error
+            elif worker.greetings == 1:
+                with contextlib.suppress(OSError):
+                    worker.pipe.send(self._functions)
+        return []
 
     def _dismiss(self, worker: Worker) -> None:
         worker.end()

@@ -1,12 +1,10 @@
-"""What runs on a worker: the user's functions arrive once, and then each call is small."""
+"""Calls on workers: the user's functions arrive there once, and then each call is small."""
 
 import contextlib
-import io
 import os
 import pickle
 import time
 from collections.abc import Iterator
-from types import TracebackType
 from typing import NamedTuple
 
 import jax
@@ -14,10 +12,9 @@ import numpy as np
 
 from fwax._base.devices import has_float64, users_code
 from fwax._base.processes import shared_gpu
-from fwax._evaluators.calls import Caller, Returned, calls_for, describe_failure
-from fwax._evaluators.evaluator import Finished, Job
+from fwax._evaluators.calls import Caller, Returned, calls_for, describe_failure, key_groups
+from fwax._evaluators.evaluator import Evaluator, Finished, Job
 from fwax._evaluators.python_state import OwnStreams
-from fwax._problems.outcomes import Outcome
 from fwax._problems.problem import Problem
 
 _JAX_SETTINGS = ("default_matmul_precision", "default_prng_impl", "threefry_partitionable", "numpy_dtype_promotion")
@@ -61,14 +58,14 @@ class Raised:
         self.error = error
 
     def __reduce__(self) -> tuple[object, ...]:
+        from tblib import pickling_support
+
         error, kind, forms = self.error, type(self.error), []
-        for make in (
-            lambda: error,
-            lambda: kind.__new__(kind, str(error)),
-            lambda: RuntimeError(describe_failure(error)),
-        ):
+        bare, other = (lambda: kind.__new__(kind, str(error))), (lambda: RuntimeError(describe_failure(error)))
+        for make in (lambda: error, bare, other):
             with contextlib.suppress(Exception):
-                forms.append(_pickled(make().with_traceback(error.__traceback__)))
+                pickling_support.install(form := make().with_traceback(error.__traceback__))
+                forms.append(packed(form))
         return _arrived, (forms,)
 
 
@@ -80,18 +77,28 @@ class Reply(NamedTuple):
     failure: str = ""
     raised: Raised | None = None
 
-    def finished(self, job: Job, caller: Caller) -> Finished:
-        outcome = Outcome(np.full(len(job.x), np.nan)) if self.returned is None else caller.outcome([self.returned])
-        return Finished(
-            job,
-            outcome,
-            self.seconds / len(job.x),
-            self.failure,
-            [] if self.returned is None else caller.aux([self.returned]),
-        )
+
+class OnWorkers(Evaluator):
+    """What fwax's own processes and a user's executor have in common."""
+
+    def _calls(self, job: Job, shares: int) -> Iterator[Job]:
+        """A job cut into calls. A batched problem's has `shares`, unless it is stochastic, as it then has one key."""
+        count, is_batched = len(job.x), self._problem.batched
+        if is_batched and job.keys is not None:
+            return map(job.take, key_groups(self._problem, job.keys))
+        return map(job.take, np.array_split(np.arange(count), min(count, shares) if is_batched else count))
+
+    def _replied(self, job: Job, reply: Reply) -> list[Finished]:
+        seconds = reply.seconds / len(job.x)
+        if reply.raised is not None:
+            self.error = self.error or reply.raised.error
+            return []
+        if reply.returned is None:
+            return [Finished.failed(job, seconds, reply.failure)]
+        return [self._finished(job, [reply.returned], seconds)]
 
 
-def packed(value: Functions | Reply) -> bytes:
+def packed(value: object) -> bytes:
     import cloudpickle
 
     try:
@@ -126,22 +133,6 @@ def reply_to(job: Job, functions: Functions, scope: Scope) -> Reply:
     except BaseException as error:
         return Reply(time.monotonic() - began, raised=Raised(error))
     return Reply(time.monotonic() - began, returned)
-
-
-def _pickled(value: object) -> bytes:
-    import cloudpickle
-    from tblib import pickling_support
-
-    class WithTracebacks(cloudpickle.Pickler):
-        def reducer_override(self, part: object) -> object:
-            if isinstance(part, TracebackType):
-                return pickling_support.pickle_traceback(part)
-            if isinstance(part, BaseException):
-                return pickling_support.pickle_exception(part)
-            return super().reducer_override(part)
-
-    WithTracebacks(file := io.BytesIO()).dump(value)
-    return file.getvalue()
 
 
 def _arrived(forms: list[bytes]) -> Raised:
