@@ -1,10 +1,12 @@
 """Reads the arguments that `minimize`, `pareto` and `AskTell` share."""
 
 import contextlib
+import inspect
 import math
 import secrets
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from typing import Any
 
 import jax
 import numpy as np
@@ -20,7 +22,9 @@ from fwax._problems.problem import Problem
 from fwax._problems.task import Task
 from fwax._runs.result import Result
 
+# A limit of at least this size is probably meant as no limit.
 _VAST = 1e18
+_PROBLEM_ARGUMENTS = tuple(inspect.signature(Problem).parameters)
 Callback = Callable[[Result], object]
 
 
@@ -50,6 +54,12 @@ class Arguments:
     optima: int | None = None
     polish: bool = False
 
+    @classmethod
+    def of_call(cls, given: dict[str, Any]) -> "Arguments":
+        """From all of `minimize`'s arguments by name, some of which make the problem."""
+        problem = Problem(**{name: given[name] for name in _PROBLEM_ARGUMENTS})
+        return cls(problem=problem, **{each.name: given[each.name] for each in fields(cls) if each.name != "problem"})
+
 
 @contextlib.contextmanager
 def steps_scope(task: Task) -> Iterator[None]:
@@ -58,7 +68,7 @@ def steps_scope(task: Task) -> Iterator[None]:
         yield
 
 
-def checked_task(task: Task, algorithm: Algorithm, budget: Numbers, target: Numbers, x0: Point, can_stop: bool) -> Task:
+def checked_task(task: Task, algorithm: Algorithm, budget: Any, target: Any, x0: Point, can_stop: bool) -> Task:
     """The task with its terms. Call this inside `steps_scope`. If the run `can_stop`, it may have no budget."""
     require_untraced(task, algorithm, budget, x0, target, jax.device_put(np.int8(0)))  # under jit, even that is traced
     if any(np.ndim(number) for number in (*jax.tree.leaves(algorithm), target, task.tolerance)):
@@ -87,12 +97,10 @@ def _warn_of_vast_limits(task: Task) -> None:
 
 def key_from(seed: Seed) -> jax.Array:
     require_untraced(seed)
-    if isinstance(seed, np.random.Generator):
-        seed = int(seed.integers(2**63))
+    if isinstance(seed, np.random.Generator | np.random.SeedSequence | np.random.BitGenerator):
+        seed = int(np.random.default_rng(seed).integers(2**63))
     elif isinstance(seed, np.random.RandomState):
         seed = int(seed.randint(2**63, dtype=np.int64))
-    elif isinstance(seed, np.random.SeedSequence | np.random.BitGenerator):
-        return key_from(np.random.default_rng(seed))
     elif seed is None:
         seed = secrets.randbits(63)
     elif isinstance(seed, jax.Array | np.ndarray) and (seed.ndim or not jax.dtypes.issubdtype(seed.dtype, np.number)):

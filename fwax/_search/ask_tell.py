@@ -135,10 +135,8 @@ class AskTell:
             points: Any pending points, in any order, even if they have been rounded. One that was never asked for
                 is taken as known, and costs no budget. So is the real value of one that had failed.
         """
-        campaign, arguments = (
-            self._campaign,
-            [points] * (points is not None) + [*given] + [values] * (values is not None),
-        )
+        campaign = self._campaign
+        arguments = [points] * (points is not None) + [*given] + [values] * (values is not None)
         if not 1 <= len(arguments) <= 2 or (points is not None and len(arguments) < 2):
             raise TypeError("tell takes values, or points and values; pass constraints= and equalities= by keyword")
         if self._missing_log is not None:
@@ -152,9 +150,8 @@ class AskTell:
             job = self._meant_by(values) if numbers is None else None
             if not (count := len(job.x if job else numbers)) and not np.size(values):  # type: ignore[arg-type]
                 return
-            outcome = told_outcome(
-                count, values, constraints, equalities, campaign.has_several_objectives, campaign.task
-            )
+            several = campaign.has_several_objectives
+            outcome = told_outcome(count, values, constraints, equalities, several, campaign.task)
             campaign.admit(outcome)
             try:
                 if job is not None:
@@ -231,12 +228,8 @@ class AskTell:
         tolerance = DEFAULT_TOLERANCE if run["tolerance"] is None else run["tolerance"]
         algorithm, task = resolve(given["algorithm"]), make_task(given["bounds"], tolerance=tolerance, **terms)
         with steps_scope(task):
-            task = replace(
-                task.seeking(run.get("confirm"), run.get("optima")).for_run(run["budget"], run["target"]),
-                x0=rebuild(run["x0"]),
-                scale=rebuild(run["scale"]),
-                pays_per_point=True,
-            )
+            task = task.seeking(run.get("confirm"), run.get("optima")).for_run(run["budget"], run["target"])
+            task = replace(task, x0=rebuild(run["x0"]), scale=rebuild(run["scale"]), pays_per_point=True)
             plan = Plan(algorithm, task, members.saved_key(saved), run["polish"])
             members.require_same_run(saved, members.identity_of(plan), algorithm, ["algorithm", "bounds"] * is_checked)
             campaign = members.campaign_from(saved, plan, keeps_all=True)
@@ -250,7 +243,7 @@ class AskTell:
             elif log is not None:
                 keep_log(campaign, checked_path("log", log), saved, is_asynchronous=True)
             if saved.header.get("objective"):  # the calls that it had begun have ended with their run
-                campaign.recall()
+                campaign.ledger.recall()
             if plan.polish:
                 campaign.drop_polish()
             campaign.advance()

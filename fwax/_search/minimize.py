@@ -1,6 +1,8 @@
 """The one-call entry points."""
 
+import inspect
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 
@@ -11,7 +13,7 @@ from fwax._base.types import Bounds, DType, FilePath, Numbers, Point, PyTree, Se
 from fwax._evaluators.calls import Catch
 from fwax._evaluators.choosing import WorkersArgument
 from fwax._problems.constraints import Constraints
-from fwax._problems.problem import Objective, Problem
+from fwax._problems.problem import Objective
 from fwax._problems.task import DEFAULT_TOLERANCE
 from fwax._runs.result import Result
 from fwax._search.arguments import Arguments, Callback
@@ -19,6 +21,8 @@ from fwax._search.running.solver import solve
 from fwax._storage.checkpoint import read_checkpoint
 from fwax._storage.files import optional_path
 from fwax._storage.migration import former_default
+
+_FOR_ONE_OBJECTIVE = {"target", "residuals", "polish", "confirm", "optima"}
 
 
 def minimize(
@@ -117,21 +121,9 @@ def minimize(
         >>> result.x.round(4).tolist(), result.success
         ([1.5, 1.5], True)
     """
-    algorithm = resolve(algorithm)
-    if traits(algorithm).several_objectives:
+    if traits(algorithm := resolve(algorithm)).several_objectives:
         raise ValueError(f"{type(algorithm).__name__} is for several objectives; use fwax.pareto")
-    problem = Problem(
-        fun, bounds, args, x0=x0, scale=scale, constraints=constraints, equalities=equalities, tolerance=tolerance,
-        maximize=maximize, batched=batched, stochastic=stochastic, noisy=noisy, has_aux=has_aux, dtype=dtype,
-        devices=devices, residuals=residuals,
-    )  # fmt: skip
-    given = Arguments(
-        problem=problem, algorithm=algorithm, budget=budget, seed=seed, max_time=max_time, jit=jit, workers=workers,
-        asynchronous=asynchronous, timeout=timeout, catch=catch, callback=callback, progress=progress,
-        checkpoint=checkpoint, trust_checkpoint=trust_checkpoint, log=log, known=known, target=target, polish=polish,
-        dtype=dtype, confirm=confirm, optima=optima,
-    )  # fmt: skip
-    return solve(given)
+    return solve(Arguments.of_call(locals()))
 
 
 def pareto(
@@ -139,60 +131,30 @@ def pareto(
     bounds: Bounds,
     *,
     algorithm: Algorithm | None = None,
-    budget: float | None = None,
-    seed: Seed = 0,
-    x0: Point = None,
-    scale: Numbers = None,
-    args: PyTree = (),
-    max_time: float | None = None,
     maximize: bool | Sequence[bool] = False,
-    constraints: Constraints = None,
-    equalities: Constraints = None,
-    tolerance: float = DEFAULT_TOLERANCE,
-    batched: bool = False,
-    stochastic: bool | str = False,
-    noisy: bool = False,
-    has_aux: bool = False,
-    jit: bool | str = "auto",
-    workers: WorkersArgument = None,
-    asynchronous: bool | int = False,
-    timeout: float | None = None,
-    catch: Catch | type[Exception] = (),
-    devices: Sequence[jax.Device] | None = None,
-    dtype: DType | None = None,
-    callback: Callback | None = None,
-    progress: bool | None = None,
-    checkpoint: FilePath | None = None,
-    trust_checkpoint: bool = False,
-    log: FilePath | None = None,
-    known: Numbers = None,
+    **options: Any,
 ) -> Result:
-    """Find the trade-offs between the objectives that `fun` returns as a vector. The keywords are `minimize`'s.
+    """Find the trade-offs between the objectives that `fun` returns as a vector.
 
     The result's `x`, `fun` and `violation` have a row per non-dominated point, in rising order of the first
     objective. A point with any NaN counts as worst. `maximize` is one flag, or a flag for each objective.
 
     Args:
         algorithm: By default `ParetoFWA()`. `ParetoFWA(archive=200)` gives a longer front; `MOFOA()` is a paper's.
+        options: `minimize`'s keywords, but for `target`, `residuals`, `polish`, `confirm` and `optima`.
 
     Example:
         >>> front = fwax.pareto(lambda x: jnp.stack([x[0] ** 2, (x[0] - 2) ** 2]), [(-5, 5)], budget=5_000)
         >>> front.x.shape, abs(front.x[[0, -1], 0].round(1)).tolist()
         ((100, 1), [0.0, 2.0])
     """
-    if algorithm is None and (path := optional_path("checkpoint", checkpoint)) and path.exists():
+    if wrong := sorted(options.keys() & _FOR_ONE_OBJECTIVE):
+        raise TypeError(f"pareto takes no {wrong[0]}=, which is for one objective; leave it out, or use fwax.minimize")
+    if algorithm is None and (path := optional_path("checkpoint", options.get("checkpoint"))) and path.exists():
         algorithm = former_default(read_checkpoint(path.read_bytes(), str(path)).header)
     algorithm = ParetoFWA() if algorithm is None else resolve(algorithm)
     if not traits(algorithm).several_objectives:
         raise ValueError(f"{type(algorithm).__name__} is for one objective; use fwax.ParetoFWA, or fwax.minimize")
-    problem = Problem(
-        fun, bounds, args, x0=x0, scale=scale, constraints=constraints, equalities=equalities, tolerance=tolerance,
-        maximize=maximize, batched=batched, stochastic=stochastic, noisy=noisy, has_aux=has_aux, dtype=dtype,
-        devices=devices,
-    )  # fmt: skip
-    given = Arguments(
-        problem=problem, algorithm=algorithm, budget=budget, seed=seed, max_time=max_time, jit=jit, workers=workers,
-        asynchronous=asynchronous, timeout=timeout, catch=catch, callback=callback, progress=progress,
-        checkpoint=checkpoint, trust_checkpoint=trust_checkpoint, log=log, known=known, dtype=dtype,
-    )  # fmt: skip
-    return solve(given)
+    call = inspect.signature(minimize).bind(fun, bounds, algorithm=algorithm, maximize=maximize, **options)
+    call.apply_defaults()
+    return solve(Arguments.of_call(call.arguments))

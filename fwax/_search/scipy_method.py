@@ -53,9 +53,8 @@ def scipy_method(
     def converted(result: Result) -> OptimizeResult:
         names = ("x", "fun", "nfev", "nit", "success", "message", "violation", "history", "history_nfev")
         found = OptimizeResult({name: getattr(result, name) for name in names}, status=int(result.status))
-        return (
-            OptimizeResult(found | ending) if result.status == Status.CALLBACK or ending.get("status") == 99 else found
-        )
+        was_stopped = result.status == Status.CALLBACK or ending.get("status") == 99
+        return OptimizeResult(found | ending) if was_stopped else found
 
     def each_generation(result: Result) -> object:
         reply = None

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from fwax._algorithms.interface.algorithm import Algorithm, Answer, answer, mind_equalities, traits
+from fwax._algorithms.interface.algorithm import Algorithm, mind_equalities, traits
 from fwax._algorithms.interface.fits import most_reserved
 from fwax._algorithms.polish import Polish
 from fwax._evaluators.compilation import Program
@@ -16,7 +16,6 @@ from fwax._evaluators.evaluator import Finished, Job
 from fwax._problems.outcomes import Outcome
 from fwax._problems.problem import Problem
 from fwax._problems.task import Task
-from fwax._runs.generations import RunState
 from fwax._runs.result import Status, status_of
 from fwax._search.campaign.ledger import ALGORITHM, KNOWN, NO_SLOT, OUT, QUEUED, UNTRIED, USER, Ledger, ToldPoints
 from fwax._search.campaign.points import positions_of
@@ -57,8 +56,8 @@ class Plan(NamedTuple):
         return replace(self.task, budget=budget - reserve)
 
 
-class Contents(NamedTuple):
-    """All that a checkpoint keeps of a campaign, besides its plan and its log.
+class Campaign:
+    """A user's whole effort on one problem.
 
     Attributes:
         searches: The algorithm's, and then the polish once it has begun. Each goes on from the one before.
@@ -66,35 +65,21 @@ class Contents(NamedTuple):
         spares: How many spare batches there have been, which gives each its own key.
     """
 
-    ledger: Ledger
-    searches: list[Search]
-    idle: int = 0
-    spares: int = 0
-
-
-class Campaign:
-    """A user's whole effort on one problem. Other code reaches its ledger and its searches only through it."""
-
-    def __init__(self, plan: Plan, contents: Contents) -> None:
-        self.plan, (self._ledger, self._searches, self._idle, self._spares) = plan, contents
+    def __init__(self, plan: Plan, ledger: Ledger, searches: list[Search], idle: int = 0, spares: int = 0) -> None:
+        self.plan, self.ledger, self.searches, self.idle, self.spares = plan, ledger, searches, idle, spares
         self.has_several_objectives = traits(plan.algorithm).several_objectives
         self.log: Log | None = None
-        self._takes_untried = self._ledger.is_discrete and is_built_in(plan.algorithm)
+        self._takes_untried = ledger.is_discrete and is_built_in(plan.algorithm)
         self._is_batch_queued, self._is_current, self._guarded = False, False, 0
 
     @classmethod
     def begin(cls, plan: Plan, keeps_all: bool = False) -> "Campaign":
-        """`keeps_all` keeps every told point, so that a second value for one is noticed."""
-        search = Search.begin(plan.algorithm, plan.first_task(), plan.key)
-        return cls(plan, Contents(Ledger(plan.task, keeps_all), [search]))
-
-    def contents(self) -> Contents:
-        return Contents(self._ledger, self._searches, self._idle, self._spares)
+        return cls(plan, Ledger(plan.task, keeps_all), [Search.begin(plan.algorithm, plan.first_task(), plan.key)])
 
     def summary(self, unfinished: Status = Status.RUNNING) -> Summary:
         """The result so far. `unfinished` is its status if it has not reached its end."""
-        goes_on = self.plan.polish and len(self._searches) == 1 and self._search.counts.budget < self.task.budget
-        return summarize(self._search, self._ledger, Status.EXHAUSTED if self._is_exhausted else unfinished, goes_on)
+        goes_on = self.plan.polish and len(self.searches) == 1 and self._search.counts.budget < self.task.budget
+        return summarize(self._search, self.ledger, Status.EXHAUSTED if self._is_exhausted else unfinished, goes_on)
 
     @property
     def task(self) -> Task:
@@ -102,7 +87,7 @@ class Campaign:
 
     @property
     def _search(self) -> Search:
-        return self._searches[-1]
+        return self.searches[-1]
 
     @property
     def done(self) -> bool:
@@ -111,8 +96,8 @@ class Campaign:
     @property
     def _is_exhausted(self) -> bool:
         """Whether every point of a discrete space has a value, or at least every point that the algorithm makes."""
-        only_repeats = self._idle >= _MOST_IDLE and self._ledger.is_discrete and not self._takes_untried
-        return only_repeats or self._ledger.unvisited <= 0
+        only_repeats = self.idle >= _MOST_IDLE and self.ledger.is_discrete and not self._takes_untried
+        return only_repeats or self.ledger.unvisited <= 0
 
     @property
     def nfev(self) -> int:
@@ -124,85 +109,43 @@ class Campaign:
 
     @property
     def npending(self) -> int:
-        return self._ledger.count(OUT)
-
-    @property
-    def nfailed(self) -> int:
-        return self._ledger.nfailed
+        return self.ledger.count(OUT)
 
     @property
     def has_only_failed(self) -> bool:
-        return self.nfailed == self.nfev and KNOWN not in self._ledger.told.origin
+        return self.ledger.nfailed == self.nfev and KNOWN not in self.ledger.told.origin
 
     @property
     def best_value(self) -> float:
         """As of the last whole batch."""
-        return float(self._search.state.run.progress.fun)
+        return float(self._search.progress.fun)
 
     @property
     def pending(self) -> Job:
         """The points that are out, oldest first."""
-        return self._ledger.job(self._ledger.places(OUT))
+        return self.ledger.job(self.ledger.places(OUT))
 
     @property
     def queued(self) -> Job:
         """The points that are to go out next."""
-        return self._ledger.job(self._ledger.ready()[: self.room])
-
-    @property
-    def told(self) -> ToldPoints:
-        """The told points that are kept."""
-        return self._ledger.told
-
-    @property
-    def first(self) -> Finished | None:
-        return self._ledger.first
-
-    @property
-    def constraint_counts(self) -> tuple[int, int] | None:
-        return self._ledger.constraint_counts
+        return self.ledger.job(self.ledger.ready()[: self.room])
 
     @property
     def room(self) -> int:
         """How many more points may go out."""
-        left = min(self._search.counts.budget - self._search.nfev, self._ledger.unvisited)
-        return 0 if self._search.counts.done else max(0, int(left) - self._ledger.count(OUT))
+        left = min(self._search.counts.budget - self._search.nfev, self.ledger.unvisited)
+        return 0 if self._search.counts.done else max(0, int(left) - self.ledger.count(OUT))
 
     @property
     def needs_no_host(self) -> bool:
         """Whether whole generations may run compiled, because Python has nothing to do at each point."""
-        ledger, between = self._ledger, self._search.counts.turn <= 0 and self._search.counts.told == 0
+        ledger, between = self.ledger, self._search.counts.turn <= 0 and self._search.counts.told == 0
         has_others = ledger.rows.origin.any() or ledger.told.origin.any() or len(ledger.to_inject.x)
         can_be_exhausted = ledger.is_discrete and self.task.space.size <= self.task.budget
         return between and not (has_others or can_be_exhausted or self.log or self.plan.guard)
 
-    def is_borrowed(self, x: np.ndarray) -> np.ndarray:
-        return self._ledger.is_borrowed(x)
-
-    def snapshot(self) -> RunState:
-        return self._search.snapshot()
-
-    def answer(self, run: RunState) -> Answer:
-        """What the algorithm reports of a `snapshot` that has a swarm."""
-        return answer(self._search.algorithm, self._search.task, run.swarm, run.progress)
-
-    def set_first(self, first: Finished | None) -> None:
-        self._ledger.set_first(first)
-
-    def recall(self) -> None:
-        """Queue again the points that were out when a run ended."""
-        self._ledger.recall()
-
-    def skip_numbers(self, since: int, taken: int) -> None:
-        self._ledger.skip_numbers(since, taken)
-
     def keep_log(self, log: Log) -> None:
         self.log = log
-
-    def close(self) -> None:
-        """Write what a busy log has left over."""
-        if self.log is not None:
-            self.log.close()
 
     def expect_late_results(self, warm_up: bool = False) -> None:
         """Values are to come back out of turn. `warm_up` compiles the first batches' programs now."""
@@ -219,13 +162,13 @@ class Campaign:
         """Points that have not gone out yet: at most `count`, or else all that are queued. None if there are none."""
         if self.advance() or not (room := self.room) or count == 0:
             return None
-        if not len(places := self._ledger.ready()) and count is not None:
+        if not len(places := self.ledger.ready()) and count is not None:
             places, room = self._more_points(), self.room
-        return self._ledger.hand_out(places[: min(room, count or room)]) if len(places) and room else None
+        return self.ledger.hand_out(places[: min(room, count or room)]) if len(places) and room else None
 
     def admit(self, outcome: Outcome) -> None:
         """Refuse a user's values if they cannot be compared with the earlier ones."""
-        before, now = self.constraint_counts, self._ledger.constraint_counts_in(outcome)
+        before, now = self.ledger.constraint_counts, self.ledger.constraint_counts_in(outcome)
         if before is not None and now is not None and now != before:
             raise ValueError(
                 f"tell: these values have {now[0]} constraints and {now[1]} equalities, but earlier told or known "
@@ -241,7 +184,7 @@ class Campaign:
         self._search.admit(outcome)
         try:
             if self.log is not None:
-                seconds = self._ledger.seconds_out(job) if math.isnan(each) else [each] * len(job.x)
+                seconds = self.ledger.seconds_out(job) if math.isnan(each) else [each] * len(job.x)
                 numbers = self.task.space.numbers(job.x)
                 self.log.write(lines_of(numbers, None if finished.failure else outcome, seconds, job.tickets))
         finally:
@@ -252,7 +195,7 @@ class Campaign:
         try:
             if self.log is not None:
                 count = len(numbers)
-                self.log.write(lines_of(numbers, outcome, [math.nan] * count, self._ledger.new_numbers(count)))
+                self.log.write(lines_of(numbers, outcome, [math.nan] * count, self.ledger.new_numbers(count)))
         finally:
             if is_inside.any():
                 self.add_known(positions_of(self.task.space, numbers[is_inside]), outcome.take(is_inside))
@@ -261,28 +204,21 @@ class Campaign:
         """Take in evaluations that cost no budget."""
         told, best = ToldPoints(x, np.full(len(x), KNOWN), outcome), best_rows(outcome, self.task.sign)[:1]
         self._search.note(x[best], outcome.take(best)._replace(skipped=np.ones(1, bool)))
-        self._ledger.add_to_inject(told)
-        self._ledger.keep(told)
+        self.ledger.add_to_inject(told)
+        self.ledger.keep(told)
         self._is_current = False
 
     def add_wanted(self, x: np.ndarray) -> None:
         """Have those of the user's points evaluated that are new."""
-        x = x[self._ledger.novel(x)]
-        self.add_points(x[~self._ledger.look_up(x)[0]], USER)
-
-    def has_source(self, digest: str) -> bool:
-        """Whether the table of known points with this digest has been taken in."""
-        return digest in self._ledger.sources
-
-    def add_source(self, digest: str) -> None:
-        self._ledger.add_sources([digest])
+        x = x[self.ledger.novel(x)]
+        self.add_points(x[~self.ledger.look_up(x)[0]], USER)
 
     def add_points(self, x: np.ndarray, origin: int) -> Job:
         """Have points evaluated that the algorithm has not asked for."""
         keys = self._random().integers(2**32, size=(len(x), 2), dtype=np.uint32) if self.task.stochastic else None
-        self._ledger.enqueue(x, keys, origin)
+        self.ledger.enqueue(x, keys, origin)
         self._is_current = False
-        return self._ledger.job(np.arange(-len(x), 0))
+        return self.ledger.job(np.arange(-len(x), 0))
 
     def advance(self, eagerly: bool = False) -> bool:
         """Go on until some point needs a value. Returns whether the campaign is done instead.
@@ -304,39 +240,39 @@ class Campaign:
 
     def begin_polish(self) -> bool:
         """If a polish is to follow the search that has ended, begin it."""
-        if len(self._searches) > 1 or not self.plan.polish:
+        if len(self.searches) > 1 or not self.plan.polish:
             return False
         run = self._search.snapshot()
         progress = jax.device_get(run.progress)
         if progress.nfev >= self.task.budget or status_of(progress, self.task, Status.RUNNING, np) != Status.BUDGET:
             return False
         self.drop_batch()
-        self._searches.append(Search.begin(Polish(), replace(self.task, x0=progress.position), self.plan.key, run))
+        self.searches.append(Search.begin(Polish(), replace(self.task, x0=progress.position), self.plan.key, run))
         return True
 
     def extend(self, budget: int, target: float | None) -> None:
         """Let the algorithm go on from where the campaign stands."""
         self.plan = self.plan._replace(task=replace(self.task, budget=budget, target=target))
-        first, since = self._searches[0], None
+        first, since = self.searches[0], None
         if self._search is not first or first.counts.done or first.batch is None or not first.batch.wanted.any():
             since = None if self._search is first else self._search.snapshot()
             self.drop_batch()
         first.extend(self.plan.first_task().budget, target, since)
-        self._searches, self._is_current = [first], False
+        self.searches, self._is_current = [first], False
 
     def drop_polish(self) -> None:
         """Leave the polish's share of the budget unspent, but keep what it has found."""
         self.plan = self.plan._replace(polish=False)
-        self.extend(max(self._searches[0].task.budget, self._search.nfev), self.task.target)
+        self.extend(max(self.searches[0].task.budget, self._search.nfev), self.task.target)
 
     def drop_batch(self) -> None:
         """Call this before the search goes on to another batch."""
-        self._ledger.end_batch()
+        self.ledger.end_batch()
         self._is_batch_queued = self._is_current = False
 
     def _needs_values(self, eagerly: bool) -> bool:
         """Queue the open batch, and fill in all that needs no call. Returns whether to wait for values now."""
-        ledger = self._ledger
+        ledger = self.ledger
         if self._is_unbegun():  # so that the points which are to guide it can be its start
             self._answer_without_calls()
             if self._awaits_others(eagerly):
@@ -353,11 +289,11 @@ class Campaign:
         self._answer_without_calls()
         if not self._search.open_batch().is_full or ledger.unvisited <= 0:
             return True
-        return bool(self._idle) and (self._awaits_others(eagerly) or not self.room)
+        return bool(self.idle) and (self._awaits_others(eagerly) or not self.room)
 
     def _answer_without_calls(self) -> None:
         """Queued points get the values that are known, known points get slots, and the guard bars what it must."""
-        ledger, search = self._ledger, self._search
+        ledger, search = self.ledger, self._search
         # Under noise one value settles nothing, but for the known point that the search starts from.
         needs_residuals = self.task.is_fit and not ledger.is_discrete  # which the ledger does not keep
         if ledger.known_count and (not self.task.noisy or search.at_first_batch) and not needs_residuals:
@@ -370,24 +306,23 @@ class Campaign:
             queued = ledger.places(QUEUED)
             queued, self._guarded = queued[ledger.rows.number[queued] >= self._guarded], ledger.next_number
             if len(queued) and (barred := (outcome := self.plan.guard(ledger.rows.x[queued])).skipped).any():
+                queued, outcome = queued[barred], outcome.take(barred)
                 if ledger.is_discrete:
-                    ledger.keep(
-                        ToldPoints(ledger.rows.x[queued], np.full(len(queued), ALGORITHM), outcome).take(barred)
-                    )
-                self._skip(queued[barred], outcome.take(barred))
+                    ledger.keep(ToldPoints(ledger.rows.x[queued], np.full(len(queued), ALGORITHM), outcome))
+                self._skip(queued, outcome)
 
     def _skip(self, places: np.ndarray, outcome: Outcome) -> np.ndarray:
         """Take points off the queue, and give the algorithm their values for nothing. Returns which it has taken."""
-        slots = self._ledger.rows.slot[places]
-        self._ledger.withdraw(places)
+        slots = self.ledger.rows.slot[places]
+        self.ledger.withdraw(places)
         if (fits := self._are_free(slots)).any():
             self._search.tell(slots[fits], outcome.take(fits)._replace(skipped=np.ones(fits.sum(), bool)))
         return fits
 
     def _inject_known(self) -> None:
         """Known points take the slots of the algorithm's own, but for `x0`. Any algorithm allows that at first."""
-        ledger, search = self._ledger, self._search
-        if not (search.at_first_batch or traits(search.algorithm).learns_from_any_point):
+        ledger, search = self.ledger, self._search
+        if not (search.at_first_batch or search.learns_from_any_point):
             ledger.mark_injected(ledger.to_inject.x)
         slots = np.setdiff1d(np.flatnonzero(~search.open_batch().told), ledger.rows.slot[ledger.places(OUT)])
         slots = slots[slots >= (search.at_first_batch and search.task.x0 is not None)][: len(ledger.to_inject.x)]
@@ -398,26 +333,22 @@ class Campaign:
             ledger.mark_injected(x)
 
     def _close_batch(self) -> None:
-        self._idle = 0 if self._search.open_batch().nfev else self._idle + 1
+        self.idle = 0 if self._search.open_batch().nfev else self.idle + 1
         self.drop_batch()
         self._search.close_batch()
-        if self._takes_untried and self._idle and self._idle % _PATIENCE == 0:
-            self._queue_untried(min(_MOST_UNTRIED, 2 << min(self._idle // _PATIENCE, 30)))
+        if self._takes_untried and self.idle and self.idle % _PATIENCE == 0:
+            self._queue_untried(min(_MOST_UNTRIED, 2 << min(self.idle // _PATIENCE, 30)))
 
     def _more_points(self) -> np.ndarray:
         """For a free worker when nothing is queued: the batch that the algorithm would have made with another key."""
-        ledger = self._ledger
-        if (
-            self.advance(eagerly=True)
-            or len(ledger.ready())
-            or not traits(self._search.algorithm).learns_from_any_point
-        ):
+        ledger = self.ledger
+        if self.advance(eagerly=True) or len(ledger.ready()) or not self._search.learns_from_any_point:
             return ledger.ready()
         if self.task.is_fit and self.room <= most_reserved(self.task.space.dim):  # the last calls are for its errors
             return ledger.ready()
         for tries_left in reversed(range(_SPARE_TRIES)):
-            self._spares += 1
-            spare = self._search.spare_batch(self._spares)
+            self.spares += 1
+            spare = self._search.spare_batch(self.spares)
             order = np.argsort(~spare.wanted, kind="stable")
             if not self.task.noisy and (tries_left or ledger.is_discrete):  # else a repeat beats an idle worker
                 order = order[ledger.novel(spare.x[order])]
@@ -431,37 +362,36 @@ class Campaign:
         return ledger.ready()
 
     def _queue_untried(self, count: int) -> None:
-        best = np.asarray(self._search.state.run.progress.position)
-        self.add_points(untried_points(self.task.space, self._ledger, best, count, self._random()), UNTRIED)
+        best = np.asarray(self._search.progress.position)
+        self.add_points(untried_points(self.task.space, self.ledger, best, count, self._random()), UNTRIED)
 
     def _take(self, finished: Finished) -> None:
         was_current, self._is_current = self._is_current, False
-        places = self._ledger.record(finished)
-        slots, outcome = self._ledger.rows.slot[places], finished.outcome
+        places = self.ledger.record(finished)
+        slots, outcome = self.ledger.rows.slot[places], finished.outcome
         if np.count_nonzero(own := self._are_free(slots)) == len(own):
             self._search.tell(slots, outcome)
             # In the midst of a batch nothing else has changed, unless points are being looked up.
-            has_lookups = self._ledger.known_count or len(self._ledger.to_inject.x)
-            self._is_current = was_current and not (
-                has_lookups or self._search.open_batch().is_full or self._is_cut_short()
-            )
+            has_lookups = self.ledger.known_count or len(self.ledger.to_inject.x)
+            has_ended = self._search.open_batch().is_full or self._is_cut_short()
+            self._is_current = was_current and not (has_lookups or has_ended)
             return
         if own.any():
             self._search.tell(slots[own], outcome.take(own))
-        told = ToldPoints(finished.job.x, self._ledger.rows.origin[places], outcome).take(~own)
+        told = ToldPoints(finished.job.x, self.ledger.rows.origin[places], outcome).take(~own)
         if (aside := np.isin(told.origin, (USER, UNTRIED))).any():
             self._count_aside(told.take(aside))
         self._place_late(told.take(~aside))
 
     def _place_late(self, late: ToldPoints) -> None:
         """A late result takes a free slot, if the algorithm can learn from it: first those whose points are not out."""
-        learns = traits(self._search.algorithm).learns_from_any_point and not self.task.is_fit  # which needs its probes
+        learns = self._search.learns_from_any_point and not self.task.is_fit  # which needs its probes
         while len(late.x) and learns and not self._is_unbegun():
             if (self._search.batch is None or self._search.batch.is_full) and self.advance(eagerly=True):
                 break
             if self.done or not len(free := self._search.open_batch().free_slots()):
                 break
-            is_out = np.isin(free, self._ledger.rows.slot[self._ledger.places(OUT)])
+            is_out = np.isin(free, self.ledger.rows.slot[self.ledger.places(OUT)])
             slots = free[np.lexsort((-free, is_out))[: len(late.x)]]
             self._search.tell(slots, late.outcome.take(slice(len(slots))), late.x[: len(slots)])
             late, self._is_current = late.take(slice(len(slots), None)), False
@@ -470,11 +400,11 @@ class Campaign:
 
     def _count_aside(self, told: ToldPoints) -> None:
         """Count points that have no slot. A fit, or an idle algorithm, is shown only those that may be the answer."""
-        record = self._search.state.run.progress.score
+        record = self._search.progress.score
         self._search.note(told.x, told.outcome)
-        wants_any = not (self._idle or self.task.is_fit) or told.outcome.fun.ndim > 1
-        if wants_any or self._search.state.run.progress.score < record:
-            self._ledger.add_to_inject(told)
+        wants_any = not (self.idle or self.task.is_fit) or told.outcome.fun.ndim > 1
+        if wants_any or self._search.progress.score < record:
+            self.ledger.add_to_inject(told)
         self._is_current = False
 
     def _are_free(self, slots: np.ndarray) -> np.ndarray:
@@ -482,24 +412,21 @@ class Campaign:
         return np.zeros(len(slots), bool) if batch is None else (slots != NO_SLOT) > batch.told[slots]
 
     def _awaits_others(self, eagerly: bool) -> bool:
-        rows = self._ledger.rows
+        rows = self.ledger.rows
         return bool(((rows.origin != ALGORITHM) & (rows.status <= (QUEUED if eagerly else OUT))).any())
 
     def _is_unbegun(self) -> bool:
-        batch, rows = self._search.batch, self._ledger.rows
-        if not self._search.at_first_batch or len(self._searches) > 1 or batch is None or batch.outcome is not None:
+        batch, rows = self._search.batch, self.ledger.rows
+        if not self._search.at_first_batch or len(self.searches) > 1 or batch is None or batch.outcome is not None:
             return False
         return not ((rows.origin == ALGORITHM) & (rows.status == OUT)).any()
 
     def _is_cut_short(self) -> bool:
         """Whether points from outside the open batch have spent the budget or met the target."""
         search = self._search
-        if search.nfev >= search.counts.budget:
-            return True
-        return (
-            self.task.target is not None and search.has_notes and bool(jax.device_get(search.state.run.progress).done)
-        )
+        may_be_met = self.task.target is not None and search.has_notes
+        return search.nfev >= search.counts.budget or bool(may_be_met and jax.device_get(search.progress).done)
 
     def _random(self) -> np.random.Generator:
-        moment = [self._search.nfev, self._ledger.count(OUT), self._idle]
+        moment = [self._search.nfev, self.ledger.count(OUT), self.idle]
         return np.random.default_rng([*np.asarray(self._search.state.key_words), *moment])

@@ -30,10 +30,10 @@ class Block(NamedTuple):
     outcome: Outcome | None
 
 
-def read_known(known: Numbers, task: Task, several: bool) -> Path | list[Block]:
-    """A file is left to be read when it is needed, as it may be long."""
+def read_known(known: Numbers, task: Task, several: bool, own_run: int | None = None) -> Iterable[Block]:
+    """A file is read as it is needed, since it may be long. Its rows of `own_run` are in a checkpoint already."""
     if isinstance(known, str | os.PathLike):
-        return Path(known).expanduser()
+        return _blocks_in(Path(known).expanduser(), task, several, own_run)
     if hasattr(known, "columns"):
         table = read_frame(known, task.space, needs_values=True)
         return [_block(table, outcome_in(table, task, several, "known"), task, "known")]
@@ -51,30 +51,18 @@ def read_known(known: Numbers, task: Task, several: bool) -> Path | list[Block]:
     return []
 
 
-def others_rows(log: Path, run: int | None, task: Task, several: bool) -> Iterator[Block]:
-    """What a person or another search has written in this run's log. Its checkpoint has the run's own rows."""
-    for table in read_evaluations(log, task.space):
-        if table.run is not None:
-            table = table.take(np.flatnonzero(table.run != run))
-            yield _block(table, outcome_in(table, task, several, str(log)), task, f"known ({log})")
-
-
-def bring_in(
-    known: Path | Iterable[Block], campaign: Campaign, problem: Problem | None = None, catch: Catch = ()
-) -> None:
+def bring_in(known: Iterable[Block], campaign: Campaign, problem: Problem | None = None, catch: Catch = ()) -> None:
     """A resumed campaign passes over the tables that it has taken in before."""
-    space, several = campaign.task.space, campaign.has_several_objectives
-    blocks = _blocks_in(known, campaign.task, several) if isinstance(known, Path) else known
-    for x, outcome in blocks:
-        x = x.astype(space.dtype, copy=False)
+    sources = campaign.ledger.sources
+    for x, outcome in known:
         digest = hashlib.sha256(x.tobytes() + (outcome.fun.tobytes() if outcome else b"")).hexdigest()[:16]
-        if not len(x) or campaign.has_source(digest):
+        if not len(x) or digest in sources:
             continue
         if outcome is None:
             campaign.add_wanted(x)
         elif len((judged := _judged(x, outcome, problem, catch))[0]):
             campaign.add_known(*judged)
-        campaign.add_source(digest)
+        sources.add(digest)
 
 
 def outcome_in(table: Evaluations, task: Task, several: bool, source: str) -> Outcome:
@@ -87,8 +75,10 @@ def outcome_in(table: Evaluations, task: Task, several: bool, source: str) -> Ou
     return constrained(values, table.constraints, table.equalities, task.tolerance)
 
 
-def _blocks_in(path: Path, task: Task, several: bool) -> Iterator[Block]:
+def _blocks_in(path: Path, task: Task, several: bool, own_run: int | None) -> Iterator[Block]:
     for table in read_evaluations(path, task.space):
+        if own_run is not None:
+            table = table.take(np.zeros(0, int) if table.run is None else np.flatnonzero(table.run != own_run))
         yield _block(table, outcome_in(table, task, several, str(path)), task, f"known ({path})")
 
 
@@ -108,9 +98,8 @@ def _judged(x: np.ndarray, outcome: Outcome, problem: Problem | None, catch: Cat
         return x[~is_blank], outcome.take(~is_blank)
     if not parts_of(problem).constraints:
         return x, Outcome(outcome.fun)
-    if len(rows := np.flatnonzero(has_value & ~is_blank)) and _are_outdated(
-        problem, x[rows], outcome.take(rows), catch
-    ):
+    rows = np.flatnonzero(has_value & ~is_blank)
+    if len(rows) and _are_outdated(problem, x[rows], outcome.take(rows), catch):
         warn("known: the constraints do not give the values that came with these points, so they are called at each")
     elif len(rows):
         if is_blank.any():

@@ -2,7 +2,6 @@
 
 import math
 import time
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -55,10 +54,8 @@ class ToldPoints(NamedTuple):
         return ToldPoints(self.x[places], self.origin[places], self.outcome.take(places))
 
     def join(self, other: "ToldPoints") -> "ToldPoints":
-        shape = max(OutcomeShape.of(self.outcome), OutcomeShape.of(other.outcome))
-        pairs = zip(*(_columns(told, shape) for told in (self, other)), strict=True)
-        x, origin, *measured = (ours if ours is None else np.concatenate([ours, theirs]) for ours, theirs in pairs)
-        return ToldPoints(x, origin, Outcome(*measured))  # type: ignore[arg-type]
+        x, origin = np.concatenate([self.x, other.x]), np.concatenate([self.origin, other.origin])
+        return ToldPoints(x, origin, joined(self.outcome, other.outcome))
 
 
 class FormerAnswer(NamedTuple):
@@ -84,18 +81,26 @@ class Ledger:
         sources: Digests of the tables of known points that have been taken in.
     """
 
-    def __init__(self, task: Task, keeps_all: bool) -> None:
+    def __init__(
+        self,
+        task: Task,
+        keeps_all: bool,
+        rows: Rows | None = None,
+        next_number: int = 0,
+        nfailed: int = 0,
+        constraint_counts: tuple[int, int] | None = None,
+    ) -> None:
         """Told points are kept if they may be looked up. `keeps_all` keeps the others too, to know a second tell."""
         self._task, self._size, self._keeps_all = task, task.space.size, keeps_all
         self.is_discrete = self._size < math.inf and not (task.noisy or task.stochastic)
         x, none = np.zeros((0, task.space.dim), task.space.dtype), np.zeros(0, int)
         keys = np.zeros((0, 2), np.uint32) if task.stochastic else None
-        self.rows = self._no_rows = Rows(none, x, keys, none, none, none, np.zeros(0))
+        self._no_rows = Rows(none, x, keys, none, none, none, np.zeros(0))
+        self.rows, self.next_number, self.constraint_counts = rows or self._no_rows, next_number, constraint_counts
         self.to_inject = self._table = ToldPoints(x, none, Outcome(np.zeros(0)))
         self._filled, self._place_of = 0, dict[bytes, int]()
-        self.next_number, self.nfailed, self.first_error, self.sources = 0, 0, "", set[str]()
+        self.nfailed, self.first_error, self.sources = nfailed, "", set[str]()
         self.first: Finished | None = None
-        self.constraint_counts: tuple[int, int] | None = None
         self.former: FormerAnswer | None = None
 
     @property
@@ -203,10 +208,7 @@ class Ledger:
         """The algorithm has moved on: its queued points lapse, and those that are out will come back late."""
         rows = self.rows
         stays = (rows.status == OUT) | ((rows.status == QUEUED) & (rows.origin != ALGORITHM))
-        if np.count_nonzero(stays):
-            self.rows = rows._replace(slot=np.full(len(stays), NO_SLOT)).take(stays)
-        else:
-            self.rows = self._no_rows
+        self.rows = rows._replace(slot=np.full(len(stays), NO_SLOT)).take(stays) if stays.any() else self._no_rows
 
     def detach_from_batch(self) -> None:
         """The algorithm starts again, but the points that it had asked for are still to be evaluated."""
@@ -226,7 +228,8 @@ class Ledger:
         if stop > len(self._table.x) or OutcomeShape.of(new.outcome) > shape:
             self._table = self.told.join(new).take(np.arange(2 * stop) % max(1, stop))
         else:
-            for ours, theirs in zip(_columns(self._table, shape), _columns(new, shape), strict=True):
+            columns = [*new[:2], *_tables(new.outcome, shape)]
+            for ours, theirs in zip([*self._table[:2], *self._table.outcome], columns, strict=True):
                 if ours is not None:
                     ours[start:stop] = theirs
         self._filled = stop
@@ -245,18 +248,11 @@ class Ledger:
         names = names_of(self._task.space, self.to_inject.x)
         self.to_inject = self.to_inject.take(np.array([name not in injected for name in names], bool))
 
-    def add_sources(self, digests: Sequence[str]) -> None:
-        self.sources.update(digests)
-
     def set_first(self, first: Finished | None) -> None:
         self.first = first
 
     def set_former(self, former: FormerAnswer) -> None:
         self.former = former
-
-    def restore(self, rows: Rows | None, next_number: int, nfailed: int, counts: Sequence[int] | None) -> None:
-        self.rows, self.next_number, self.nfailed = rows or self._no_rows, next_number, nfailed
-        self.constraint_counts = None if counts is None else (counts[0], counts[1])
 
     def constraint_counts_in(self, outcome: Outcome) -> tuple[int, int] | None:
         """How many constraints and equalities came with these values. None for failures that came with neither."""
@@ -271,6 +267,12 @@ def names_of(space: Space, x: np.ndarray) -> list[bytes]:
     return [row.tobytes() for row in space.numbers(x) + 0.0] if len(x) else []  # adding 0 turns -0 into 0
 
 
-def _columns(told: ToldPoints, shape: OutcomeShape) -> list[np.ndarray]:
-    outcome = told.outcome if OutcomeShape.of(told.outcome) == shape else in_shape(told.outcome, shape, float)
-    return [told.x, told.origin, *outcome._replace(skipped=None)]
+def joined(first: Outcome, second: Outcome) -> Outcome:
+    """The rows of both, in the fuller of their shapes."""
+    shape = max(OutcomeShape.of(first), OutcomeShape.of(second))
+    pairs = zip(_tables(first, shape), _tables(second, shape), strict=True)
+    return Outcome(*(ours if ours is None else np.concatenate([ours, theirs]) for ours, theirs in pairs))
+
+
+def _tables(outcome: Outcome, shape: OutcomeShape) -> Outcome:
+    return (outcome if OutcomeShape.of(outcome) == shape else in_shape(outcome, shape, float))._replace(skipped=None)

@@ -18,7 +18,8 @@ _FLOAT32_ROUNDING = 2.0**-23
 
 def numbers_of(space: Space, points: Point, name: str) -> np.ndarray:
     """The numbers (n, D) of a sequence of points, of one point, or of a table or pytree with a row per point."""
-    if hasattr(points, "to_frame") and not jax.tree_util.treedef_is_leaf(space.structure) and _has_names(points):
+    is_one_variable = jax.tree_util.treedef_is_leaf(space.structure)
+    if hasattr(points, "to_frame") and not is_one_variable and all(isinstance(name, str) for name in points.index):
         points = points.to_frame().T  # one row of a DataFrame
     if hasattr(points, "columns"):
         try:
@@ -29,7 +30,7 @@ def numbers_of(space: Space, points: Point, name: str) -> np.ndarray:
             points = points.to_numpy()  # columns with no names of ours stand in the variables' order
     points = list(points) if hasattr(points, "__next__") else points
     variable = space.variables[0]
-    if jax.tree_util.treedef_is_leaf(space.structure) and not variable.options:
+    if is_one_variable and not variable.options:
         try:
             table = np.asarray(points, float)
         except (TypeError, ValueError):
@@ -111,10 +112,6 @@ def _rounding(numbers: np.ndarray) -> np.ndarray:
     last_digits = [decimal.Decimal(repr(number)).normalize().as_tuple().exponent for number in numbers.tolist()]
     units = np.array([10.0**digit if isinstance(digit, int) else 0 for digit in last_digits])
     return np.maximum(units, _FLOAT32_ROUNDING * np.abs(numbers))
-
-
-def _has_names(series: PyTree) -> bool:
-    return all(isinstance(label, str) for label in series.index)
 
 
 def _rows(space: Space, columns: Point) -> list[Point]:

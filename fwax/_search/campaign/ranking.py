@@ -4,8 +4,10 @@ import numpy as np
 
 from fwax._problems.outcomes import Outcome
 
-# Of many known points, an algorithm is shown the best so many, and a front keeps at most so many.
-_MOST_TO_SHOW, _LONGEST_FRONT = 200, 1_000
+# Of many known points, an algorithm is shown this many of the best.
+_MOST_TO_SHOW = 200
+# Of their front, it is shown at most this many.
+_LONGEST_FRONT = 1_000
 
 
 def best_rows(outcome: Outcome, sign: np.ndarray) -> np.ndarray:

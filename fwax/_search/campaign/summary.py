@@ -35,9 +35,8 @@ def summarize(search: Search, ledger: Ledger, unfinished: Status, is_to_be_polis
     progress, history = jax.device_get((run.progress, run.history))
     common: dict[str, Any] = {"compiled": False, "precision": task.space.dtype.name, "nfailed": ledger.nfailed}
     if not (progress.nfev or progress.skipped) or (task.noisy and run.swarm is None and np.isinf(progress.fun)):
-        nothing = Result(
-            None, float(progress.fun), 0.0, int(progress.nfev), 0, unfinished, np.zeros(0), np.zeros(0, int), **common
-        )  # type: ignore[arg-type]
+        common |= {"history": np.zeros(0), "history_nfev": np.zeros(0, int)}
+        nothing = Result(None, float(progress.fun), 0.0, int(progress.nfev), 0, unfinished, **common)  # type: ignore[arg-type]
         return Summary(nothing, np.zeros((0, task.space.dim)), np.zeros(0))
 
     status = Status(int(status_of(progress, task, unfinished, np)))
@@ -56,9 +55,7 @@ def summarize(search: Search, ledger: Ledger, unfinished: Status, is_to_be_polis
     if former is not None and task.noisy:
         best = best._replace(fun_error=former.value_error)
     if search.has_several_objectives:
-        position, fun, violation = _with_uninjected(
-            best if run.swarm is not None else None, ledger.to_inject, task.sign
-        )
+        position, fun, violation = _with_uninjected(None if run.swarm is None else best, ledger.to_inject, task.sign)
         _, rows = np.unique(fun, axis=0, return_index=True)
         table = position[rows], fun[rows]
         x, fun, violation = task.space.decode_batch(position[rows]), fun[rows], violation[rows]

@@ -36,13 +36,8 @@ def tell_points(campaign: Campaign, numbers: np.ndarray, outcome: Outcome, may_b
         if group is out and (found < 0).any() and not (campaign.task.noisy or campaign.task.stochastic):
             places = _with_repeats(campaign, numbers, outcome, places, coarsest)
     asked, unasked = places >= 0, np.isin(places, (_UNASKED, _FAILED_BEFORE))
-    if (
-        space.dim == 1
-        and len(numbers)
-        and unasked.all()
-        and math.isinf(space.size)
-        and np.isin(outcome.fun, asked_for).all()
-    ):
+    may_be_swapped = space.dim == 1 and math.isinf(space.size) and len(numbers) and unasked.all()
+    if may_be_swapped and np.isin(outcome.fun, asked_for).all():
         raise ValueError("tell takes the points and then their values, but these values are the pending points")
     if (points.recognised(space, numbers[places == _UNASKED], asked_for[np.setdiff1d(out, places)], _NEAR) >= 0).any():
         warn(
@@ -62,7 +57,7 @@ def _with_repeats(
     campaign: Campaign, numbers: np.ndarray, outcome: Outcome, places: np.ndarray, coarsest: float
 ) -> np.ndarray:
     """Mark the unasked rows that repeat a told point, or another row. Only a failure may be given another value."""
-    space, told, places = campaign.task.space, campaign.told, places.copy()
+    space, told, places = campaign.task.space, campaign.ledger.told, places.copy()
     rows, earlier, now = np.flatnonzero(places == _UNASKED), _verdicts(told.outcome), _verdicts(outcome)
     first_rows = {numbers[row].tobytes(): row for row in np.argsort(places == _UNASKED, kind="stable")[::-1]}
     for row, near in zip(rows, points.candidates(space, numbers[rows], space.numbers(told.x), coarsest), strict=True):

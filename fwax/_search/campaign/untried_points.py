@@ -5,6 +5,7 @@ import numpy as np
 from fwax._problems.space import Space
 from fwax._search.campaign.ledger import Ledger
 
+# This many points are drawn for each that is wanted, since some have been tried.
 _DRAWS_PER_POINT = 8
 
 

@@ -15,7 +15,7 @@ from fwax._runs.result import Result
 from fwax._search.campaign.campaign import Campaign
 from fwax._search.campaign.ledger import names_of
 
-# Each may be as large as a trained model.
+# Only this many are kept beside those of the answer, since each may be as large as a trained model.
 _MOST_SPARE = 16
 
 
@@ -39,8 +39,8 @@ class AuxValues:
     def completed(self, result: Result, problem: Problem) -> Result:
         """Call the objective at the answer if its `aux` was not kept, as after a compiled run or from a file."""
         campaign, (_, x, fun) = self._campaign, self._campaign.summary()
-        several, words = campaign.has_several_objectives, campaign.snapshot().progress.key_words
-        caller, is_borrowed = Caller(problem, several), campaign.is_borrowed(x)
+        several, words = campaign.has_several_objectives, campaign.searches[-1].snapshot().progress.key_words
+        caller, is_borrowed = Caller(problem, several), campaign.ledger.is_borrowed(x)
         for row, name in enumerate(self._names(x, fun)):
             if name in self._by_name or is_borrowed[row] or not np.isfinite(fun[row]).all():
                 continue

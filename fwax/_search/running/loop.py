@@ -15,7 +15,10 @@ from fwax._search.running.watch import Watch
 
 # Short enough for Ctrl-C, the clock and the checkpoint to get their turn.
 _CHUNK_SECONDS = 0.25
-_FEWEST_FAILURES, _MOST_FAILURES = 10, 50
+# A run in which every call fails gives up after a quarter of its budget, but makes at least this many calls.
+_FEWEST_FAILURES = 10
+# It makes no more than this many.
+_MOST_FAILURES = 50
 
 
 def ask_and_tell(
@@ -23,7 +26,7 @@ def ask_and_tell(
 ) -> None:
     """Evaluate a batch at a time, or keep `at_once` calls running. Whatever stops it, finished values are kept."""
     ended, error = list[Finished](), None
-    gives_up_at = campaign.nfailed + int(np.clip(campaign.task.budget // 4, _FEWEST_FAILURES, _MOST_FAILURES))
+    gives_up_at = campaign.ledger.nfailed + int(np.clip(campaign.task.budget // 4, _FEWEST_FAILURES, _MOST_FAILURES))
     try:
         done = campaign.advance()
         while not done:
@@ -34,7 +37,7 @@ def ask_and_tell(
             ended = evaluator.collect(watch.due) if evaluator.busy else []
             while ended:
                 tell(ended.pop(0))
-            if gives_up_at <= campaign.nfailed and campaign.has_only_failed:
+            if gives_up_at <= campaign.ledger.nfailed and campaign.has_only_failed:
                 watch.stop_for(Status.FAILED)
             done = campaign.advance() | watch.check() | (evaluator.error is not None)
     except BaseException as raised:
@@ -60,10 +63,8 @@ def _wind_down(
                 tell(finished)
             except OSError as full:
                 error = error or full
-        before, ended = (
-            evaluator.busy,
-            evaluator.collect(time.monotonic() + 0.1 * (not is_interrupted)) if evaluator.busy else [],
-        )
+        before = evaluator.busy
+        ended = evaluator.collect(time.monotonic() + 0.1 * (not is_interrupted)) if before else []
         if not ended and (not evaluator.busy or (is_interrupted and evaluator.busy == before)):
             return error or evaluator.error
         watch.save_if_due()

@@ -1,7 +1,8 @@
 """One call of `minimize` or `pareto`, from its arguments to its result."""
 
 import contextlib
-from collections.abc import Iterable, Iterator
+import os
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -18,7 +19,7 @@ from fwax._problems.tracing import traced_form
 from fwax._runs.result import Result, Status
 from fwax._search.arguments import Arguments
 from fwax._search.campaign.campaign import Campaign
-from fwax._search.campaign.known import Block, bring_in, others_rows, read_known
+from fwax._search.campaign.known import bring_in, read_known
 from fwax._search.running import loop
 from fwax._search.running.aux_values import AuxValues
 from fwax._search.running.fit_errors import lacks_errors, with_errors_measured
@@ -28,6 +29,7 @@ from fwax._search.running.watch import Watch
 from fwax._search.running.witnesses import CANDIDATES, farthest_apart, spread_points
 from fwax._search.saving.catching_up import keep_log
 from fwax._search.saving.checkpoint_file import CheckpointFile
+from fwax._storage.checkpoint import Checkpoint
 from fwax._storage.files import optional_path
 
 # Only a call that succeeds shows whether an objective uses JAX, so up to this many are made to find out.
@@ -48,24 +50,26 @@ def solve(given: Arguments) -> Result:
         return solver.carry_out()
 
 
+def _own_run(plan: RunPlan, saved: Checkpoint | None) -> int | None:
+    """If a resumed run is given its own log as `known`, what marks its rows there."""
+    is_file = isinstance(plan.known, str | os.PathLike)
+    if saved and plan.log and is_file and Path(plan.known).expanduser().resolve() == plan.log.resolve():
+        return (saved.header["log"] or {}).get("run")
+    return None
+
+
 class Solver:
     """A plan's campaign, with its checkpoint and its log."""
 
     def __init__(self, plan: RunPlan, watch: Watch, file: CheckpointFile | None, resumes: bool) -> None:
         self._plan, self._watch, self._file, self._calls_in_float64 = plan, watch, file, has_float64()
         self._caller = Caller(plan.problem, plan.several, plan.workers.catch)
-        self._may_lack_residuals = False
+        self._may_lack_residuals, saved = False, file.saved if file and resumes else None
         with plan.scope():
-            known: Path | Iterable[Block] = read_known(plan.known, plan.search.task, plan.several)
-            if resumes and file is not None and file.saved is not None:
-                self._campaign = self._resumed(file)
-                if plan.log and isinstance(known, Path) and known.resolve() == plan.log.resolve():
-                    run = (file.saved.header["log"] or {}).get("run")
-                    known = others_rows(known, run, plan.search.task, plan.several)
-            else:
-                self._campaign = Campaign.begin(plan.search)
-                if plan.log is not None:
-                    keep_log(self._campaign, plan.log)
+            known = read_known(plan.known, plan.search.task, plan.several, _own_run(plan, saved))
+            self._campaign = self._resumed(file, saved) if file and saved else Campaign.begin(plan.search)
+            if plan.log is not None and not saved:
+                keep_log(self._campaign, plan.log)
             bring_in(known, self._campaign, plan.problem, plan.workers.catch)
             is_open = plan.jit is None and not (plan.program or self._campaign.nfev)
             self._compiled, self._aux = None if is_open else bool(plan.program), AuxValues(self._campaign)
@@ -108,23 +112,23 @@ class Solver:
             self._save(is_last=True)
             return self._aux.completed(result, plan.problem) if plan.problem.has_aux else result
 
-    def _resumed(self, file: CheckpointFile) -> Campaign:
+    def _resumed(self, file: CheckpointFile, saved: Checkpoint) -> Campaign:
         """The campaign as its checkpoint and log have it, if it is this problem's."""
         plan, task = self._plan, self._plan.search.task
         campaign = file.resume(plan.search, plan.jit, plan.takes_saved_seed)
         if plan.trusts_checkpoint:
-            campaign.set_first(None)
+            campaign.ledger.set_first(None)
         else:
             with contextlib.closing(plan.evaluator(self._caller)) as evaluator:
                 if not gives_saved_values(campaign, plan.problem, evaluator):
-                    raise file.refusal(
+                    raise saved.refusal(
                         "is from another problem: the objective, its args or the constraints do not give the saved "
                         "values again. If it is the same problem, pass trust_checkpoint=True"
                     )
         if plan.log is not None:
-            keep_log(campaign, plan.log, file.saved, plan.workers.at_once is not None)
+            keep_log(campaign, plan.log, saved, plan.workers.at_once is not None)
             self._may_lack_residuals = task.is_fit
-        campaign.recall()
+        campaign.ledger.recall()
         if (campaign.task.budget, campaign.task.target) != (task.budget, task.target):
             campaign.extend(task.budget, task.target)
         return campaign
@@ -140,12 +144,12 @@ class Solver:
     def _find_witnesses(self) -> None:
         """Python sees no point of a run that is compiled whole, so some are evaluated for the checkpoint alone."""
         plan, task = self._plan, self._campaign.task
-        if plan.program and self._file is not None and self._campaign.first is None:
+        if plan.program and self._file is not None and self._campaign.ledger.first is None:
             x = spread_points(task).astype(task.space.dtype)
             job = Job(x, fixed_keys(plan.problem, len(x)), np.arange(len(x)))
             with contextlib.suppress(Exception):  # the search may never come to a point at which a check fails
                 outcome = outcome_of(plan.problem, plan.several, plan.program, job.x, job.keys)
-                self._campaign.set_first(Finished(job, outcome))
+                self._campaign.ledger.set_first(Finished(job, outcome))
 
     def _learn_form(self) -> None:
         """A finished run that is read from its checkpoint on trust has made no call."""
@@ -159,7 +163,7 @@ class Solver:
         campaign.tell(finished)
         is_early = self._file is not None and campaign.nfev - len(finished.job.x) < CANDIDATES
         if is_early and not (finished.failure or (problem.stochastic and problem.batched)):
-            campaign.set_first(farthest_apart(campaign.first, finished))
+            campaign.ledger.set_first(farthest_apart(campaign.ledger.first, finished))
         if finished.aux:
             self._aux.add(finished)
         self._watch.saw_call(finished.seconds)
@@ -174,8 +178,8 @@ class Solver:
         return replace(result, compiled=bool(self._compiled), aux=self._aux.at(x, fun))
 
     def _save(self, is_last: bool = False) -> None:
-        if is_last:
-            self._campaign.close()
+        if is_last and self._campaign.log is not None:
+            self._campaign.log.close()
         if self._file is not None:
             self._file.save(self._campaign, self._compiled, self._calls_in_float64)
 

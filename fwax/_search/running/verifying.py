@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import jax
 import numpy as np
 
 from fwax._evaluators.calls import Caller, plain_outcome
@@ -45,11 +44,11 @@ def confirmed(result: Result, campaign: Campaign, problem: Problem, program: Pro
 
 def gives_saved_values(campaign: Campaign, problem: Problem, evaluator: Evaluator) -> bool:
     """Whether the problem is the one that a checkpoint was made with, as far as its answer and witnesses show."""
-    task, saved = campaign.task, campaign.first
+    task, saved = campaign.task, campaign.ledger.first
     job = Job(np.zeros((0, task.space.dim)), None, np.zeros(0, int)) if saved is None else saved.job
     outcomes = [] if saved is None else [saved.outcome.take(np.array([row])) for row in range(len(job.x))]
     best, typical = _reported(campaign, most=1), saved and saved.outcome
-    is_own = best and np.isfinite(best[1].fun).all() and not campaign.is_borrowed(best[0])[0]
+    is_own = best and np.isfinite(best[1].fun).all() and not campaign.ledger.is_borrowed(best[0])[0]
     if best and is_own and not (task.stochastic or (task.noisy and outcomes)):
         job, outcomes = job.join(Job(best[0], None, np.zeros(1, int))), [*outcomes, best[1]]
         typical = typical or best[1]._replace(fun=best[2])
@@ -82,15 +81,9 @@ def _repeats(seen: list[Outcome], saved: Outcome, typical: Outcome | None, eps: 
 
 def _reported(campaign: Campaign, most: int) -> tuple[np.ndarray, Outcome, np.ndarray] | None:
     """The answer's position and outcome (of a front, up to `most` points along it), and typical values for scale."""
-    run = campaign.snapshot()
-    if run.progress.nfev == 0 or (run.swarm is None and campaign.has_several_objectives):
+    result, x, fun = campaign.summary()
+    if not (result.nfev and len(x)):
         return None
-    best = run.progress.position, run.progress.fun, run.progress.violation
-    x, fun, violation = jax.device_get(best if run.swarm is None else campaign.answer(run)[:3])
-    if x.ndim == 1:
-        x, fun, violation = x[None], fun[None], violation[None]
-    else:
-        rows = np.argsort(fun[:, 0])[np.unique(np.linspace(0, len(x) - 1, most).astype(int))]
-        x, fun, violation = x[rows], fun[rows], violation[rows]
-    history = np.asarray(run.history.fun)
-    return x, Outcome(fun, violation), np.append(history[np.isfinite(history)][:1], fun if fun.ndim > 1 else [])
+    rows, history = np.unique(np.linspace(0, len(x) - 1, most).astype(int)), np.asarray(result.history)
+    sizes = np.append(history[np.isfinite(history)][:1], fun[rows] if fun.ndim > 1 else [])
+    return x[rows], Outcome(fun, np.atleast_1d(result.violation)).take(rows), sizes

@@ -4,7 +4,7 @@ import contextlib
 import math
 import time
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import Any
 
 import jax
 import numpy as np
@@ -17,14 +17,13 @@ from fwax._runs.result import Result, Status
 from fwax._search.arguments import Callback
 from fwax._search.campaign.campaign import Campaign
 
-if TYPE_CHECKING:
-    import tqdm
-
+# The clock and the progress bar are looked at this often.
 _GLANCE_SECONDS = 0.1
+# The checkpoint is saved this often.
 _SAVE_SECONDS = 1.0
 # A slow disk stretches the interval, so that saving takes at most this share of the time.
 _SAVE_SHARE = 0.05
-
+# Under noise, the search gets this share of `max_time`, and the retest of its answer the rest.
 _SEARCH_SHARE = 0.9
 
 
@@ -46,7 +45,7 @@ class Watch:
         self.due = min(self._deadline, now + _GLANCE_SECONDS)
         self.stop: Status | None = None
         self._saved_at = self._save_seconds = 0.0
-        self._bar: tqdm.tqdm | None = None
+        self._bar: Any = None
         self._float64 = has_float64()  # the program's own setting, in which a callback runs whatever `dtype` is
 
     def follow(self, campaign: Campaign, result: Callable[[Status], Result], save: Callable[[], None] | None) -> None:

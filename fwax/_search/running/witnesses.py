@@ -3,9 +3,10 @@
 import numpy as np
 
 from fwax._evaluators.evaluator import Finished, Job
-from fwax._problems.outcomes import Outcome, OutcomeShape, in_shape
 from fwax._problems.task import Task
+from fwax._search.campaign.ledger import joined
 
+# Resuming costs a call at each of this many.
 _WITNESSES = 4
 # Witnesses are chosen among so many of a run's first points, which are the most widely spread.
 CANDIDATES = 100
@@ -22,14 +23,11 @@ def spread_points(task: Task) -> np.ndarray:
     return low + (high - low) * (parts + rng.uniform(0.1, 0.9, parts.shape)) / _WITNESSES
 
 
-def farthest_apart(*calls: Finished | None) -> Finished | None:
-    """The witnesses among some calls. A point that gave NaN is none, since a repair may give it a value."""
-    (job, outcome, *_), *others = (each for each in calls if each is not None)
-    outcome = outcome._replace(skipped=None, residuals=None)
-    for other in others:
-        tables = zip(outcome, in_shape(other.outcome, OutcomeShape.of(outcome), float), strict=True)
-        outcome = Outcome(*(ours if ours is None else np.concatenate([ours, theirs]) for ours, theirs in tables))
-        job = job.join(other.job)
+def farthest_apart(old: Finished | None, new: Finished) -> Finished | None:
+    """The best witnesses of both. A point that gave NaN is none, since a repair may give it a value."""
+    job, outcome = new.job, new.outcome._replace(skipped=None, residuals=None)
+    if old is not None:
+        job, outcome = old.job.join(job), joined(old.outcome._replace(residuals=None), outcome)
     rows = np.flatnonzero(~np.isnan(outcome.fun).reshape(len(job.x), -1).any(axis=1))
     if not len(rows):
         return None

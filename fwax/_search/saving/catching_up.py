@@ -34,7 +34,7 @@ def keep_log(campaign: Campaign, path: Path, saved: Checkpoint | None = None, is
         for table in _later_rows(campaign, log, saved):
             _replay(campaign, table)
             highest = max(highest, int(np.max(table.number)))  # type: ignore[arg-type]
-        campaign.skip_numbers(saved.header["next number"], highest)
+        campaign.ledger.skip_numbers(saved.header["next number"], highest)
     campaign.keep_log(log)
 
 
@@ -130,11 +130,9 @@ def _tell(campaign: Campaign, job: Job, table: Evaluations) -> None:
 
 def _outcome(campaign: Campaign, table: Evaluations) -> Outcome:
     """A log that is shared may have columns for constraints that only another run has."""
-    parts = table.constraints, table.equalities
-    counts = campaign.constraint_counts or np.max(table.filled, axis=0)  # type: ignore[arg-type]
-    constraints, equalities = (
-        part[:, :n] if n and part is not None else None for part, n in zip(parts, counts, strict=True)
-    )
+    counts = campaign.ledger.constraint_counts or np.max(table.filled, axis=0)  # type: ignore[arg-type]
+    parts = zip((table.constraints, table.equalities), counts, strict=True)
+    constraints, equalities = (part[:, :count] if count and part is not None else None for part, count in parts)
     table = table._replace(constraints=constraints, equalities=equalities)
     return outcome_in(table, campaign.task, campaign.has_several_objectives, "the log")
 
@@ -147,7 +145,7 @@ def _take_unnumbered(campaign: Campaign, path: Path, held: int, takes_any: bool)
         return
     table = _joined(blocks)
     free = np.flatnonzero(inside(space, table.numbers))
-    told = recognised(space, space.numbers(campaign.told.x), table.numbers[free], COARSEST)
+    told = recognised(space, space.numbers(campaign.ledger.told.x), table.numbers[free], COARSEST)
     free = np.delete(free, told[told >= 0])[::-1]  # of equal rows, the latest is found
     while left > 0:
         waiting = _waiting(campaign)
@@ -162,7 +160,7 @@ def _take_unnumbered(campaign: Campaign, path: Path, held: int, takes_any: bool)
 
 def _has_first_call(campaign: Campaign, path: Path) -> bool:
     """Whether a log of another name is the checkpoint's own."""
-    if (first := campaign.first) is None:
+    if (first := campaign.ledger.first) is None:
         return False
     row = np.append(campaign.task.space.numbers(first.job.x[0]), first.outcome.fun[0])
     tables = (np.c_[table.numbers, table.values] for table in read_logged(path, campaign.task.space))

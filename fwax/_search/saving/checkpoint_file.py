@@ -34,15 +34,13 @@ class CheckpointFile:
 
     def resume(self, plan: Plan, jit: bool | None, any_seed: bool) -> Campaign:
         """The saved campaign, unless it is another run's. `any_seed` adopts the file's."""
-        assert self.saved is not None
+        saved = self.saved
+        assert saved is not None
         if None not in (jit, self.compiled) and jit != self.compiled:
-            raise self.refusal(f"is from a run with jit={self.compiled}; pass that, and workers only with jit=False")
+            raise saved.refusal(f"is from a run with jit={self.compiled}; pass that, and workers only with jit=False")
         free = ["target", "confirm", *["seed"] * any_seed]
-        members.require_same_run(self.saved, self._identity(plan), plan.algorithm, free)
-        return members.campaign_from(self.saved, plan, keeps_all=False)
-
-    def refusal(self, cause: str) -> ValueError:
-        return Checkpoint({}, {}, str(self.path)).refusal(cause)
+        members.require_same_run(saved, self._identity(plan), plan.algorithm, free)
+        return members.campaign_from(saved, plan, keeps_all=False)
 
     def _identity(self, plan: Plan) -> dict[str, Json]:
         return members.identity_of(plan) | {"constraints": self._constraints}

@@ -24,7 +24,7 @@ from fwax._problems.task import Task
 from fwax._runs.generations import History, RunState
 from fwax._runs.optimizer import layout_of, told_in_turn
 from fwax._runs.pausing import START, Layout
-from fwax._search.campaign.campaign import Campaign, Contents, Plan
+from fwax._search.campaign.campaign import Campaign, Plan
 from fwax._search.campaign.ledger import ALGORITHM, EARLIER, FormerAnswer, Ledger, Rows, ToldPoints
 from fwax._search.stepping.batch import OpenBatch
 from fwax._search.stepping.search import Search
@@ -32,6 +32,7 @@ from fwax._storage.checkpoint import Checkpoint
 from fwax._storage.descriptions import describe, fits, same_algorithm
 
 Arrays = dict[str, np.ndarray]
+_COUNTS = ("budget", "nfev", "nit", "skipped")
 _OUTCOME_MEMBERS = ("value", "violation", "constraints", "equalities", "skipped", "residuals")
 _FORMER_MEMBERS = ("x", "value", "value_error", "residuals", "errors", "covariance")
 _ROW_MEMBERS = ("number", "x", "keys", "origin", "status", "slot", "sent")
@@ -84,9 +85,9 @@ def saved_key(saved: Checkpoint) -> jax.Array:
 
 
 def checkpoint_of(campaign: Campaign, identity: dict[str, Json]) -> Checkpoint:
-    (ledger, begun, idle, spares), log, searches = campaign.contents(), campaign.log, []
+    ledger, log, searches = campaign.ledger, campaign.log, []
     arrays = _inside("ledger", dict(zip(_ROW_MEMBERS, ledger.rows, strict=True))) if len(ledger.rows.x) else {}
-    for number, search in enumerate(begun):
+    for number, search in enumerate(campaign.searches):
         entry, members = _search_members(search)
         searches.append({"kind": "polish" if number else "global", **entry})
         arrays |= _inside(f"search{number}", members)
@@ -97,14 +98,14 @@ def checkpoint_of(campaign: Campaign, identity: dict[str, Json]) -> Checkpoint:
     if ledger.former is not None:
         arrays |= _inside("former", dict(zip(_FORMER_MEMBERS, ledger.former, strict=True)))
     header = {
-        "run": identity | {"budget": campaign.task.budget, "target": campaign.task.target},
+        "run": identity,
         "searches": searches,
         "next number": ledger.next_number,
         "sources": sorted(ledger.sources),
         "failed": ledger.nfailed,
         "constraint counts": ledger.constraint_counts,
-        "spares": spares,
-        "idle": idle,
+        "spares": campaign.spares,
+        "idle": campaign.idle,
         "few calls": campaign.task.few_calls,
         "log": log and {"path": str(log.path), "run": log.run, "unwritten": log.unwritten},
     }
@@ -118,11 +119,10 @@ def campaign_from(saved: Checkpoint, plan: Plan, keeps_all: bool) -> Campaign:
     plan = plan._replace(task=replace(plan.task, **terms), key=saved_key(saved))
     if header["searches"][0]["revision"] > revision(plan.algorithm):
         raise ValueError(f"checkpoint {saved.name} comes from a newer fwax ({header.get('fwax')}); upgrade fwax")
-    ledger, rows = Ledger(plan.task, keeps_all), None
     try:
-        if members := saved.under("ledger"):
-            rows = Rows(*(members[name].copy() if name in members else None for name in _ROW_MEMBERS))  # type: ignore[arg-type]
-        ledger.restore(rows, header["next number"], header["failed"], header.get("constraint counts"))
+        stored, counts = saved.under("ledger"), header.get("constraint counts")
+        rows = Rows(*(stored[name].copy() if name in stored else None for name in _ROW_MEMBERS)) if stored else None  # type: ignore[arg-type]
+        ledger = Ledger(plan.task, keeps_all, rows, header["next number"], header["failed"], counts and tuple(counts))
         for folder, add in (("told", ledger.keep), ("unshown", ledger.add_to_inject)):
             if members := saved.under(folder):
                 add(ToldPoints(members["x"], members["origin"], _outcome_from(members)))
@@ -130,9 +130,9 @@ def campaign_from(saved: Checkpoint, plan: Plan, keeps_all: bool) -> Campaign:
             ledger.set_first(Finished(Job(first["x"], first.get("keys"), np.zeros(0, int)), _outcome_from(first)))
         if former := saved.under("former"):
             ledger.set_former(FormerAnswer(former["x"], former["value"], *map(former.get, _FORMER_MEMBERS[2:])))
-        ledger.add_sources(header["sources"])
+        ledger.sources.update(header["sources"])
         searches = [_search_from(saved, number, plan, ledger) for number in range(len(header["searches"]))]
-        return Campaign(plan, Contents(ledger, searches, header["idle"], header["spares"]))
+        return Campaign(plan, ledger, searches, header["idle"], header["spares"])
     except KeyError as member:
         raise saved.refusal(f"is damaged: it lacks {member}") from None
 
@@ -154,8 +154,7 @@ def _search_members(search: Search) -> tuple[dict[str, Json], dict[str, PyTree]]
     (swarm, progress, history), turn, told = state.run, int(state.turn), int(state.told_count)
     entry = {
         "revision": revision(search.algorithm),
-        **{name: int(count) for name, count in (("budget", progress.budget), ("nfev", progress.nfev))},
-        **{name: int(count) for name, count in (("nit", progress.nit), ("skipped", progress.skipped))},
+        **{name: int(getattr(progress, name)) for name in _COUNTS},
         "turn": turn,
         "told": told,
         "objectives": shape.objectives,
@@ -192,10 +191,8 @@ def _search_members(search: Search) -> tuple[dict[str, Json], dict[str, PyTree]]
 
 def _search_from(saved: Checkpoint, number: int, plan: Plan, ledger: Ledger) -> Search:
     entry, members = saved.header["searches"][number], saved.under(f"search{number}")
-    algorithm, task = (
-        Polish() if number else plan.algorithm,
-        replace(plan.task, budget=entry["budget"], x0=members.get("x0")),
-    )
+    algorithm = Polish() if number else plan.algorithm
+    task = replace(plan.task, budget=entry["budget"], x0=members.get("x0"))
     run = _run_from(entry, members, task) if "best/x" in members else None
     counts = entry["constraints"], entry["equalities"], entry.get("residuals", 0)
     shape = OutcomeShape(tuple(entry["objectives"]), entry["constrained"], *counts)
@@ -233,12 +230,9 @@ def _search_from(saved: Checkpoint, number: int, plan: Plan, ledger: Ledger) -> 
 
 def _run_from(entry: dict[str, Json], members: Arrays, task: Task) -> RunState:
     progress = Progress(
-        budget=np.int32(entry["budget"]),
+        **{name: np.int32(entry[name]) for name in _COUNTS},
         goal=task.space.dtype.type(0 if task.target is None else task.sign.flat[0] * task.target),
         has_goal=np.bool_(task.target is not None),
-        nfev=np.int32(entry["nfev"]),
-        nit=np.int32(entry["nit"]),
-        skipped=np.int32(entry["skipped"]),
         position=members["best/x"],
         score=members["best/score"],
         fun=members["best/value"],
@@ -309,9 +303,8 @@ def _take_over(
     for x, outcome in found:
         ledger.add_to_inject(told := ToldPoints(x, np.full(len(x), EARLIER), outcome))
         ledger.keep(told)
-    if jax.device_get(
-        run := search.state.run
-    ).progress.done:  # it starts with no calls, which must not change the answer
+    run = search.state.run
+    if jax.device_get(run.progress).done:  # it starts with no calls, which must not change the answer
         while search.counts.turn == START:
             search.close_batch()
         search.extend(task.budget, target, run)

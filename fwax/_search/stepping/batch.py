@@ -48,7 +48,8 @@ class OpenBatch(NamedTuple):
     ) -> "OpenBatch":
         """Note the values of some rows, or put other points `x` with their values in those rows."""
         size = len(self.told)
-        if self.outcome is None and x is None and outcome.fun.dtype == dtype and _is_every_row(rows, size):
+        is_every_row = len(rows) == size and rows.tolist() == list(range(size))
+        if is_every_row and self.outcome is None and x is None and outcome.fun.dtype == dtype:
             return self._replace(told=~self.told, outcome=outcome)
         before = self.outcome or shape.blank(size, dtype)
         before = before if OutcomeShape.of(before) == shape else in_shape(before, shape, dtype)
@@ -63,10 +64,6 @@ class OpenBatch(NamedTuple):
         foreign = np.zeros(size, bool) if self.foreign is None else self.foreign
         foreign_x = self.x if self.foreign_x is None else self.foreign_x
         return batch._replace(foreign=_with(foreign, rows, True), foreign_x=_with(foreign_x, rows, x))
-
-
-def _is_every_row(rows: np.ndarray, size: int) -> bool:
-    return len(rows) == size and rows.tolist() == list(range(size))
 
 
 def _with(table: np.ndarray, rows: np.ndarray, values: np.ndarray | bool) -> np.ndarray:

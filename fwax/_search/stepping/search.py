@@ -8,7 +8,7 @@ import numpy as np
 
 from fwax._algorithms.interface.algorithm import Algorithm, source_for, traits
 from fwax._algorithms.interface.arena import Batch
-from fwax._algorithms.interface.progress import evaluated, record
+from fwax._algorithms.interface.progress import Progress, evaluated, record
 from fwax._base.programs import bounded_jit, has_small_kernels
 from fwax._base.pytrees import Static
 from fwax._base.types import PyTree
@@ -24,8 +24,11 @@ from fwax._runs.pausing import START, OptimizerState
 from fwax._search.stepping.batch import OpenBatch
 from fwax._search.stepping.stepper import Counts, HostState, Stepper
 
+# Multiples of this number, 2**32 over the golden ratio, lie far apart.
 _GOLDEN = 0x9E3779B9
+# For a run of up to this many cheap evaluations, optimising the program takes longer than it saves.
 _SHORT_RUN = 20_000
+# Points that have no slot are counted this many at a time, so that one program serves.
 _NOTED_AT_ONCE = 16
 
 
@@ -47,6 +50,8 @@ class Search:
     ) -> None:
         self.algorithm, self.task, self.shape = algorithm, _shared(task), shape
         self._traits, self._dtype = traits(algorithm), task.space.dtype
+        self.has_several_objectives = self._traits.several_objectives
+        self.learns_from_any_point = self._traits.learns_from_any_point
         self._stepper: Stepper | None = None
         self._expects_foreign = False
         self.has_notes = bool(state.run.progress.nfev) or bool(state.run.progress.skipped)
@@ -81,8 +86,9 @@ class Search:
         return self._now[1]
 
     @property
-    def has_several_objectives(self) -> bool:
-        return self._traits.several_objectives
+    def progress(self) -> Progress:
+        """As of the last whole generation, with the points that were in no batch."""
+        return self.state.run.progress
 
     @property
     def nfev(self) -> int:
@@ -108,7 +114,7 @@ class Search:
 
     def expect_foreign(self) -> None:
         """Late results or known points are to come."""
-        self._expects_foreign = self._traits.learns_from_any_point
+        self._expects_foreign = self.learns_from_any_point
 
     def admit(self, outcome: Outcome) -> Outcome:
         """The outcome in the search's shape. The first with a value sets that shape; a later misfit is refused."""
@@ -121,7 +127,7 @@ class Search:
             shape = shape._replace(objectives=mine.objectives if mine else (max(2, self.task.sign.size),))
         if has_values and self.task.sign.ndim and shape.objectives != self.task.sign.shape:
             raise ValueError(f"maximize has {self.task.sign.size} flags, but a point has {shape.objectives[0]} values")
-        if mine is not None and (not has_values or self.has_values()):
+        if mine is not None and (not has_values or self._has_values()):
             if has_values and shape.objectives != mine.objectives:
                 count, before = shape.objectives[0], mine.objectives[0]
                 raise ValueError(f"the objective returned {count} values, after {before} at earlier points")
@@ -199,29 +205,23 @@ class Search:
     def run_compiled(self, problem: Problem, program: Program, generations: int) -> None:
         """Run the start, or some generations, with a JAX objective inside the same program as the algorithm."""
         state = self.state
-        self.shape = (
-            program.shape if self._traits.models_constraints else program.shape._replace(constraints=0, equalities=0)
-        )
+        shape = program.shape
+        self.shape = shape if self._traits.models_constraints else shape._replace(constraints=0, equalities=0)
         run = state.run._replace(swarm=None) if self.counts.turn == START else state.run
         inputs = self.algorithm, replace(self.task, budget=None), state.key, problem
-        compiled = (
-            _unoptimised_generations if program.is_light and self._is_short_and_small() else _optimised_generations
-        )
+        is_slight = program.is_light and self.task.budget <= _SHORT_RUN and self._has_small_kernels()
+        compiled = _unoptimised_generations if is_slight else _optimised_generations
         run = compiled(*inputs, run, np.int32(generations), Static(program.digest))
-        self._now = (
-            _on_host(state._replace(run=run, turn=np.int32(0), told=(), told_count=np.int32(0)).with_room(None)),
-            None,
-        )
+        state = state._replace(run=run, turn=np.int32(0), told=(), told_count=np.int32(0)).with_room(None)
+        self._now = _on_host(state), None
 
-    def _is_short_and_small(self) -> bool:
-        if self.task.budget > _SHORT_RUN:
-            return False
+    def _has_small_kernels(self) -> bool:
         return has_small_kernels(layout_of(self.optimizer, self.state).rows, self.task.space.dim)
 
-    def has_values(self) -> bool:
+    def _has_values(self) -> bool:
         batch = self._now[1]
         in_batch = batch is not None and batch.outcome is not None and not np.isnan(batch.outcome.fun).all()
-        return bool(in_batch or np.isfinite(np.asarray(self.state.run.progress.fun)))
+        return bool(in_batch or np.isfinite(np.asarray(self.progress.fun)))
 
     def _steps(self) -> Stepper:
         stepper = self._stepper
@@ -283,13 +283,7 @@ def _note(task: Task, run: RunState, x: jax.Array, outcome: Outcome, count: jax.
 
 
 def _generations(
-    algorithm: Algorithm,
-    task: Task,
-    key: jax.Array,
-    problem: Problem,
-    run: RunState,
-    count: jax.Array,
-    _program: Static,
+    algorithm: Algorithm, task: Task, key: jax.Array, problem: Problem, run: RunState, count: jax.Array, _digest: Static
 ) -> RunState:
     source = source_for(algorithm, problem)
     if run.swarm is None:
@@ -298,7 +292,5 @@ def _generations(
 
 
 _run_so_far = bounded_jit(run_so_far)
-_optimised_generations, _unoptimised_generations = (
-    problem_jit(_generations),
-    problem_jit(_generations, unoptimised=True),
-)
+_optimised_generations = problem_jit(_generations)
+_unoptimised_generations = problem_jit(_generations, unoptimised=True)

@@ -91,10 +91,8 @@ class Stepper:
         if (arrays := now.packed_as(self._packing)) is None:
             arrays = self._packing.pack(laid_out(self.optimizer, now.state), np)
         if self.expects_foreign and foreign is None:
-            foreign, foreign_x = (
-                np.zeros(len(marks), bool),
-                np.zeros((len(marks), self.optimizer.task.space.dim), self._dtype),
-            )
+            foreign = np.zeros(len(marks), bool)
+            foreign_x = np.zeros((len(marks), self.optimizer.task.space.dim), self._dtype)
         values = marks, outcome, foreign, foreign_x
         values = values if len(marks) == self._rows else jax.tree.map(self._padded, values)
         program = self._program
@@ -133,7 +131,6 @@ def _step(
     replaced = None if foreign is None or foreign_x is None else Replaced(foreign, foreign_x, np.array(True))
     state = told(optimizer, state, outcome._replace(skipped=marks == _SKIPPED), replaced, marks[0] == _NOTHING)
     progress, (x, live, keys), rows = state.run.progress, state.batch, layout_of(optimizer, state).rows_asked(state)
-    counts = jnp.stack(
-        [state.done.astype(np.int32), state.nfev, progress.nit, progress.budget, state.turn, state.told_count, rows]
-    )
-    return packing.pack(state), jnp.append(counts, live.astype(np.int32)), optimizer.task.space.domain().clip(x), keys
+    counts = [state.done.astype(np.int32), state.nfev, progress.nit, progress.budget, state.turn, state.told_count]
+    report = jnp.append(jnp.stack([*counts, rows]), live.astype(np.int32))
+    return packing.pack(state), report, optimizer.task.space.domain().clip(x), keys
