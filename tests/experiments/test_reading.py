@@ -93,6 +93,8 @@ def test_means_and_deviations(tmp_path):
             "line 3.*repeats line 2",
         ),
         ("function,algorithm,evaluations,error\n1,A,310,1e-9\n1,A,500,4\n1,A,120,0\n", "add a column that numbers"),
+        ("function,algorithm,evals,error\n1,A,3,9\n1,A,70,2\n1,A,2,8\n1,A,9,4\n", "add a column that numbers"),
+        ("function,algorithm,evaluations,error\n1,A,500,3\n1,A,500,4\n1,A,120,0\n", "add a column that numbers"),
         ("function,algorithm,size,error\n1,A,5,1\n1,A,5,2\n1,A,9,3\n", "'size' may number the runs"),
         ("Function,X,Y\nF1,1,2\nF2,3,5.5-\n", "line 3: '5.5-' may be negative"),
         (",P,Q\nX,1,2\nY,3,4\n", "rows may be functions or algorithms"),

@@ -113,27 +113,17 @@ def _is_setting(title: str, cells: list[list[Record]], splits: list[dict[str, li
     )
 
 
-def _stretches(records: list[Record]) -> list[list[Record]]:
-    """Rows with no run number, cut into runs where the count falls back. If it always falls, they are one run."""
-    starts = [n for n in range(len(records)) if not n or records[n].moment <= records[n - 1].moment]
-    if len(starts) == len(records) == len({record.moment for record in records}):
-        return [records[::-1]]
-    return [records[start:stop] for start, stop in itertools.pairwise([*starts, None])]
-
-
 def _are_logs(groups: Groups, sign: int) -> bool:
-    """Whether rows with evaluations and no run number are moments of runs, and not each the end of one."""
-    cells = [[r for r in records if not r.run and r.statistic in ("value", "best")] for records in groups.values()]
-    counts = [Counter(record.moment for record in records) for records in cells if records]
-    if all(len(count) == 1 for count in counts):
+    """Whether rows with evaluations and no run number are the moments of one run, and not each the end of one."""
+    cells = ([r for r in records if not r.run and r.statistic in ("value", "best")] for records in groups.values())
+    forwards = [rows if rows[0].moment <= rows[-1].moment else rows[::-1] for rows in cells if rows]
+    steps = [pair for rows in forwards for pair in itertools.pairwise(rows)]
+    if all(a.moment == b.moment for a, b in steps):
         return False
-    runs = [run for records in cells if len(records) > 1 for run in _stretches(records)]
-    improves = all(sign * a.number >= sign * b.number for run in runs for a, b in itertools.pairwise(run))
-    if all(len(run) > 1 for run in runs) and (improves or len(set(map(frozenset, counts))) == 1 < len(counts)):
+    improves = all(sign * a.number >= sign * b.number for a, b in steps)
+    is_one_grid = len({tuple(record.moment for record in rows) for rows in forwards}) == 1 < len(forwards)
+    if all(a.moment < b.moment for a, b in steps) and (improves or is_one_grid):
         return True
-    # Some runs stop once solved, and the rest end together.
-    if any(count[max(count)] > max(1, count.total() / 2) for count in counts):
-        return False
     raise ValueError("its rows may be whole runs, or moments of a run; add a column that numbers the runs")
 
 
@@ -171,10 +161,9 @@ def _cell(
         reading.remark("Statistics left out:", *sorted(unused))
     if is_printed:
         return _printed_cell(reading, {name: _in_order(origin, each)[-1] for name, each in found.items()}, centre, runs)
-    if found[centre][0].run:
+    series = [[record] for record in found[centre]]
+    if found[centre][0].run or is_logged:
         series = [_in_order(origin, run) for run in _grouped(found[centre], attrgetter("run")).values()]
-    else:
-        series = _stretches(found[centre]) if is_logged else [[record] for record in found[centre]]
     curves = []
     if any(len(run) > 1 for run in series):
         reading.remark("Each run is judged at its last row")
