@@ -2,11 +2,12 @@
 
 import unicodedata
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+T = TypeVar("T")
 # What the first cell of a row says that sums up the marks above it.
 TALLY = "+/≈/−"
 
@@ -55,7 +56,7 @@ def is_caution(line: str) -> bool:
     return line.startswith("Caution:")
 
 
-def side_by_side(table: Table, width_of: Callable[[list[Field]], float], room: float) -> list[Table]:
+def side_by_side(table: list[list[T]], width_of: Callable[[list[T]], float], room: float) -> list[list[list[T]]]:
     """The table cut into as few parts as fit the room, of even size. Each has the first column."""
     first, *widths = (width_of(list(column)) for column in zip(*table, strict=True))
     for count in range(1, len(widths) + 1):

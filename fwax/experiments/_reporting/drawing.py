@@ -21,10 +21,14 @@ from fwax.experiments._results import Cell, Results, measure_of, shared_places, 
 from fwax.experiments._statistics import LEVEL, critical_difference
 from fwax.plots import median_with_band
 
-# In inches, as IEEE and Elsevier set two columns.
-COLUMN, PAGE = 3.5, 7.16
-# Of a line of the legend, in inches, and about as many letters as fill an inch of it.
-_LINE_HEIGHT, _LETTERS_PER_INCH = 0.16, 17
+# The width of one column in inches, as IEEE and Elsevier set two.
+COLUMN = 3.5
+# The width of their page.
+PAGE = 7.16
+# The height of a line of the legend, in inches.
+_LINE_HEIGHT = 0.16
+# About this many letters fill an inch of it.
+_LETTERS_PER_INCH = 17
 # A name in a legend wraps after so many letters.
 _LONGEST_LABEL = 32
 # More bands than this hide each other.

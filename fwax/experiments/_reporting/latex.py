@@ -1,19 +1,33 @@
 """Writes a report as LaTeX that compiles by itself, or as an \\input of a paper that loads booktabs."""
 
+import itertools
 import math
 import re
+import textwrap
 import unicodedata
 from collections.abc import Iterator
 
 from fwax.experiments._reporting.document import TALLY, Field, Section, Table, is_caution, printable, side_by_side
 
-# In points, for the article class at 10 pt, which has the least room of the usual ones.
+# Lengths are in points. These four are of the article class at 10 pt, which has the least room of the usual ones.
 _HEIGHT = 545
-# The width of one column of two, of a page of one column, and of a page of two.
-_COLUMN, _NARROW_PAGE, _WIDE_PAGE = 225, 342, 465
-_GAP, _MARK_WIDTH, _WIDEST_COLUMN, _WIDEST_HEADING = 6, 9, 110, 44
-_WIDTHS = {**dict.fromkeys("MWm—", 8.8), **dict.fromkeys("±+=<>@%&#w", 6.7), **dict.fromkeys(" .,-()", 2.9)}
-_SCRIPT_SCALE, _FLOATS_AT_A_TIME = 0.92, 24
+_COLUMN_OF_TWO = 225
+_PAGE_OF_ONE_COLUMN = 342
+_PAGE_OF_TWO_COLUMNS = 465
+# Columns stand this far apart.
+_GAP = 6
+# A mark such as + gets this much room.
+_MARK_WIDTH = 9
+# A wider cell wraps.
+_WIDEST_CELL = 110
+# A wider heading wraps.
+_WIDEST_HEADING = 62
+# LaTeX can hold this many tables that wait for a page.
+_FLOATS_AT_A_TIME = 24
+_LETTER_WIDTHS = {**dict.fromkeys("MWm—", 8.8), **dict.fromkeys("±+=<>@%&#w", 6.7), **dict.fromkeys(" .,-()", 2.9)}
+
+# A cell as it is set, from its first line to its last.
+Lines = list[Field]
 
 _OPENING = r"""% Compile this file, or \input it in a paper that has \usepackage{booktabs}.
 \expandafter\ifx\csname @nodocument\endcsname\relax
@@ -43,13 +57,9 @@ _LATEX = {
     **{letter: f"\\{letter}" for letter in "&%$#_{}"},
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"},
     **{"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "]": "{]}", "*": "{*}", "`": "{`}", '"': "''"},
-    **{"–": "--{}", "—": "---{}", "−": "$-$", "‘": "{`}", "’": "'", "“": "``", "”": "''", "„": ",,", "‚": ","},
-    **{"‹": r"\textless{}", "›": r"\textgreater{}", "²": "$^2$", "³": "$^3$", "\u00a0": " "},
-    **dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧ", "ABEZHIKMNOPTX", strict=True)),
-    **{
-        letter: f"{{\\{name}}}"
-        for letter, name in zip("ßøØłŁæÆœı", ["ss", "o", "O", "l", "L", "ae", "AE", "oe", "i"], strict=True)
-    },
+    **{"–": "--{}", "—": "---{}", "−": "$-$", "„": ",,", "‚": ",", "‹": r"\textless{}", "›": r"\textgreater{}"},
+    **dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧ\u00a0", "ABEZHIKMNOPTX ", strict=True)),
+    **{letter: letter for letter in "ßøØłŁæÆœı²³‘’“”"},  # every font has these
     **{letter: f"$\\{name}$" for letter, name in _MATH.items()},
 }
 _ACCENTS = dict(
@@ -68,106 +78,71 @@ def _letter(letter: str) -> str:
     return f"\\fwaxletter{{{ord(letter):04X}}}{{{letter}}}"
 
 
-def _escape(text: str, widest_word: float = 130) -> str:
-    """A word wider than `widest_word` may break anywhere."""
+def _escape(text: str) -> str:
+    """A word that is wider than a cell may break anywhere."""
     words = re.sub(r'(^|[ (])"', r"\1“", unicodedata.normalize("NFC", printable(text))).split(" ")
-    escaped = ((r"\allowbreak{}" if _points(word) > widest_word else "").join(map(_letter, word)) for word in words)
+    escaped = ((r"\allowbreak{}" * (_points(word) > _WIDEST_CELL)).join(map(_letter, word)) for word in words)
     return re.sub(r"-(?=-)(?!-+\{\})", "-{}", " ".join(escaped))
 
 
 def _points(text: str) -> float:
     """A little more than the text's width at footnote size."""
-
-    def width(letter: str) -> float:
-        if "fwaxletter" in _letter(letter):
-            return 42
-        return _WIDTHS.get(letter, 6.7 if letter.isupper() else 4.5)
-
-    return sum(map(width, text))
+    return sum(42 if "fwaxletter" in _letter(c) else _LETTER_WIDTHS.get(c, 6.7 if c.isupper() else 4.5) for c in text)
 
 
-def _cell_width(cell: Field) -> float:
+def _width(cell: Field) -> float:
     return _points(str(cell)) + 0.16 * cell.strong * _points(cell.text) + _MARK_WIDTH * bool(cell.mark)
 
 
-def _column_width(column: list[Field]) -> float:
-    heading = min(max(_points(column[0].text), _points(column[0].aside)), _WIDEST_HEADING)
-    heading = max(heading, min(max(map(_points, column[0].text.split(" "))), 1.5 * _WIDEST_HEADING))
-    return min(max(heading + _MARK_WIDTH * bool(column[0].mark), *map(_cell_width, column[1:])), _WIDEST_COLUMN)
+def _column_width(column: list[Lines]) -> float:
+    return _GAP + max(_width(line) for cell in column for line in cell)
 
 
-def _cell(cell: Field, width: float, first: bool, anchor: str) -> str:
-    wraps = _cell_width(cell) > width
-    text, aside = (_escape(part, width - _MARK_WIDTH * bool(cell.mark) if wraps else math.inf) for part in cell[:2])
-    text = re.sub(r"^-(?=\d)", "$-$", text)
-    text = " ".join(filter(None, [f"\\textbf{{{text}}}" if cell.strong else text, aside]))
-    text += f"\\makebox[{_MARK_WIDTH}pt][r]{{{_escape(cell.mark.strip())}}}" if cell.mark else ""
-    ragged = "raggedright" if first else "raggedleft"
-    return f"\\parbox[{anchor}]{{{math.ceil(width)}pt}}{{\\{ragged}\\strut {text}\\strut}}" if wraps else text
+def _lines(cell: Field, widest: float, is_stacked: bool) -> Lines:
+    """The aside goes under the text if the table `is_stacked`, or if the two are too wide."""
+    if not is_stacked and _width(cell) <= widest:
+        return [cell]
+    wrapped = (textwrap.wrap(part, max(1, int(len(part) * widest / (_points(part) or 1)))) for part in cell[:2])
+    first, *others = list(itertools.chain(*wrapped)) or [""]
+    return [cell._replace(text=first, aside=""), *(Field(text, mark=cell.mark and " ") for text in others)]
 
 
-def _parts(table: Table, page: int, scale: float = 1) -> list[Table]:
-    def width(column: list[Field]) -> float:  # text that wraps has a box of the same width in any font
-        return (1 if _points(column[0].text) > _WIDEST_HEADING else scale) * _column_width(column) + _GAP
-
-    return side_by_side(table, width, page)
-
-
-def _stacked(row: list[Field]) -> Table:
-    """Each aside on a row of its own, under its number."""
-    first, *cells = row
-    asides = [Field(""), *(Field(cell.aside, mark=cell.mark and " ") for cell in cells)]
-    return [[first, *(cell._replace(aside="") for cell in cells)], asides] if any(c.aside for c in cells) else [row]
-
-
-def _lines(row: list[Field], widths: list[float]) -> int:
-    """Words seldom fill a line, so wrapped text takes more of them than its width suggests."""
-    shares = (_cell_width(cell) / width for cell, width in zip(row, widths, strict=True))
-    return max(1 if share <= 1 else math.ceil(1.3 * share) for share in shares)
-
-
-def _pages(table: Table, caption: str, page: int) -> Iterator[tuple[Table, str]]:
+def _pages(table: Table, caption: str, page: int) -> Iterator[tuple[list[list[Lines]], str]]:
     """The table in parts that are no wider and no taller than a page, each with its font size."""
-    stacked = [table[0], *(row for each in table[1:] for row in _stacked(each))]
-    parts, smaller = _parts(table, page), _parts(stacked, page, _SCRIPT_SCALE)
-    stacks = len(smaller) < len(parts) and len(stacked) > len(table)
-    size, line = ("scriptsize", 8) if stacks else ("footnotesize", 9.5)
-    for header, *body in smaller if stacks else parts:
-        widths = [_column_width(list(column)) for column in zip(header, *body, strict=True)]
-        room = (_HEIGHT - 12 * math.ceil(1.25 * _points(caption) / page)) / line
-        room -= 3 + _lines([Field(cell.text) for cell in header], widths)  # and for a last row that must not part
-        heights = [_lines(row, widths) for row in body]
-        even = min(room, sum(heights) / math.ceil(sum(heights) / max(room, 1)) + max(heights))
-        rows, used = [header], 0
-        for row, height in zip(body, heights, strict=True):
-            if used and used + height > even and row[0].text not in ("", TALLY):
-                yield rows, size
-                rows, used = [header], 0
-            rows, used = [*rows, row], used + height
-        yield rows, size
+    for is_stacked, size, scale, line_height in ((False, "footnotesize", 1, 9.5), (True, "scriptsize", 0.92, 8)):
+        cells = [[_lines(cell, _WIDEST_HEADING, True) for cell in table[0]]]
+        cells += [[_lines(cell, _WIDEST_CELL, is_stacked) for cell in row] for row in table[1:]]
+        if len(parts := side_by_side(cells, _column_width, page / scale)) > 1 and not is_stacked:
+            continue
+        for header, *body in parts:
+            heights = [max(map(len, row)) for row in body]
+            room = (_HEIGHT - 12 * math.ceil(1.25 * _points(caption) / page)) / line_height - max(map(len, header))
+            count = math.ceil(sum(heights) / max(1, room - max(heights) - 2))
+            places = [(end - 1) * count // sum(heights) for end in itertools.accumulate(heights)]
+            for place in dict.fromkeys(places):
+                yield [header, *(row for row, own in zip(body, places, strict=True) if own == place)], size
+        return
 
 
-def _tabular(table: Table) -> Iterator[str]:
-    widths = [_column_width(list(column)) for column in zip(*table, strict=True)]
+def _cell(cell: Field) -> str:
+    text = re.sub(r"^-(?=\d)", "$-$", _escape(cell.text))
+    text = f"\\textbf{{{text}}}" if cell.strong else text
+    mark = f"\\makebox[{_MARK_WIDTH}pt][r]{{{_escape(cell.mark.strip())}}}" if cell.mark else ""
+    return f"{text} {_escape(cell.aside)}".rstrip() + mark
 
-    def line(cells: list[Field], anchor: str = "t") -> str:
-        texts = (_cell(cell, widths[place], place == 0, anchor) for place, cell in enumerate(cells))
-        return " & ".join(texts) + r" \\"
 
-    yield from (f"\\begin{{tabular}}{{l{'r' * (len(widths) - 1)}}}", "\\toprule")
-    yield line([cell._replace(aside="") for cell in table[0]], "b")
-    if any(cell.aside for cell in table[0]):
-        yield line([Field(cell.aside, mark=cell.mark) for cell in table[0]])
-    yield from ("\\midrule", *("\\midrule\n" * (row[0].text == TALLY) + line(row) for row in table[1:]))
+def _tabular(table: list[list[Lines]]) -> Iterator[str]:
+    yield from (f"\\begin{{tabular}}{{l{'r' * (len(table[0]) - 1)}}}", "\\toprule")
+    for number, row in enumerate(table):
+        yield from ["\\midrule"] * (number == 1 or row[0][0].text == TALLY)
+        yield from (" & ".join(map(_cell, line)) + r" \\" for line in itertools.zip_longest(*row, fillvalue=Field("")))
     yield from ("\\bottomrule", "\\end{tabular}")
 
 
 def _as_printed(table: Table) -> Table:
     """Function 1 is F1, and in a column with marks every cell leaves room for one."""
-    is_marked = [any(cell.mark for cell in column) for column in zip(*table, strict=True)]
-    rows = [
-        [c._replace(mark=c.mark or " " * marked) for c, marked in zip(row, is_marked, strict=True)] for row in table
-    ]
+    blanks = [" " * any(cell.mark for cell in column) for column in zip(*table, strict=True)]
+    rows = [[cell._replace(mark=cell.mark or blank) for cell, blank in zip(row, blanks, strict=True)] for row in table]
     for row in rows if table[0][0].text == "Function" else ():
         row[0] = row[0]._replace(text=re.sub(r"^(?=\d+( \(|$))", "F", row[0].text))
     return rows
@@ -175,16 +150,16 @@ def _as_printed(table: Table) -> Table:
 
 def floats_of(section: Section) -> list[str]:
     """A section's table, cut to fit the page of the paper that includes it. It needs only booktabs."""
-    narrow, wide = (list(_floats(section, page)) for page in (_NARROW_PAGE, _WIDE_PAGE))
-    choice = f"\n\\ifdim\\textwidth>{_WIDE_PAGE}pt % for a wide page"
+    narrow, wide = (list(_floats(section, page)) for page in (_PAGE_OF_ONE_COLUMN, _PAGE_OF_TWO_COLUMNS))
+    choice = f"\n\\ifdim\\textwidth>{_PAGE_OF_TWO_COLUMNS}pt % for a wide page"
     return wide if narrow == wide else [choice, *wide, "\n\\else % for a narrow page", *narrow, "\\fi"]
 
 
 def _floats(section: Section, page: int) -> Iterator[str]:
     title, text = section.title, f"{section.title}. {section.text}"
     for part, (table, size) in enumerate(_pages(_as_printed(section.table or []), text, page)):
-        width = sum(_column_width(list(column)) + _GAP for column in zip(*table, strict=True))
-        kind = "table" if width <= _COLUMN else "table*"
+        width = sum(_column_width(list(column)) for column in zip(*table, strict=True))
+        kind = "table" if width <= _COLUMN_OF_TWO else "table*"
         listed = _escape(title.encode("ascii", "replace").decode())
         lines = [
             f"\\caption[{{{listed}}}]{{{_escape(f'{title}, continued.' if part else text)}}}",
@@ -215,5 +190,5 @@ def write_latex(sections: list[Section]) -> Iterator[str]:
         for line in floats_of(section) if section.table else _with_letters(list(_paragraphs(section))):
             yield line
             if line.startswith("\\end{table") and (floats := floats + 1) % _FLOATS_AT_A_TIME == 0:
-                yield "\\clearpage"  # LaTeX holds only so many
+                yield "\\clearpage"
     yield "\n\\fwaxend"

@@ -21,27 +21,28 @@ th { vertical-align: bottom; border-bottom: 1.5px solid; min-width: 4.5rem } td 
 td + td > * { white-space: nowrap } small { font-size: inherit; font-weight: normal; color: #5d636e }
 th small, .stacked small { display: block } tbody tr:nth-child(even) { background: #f3f4f6 }
 """
-# In letters. A table this wide fits a small laptop. In a wider one, each aside moves under its number.
-_ROOM, _WIDEST_NAME, _PADDING = 122, 26, 3
+# A table of this many letters fits a small laptop. In a wider one, each aside moves under its number.
+_ROOM = 122
+# A name of more letters than this wraps.
+_WIDEST_NAME = 26
 
 
 def _escape(text: str) -> str:
     return html.escape(printable(text))
 
 
-def _row(cells: list[Field], tag: str) -> str:
-    def shown(cell: Field) -> str:
-        kind = "b" if cell.strong else "span"
-        return f"<{kind}>{_escape(cell.text)}</{kind}>" + (
-            f" <small>{_escape(cell.aside)}</small>" if cell.aside else ""
-        )
+def _cell(cell: Field) -> str:
+    kind, aside = "b" if cell.strong else "span", cell.aside and f" <small>{_escape(cell.aside)}</small>"
+    return f"<{kind}>{_escape(cell.text)}</{kind}>{aside}"
 
-    return "<tr>" + "".join(f"<{tag}>{shown(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+def _row(cells: list[Field], tag: str) -> str:
+    return "<tr>" + "".join(f"<{tag}>{_cell(cell)}</{tag}>" for cell in cells) + "</tr>"
 
 
 def _width(column: list[Field], stacked: bool = False) -> float:
     lengths = (max(len(cell.text), len(cell.aside)) if stacked else len(str(cell)) for cell in column[1:])
-    return _PADDING + max(9, min(len(column[0].text), _WIDEST_NAME // 2), min(max(lengths), _WIDEST_NAME))
+    return 3 + max(9, min(len(column[0].text), _WIDEST_NAME // 2), min(max(lengths), _WIDEST_NAME))
 
 
 def _tables(table: Table) -> Iterator[str]:

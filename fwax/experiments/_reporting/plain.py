@@ -22,9 +22,7 @@ def write_text(sections: list[Section]) -> Iterator[str]:
         widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
         for row in rows:
             gaps = [" " * (width - _width(cell)) for cell, width in zip(row, widths, strict=True)]
-            yield "  ".join(
-                [row[0] + gaps[0], *(gap + cell for gap, cell in zip(gaps[1:], row[1:], strict=True))]
-            ).rstrip()
+            yield "  ".join([row[0] + gaps[0], *map(str.__add__, gaps[1:], row[1:])]).rstrip()
         yield ""
 
 

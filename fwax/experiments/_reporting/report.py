@@ -114,13 +114,8 @@ def _csv(results: Results) -> str:
     rows: list[list[object]] = [[*header]]
     for function, by_algorithm in standings(results, None).items():
         for algorithm, each in by_algorithm.items():
-            row = [
-                function,
-                algorithm,
-                each.cell.mean,
-                "" if np.isnan(each.cell.std) else each.cell.std,
-                each.cell.runs,
-            ]
+            cell = each.cell
+            row = [function, algorithm, cell.mean, "" if np.isnan(cell.std) else cell.std, cell.runs]
             rows.append(row + [measure_of(results, function)] * measured + [each.feasible_runs] * constrained)
     return csv_text(rows)
 
