@@ -30,12 +30,12 @@ if TYPE_CHECKING:
 
 __all__ = ["amplitude", "animate", "convergence", "front", "log"]
 
+# A figure of a log shows this many of its variables.
 _MOST_PANELS = 24
 
 
-def _axes(axes: "Axes | None", **options: str) -> "Axes":
-    pyplot = import_extra("matplotlib.pyplot", "plot")
-    return pyplot.figure(figsize=(6, 4), layout="constrained").add_subplot(**options) if axes is None else axes
+def _figure(width: float, height: float) -> "Figure":
+    return import_extra("matplotlib.pyplot", "plot").figure(figsize=(width, height), layout="constrained")
 
 
 def median_with_band(axes: "Axes", x: np.ndarray, runs: np.ndarray, has_band: bool, **look: Any) -> np.ndarray:
@@ -52,7 +52,7 @@ def median_with_band(axes: "Axes", x: np.ndarray, runs: np.ndarray, has_band: bo
 
 def _curves(axes: "Axes | None", counts: ArrayLike, values: ArrayLike, name: str, label: str | None) -> "Axes":
     """The scale is logarithmic if no value is negative."""
-    axes = _axes(axes)
+    axes = axes or _figure(6, 4).add_subplot()
     counts, values = (np.reshape(table, (-1, np.shape(table)[-1])) for table in (counts, values))
     median_with_band(axes, np.max(counts, axis=0), np.asarray(values), True, drawstyle="steps-post", label=label)
     drawn = np.concatenate([line.get_ydata() for line in axes.lines])
@@ -95,15 +95,14 @@ def front(
     names = [f"objective {index + 1}" for index in range(count)] if names is None else list(names)
     if len(names) != count:
         raise ValueError(f"names must have one entry for each of the {count} objectives")
-    axes = _axes(axes, **({"projection": "3d"} if count == 3 else {}))
+    axes = axes or _figure(6, 4).add_subplot(projection="3d" if count == 3 else None)
     if count <= 3:
         axes.scatter(*values.T, s=12, label=label)  # type: ignore[misc]
         axes.set(**dict(zip(("xlabel", "ylabel", "zlabel"), names, strict=False)))
     else:
         span = np.ptp(values, axis=0)
-        axes.plot(((values - values.min(axis=0)) / np.where(span > 0, span, 1)).T, color="C0", alpha=0.3)[0].set_label(
-            label
-        )
+        shares = (values - values.min(axis=0)) / np.where(span > 0, span, 1)
+        axes.plot(shares.T, color="C0", alpha=0.3)[0].set_label(label)
         axes.set(xticks=range(count), xticklabels=names, ylabel="from least to greatest")
     if label is not None:
         axes.legend()
@@ -123,19 +122,14 @@ def log(path: FilePath, *, maximize: bool = False, objective: int = 0, tolerance
     variables, order = dict(list(variables.items())[:_MOST_PANELS]), np.arange(1, len(values) + 1)
     across = min(len(variables), 4)
     down = math.ceil(len(variables) / across)
-    figure = import_extra("matplotlib.pyplot", "plot").figure(
-        figsize=(max(6, 2.6 * across), 2.6 + 2.2 * down), layout="constrained"
-    )
+    figure = _figure(max(6, 2.6 * across), 2.6 + 2.2 * down)
     grid, failed = figure.add_gridspec(1 + down, across), ~np.isfinite(values)
     shades = import_extra("matplotlib", "plot").colormaps["Blues"](0.35 + 0.65 * order / len(order))
 
     def draw(axes: "Axes", x: np.ndarray, name: str) -> "Axes":
-        axes.scatter(
-            x, values, s=12, facecolors=np.where(feasible[:, None], shades, 0), edgecolors=shades, linewidths=0.6
-        )
-        axes.plot(
-            x[failed], np.full(failed.sum(), 0.97), "x", color="C3", markersize=4, transform=axes.get_xaxis_transform()
-        )
+        faces, top = np.where(feasible[:, None], shades, 0), axes.get_xaxis_transform()
+        axes.scatter(x, values, s=12, facecolors=faces, edgecolors=shades, linewidths=0.6)
+        axes.plot(x[failed], np.full(failed.sum(), 0.97), "x", color="C3", markersize=4, transform=top)
         axes.set_xlabel(name, parse_math=False)
         return axes
 
@@ -148,9 +142,8 @@ def log(path: FilePath, *, maximize: bool = False, objective: int = 0, tolerance
         axes = figure.add_subplot(grid[1 + number // across, number % across], sharey=progress)
         if column.dtype.kind == "U":
             options, places = np.unique(column, return_inverse=True)
-            draw(axes, places, name).set_xticks(
-                range(len(options)), options, parse_math=False, rotation=30 * (len(options) > 3)
-            )
+            slant = 30 * (len(options) > 3)
+            draw(axes, places, name).set_xticks(range(len(options)), options, parse_math=False, rotation=slant)
         else:
             draw(axes, column, name).set_xscale(_fitting_scale(column))
         axes.set_ylabel("" if number % across else "value")
@@ -188,7 +181,7 @@ def animate(
     grid = np.stack(np.meshgrid(*np.linspace(lower, upper, 200).T), axis=-1)
     noise = jax.random.split(keys[1], 200 * 200) if problem.stochastic else None
     heights = np.asarray(traced_outcome(problem, jax.numpy.asarray(grid.reshape(-1, 2), space.dtype), noise).fun)
-    figure = import_extra("matplotlib.pyplot", "plot").figure(figsize=(4.2, 4.2), layout="constrained")
+    figure = _figure(4.2, 4.2)
     axes = figure.subplots()
     # Shading by rank shows the terrain whatever its scale.
     ranks = np.searchsorted(np.sort(heights), heights).reshape(200, 200)

@@ -1,9 +1,9 @@
 """The file that `checkpoint=` and `AskTell.save` write: a header and named arrays. docs/formats.md lists them."""
 
+import contextlib
 import io
 import json
 import zipfile
-import zlib
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,16 +14,6 @@ from fwax._base.version import VERSION
 from fwax._storage.migration import migrated
 
 FORMAT, FORMAT_VERSION = "fwax checkpoint", 4
-_UNREADABLE = (
-    zipfile.BadZipFile,
-    zlib.error,
-    EOFError,
-    KeyError,
-    TypeError,
-    ValueError,
-    NotImplementedError,
-    RuntimeError,
-)
 
 
 class Checkpoint(NamedTuple):
@@ -58,7 +48,7 @@ def read_checkpoint(content: bytes, name: str) -> Checkpoint:
         known, newer = header["format"] == FORMAT, header["version"] > FORMAT_VERSION
         if known and not newer:
             header, arrays = migrated(header, arrays)
-    except _UNREADABLE:
+    except Exception:  # a damaged archive can raise almost anything
         known = newer = False
     if not known:
         raise Checkpoint({}, {}, name).refusal("is cut short, damaged or not a fwax checkpoint")
@@ -69,12 +59,8 @@ def read_checkpoint(content: bytes, name: str) -> Checkpoint:
 
 def require_replaceable(path: Path) -> None:
     """Refuse to save over a file that holds anything but a checkpoint."""
-    if not path.exists() or not path.stat().st_size:
-        return
-    try:
-        with zipfile.ZipFile(path) as archive, archive.open("header.npy") as member:
-            is_ours = json.loads(np.load(member).tobytes())["format"] == FORMAT
-    except _UNREADABLE:
-        is_ours = False
-    if not is_ours:
+    with contextlib.suppress(Exception), np.load(path) as members:
+        if json.loads(members["header"].tobytes())["format"] == FORMAT:
+            return
+    if path.exists() and path.stat().st_size:
         raise ValueError(f"{path} is not a saved search, or is damaged. It is left as it is; name another file")

@@ -71,9 +71,8 @@ def from_text(cell: str) -> str:
 def csv_text(rows: Iterable[Sequence[object]]) -> str:
     """Strings are written as text, and numbers in full."""
     buffer = io.StringIO()
-    csv.writer(buffer, lineterminator="\n").writerows(
-        [as_text(c) if isinstance(c, str) else c for c in row] for row in rows
-    )
+    guarded = ([as_text(cell) if isinstance(cell, str) else cell for cell in row] for row in rows)
+    csv.writer(buffer, lineterminator="\n").writerows(guarded)
     return buffer.getvalue()
 
 
@@ -173,9 +172,8 @@ def _workbook_rows(path: Path, file: BinaryIO) -> dict[str, list[Row]]:
                 sheet.reset_dimensions()  # other programs state them wrongly
                 rows = [list(map(_cell_text, row)) for row in sheet.iter_rows(values_only=True)]
                 width = max((place for row in rows for place, cell in enumerate(row, 1) if cell), default=0)
-                sheets[sheet.title] = [
-                    Row(n, (row + [""] * width)[:width]) for n, row in enumerate(rows, 1) if any(row)
-                ]
+                padded = ((row + [""] * width)[:width] for row in rows)
+                sheets[sheet.title] = [Row(line, row) for line, row in enumerate(padded, 1) if any(row)]
     except Exception as error:  # openpyxl lets through whatever its parsers raise
         raise damaged from error
     return sheets
