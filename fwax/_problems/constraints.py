@@ -5,13 +5,12 @@ from collections.abc import Callable, Iterator, Sequence, ValuesView
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeAlias
 
-import jax.numpy as jnp
 import numpy as np
 
 from fwax._base.checks import one_of
 from fwax._base.products import dot
 from fwax._base.pytrees import Static
-from fwax._base.types import Array, Numbers, NumPyOrJax, Point, Scalar
+from fwax._base.types import Numbers, NumPyOrJax, Point, Scalar
 from fwax._problems.outcomes import Outcome, objective_values, real_array
 from fwax._problems.residuals import sum_of_squares, told_rows, with_residuals
 from fwax._problems.task import Task
@@ -188,15 +187,6 @@ def constrained(
         violation = sum(xp.maximum(excess, 0).sum(axis=1) for excess in excesses if excess is not None)
     tables = (None if table is None or not table.shape[1] else table for table in (inequalities, equalities))
     return Outcome(fun, violation, *tables)
-
-
-def forgiven(outcome: Outcome, slack: Array, tolerance: Scalar) -> Outcome:
-    """The outcome with no violation where all inequalities that have `slack` are that near 0, and the rest are met."""
-    entries, slack = outcome.constraints, slack[None]
-    is_met = jnp.where(slack > 0, jnp.abs(entries) <= slack, entries <= 0).all(axis=1) & ~jnp.isnan(outcome.fun)
-    if outcome.equalities is not None:
-        is_met &= (jnp.abs(outcome.equalities) <= tolerance).all(axis=1)
-    return outcome._replace(violation=jnp.where(is_met, 0, outcome.violation))
 
 
 def _per_entry(limits: Limits, quantity: Numbers) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -65,9 +65,9 @@ def worst_score(dtype: DType) -> np.floating:
 def score(outcome: Outcome, sign: np.ndarray) -> jax.Array:
     """One finite number per point and objective, lower for better.
 
-    From best to worst: feasible points by value, infeasible points by violation, +inf, NaN. With constraints,
-    the top half of the exponent range is set aside for violations. Scores from different generations then
-    stay comparable, so every algorithm handles constraints without knowing of them.
+    From best to worst: feasible points by value, infeasible points by violation, +inf, NaN. With constraints, vast
+    values and violations share the top half of the exponent range, by their fourth roots. Scores from different
+    generations then stay comparable, so every algorithm handles constraints without knowing of them.
     """
     rows = jnp.reshape(outcome.fun, (len(outcome.fun), -1))
     if sign.ndim and len(sign) != rows.shape[1]:
@@ -78,9 +78,10 @@ def score(outcome: Outcome, sign: np.ndarray) -> jax.Array:
     scores = jnp.clip(rows, -worst, infinite)
     unusable = jnp.isnan(rows).any(axis=1, keepdims=True)
     if outcome.violation is not None:
-        violation = outcome.violation[:, None]
-        by_violation = float(worst) ** 0.75 / 2 * jnp.sqrt(jnp.sqrt(jnp.minimum(violation, worst)))
-        by_value = jnp.where(rows == jnp.inf, infinite, jnp.minimum(scores, float(worst) ** 0.5 / 4))
+        violation, exact = outcome.violation[:, None], float(worst) ** 0.5 / 4
+        roots = jnp.sqrt(jnp.sqrt(jnp.where(violation > 0, jnp.minimum(violation, worst), jnp.maximum(scores, exact))))
+        by_violation = float(worst) ** 0.625 / 2 + float(worst) ** 0.75 / 2 * roots
+        by_value = jnp.where(rows == jnp.inf, infinite, jnp.where(scores > exact, exact**0.75 * roots, scores))
         scores = jnp.where(violation > 0, by_violation, by_value)
         unusable = jnp.isnan(violation) | (unusable & (violation <= 0))
     return jnp.where(unusable, worst, scores).reshape(outcome.fun.shape)

@@ -13,7 +13,7 @@ from fwax._base.pytrees import Static, keeping_order, map_in_order, unchecked
 from fwax._base.types import Bounds, DType, Numbers, Point, PyTree, Scalar
 from fwax._problems.constraints import Constraint, Constraints, read_constraints
 from fwax._problems.models import map_models
-from fwax._problems.task import DEFAULT_TOLERANCE, Task, make_task
+from fwax._problems.task import Task, make_task
 
 Objective = Callable[..., Numbers]
 
@@ -32,10 +32,11 @@ class Problem:
             `NonlinearConstraint` or `Bounds`; or a list of these. A function gets `args` if it requires more
             than `x`, or takes `*args` after it.
         equalities: A function whose every entry must be within `tolerance` of 0, or a list of them.
+        tolerance: By default 1e-6; less for an equality in small units, and more if its rounding is coarser.
         maximize: Look for the highest value. With several objectives it may be a flag for each.
         batched: `fun` and constraint functions take a leading axis of points.
         stochastic: `fun` takes a fresh JAX key as its last argument. With "shared", a batch's points get the same one.
-        noisy: The value at a point varies from call to call.
+        noisy: The value at a point varies from call to call. That is assumed of a stochastic objective.
         residuals: `fun` returns an array or a pytree of residuals, and the sum of their squares is minimized.
         has_aux: `fun` returns `(value, aux)`, and a result has the best point's `aux`.
         dtype: float32 or float64. By default JAX's precision setting decides.
@@ -65,7 +66,7 @@ class Problem:
         scale: Numbers = None,
         constraints: Constraints = None,
         equalities: Constraints = None,
-        tolerance: Scalar = DEFAULT_TOLERANCE,
+        tolerance: Scalar | None = None,
         maximize: bool | Sequence[bool] = False,
         batched: bool = False,
         stochastic: bool | str = False,
@@ -81,9 +82,10 @@ class Problem:
         kinds = {"maximize": maximize, "stochastic": stochastic, "noisy": noisy, "residuals": residuals}
         kinds["constrained"] = bool(limits)
         task = make_task(bounds, x0=x0, scale=scale, tolerance=tolerance, dtype=dtype, **kinds)  # type: ignore[arg-type]
+        task = replace(task, reports_one_call=flag("has_aux", has_aux) and task.stochastic and not task.noisy)
         self.__dict__.update(
             fun=fun,
-            has_aux=flag("has_aux", has_aux),
+            has_aux=bool(has_aux),
             args=args if isinstance(args, tuple) else (args,),
             batched=flag("batched", batched),
             _task=task if x0 is None else replace(task, x0=task.space.encode(x0)),

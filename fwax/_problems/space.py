@@ -23,7 +23,7 @@ from fwax._problems.models import is_float_array, is_held, with_held, with_jax_p
 from fwax._problems.variables import Box, Choice, Flags, Steps, coordinate_of, with_leaf_dtype
 
 # An open side has a wall so far away that only an objective which falls for ever gets there. Its square is finite.
-_FAR = {"float32": 1e15, "float64": 1e100}
+FAR = {"float32": 1e15, "float64": 1e100}
 # A number that has been through a logarithm and back can be off by this many rounding errors.
 _ROUNDINGS = 128
 
@@ -119,7 +119,7 @@ class Space:
         limits = self.limits32 if self.dtype == np.float32 else self.limits
         if not self.is_open:
             return limits
-        far = np.where(self.flags("integer"), 2.0 ** np.finfo(self.dtype).nmant, _FAR[self.dtype.name])
+        far = np.where(self.flags("integer"), 2.0 ** np.finfo(self.dtype).nmant, FAR[self.dtype.name])
         far = np.stack([-far, far]).reshape(2, -1).astype(limits.dtype)
         if all(variable.open == (True, True) for variable in self.variables):  # a program then holds no table of them
             return xp.broadcast_to(far, limits.shape)
@@ -142,6 +142,10 @@ class Space:
         """
         steps = self._each("step") if name == "integer" else False
         return self._each(name) if steps is False else self._each(name) | (steps > 0)
+
+    def grains(self) -> Numbers:
+        """The least change that each coordinate must hold exactly: 1 for whole numbers, or its step, or 0."""
+        return np.where(self._each("integer"), 1.0, self._each("step"))
 
     def option_counts(self) -> np.ndarray:
         """For each coordinate, the number of its unordered options, or 0."""

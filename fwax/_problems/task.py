@@ -6,13 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwax._base.checks import checked_budget, flag, flags, real_number, warn, whole_number
-from fwax._base.types import Bounds, DType, Numbers, Point, Scalar
+from fwax._base.checks import checked_budget, flag, flags, real_number, whole_number
+from fwax._base.pytrees import is_traced
+from fwax._base.types import Array, Bounds, DType, Numbers, Point, Scalar
 from fwax._problems.domain import Domain
 from fwax._problems.making import make_space, with_frozen
 from fwax._problems.space import Space
 from fwax._problems.starts import open_bounds
 
+# With no `tolerance`, an equality must hold at least so closely, unless its rounding is coarser.
 DEFAULT_TOLERANCE = 1e-6
 # With no scale, an open coordinate is taken to range over this much, or over its size in x0 if that is more.
 OPEN_WIDTH = 5.0
@@ -28,6 +30,7 @@ class Task:
 
     Attributes:
         tolerance: How closely equalities must hold.
+        adapts_tolerance: The user gave none, so it follows each equality's size and rounding.
         maximize: One flag, or one per objective.
         stochastic: Each evaluation gets a key.
         shares_key: The evaluations of one batch get the same.
@@ -41,6 +44,8 @@ class Task:
         few_calls: The run began with so small a budget of such calls that a model of all its points pays.
         direction: If given, it stands in for `maximize`, as the `sign` itself.
         residuals: The objective returns residuals, whose squares are summed.
+        reports_one_call: Under noise, the answer's value is that of its last call, which gave its `aux`.
+        fault: Whether the bounds, the scale and any other term are bad, if they are traced and so could not be refused.
         confirm: The run ends once so many searches from independent starts have converged to the best value.
         optima: The most local optima to return. Like `x0`, these two are there for `start` alone.
     """
@@ -61,6 +66,9 @@ class Task:
     repeats_share_key: bool = field(default=False, metadata={"static": True})
     constrained: bool = field(default=False, metadata={"static": True})
     few_calls: bool = field(default=False, metadata={"static": True})
+    adapts_tolerance: bool = field(default=False, metadata={"static": True})
+    reports_one_call: bool = field(default=False, metadata={"static": True})
+    fault: Array | None = None
     confirm: Scalar | None = None
     optima: int | None = field(default=None, metadata={"static": True})
 
@@ -123,12 +131,23 @@ class Task:
         if self.space.dtype == np.float32 and self.space.past_float32:
             raise ValueError(self.space.past_float32)
         x0 = self.x0 if x0 is None else self.space.encode(x0)
-        return replace(
+        task = replace(
             self,
             budget=checked_budget(budget),
             target=None if target is None else real_number("target", target),
             x0=None if x0 is None else x0.astype(self.space.dtype),
         )
+        return replace(task, fault=_faults(task)) if is_traced(task) else task
+
+
+def _faults(task: Task) -> jax.Array:
+    """What would have been refused, had it not been traced."""
+    space, scale = task.space, jnp.asarray(1 if task.scale is None else task.scale)
+    sound_bounds = jnp.all(space.limits[0] <= space.limits[1]) & jnp.isfinite(space.domain().width).all()
+    sound_scale = jnp.all(jnp.isfinite(scale) & (scale >= 0)) & jnp.any(scale > 0)
+    target, x0 = (0 if term is None else term for term in (task.target, task.x0))
+    sound_terms = jnp.isfinite(x0).all() & ~jnp.isnan(target) & (task.budget >= 1) & (task.tolerance >= 0)
+    return ~jnp.stack([sound_bounds, sound_scale, sound_terms])
 
 
 def make_task(
@@ -140,21 +159,20 @@ def make_task(
     stochastic: bool | str = False,
     noisy: bool = False,
     residuals: bool = False,
-    tolerance: Scalar = DEFAULT_TOLERANCE,
+    tolerance: Scalar | None = None,
     dtype: DType | None = None,
     constrained: bool = False,
 ) -> Task:
     """Without `bounds`, the space is that of `x0`."""
     space = make_space(*open_bounds(x0, dtype)) if bounds is None else make_space(bounds, dtype).with_dtypes_of(x0)
     space = with_frozen(space, x0, scale)
-    tolerance = real_number("tolerance", tolerance, least=0)
+    limit = DEFAULT_TOLERANCE if tolerance is None else real_number("tolerance", tolerance, least=0)
     shares_key = isinstance(stochastic, str)
     if shares_key and stochastic != "shared":
         raise ValueError(f'stochastic must be True or False, or "shared" for one key per batch, not {stochastic!r}')
     kinds = flags("maximize", maximize), shares_key or flag("stochastic", stochastic), flag("noisy", noisy)
-    if shares_key and not kinds[2]:
-        warn('with stochastic="shared" and no noisy=True, the answer is the point that met the luckiest key; pass both')
     if (residuals := flag("residuals", residuals)) and np.any(kinds[0]):
         raise ValueError("residuals=True minimizes their sum of squares; leave out maximize, or return one number")
     scale = None if scale is None else space.lengths(scale)
-    return Task(space, tolerance, *kinds, scale, residuals=residuals, shares_key=shares_key, constrained=constrained)
+    task = Task(space, limit, *kinds, scale, residuals=residuals, shares_key=shares_key, constrained=constrained)
+    return replace(task, adapts_tolerance=tolerance is None)

@@ -14,20 +14,22 @@ import numpy as np
 from fwax._base.memory import require_memory
 from fwax._base.tangents import held_still, moving_with
 from fwax._problems.problem import Problem, parts_of, task_of, with_task
-from fwax._problems.task import Task
+from fwax._problems.task import OPEN_WIDTH, Task
 from fwax._problems.tracing import traced_aux, traced_outcome
 from fwax._runs.result import Result
 
-# The answer must be this near to the optimum, as a share of the box.
-_NEAR = 0.05
+# The answer has converged if it is this near to the optimum, as a share of the box or of its own size.
+_NEAR = 1e-3
 # At a smooth optimum, Newton's second step is at most this share of the first.
-_CONTRACTION = 0.3
+_CONTRACTION = 0.05
+# Numbers that differ by fewer rounding errors than this are equal.
 _ROUNDINGS = 32
-_JITTER = 1e-6  # a rise in value that is no step, as a share of the least rise across the box
+# A rise in value is no step if it is below this share of the least rise across the box.
+_JITTER = 1e-6
 
 
 class _Optimum(NamedTuple):
-    """The answer after one Newton step, the walls that hold it, and whether it is a strict, smooth optimum."""
+    """The answer after one Newton step, the walls that hold it, and whether it was a strict, smooth optimum."""
 
     x: jax.Array
     on_lower: jax.Array
@@ -74,7 +76,8 @@ def with_derivatives(result: Result, position: jax.Array, problem: Problem, task
     fun = moving_with(result.fun, traced_outcome(problem, x[None], None).fun[0], factor)
     x = moving_with(found, x, factor)
     aux = traced_aux(problem, x, None) if problem.has_aux else None
-    return replace(result, x=task_of(problem).space.decode_variables(x), fun=fun, aux=aux)
+    converged = result.converged | optimum.is_regular
+    return replace(result, x=task_of(problem).space.decode_variables(x), fun=fun, aux=aux, converged=converged)
 
 
 def _without_logarithms(problem: Problem) -> Problem:
@@ -95,11 +98,15 @@ def _slope(problem: Problem, x: jax.Array) -> jax.Array:
 def _examined(problem: Problem, found: jax.Array, width: jax.Array) -> _Optimum:
     domain, eps = task_of(problem).space.domain(), float(np.finfo(found.dtype).eps)
     curvature_at = jax.jacfwd(lambda x: _slope(problem, x))
-    slope, bend, near = _slope(problem, found), jnp.diagonal(curvature_at(found)), _NEAR * width
+    slope, bend, value = _slope(problem, found), jnp.diagonal(curvature_at(found)), _value(problem, found)
+    near, unseen = (
+        _NEAR * jnp.minimum(width, jnp.maximum(jnp.abs(found), OPEN_WIDTH)),
+        _ROUNDINGS * eps * jnp.abs(value),
+    )
 
     # A search may end just short of a wall. The wall holds the variable if the slope would carry it further.
     def is_held(gap: jax.Array, push: jax.Array) -> jax.Array:
-        return (gap <= near) & (push > jnp.maximum(bend, 0) * gap)
+        return ((gap <= near) | (push * gap <= unseen)) & (push > jnp.maximum(bend, 0) * gap)
 
     on_upper = is_held(domain.upper - found, -slope)
     on_lower = is_held(found - domain.lower, slope) | ((domain.width == 0) & ~on_upper)
@@ -121,10 +128,12 @@ def _examined(problem: Problem, found: jax.Array, width: jax.Array) -> _Optimum:
     is_smooth = jnp.all(jnp.abs(second) <= rounding) | (
         jnp.max(jnp.abs(second) / unit) <= _CONTRACTION * jnp.max(jnp.abs(first) / unit)
     )
-    is_inside = (jnp.abs(first) <= near) & (jnp.abs(x - domain.clip(x)) <= rounding)
+    # A search cannot come nearer than its values can tell.
+    has_converged = (jnp.abs(first) <= near) | (jnp.sum(balanced * jnp.outer(first / unit, first / unit)) <= unseen)
+    is_inside = has_converged & (jnp.abs(x - domain.clip(x)) <= rounding)
     is_pressed = (domain.width == 0) | (jnp.where(on_lower, slope, -slope) >= 0)
     # Slopes cannot see a step, or a region of NaN, that kept the search from where they lead. The values can.
-    value, jitter = _value(problem, found), _JITTER * jnp.min(jnp.where(free, (width / unit) ** 2, np.inf))
+    jitter = _JITTER * jnp.min(jnp.where(free, (width / unit) ** 2, np.inf))
     largest_term = jnp.abs(value) + jnp.sum(jnp.where(free, (x / unit) ** 2, 0))
     is_reached = _value(problem, x) <= value + jnp.where(jnp.any(free), jitter, 0) + _ROUNDINGS * eps * largest_term
     is_regular = is_strict & is_smooth & is_reached & jnp.all(jnp.where(free, is_inside, is_pressed))

@@ -34,7 +34,7 @@ from fwax._base.types import Array, Bounds, DType, Numbers, Point, Scalar
 from fwax._problems.constraints import told_outcome
 from fwax._problems.outcomes import Outcome, OutcomeShape
 from fwax._problems.residuals import changed_count
-from fwax._problems.task import DEFAULT_TOLERANCE, Task, make_task
+from fwax._problems.task import Task, make_task
 from fwax._runs import pausing
 from fwax._runs.generations import RunState, after_generation, with_budget
 from fwax._runs.pausing import OptimizerState
@@ -105,6 +105,8 @@ class Optimizer:
         outcome = told_outcome(rows, values, constraints, equalities, several, self.task, xp)
         self._check_as_declared(OutcomeShape.of(outcome))
         mind_equalities(self.algorithm, outcome.equalities is not None)
+        if not (self.room.equalities or traits(self.algorithm).models_constraints):
+            outcome = outcome._replace(equalities=None)
         if self.task.is_fit and outcome.residuals is None and state.room and state.room.residuals:
             outcome = outcome._replace(residuals=np.full((rows, state.room.residuals), np.nan))
         outcome = as_needed(self.algorithm, jax.tree.map(lambda table: table.astype(self.task.space.dtype), outcome))
@@ -185,7 +187,7 @@ def optimizer(
     stochastic: bool | str = False,
     noisy: bool = False,
     maximize: bool | Sequence[bool] = False,
-    tolerance: Scalar = DEFAULT_TOLERANCE,
+    tolerance: Scalar | None = None,
     dtype: DType | None = None,
     objectives: int | None = None,
     constraints: int | None = None,
@@ -236,7 +238,7 @@ def optimizer(
         (whole_number("objectives", objectives or max(2, task.sign.size), least=2),) if several else (),
         True,
         models * (_USUAL_CONSTRAINTS if constraints is None else constraints),
-        models * (_USUAL_EQUALITIES if equalities is None else equalities),
+        models * _USUAL_EQUALITIES if equalities is None else equalities,
         residual_count * task.is_fit,
     )
     return Optimizer(algorithm, task, room, (constraints, equalities))
@@ -250,8 +252,8 @@ def _is_frugal(algorithm: Algorithm, task: Task) -> bool:
 
 
 def as_needed(algorithm: Algorithm, outcome: Outcome) -> Outcome:
-    """The outcome without each constraint's own value, unless the algorithm reads those."""
-    return outcome if traits(algorithm).models_constraints else outcome._replace(constraints=None, equalities=None)
+    """The outcome without each inequality's own value, unless the algorithm reads those."""
+    return outcome if traits(algorithm).models_constraints else outcome._replace(constraints=None)
 
 
 # The methods above are these functions between the user's variables and positions. `minimize` and `AskTell` keep
@@ -359,4 +361,6 @@ def _centre(optimizer: Optimizer, state: OptimizerState) -> Point:
 def _result(optimizer: Optimizer, state: OptimizerState) -> Result:
     progress = run_so_far(optimizer.task, state).progress
     result = result_of(optimizer.algorithm, optimizer.task, after_generation(state.run, state.run.swarm, progress))
-    return replace(result, status=jnp.where(progress.nfev == 0, np.int32(Status.RUNNING), result.status))
+    return replace(
+        result, status=jnp.where((progress.nfev == 0) & ~progress.done, np.int32(Status.RUNNING), result.status)
+    )

@@ -16,6 +16,7 @@ import numpy as np
 
 from fwax._algorithms.interface.algorithm import Algorithm, run_turn, traits
 from fwax._algorithms.interface.arena import Batch, Source
+from fwax._algorithms.interface.feasibility import judged_anew
 from fwax._algorithms.interface.progress import Evaluated, Progress, evaluated, record
 from fwax._base.pytrees import choose, is_traced
 from fwax._base.types import Array, Numbers, PyTree
@@ -145,8 +146,10 @@ def laid_out(algorithm: Algorithm, task: Task, state: OptimizerState, room: Outc
         swarm = jax.tree.map(_zeros, layout.swarm)
     else:
         swarm = jax.tree.map(lambda has, like: resized(has, like.shape), state.run.swarm, layout.swarm)
-    batch = _padded(state.batch, layout.rows)
-    return state._replace(run=state.run._replace(swarm=swarm), told=told, batch=batch).with_room(room)
+    batch, known = _padded(state.batch, layout.rows), state.run.progress.tolerances
+    tolerances = resized(np.zeros(0, task.space.dtype) if known is None else known, (room.equalities,))
+    progress = state.run.progress._replace(tolerances=tolerances if task.adapts_tolerance and room.equalities else None)
+    return state._replace(run=RunState(swarm, progress, state.run.history), told=told, batch=batch).with_room(room)
 
 
 def tell(
@@ -207,7 +210,9 @@ def propose(algorithm: Algorithm, task: Task, pause: Pause, state: OptimizerStat
 
 def progress_now(task: Task, state: OptimizerState) -> Progress:
     """The progress, with the batches that this turn has been told."""
-    return functools.reduce(lambda progress, batch: record(progress, batch, task), state.told, state.run.progress)
+    return functools.reduce(
+        lambda now, told: record(*judged_anew(now, told, task), task), state.told, state.run.progress
+    )
 
 
 def kept(algorithm: Algorithm, batch: Evaluated) -> Evaluated:

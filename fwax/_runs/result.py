@@ -13,13 +13,12 @@ import numpy as np
 from fwax._algorithms.interface.algorithm import Algorithm, answer
 from fwax._algorithms.interface.archive import Archive
 from fwax._algorithms.interface.fits import fit_of
-from fwax._algorithms.interface.progress import Progress
 from fwax._base.pytrees import choose
 from fwax._base.types import Numbers, NumPyOrJax, Point, PyTree
 from fwax._problems.outcomes import worst_score
-from fwax._problems.space import Space
 from fwax._problems.task import Task
 from fwax._runs.generations import RunState
+from fwax._runs.runaway import has_run_away
 from fwax._runs.showing import brief
 
 
@@ -44,6 +43,9 @@ class Status(enum.IntEnum):
     EXHAUSTED = 10
     FAILED = 11
     CONVERGED = 12
+    BAD_BOUNDS = 13
+    BAD_SCALE = 14
+    BAD_ARGUMENT = 15
 
 
 _MESSAGES = {
@@ -56,10 +58,13 @@ _MESSAGES = {
     Status.INFEASIBLE: "No feasible point was found; x violates the constraints least. Check that they can be met.",
     Status.ONLY_NAN: "No finite value was seen: every point gave NaN. Check the objective and the bounds.",
     Status.NO_FINITE_VALUE: "No finite value was seen: every point gave inf or NaN. Check the objective.",
-    Status.UNBOUNDED: "The objective has no finite optimum: it is infinitely good at x, or improves without end.",
+    Status.UNBOUNDED: "No finite optimum was found: the objective is infinitely good at x, or still improves far out.",
     Status.EXHAUSTED: "The space is exhausted: no more points are left to try, or the algorithm makes no new ones.",
     Status.FAILED: "No finite value was seen: every call failed, so the run stopped.",
     Status.CONVERGED: "The answer is confirmed: searches from independent starts have converged to its value.",
+    Status.BAD_BOUNDS: "No call was made: the traced bounds are reversed, not finite, or not positive with log=True.",
+    Status.BAD_SCALE: "No call was made: the traced scale is not a positive, finite number.",
+    Status.BAD_ARGUMENT: "No call was made: the traced x0, budget, target or tolerance is NaN or out of its range.",
 }
 _MISSED_TARGET = " The target was missed."
 
@@ -194,13 +199,16 @@ def _is_any(numbers: Numbers) -> bool:
     return isinstance(numbers, jax.core.Tracer) or bool(np.any(numbers))
 
 
-def status_of(progress: Progress, task: Task, unfinished: Status, xp: NumPyOrJax) -> Numbers:
+def status_of(run: RunState, task: Task, unfinished: Status, xp: NumPyOrJax) -> Numbers:
     """The status code of a run, given what to call it if none of its own terms has ended it."""
+    progress, faults = run.progress, () if task.fault is None else task.fault
+    has_ended = progress.done | (unfinished == Status.TIME)
     reasons = {
+        **dict(zip((Status.BAD_BOUNDS, Status.BAD_SCALE, Status.BAD_ARGUMENT), faults, strict=False)),
         Status.ONLY_NAN: progress.score == worst_score(progress.score.dtype),
         Status.INFEASIBLE: progress.violation > 0,
         Status.NO_FINITE_VALUE: xp.isinf(progress.fun) & (progress.score > 0),
-        Status.UNBOUNDED: xp.isinf(progress.fun) | _is_far_out(progress.position, task.space, xp),
+        Status.UNBOUNDED: xp.isinf(progress.fun) | has_run_away(run, task, has_ended, xp),
         Status.TARGET: progress.on_target,
         Status.CONVERGED: progress.is_confirmed,
         Status.BUDGET: progress.nfev >= progress.budget,
@@ -209,18 +217,9 @@ def status_of(progress: Progress, task: Task, unfinished: Status, xp: NumPyOrJax
     return xp.select(list(reasons.values()), [np.int32(status) for status in reasons], np.int32(unfinished))
 
 
-def _is_far_out(position: Numbers, space: Space, xp: NumPyOrJax) -> Numbers:
-    """Whether the best point has run off along an open side: past 1e50, or near the wall that stands in for it."""
-    if not space.is_open:
-        return False
-    sides, numbers = np.array([[-1], [1]], position.dtype), space.numbers(position, xp)[None]
-    far = sides * xp.asarray(space.walls(xp), position.dtype) / 100
-    return xp.any(space.open_sides() & (sides * numbers > xp.minimum(far, min(1e50, float(np.finfo(far.dtype).max)))))
-
-
 def result_of(algorithm: Algorithm, task: Task, run: RunState) -> Result:
     """The result of a run so far, in JAX."""
-    progress, status = run.progress, status_of(run.progress, task, Status.RUNNING, jnp)
+    progress, status = run.progress, status_of(run, task, Status.RUNNING, jnp)
     position, fun, violation, fun_error, converged, archive = answer(algorithm, task, run.swarm, progress)
     x = task.space.decode_variables(jnp.asarray(position))
     result = Result(

@@ -41,7 +41,7 @@ def run(
         confirm, optima: As for `minimize`. A `vmap` ends when its last run does.
         differentiable: Give `x`, `fun` and `aux` the derivatives of the optimum with respect to `args`, the bounds and
             whatever the objective closes over, by the implicit function theorem. A variable on a wall follows the
-            wall. They are NaN unless the answer is close to a strict optimum at which the objective is smooth.
+            wall. They are NaN unless the answer has converged to a strict optimum at which the objective is smooth.
             Without this, every derivative of the result is NaN.
 
     Example:

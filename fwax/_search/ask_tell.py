@@ -13,7 +13,7 @@ from fwax._base.checks import warn, whole_number
 from fwax._base.types import Bounds, DType, FilePath, Numbers, Point, PyTree, Seed
 from fwax._evaluators.evaluator import Finished, Job
 from fwax._problems.constraints import told_outcome
-from fwax._problems.task import DEFAULT_TOLERANCE, make_task
+from fwax._problems.task import make_task
 from fwax._runs.result import Result
 from fwax._search.arguments import checked_task, key_from, steps_scope
 from fwax._search.campaign.campaign import Campaign, Plan
@@ -56,7 +56,7 @@ class AskTell:
         noisy: bool = False,
         residuals: bool = False,
         maximize: bool | Sequence[bool] = False,
-        tolerance: float = DEFAULT_TOLERANCE,
+        tolerance: float | None = None,
         dtype: DType | None = None,
         known: Numbers = None,
         log: FilePath | None = None,
@@ -223,10 +223,9 @@ class AskTell:
                 given[name] = rebuild(run[name])
             except NotDescribed as part:
                 raise ValueError(f"{saved.name} cannot hold a {part}; pass the same {name}= to AskTell.load") from None
-        terms = {name: run[name] for name in ("maximize", "stochastic", "noisy", "dtype")}
+        terms = {name: run[name] for name in ("maximize", "stochastic", "noisy", "dtype", "tolerance")}
         terms["residuals"] = bool(run.get("residuals"))
-        tolerance = DEFAULT_TOLERANCE if run["tolerance"] is None else run["tolerance"]
-        algorithm, task = resolve(given["algorithm"]), make_task(given["bounds"], tolerance=tolerance, **terms)
+        algorithm, task = resolve(given["algorithm"]), make_task(given["bounds"], **terms)
         with steps_scope(task):
             task = task.seeking(run.get("confirm"), run.get("optima")).for_run(run["budget"], run["target"])
             task = replace(task, x0=rebuild(run["x0"]), scale=rebuild(run["scale"]), pays_per_point=True)

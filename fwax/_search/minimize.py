@@ -14,7 +14,6 @@ from fwax._evaluators.calls import Catch
 from fwax._evaluators.choosing import WorkersArgument
 from fwax._problems.constraints import Constraints
 from fwax._problems.problem import Objective
-from fwax._problems.task import DEFAULT_TOLERANCE
 from fwax._runs.result import Result
 from fwax._search.arguments import Arguments, Callback
 from fwax._search.running.solver import solve
@@ -42,7 +41,7 @@ def minimize(
     maximize: bool = False,
     constraints: Constraints = None,
     equalities: Constraints = None,
-    tolerance: float = DEFAULT_TOLERANCE,
+    tolerance: float | None = None,
     batched: bool = False,
     stochastic: bool | str = False,
     noisy: bool = False,
@@ -86,9 +85,10 @@ def minimize(
         constraints: A function whose every entry must be at most 0, one of SciPy's constraint objects, or a list
             of these. Feasible points beat infeasible ones.
         equalities: A function whose every entry must be within `tolerance` of 0, or a list of them.
-        tolerance: How closely equalities must hold.
+        tolerance: By default 1e-6; less for an equality in small units, and more if its rounding is coarser.
         batched: `fun` and constraint functions take a leading axis of points.
         stochastic: `fun` takes a fresh JAX key as its last argument. With "shared", a batch's points get the same one.
+            Such an objective is taken to be noisy.
         noisy: The value at a point varies from call to call. `x` is then the point judged best, `fun` an unbiased
             estimate of its mean, and `fun_error` that estimate's standard error.
         residuals: `fun` returns an array or a pytree of residuals, and the sum of their squares is minimized. The

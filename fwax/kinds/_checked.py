@@ -37,7 +37,7 @@ def ask(kind: Kind, key: jax.Array, state: PyTree, context: Context) -> Proposal
     proposal = _proposal(
         kind.ask(key, state, context), f"{type(kind).__name__}.ask", context.batch_size, context.domain
     )
-    return proposal if context.constraint_counts[0] else proposal._replace(slack=None)
+    return proposal if any(context.constraint_counts) else proposal._replace(slack=None)
 
 
 def _proposal(proposal: Proposal, name: str, batch_size: int, domain: ScaledDomain) -> Proposal:

@@ -85,8 +85,8 @@ class Proposal(NamedTuple):
         x: The sparks, in `batch_size` rows: an array, or `Seeded` rows.
         notes: Any arrays that `tell` will need, such as the random draws. They come back as `Sparks.notes`.
         wanted: How many of the first rows are worth a costly evaluation. By default all are.
-        slack: For inequalities that leave no interior, the rounding that each is allowed, and 0 for the others. A spark
-            that is so near the edge of all those counts as meeting them.
+        slack: The rounding that each inequality and then each equality is allowed; 0 for inequalities that leave an
+            interior. A spark that is so near the edge of the others counts as meeting them.
 
     Example:
         >>> fwax.kinds.Proposal(jnp.zeros((8, 2))).wanted is None

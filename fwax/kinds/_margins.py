@@ -12,6 +12,8 @@ _MARGIN, _ROUNDING_MARGINS = 1e-4, 4  # in radii, and in roundings
 # A force is vast if it is so many times all forces together. A limit is near within so many margins.
 _VAST, _NEAR = 100, 10
 _FORGIVEN_ROUNDINGS, _NEARNESS_POWER = 16, 0.7
+# The default tolerance of an equality is at least so many roundings.
+_EQUALITY_ROUNDINGS = 2
 
 
 def margins(steepness: jax.Array, rounding: jax.Array) -> jax.Array:
@@ -44,3 +46,9 @@ def slack_of(pinched: jax.Array, rounding: jax.Array, values: jax.Array) -> jax.
     floats, slack = np.finfo(rounding.dtype), _FORGIVEN_ROUNDINGS * rounding
     is_near = jnp.abs(values) * float(floats.eps) ** _NEARNESS_POWER <= slack
     return jnp.where(pinched, jnp.where(is_near, slack, 0) + floats.tiny, 0)
+
+
+def equality_slack(rounding: jax.Array, sizes: jax.Array) -> jax.Array:
+    """What rounding may do to each equality. None is forgiven from a region where they reach large `sizes`."""
+    is_near = jnp.abs(sizes) * float(np.finfo(rounding.dtype).eps) ** _NEARNESS_POWER <= rounding
+    return jnp.where(is_near, _EQUALITY_ROUNDINGS * rounding, 0)

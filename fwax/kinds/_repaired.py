@@ -17,6 +17,7 @@ from fwax._base.types import PyTree
 from fwax.kinds import _checked
 from fwax.kinds._domain import ScaledDomain
 from fwax.kinds._kind import Context, Kind, Proposal, Report, Sparks, Start
+from fwax.kinds._margins import equality_slack
 from fwax.kinds._outputs import is_usable, missing
 from fwax.operators._draws import normal
 
@@ -72,7 +73,13 @@ class Repaired(Kind):
         proposal = _checked.ask(self.inner, key, state.inner, context)
         if not state.surface.level.size:
             return proposal
-        return proposal._replace(x=_repair(jax.random.fold_in(key, 2), state.surface, context.domain, proposal.x))
+        surface, slopes = state.surface, jnp.abs(state.surface.slope)
+        rounding = product(context.domain.resolution(surface.middle), slopes)
+        slack = equality_slack(rounding, jnp.abs(surface.level) + surface.radius * slopes.sum(axis=0))
+        slack = jnp.pad(jnp.where(surface.radius > 0, slack, 0), (context.constraint_counts[0], 0))
+        return proposal._replace(
+            x=_repair(jax.random.fold_in(key, 2), surface, context.domain, proposal.x), slack=slack
+        )
 
     def tell(self, state: RepairedState, sparks: Sparks, context: Context) -> tuple[RepairedState, Report]:
         if not state.surface.level.size:

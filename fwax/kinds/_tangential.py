@@ -16,7 +16,7 @@ from fwax.kinds._guided.plan import filled, merits_of, raised_penalties
 from fwax.kinds._guided.projection import project
 from fwax.kinds._guided.trust_region import Limits, give_of, nearest, spread_over
 from fwax.kinds._kind import Claim, Context, Kind, Proposal, Report, Sparks, Start
-from fwax.kinds._margins import are_opposed, margins, narrowed, pinched_after, slack_of
+from fwax.kinds._margins import are_opposed, equality_slack, margins, narrowed, pinched_after, slack_of
 from fwax.kinds._outputs import Outputs, missing, table_of
 from fwax.operators._ranking import first_places, least_in_one_pass
 
@@ -117,7 +117,9 @@ class Tangential(Kind):
         x = jnp.where(is_measuring, _differences(draws, state, domain), arc)
         slack = slack_of(state.aim.pinched.table()[1:], _rounding(state, domain), state.level.table()[1:])
         wanted = jnp.where(is_measuring, jnp.sum(~state.measured), searched)
-        return Proposal(x, wanted=wanted, slack=slack[: context.constraint_counts[0]])
+        count = context.constraint_counts[0]
+        on_surface = equality_slack(_rounding(state, domain)[count:], state.level.equalities)
+        return Proposal(x, wanted=wanted, slack=jnp.append(slack[:count], on_surface))
 
     def tell(self, state: TangentialState, sparks: Sparks, context: Context) -> tuple[TangentialState, Report]:
         table, phase = table_of(sparks.outputs, sparks.live), state.phase

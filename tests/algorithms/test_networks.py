@@ -70,12 +70,12 @@ def test_a_python_objective_gets_one_key_for_each_batch(way):
         seen.extend([np.asarray(jax.random.key_data(key)).tobytes()] * len(np.atleast_2d(x)))
         return np.sum(np.square(x), axis=-1)
 
-    with ThreadPoolExecutor(2) as pool, pytest.warns(UserWarning, match="luckiest key"):
+    with ThreadPoolExecutor(2) as pool:
         options = {"plain": {}, "workers": {"workers": pool}, "batched": {"batched": True}}[way]
         fwax.minimize(
-            noted, PLANE, algorithm=fwax.BBFWA(sparks=10), budget=41, stochastic="shared", jit=False, **options
+            noted, PLANE, algorithm=fwax.BBFWA(sparks=10), budget=61, stochastic="shared", jit=False, **options
         )
-    assert sorted(np.unique(seen, return_counts=True)[1]) == [1, 10, 10, 10, 10]
+    assert sorted(np.unique(seen[:41], return_counts=True)[1]) == [1, 10, 10, 10, 10]  # then comes the retest
 
 
 @pytest.mark.slow

@@ -134,3 +134,23 @@ def test_without_the_keyword_a_derivative_is_nan_and_can_be_stopped(search):
     slopes = jax.jvp(both, (1.0,), (1.0,))[1]
     assert np.isnan(slopes[0]) and slopes[1] == pytest.approx(0.1) and np.isnan(jax.grad(search)(1.0))
     assert jax.grad(lambda c: jax.lax.stop_gradient(search(c)) + 0.1 * c)(1.0) == pytest.approx(0.1)
+
+
+@pytest.mark.parametrize("reach", [50, pytest.param(1e5, marks=pytest.mark.slow)])
+def test_a_derivative_is_right_or_nan_at_any_budget(reach):
+    def fun(x, c):
+        return jnp.sum(jnp.cosh(jnp.clip(x - c, -99, 99) / 3)) + c * jnp.sum(x**2)
+
+    def slope(key, budget):
+        def answer(c):
+            problem = fwax.Problem(fun, [(-reach, reach)] * 2, args=(c,))
+            result = fwax.run(key, problem, fwax.GFWA(sparks=20), budget, differentiable=True)
+            return result.x[0], result.converged
+
+        return jax.jacfwd(answer, has_aux=True)(1.0)
+
+    budgets = np.geomspace(20, 8_000, 200).astype(np.int32)
+    slopes, converged = jax.vmap(slope)(jax.random.split(KEY, 200), budgets)
+    np.testing.assert_array_equal(converged, ~np.isnan(slopes))
+    np.testing.assert_allclose(slopes[converged], 0.0046125, rtol=1e-2)
+    assert converged[-10:].all() and not converged[:50].any()

@@ -120,7 +120,9 @@ def test_stochastic_objective_gets_a_fresh_key_each_time(jit):
 
     options = {"algorithm": SMALL["algorithm"], "budget": 500, "args": (2.0,), "stochastic": True, "jit": jit}
     result = fwax.minimize(noise, BOX, **options)
-    assert result.fun < 0.03 and result.fun == pytest.approx(fwax.minimize(noise, BOX, **options | {"jit": True}).fun)
+    assert abs(result.fun - 1) < 3 * result.fun_error and result.fun == pytest.approx(
+        fwax.minimize(noise, BOX, **options | {"jit": True}).fun
+    )
 
 
 def test_an_objective_may_scribble_on_its_argument():

@@ -224,7 +224,13 @@ def accepted_task(algorithm: Algorithm, task: Task, needs_x0: bool = True) -> Ta
                 f"{keyword} needs an algorithm that can tell when a search has converged, and {name} cannot here; use "
                 "the default, or for very many variables fwax.ShapedFWA(kinds=[fwax.kinds.Gaussian()])"
             )
-    return task
+    return _with_noise(algorithm, task)
+
+
+def _with_noise(algorithm: Algorithm, task: Task) -> Task:
+    """An objective that takes a key is taken to be noisy. A front cannot be retested."""
+    is_noisy = task.stochastic and not algorithm._traits.several_objectives
+    return dataclasses.replace(task, noisy=True) if is_noisy else task
 
 
 def task_to_run(
@@ -362,7 +368,7 @@ def _init(algorithm: Algorithm, key: jax.Array, problem: Problem, task: Task, x:
 def _step(
     algorithm: Algorithm, key: jax.Array, state: State, problem: Problem, x: jax.Array | None
 ) -> tuple[State, PyTree]:
-    key, task, before = stream_key(algorithm, key), task_of(problem), progress_in(state)
+    key, task, before = stream_key(algorithm, key), _with_noise(algorithm, task_of(problem)), progress_in(state)
     source = _source_with(algorithm, problem, x, before)
     swarm, progress, info = run_generation(algorithm, key, task, source, state.swarm, before)
     swarm = swarm if x is None else changes.after_move(swarm, task, before.position, progress.position)
@@ -372,7 +378,7 @@ def _step(
 @problem_jit
 @without_derivatives
 def _refresh(algorithm: Algorithm, state: State, problem: Problem) -> State:
-    task, before = task_of(problem), progress_in(state)
+    task, before = _with_noise(algorithm, task_of(problem)), progress_in(state)
     key = stream_key(algorithm, jax.random.fold_in(jax.random.key(0), before.nfev))
     arena = Arena(task, source_for(algorithm, problem), without_best_value(before, task), key, opens_run=False)
     after = _in_arena(algorithm, task, arena, lambda procedure: procedure.reevaluate(key, state.swarm, arena))

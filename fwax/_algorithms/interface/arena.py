@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwax._algorithms.interface.archive import Archive
+from fwax._algorithms.interface.feasibility import judged_anew
 from fwax._algorithms.interface.progress import Evaluated, Progress, admit, evaluated, record
 from fwax._base.chunks import Devices, entries, map_in_chunks
 from fwax._base.layout import look_up
@@ -16,7 +17,6 @@ from fwax._base.pytrees import choose
 from fwax._base.seeded import Seeded
 from fwax._base.stream import standard_key
 from fwax._base.types import Array, Numbers
-from fwax._problems.constraints import forgiven
 from fwax._problems.outcomes import Outcome
 from fwax._problems.problem import Problem, parts_of
 from fwax._problems.problem import task_of as task_of_problem
@@ -64,16 +64,15 @@ def on_the_spot(problem: Problem, several: bool) -> Source:
     """Values from a JAX objective, inside the algorithm's own program."""
     task, devices = task_of_problem(problem), parts_of(problem).devices
     lower, upper = task.space.domain()
-    has_one_key = task.shares_key and not task.noisy
 
     def evaluate(batch: Batch, may_stray: bool = True) -> Evaluated:
         inside = jnp.minimum(jnp.maximum(batch.x, lower[None]), upper[None]) if may_stray else batch.x
-        outcome = traced_outcome(problem, inside, batch.keys[0] if has_one_key else batch.keys, several)
+        outcome = traced_outcome(problem, inside, batch.keys, several)
         return evaluated(task, batch.x, batch.live, outcome)
 
     def evaluate_seeded(batch: Batch) -> Evaluated:
         def chunk(indices: jax.Array) -> Outcome:
-            keys = None if batch.keys is None else entries(batch.keys, jnp.int32(0) if has_one_key else indices)
+            keys = None if batch.keys is None else entries(batch.keys, indices)
             return on_this_device(problem, jax.vmap(batch.x.row)(indices), keys, several)
 
         return evaluated(task, batch.x, batch.live, map_in_chunks(chunk, len(batch.x), batch.x.at_once, devices))
@@ -93,6 +92,8 @@ class Arena:
         self.domain = task.space.domain()
         self._task, self._source, self._progress, self._key = task, source, progress, key
         self._opens_run, self._batches, self._makes_keys = opens_run, 0, task.stochastic
+        self._outermost = self
+        self._slack: Array | None = None
 
     @property
     def budget(self) -> jax.Array:
@@ -133,13 +134,10 @@ def measure(
     live: Array | None = None,
     may_stray: bool = True,
     are_repeats: Array | bool = False,
-    slack: Array | None = None,
 ) -> tuple[Points, Outcome, Array | None]:
     """`arena.evaluate`, with the values as they came, and the foreign rows, or None if there can be none.
 
-    Args:
-        are_repeats: The values will be averaged, so the points must not share a key.
-        slack: The rounding that is forgiven in inequalities that leave no interior.
+    Points that `are_repeats` will have their values averaged, so they must not share a key.
     """
     task, dim = arena._task, arena.domain.dim
     if x.ndim != 2 or x.shape[1] != dim:
@@ -148,7 +146,7 @@ def measure(
     if task.x0 is not None and arena._opens_run and arena._batches == 0:
         x, may_stray = x.at[0].set(task.x0), True
     evaluate = source.evaluate if may_stray or source.evaluate_inside is None else source.evaluate_inside
-    batch = _counted(arena, evaluate, x, live, are_repeats, slack)
+    batch = _counted(arena, evaluate, x, live, are_repeats)
     none, outcome = jnp.zeros((len(x), 0), x.dtype), batch.outcome
     outcome = outcome._replace(
         constraints=none if outcome.constraints is None else outcome.constraints,
@@ -171,22 +169,18 @@ def _counted(
     x: Array | Seeded,
     live: Array | None,
     are_repeats: Array | bool = False,
-    slack: Array | None = None,
 ) -> Evaluated:
     live = admit(arena._progress, np.ones(len(x), bool) if live is None else live)
     if has_users_points(arena):
-        return _with_users_points(arena, lambda live: _counted(arena, evaluate, x, live, are_repeats, slack), live)
+        return _with_users_points(arena, lambda live: _counted(arena, evaluate, x, live, are_repeats), live)
     keys = None
     if arena._makes_keys:
         key = jax.random.fold_in(arena._key, np.uint32(_NOISE_TAG + arena._batches))
         keys = jax.random.split(standard_key(key), len(x))
         if arena._task.shares_key:
             keys = jnp.where(are_repeats, keys, keys[:1])
-    batch = evaluate(Batch(x, live, keys))
-    if slack is not None and batch.outcome.violation is not None:
-        outcome = forgiven(batch.outcome, slack, arena._task.tolerance)
-        batch = evaluated(arena._task, batch.x, batch.live, outcome, batch.foreign)
-    arena._progress = record(arena._progress, batch, arena._task, keys)
+    progress, batch = judged_anew(arena._progress, evaluate(Batch(x, live, keys)), arena._task, arena._outermost._slack)
+    arena._progress = record(progress, batch, arena._task, keys)
     arena._batches += 1
     return batch
 
@@ -205,6 +199,11 @@ def _with_users_points(arena: Arena, evaluate_own: Callable[[Array], Evaluated],
     rows = look_up(first_places(scores, len(x)), jnp.minimum(from_end, len(x) - 1))
     foreign = given_up & users.live[rows] & (~own.live | (scores[rows] < own_scores))
     return choose(foreign, jax.tree.map(lambda table: table[rows], users), own)._replace(foreign=foreign)
+
+
+def forgive(arena: Arena, slack: Array | None) -> None:
+    """For the rest of this turn, forgive so much rounding in each constraint. See `Proposal.slack`."""
+    arena._outermost._slack = slack
 
 
 def has_users_points(arena: Arena) -> bool:
@@ -232,7 +231,7 @@ def set_progress(arena: Arena, progress: Progress) -> None:
 def inner_arena(arena: Arena, source: Source, progress: Progress) -> Arena:
     """An arena for an algorithm whose batches pass through other code on their way to this one."""
     inner = Arena(arena._task, source._replace(devices=devices_of(arena)), progress, arena._key, opens_run=False)
-    inner._makes_keys = False
+    inner._makes_keys, inner._outermost = False, arena._outermost
     return inner
 
 

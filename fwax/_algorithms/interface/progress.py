@@ -9,6 +9,7 @@ import numpy as np
 
 from fwax._base.checks import MAX_BUDGET
 from fwax._base.layout import row_of
+from fwax._base.pytrees import choose
 from fwax._base.seeded import Seeded
 from fwax._base.types import Array, Numbers, Scalar
 from fwax._problems.outcomes import Outcome, score, worst_score
@@ -26,10 +27,11 @@ class Progress(NamedTuple):
 
     Attributes:
         goal: The score to reach, which matters only if `has_goal`.
-        key_words: Those of the key that a stochastic objective had at the best point.
+        key_words: Those of the key that a stochastic objective had in the latest call.
         skipped: Points that were ranked without a call of the objective.
         floor: The least score that is level with the best optimum that a search has converged to; infinite if none has.
         confirm, hits: The independent searches that must converge to that optimum, and those that have; or None.
+        tolerances: Each equality's, if the user gave none; 0 until it is known.
     """
 
     budget: Numbers
@@ -46,6 +48,7 @@ class Progress(NamedTuple):
     key_words: Array | None = None
     confirm: Array | None = None
     hits: Array | None = None
+    tolerances: Array | None = None
 
     @property
     def converged(self) -> jax.Array:
@@ -62,7 +65,10 @@ class Progress(NamedTuple):
 
     @property
     def on_target(self) -> jax.Array:
-        return self.has_goal & (self.score <= self.goal) & (self.violation == 0)
+        meets = (self.score <= self.goal) & (
+            (self.score <= 0) | (abs(self.fun) <= self.goal)
+        )  # a vast value scores less
+        return self.has_goal & meets & (self.violation == 0)
 
     @property
     def out_of_points(self) -> jax.Array:
@@ -99,9 +105,10 @@ def evaluated(task: Task, x: Array, live: Array, outcome: Outcome, foreign: Arra
 
 
 def no_progress(task: Task) -> Progress:
+    """A run with a fault gets no budget."""
     sign, dtype, zero = task.sign.ravel()[0], task.space.dtype, jnp.zeros((), np.int32)
     return Progress(
-        budget=jnp.asarray(task.budget).astype(np.int32),
+        budget=jnp.where(task.fault is not None and task.fault.any(), 0, jnp.asarray(task.budget).astype(np.int32)),
         goal=sign * jnp.asarray(0 if task.target is None else task.target).astype(dtype),
         has_goal=jnp.bool_(task.target is not None),
         nfev=zero,
@@ -137,21 +144,23 @@ def admit(progress: Progress, wanted: Array) -> Array:
 def record(progress: Progress, batch: Evaluated, task: Task, keys: jax.Array | None = None) -> Progress:
     """Count a batch, and keep its best point if that is the best so far. Of several objectives, the first stands in."""
     counted = progress._replace(nfev=progress.nfev + batch.nfev, skipped=progress.skipped + batch.skipped)
+    if task.reports_one_call and task.noisy and keys is not None:
+        latest = batch.outcome.fun[0], jax.random.key_data(keys)[0]
+        fun, words = choose(batch.live[0] & jnp.isfinite(latest[0]), latest, (progress.fun, progress.key_words))
+        counted = counted._replace(fun=fun, key_words=words)
     if task.noisy:  # one value proves nothing there
         return counted
     scores, values = (table.reshape(len(batch.live), -1)[:, 0] for table in (batch.scores, batch.outcome.fun))
     score, best = least(scores)
     better = (score < progress.score) | ((progress.nfev == 0) & (progress.skipped == 0))
-    words = None if keys is None else jax.random.key_data(keys)
     table = None if isinstance(batch.x, Seeded) else batch.x
-    x, fun, violation, words = row_of((table, values, batch.outcome.violation, words), best)
+    x, fun, violation = row_of((table, values, batch.outcome.violation), best)
     x = batch.x.row(best) if table is None else x
 
-    def if_better(found: Numbers, otherwise: Numbers) -> Numbers:
-        return otherwise if found is None else jnp.where(better, found, otherwise)
+    def if_better(found: Scalar, otherwise: Array) -> jax.Array:
+        return jnp.where(better, found, otherwise)
 
     return counted._replace(
-        key_words=if_better(words, progress.key_words),
         position=if_better(task.space.domain().clip(x), progress.position),
         score=if_better(score, progress.score),
         fun=if_better(_unless_nan(fun, task.sign.ravel()[0] * np.inf), progress.fun),

@@ -189,6 +189,8 @@ def report(retest: Retest, on_retest: jax.Array, chosen: jax.Array, otherwise: C
 
     is_met = is_measured & (progress.nfev >= retest.last) & (value + 2 * error <= progress.goal)
     value = jnp.where(progress.has_goal & ~is_met, jnp.maximum(value, _above(progress.goal)), value)
+    if task_of(arena).reports_one_call:
+        fun, error = jnp.where(is_measured, progress.fun, fun), error * jnp.sqrt(count)
     set_progress(arena, progress._replace(position=position, fun=fun, violation=violation, score=value))
     return jnp.where(is_measured, error, np.inf)
 

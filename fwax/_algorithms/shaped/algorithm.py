@@ -7,7 +7,7 @@ import numpy as np
 
 from fwax import operators as ops
 from fwax._algorithms.interface.algorithm import Algorithm, Traits
-from fwax._algorithms.interface.arena import Arena, has_users_points, measure, task_of
+from fwax._algorithms.interface.arena import Arena, forgive, has_users_points, measure, progress_of, task_of
 from fwax._algorithms.interface.changes import has_changed
 from fwax._algorithms.interface.state import Info
 from fwax._algorithms.shaped import alone, noise
@@ -143,9 +143,11 @@ class ShapedFWA(Algorithm):
         if task.is_fit and self.batch_size is None:  # a pure function pays for spare rows too
             batch_size = max(full_batch(arena.domain.dim), batch_size * task.pays_per_point)
         domain, tolerance = scaled_domain(task.space, width), jnp.asarray(task.tolerance, arena.domain.dtype)
+        if (tolerances := progress_of(arena).tolerances) is not None:
+            tolerance = jnp.maximum(tolerances.min(), np.finfo(tolerance.dtype).tiny)
         facts = task.noisy, task.is_fit, task.few_calls, not (self.frugal or task.pays_per_point)
         setup = Setup(self.kinds, domain, arena.budget, tolerance, batch_size, *facts)
-        can_guess = domain.is_open and task.scale is None and not (task.noisy or task.stochastic)
+        can_guess = domain.is_open and task.scale is None and not task.noisy
         return replace(setup, domain=replace(domain, guesses_widths=can_guess and setup.kinds()[0].checks_widths))
 
     def _filled(self, proposal: Proposal, arena: Arena) -> Proposal:
@@ -172,7 +174,8 @@ class ShapedFWA(Algorithm):
 
 def _evaluate(arena: Arena, proposal: Proposal) -> Sparks:
     live = None if proposal.wanted is None else np.arange(len(proposal.x), dtype=np.int32) < proposal.wanted
-    points, outcome, replaced = measure(arena, proposal.x, live, slack=proposal.slack)
+    forgive(arena, proposal.slack)
+    points, outcome, replaced = measure(arena, proposal.x, live)
     foreign = replaced if isinstance(replaced, jax.Array) else None
     residuals = outcome.residuals if task_of(arena).is_fit else None
     outputs = Outputs(outcome.fun * task_of(arena).sign, outcome.constraints, outcome.equalities, residuals)

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from fwax._algorithms.interface.algorithm import Algorithm, mind_equalities, traits
+from fwax._algorithms.interface.feasibility import SAMPLED_ROWS
 from fwax._algorithms.interface.fits import most_reserved
 from fwax._algorithms.polish import Polish
 from fwax._evaluators.compilation import Program
@@ -203,7 +204,9 @@ class Campaign:
     def add_known(self, x: np.ndarray, outcome: Outcome) -> None:
         """Take in evaluations that cost no budget."""
         told, best = ToldPoints(x, np.full(len(x), KNOWN), outcome), best_rows(outcome, self.task.sign)[:1]
-        self._search.note(x[best], outcome.take(best)._replace(skipped=np.ones(1, bool)))
+        if outcome.equalities is not None:  # the first rows show how closely they must hold
+            best = np.union1d(np.arange(min(len(x), SAMPLED_ROWS)), best)
+        self._search.note(x[best], outcome.take(best)._replace(skipped=np.ones(len(best), bool)))
         self.ledger.add_to_inject(told)
         self.ledger.keep(told)
         self._is_current = False
@@ -243,8 +246,8 @@ class Campaign:
         if len(self.searches) > 1 or not self.plan.polish:
             return False
         run = self._search.snapshot()
-        progress = jax.device_get(run.progress)
-        if progress.nfev >= self.task.budget or status_of(progress, self.task, Status.RUNNING, np) != Status.BUDGET:
+        progress = (ended := jax.device_get(run._replace(swarm=None))).progress
+        if progress.nfev >= self.task.budget or status_of(ended, self.task, Status.RUNNING, np) != Status.BUDGET:
             return False
         self.drop_batch()
         self.searches.append(Search.begin(Polish(), replace(self.task, x0=progress.position), self.plan.key, run))

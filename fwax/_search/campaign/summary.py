@@ -14,6 +14,7 @@ from fwax._base.pytrees import map_in_order
 from fwax._problems.models import with_held
 from fwax._problems.outcomes import Outcome
 from fwax._problems.task import Task
+from fwax._runs.generations import RunState
 from fwax._runs.result import Optima, Result, Status, status_of
 from fwax._search.campaign.ledger import Ledger, ToldPoints
 from fwax._search.campaign.ranking import front_rows
@@ -39,7 +40,7 @@ def summarize(search: Search, ledger: Ledger, unfinished: Status, is_to_be_polis
         nothing = Result(None, float(progress.fun), 0.0, int(progress.nfev), 0, unfinished, **common)  # type: ignore[arg-type]
         return Summary(nothing, np.zeros((0, task.space.dim)), np.zeros(0))
 
-    status = Status(int(status_of(progress, task, unfinished, np)))
+    status = Status(int(status_of(RunState(None, progress, history), task, unfinished, np)))
     if (status == Status.BUDGET and is_to_be_polished) or (status == Status.ONLY_NAN and unfinished == Status.FAILED):
         status = unfinished
     common["first_error"] = ledger.first_error if status in (Status.FAILED, Status.ONLY_NAN) else ""

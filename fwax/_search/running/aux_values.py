@@ -56,8 +56,8 @@ class AuxValues:
         return replace(result, aux=self.at(x, fun) or [None] * len(x) if several else self.at(x, fun))
 
     def _names(self, x: np.ndarray, fun: np.ndarray) -> list[bytes]:
-        """A point can be evaluated twice, with two values and two `aux`. Under noise, any call's will do."""
+        """A point can be evaluated twice, with two values and two `aux`. If `fun` is a mean, any call's will do."""
         task = self._campaign.task
         with np.errstate(over="ignore"):
-            values = np.where(np.isfinite(fun) & (not task.noisy), fun, 0).astype(x.dtype)
+            values = np.where(np.isfinite(fun) & (task.reports_one_call or not task.noisy), fun, 0).astype(x.dtype)
         return [name + value.tobytes() for name, value in zip(names_of(task.space, x), values, strict=True)]

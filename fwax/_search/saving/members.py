@@ -70,7 +70,7 @@ def require_same_run(saved: Checkpoint, identity: dict[str, Json], algorithm: Al
             return not same_algorithm(theirs[name], algorithm)
         if name == "budget":
             return identity[name] < theirs[name]
-        unrecorded = name == "tolerance" and theirs[name] is None
+        unrecorded = (name == "tolerance" and theirs[name] is None) or (name == "noisy" and theirs["stochastic"])
         return not unrecorded and not fits(theirs.get(name), identity.get(name))
 
     if differing := [name for name in identity | {"optima": None} if name not in free and differs(name)]:
@@ -107,6 +107,7 @@ def checkpoint_of(campaign: Campaign, identity: dict[str, Json]) -> Checkpoint:
         "spares": campaign.spares,
         "idle": campaign.idle,
         "few calls": campaign.task.few_calls,
+        "adapts tolerance": campaign.task.adapts_tolerance,
         "log": log and {"path": str(log.path), "run": log.run, "unwritten": log.unwritten},
     }
     return Checkpoint(header, arrays)
@@ -116,6 +117,7 @@ def campaign_from(saved: Checkpoint, plan: Plan, keeps_all: bool) -> Campaign:
     """The saved campaign, with the seed, budget and target that it had."""
     header, run = saved.header, saved.header["run"]
     terms = {"budget": run["budget"], "target": run["target"], "few_calls": header.get("few calls", False)}
+    terms["adapts_tolerance"] = header.get("adapts tolerance", False)
     plan = plan._replace(task=replace(plan.task, **terms), key=saved_key(saved))
     if header["searches"][0]["revision"] > revision(plan.algorithm):
         raise ValueError(f"checkpoint {saved.name} comes from a newer fwax ({header.get('fwax')}); upgrade fwax")
@@ -170,6 +172,7 @@ def _search_members(search: Search) -> tuple[dict[str, Json], dict[str, PyTree]]
         "best/violation": progress.violation,
         "best/score": progress.score,
         "best/key": progress.key_words,
+        "best/tolerances": progress.tolerances,
         "best/floor": progress.floor if np.isfinite(progress.floor) else None,
         "best/hits": progress.hits,
         "history/value": history.fun,
@@ -239,6 +242,7 @@ def _run_from(entry: dict[str, Json], members: Arrays, task: Task) -> RunState:
         violation=members["best/violation"],
         floor=members.get("best/floor", np.full_like(members["best/score"], np.inf)),
         key_words=members.get("best/key", np.zeros(2, np.uint32)) if task.stochastic else None,
+        tolerances=members.get("best/tolerances"),
         confirm=None if task.confirm is None else np.array(task.confirm, np.int32),
         hits=None if task.confirm is None else members.get("best/hits", np.zeros((), np.int32)),
     )

@@ -8,6 +8,7 @@ import numpy as np
 
 from fwax._algorithms.interface.algorithm import Algorithm, source_for, traits
 from fwax._algorithms.interface.arena import Batch
+from fwax._algorithms.interface.feasibility import judged_anew
 from fwax._algorithms.interface.progress import Progress, evaluated, record
 from fwax._base.programs import bounded_jit, has_small_kernels
 from fwax._base.pytrees import Static
@@ -147,7 +148,7 @@ class Search:
     def note(self, x: np.ndarray, outcome: Outcome) -> None:
         """Count points that have no slot, one by one, and keep the best. The algorithm does not learn of them."""
         outcome, state, self.has_notes = self.admit(outcome), self.state, True
-        outcome, run = Outcome(outcome.fun, outcome.violation, skipped=outcome.skipped), state.run._replace(swarm=None)
+        outcome, run = outcome._replace(constraints=None, residuals=None), state.run._replace(swarm=None)
         for first in range(0, len(x), _NOTED_AT_ONCE):
             rows = np.minimum(first + np.arange(_NOTED_AT_ONCE), len(x) - 1)
             run = _note(self.task, run, x[rows], outcome.take(rows), np.int32(rows[-1] + 1 - first))
@@ -205,8 +206,7 @@ class Search:
     def run_compiled(self, problem: Problem, program: Program, generations: int) -> None:
         """Run the start, or some generations, with a JAX objective inside the same program as the algorithm."""
         state = self.state
-        shape = program.shape
-        self.shape = shape if self._traits.models_constraints else shape._replace(constraints=0, equalities=0)
+        self.shape = program.shape if self._traits.models_constraints else program.shape._replace(constraints=0)
         run = state.run._replace(swarm=None) if self.counts.turn == START else state.run
         inputs = self.algorithm, replace(self.task, budget=None), state.key, problem
         is_slight = program.is_light and self.task.budget <= _SHORT_RUN and self._has_small_kernels()
@@ -279,7 +279,9 @@ def _note(task: Task, run: RunState, x: jax.Array, outcome: Outcome, count: jax.
         return after_generation(run, None, record(run.progress, evaluated(task, point, np.ones(1, bool), values), task))
 
     outcome = jax.tree.map(lambda table: table if table.dtype == bool else table.astype(x.dtype), outcome)
-    return jax.lax.fori_loop(0, count, one, run)
+    progress, batch = judged_anew(run.progress, evaluated(task, x, np.ones(len(x), bool), outcome), task)
+    outcome = batch.outcome
+    return jax.lax.fori_loop(0, count, one, run._replace(progress=progress))
 
 
 def _generations(

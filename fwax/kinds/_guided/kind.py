@@ -113,7 +113,8 @@ class Guided(Kind):
         star = _star(draws, Start(plan.guide, diagonal(plan.shape)), context.used - state.opened, domain)
         probes = jnp.maximum(_probes_wanted(context), (state.failed & _is_unsure(plan) & guides).astype(np.int32))
         wanted = jnp.where(has_model, 1 + probes, jnp.maximum(2 * domain.dim + 1 + state.opened - context.used, 1))
-        return Proposal(jnp.where(has_model, sparks, star), wanted=wanted, slack=plan.slack.constraints)
+        slack = jnp.append(plan.slack.constraints, plan.rounding)
+        return Proposal(jnp.where(has_model, sparks, star), wanted=wanted, slack=slack)
 
     def tell(self, state: GuidedState, sparks: Sparks, context: Context) -> tuple[GuidedState, Report]:
         domain, had_model = context.domain, state.plan.stride >= 0

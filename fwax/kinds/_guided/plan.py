@@ -15,7 +15,7 @@ from fwax.kinds._domain import ScaledDomain
 from fwax.kinds._guided.quadratic import Quadratics, fit
 from fwax.kinds._guided.trust_region import Walls, best_step, within_reach
 from fwax.kinds._kind import Context, Start
-from fwax.kinds._margins import margins, pinched_after, slack_of
+from fwax.kinds._margins import equality_slack, margins, pinched_after, slack_of
 from fwax.kinds._outputs import Outputs, missing
 
 _WIDEST = 0.35  # the region's largest radius, in widths
@@ -39,6 +39,7 @@ class Plan(NamedTuple):
         curvature: Of each function's model, in s.
         multipliers, penalties: Per constraint, its Lagrange multiplier and its weight in a spark's merit.
         slack: The rounding that is forgiven in each constraint that is pinched, and 0 for the others.
+        rounding: What rounding may do to each equality.
         expected, steepness: Each constraint's model at the guide, and its change over a radius.
         guide, promise, stride: The next guiding spark, the gain in merit that the models expect there, and its |s|.
             Before the first fit, the guide is the start and the stride is negative.
@@ -59,6 +60,7 @@ class Plan(NamedTuple):
     stride: jax.Array
     doubt: jax.Array
     unsureness: jax.Array
+    rounding: jax.Array
 
 
 class Memory(NamedTuple):
@@ -74,7 +76,20 @@ def first_plan(start: Start, context: Context) -> Plan:
     eye, lengths, none = jnp.eye(dim, dtype=zero.dtype), start.amplitudes[None], filled(0, (), context)
     flat = filled(0, (dim, dim), context)
     return Plan(
-        eye * lengths, eye / lengths, flat, none, none, none, none, none, start.x, zero, zero - 1, 0 * eye, zero
+        eye * lengths,
+        eye / lengths,
+        flat,
+        none,
+        none,
+        none,
+        none,
+        none,
+        start.x,
+        zero,
+        zero - 1,
+        0 * eye,
+        zero,
+        none.equalities,
     )
 
 
@@ -119,6 +134,8 @@ def next_plan(plan: Plan, growth: jax.Array, memory: Memory, context: Context) -
         # The vast forces that show a pinch say nothing of what a constraint costs.
         weighed = plan._replace(multipliers=found, penalties=raised_penalties(plan.penalties, found))
         plan = select(jnp.any(now & ~pinched), plan, weighed)._replace(slack=slack, expected=at_guide, steepness=rise)
+        sizes = jnp.abs(constraints.level) + rises
+        plan = plan._replace(rounding=equality_slack(rounding, sizes)[context.constraint_counts[0] :])
     before, after = merits_of(jnp.stack([models.level, expected], axis=1), plan.penalties, context)
 
     logs = jnp.log(step.stiffness)
