@@ -11,6 +11,8 @@ from fwax.experiments._running.baselines import Baseline
 from fwax.experiments._running.entrants import Entrant, entrant
 from fwax.experiments._running.importing import find
 
+# It ends at a comma that is outside brackets.
+_ITEM = re.compile(r"(?:[^,(]|\((?:[^()]|\([^()]*\))*\)|\(.*)+")
 _SPEC = re.compile(r"(?:(?P<label>[^=(]+)=)?\s*(?P<name>[\w.:-]+)\s*(?:\((?P<settings>.*)\))?")
 _FORM = "[label=]name[(setting=value, ...)], where name is a fwax algorithm, a baseline or module:name"
 
@@ -18,7 +20,7 @@ _FORM = "[label=]name[(setting=value, ...)], where name is a fwax algorithm, a b
 def read_algorithms(text: str) -> dict[str, Entrant]:
     """For example "gfwa,small=gfwa(sparks=50),my_module:MyFWA"."""
     algorithms = {}
-    for item in _split_outside_brackets(text):
+    for item in filter(None, map(str.strip, _ITEM.findall(text))):
         if not (spec := _SPEC.fullmatch(item)):
             raise ValueError(f"--algorithms: cannot read {item!r}; write {_FORM}")
         label = (spec["label"] or (item if ":" in item or spec["settings"] else item.lower())).strip()
@@ -30,17 +32,6 @@ def read_algorithms(text: str) -> dict[str, Entrant]:
         except TypeError as error:
             raise ValueError(f"--algorithms: cannot make {item}: {error}") from None
     return algorithms
-
-
-def _split_outside_brackets(text: str) -> list[str]:
-    items, depth = [""], 0
-    for letter in text:
-        depth += (letter == "(") - (letter == ")")
-        if letter == "," and depth == 0:
-            items.append("")
-        else:
-            items[-1] += letter
-    return [item.strip() for item in items if item.strip()]
 
 
 def _make(name: str, settings: dict[str, object]) -> Entrant:
@@ -71,10 +62,8 @@ def _read_settings(text: str) -> dict[str, object]:
     try:
         call = ast.parse(f"f({text})", mode="eval").body
         if isinstance(call, ast.Call) and not call.args:
-            return {
-                str(k.arg): k.value.id if isinstance(k.value, ast.Name) else ast.literal_eval(k.value)
-                for k in call.keywords
-            }
+            nodes = {str(keyword.arg): keyword.value for keyword in call.keywords}
+            return {name: v.id if isinstance(v, ast.Name) else ast.literal_eval(v) for name, v in nodes.items()}
     except (SyntaxError, ValueError):
         pass
     raise ValueError(f"--algorithms: cannot read the settings ({text}); write {_FORM}")

@@ -44,7 +44,7 @@ class Arguments:
     catch: Catch | type[Exception] = ()
     dtype: DType | None = None
     callback: Callback | None
-    progress: bool | None
+    progress: bool | None = False
     checkpoint: FilePath | None = None
     trust_checkpoint: bool = False
     log: FilePath | None = None

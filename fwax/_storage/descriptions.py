@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import enum
 import functools
+import json
 
 import jax
 import numpy as np
@@ -65,13 +66,7 @@ def rebuild(description: Json) -> PyTree:
 
 def is_built_in(algorithm: Algorithm) -> bool:
     """Whether the algorithm, and every kind of firework in it, is fwax's own."""
-
-    def has_own_part(description: Json) -> bool:
-        if isinstance(description, dict):
-            return any(name.startswith("own ") or has_own_part(part) for name, part in description.items())
-        return isinstance(description, list) and any(map(has_own_part, description))
-
-    return not has_own_part(describe(algorithm))
+    return '{"own ' not in json.dumps(describe(algorithm))
 
 
 def same_algorithm(saved: Json, algorithm: Algorithm) -> bool:

@@ -234,9 +234,7 @@ class _Reader:
         numbers[list(faults)] = np.nan
         blank = None if values is None else np.array([not cell for cell in cells[self._measured[0][0]]], bool)
         none = np.zeros(len(rows), int)
-        filled = np.column_stack(
-            [sum((np.array(cells[n], str) != "" for n in group), none) for group in self._measured[1:]]
-        )
+        filled = np.stack([sum((np.array(cells[n], str) != "" for n in each), none) for each in self._measured[1:]], 1)
         own = {name: _converted(cells[n], read, True)[0] for n, name in enumerate(names) if name in _LOG_COLUMNS}
         seconds, run, number = map(own.get, _LOG_COLUMNS)
         return Evaluations(numbers, values, constraints, equalities, blank, filled, seconds, run, number, lines)

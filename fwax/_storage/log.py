@@ -34,6 +34,7 @@ from fwax._storage.columns import (
 from fwax._storage.files import locked, patiently, replacing
 from fwax._storage.spreadsheets import as_text, csv_text
 
+# Lines are forced onto the disk this often, since that is slow.
 _SYNC_SECONDS = 1.0
 _KINDS = (VALUE, CONSTRAINT, EQUALITY)
 # Without this mark, Excel reads anything but ASCII in the system's own encoding.
@@ -126,9 +127,8 @@ class Log:
         try:
             patiently(self._write_unwritten)
         except OSError as error:
-            spare = Log(
-                self.path.with_stem(f"{self.path.stem}.unwritten"), self._space, self._several, self.run, self.unwritten
-            )
+            beside = self.path.with_stem(f"{self.path.stem}.unwritten")
+            spare = Log(beside, self._space, self._several, self.run, self.unwritten)
             with contextlib.suppress(OSError, ValueError):
                 spare.open()
             place = "only in the checkpoint, if there is one" if spare.unwritten else f"in {spare.path}"

@@ -74,9 +74,8 @@ class _Walk:
         if isinstance(value, type):
             bases = [base for base in reversed(value.__mro__) if self._is_own(base.__module__)]
             members = {name: member for base in bases for name, member in vars(base).items()}
-            return value.__name__, {
-                name: m for name, m in members.items() if name[:2] != "__" or name in _SPECIAL_METHODS
-            }
+            wanted = (name for name in members if name[:2] != "__" or name in _SPECIAL_METHODS)
+            return value.__name__, {name: members[name] for name in wanted}
         if isinstance(value, types.FunctionType) and self._is_own(value.__globals__.get("__name__", "")):
             return self._function(value)
         if isinstance(value, functools.partial):
@@ -138,9 +137,8 @@ def _functions_in(source: str) -> dict[str, list[tuple[int, ast.AST]]]:
         for node in ast.walk(ast.parse(source)):
             if isinstance(node, ast.FunctionDef):
                 node.body = node.body[ast.get_docstring(node) is not None :]
-                found.setdefault(node.name, []).append(
-                    (min([node.lineno, *(d.lineno for d in node.decorator_list)]), node)
-                )
+                first_line = min(each.lineno for each in (node, *node.decorator_list))
+                found.setdefault(node.name, []).append((first_line, node))
             elif isinstance(node, ast.Lambda):
                 found.setdefault("<lambda>", []).append((node.lineno, node))
     return found

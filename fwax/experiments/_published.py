@@ -4,26 +4,19 @@ import functools
 import importlib.resources
 import json
 from dataclasses import replace
-from typing import TypedDict
 
 import numpy as np
 
 from fwax._base.checks import one_of
+from fwax._base.types import Json
 from fwax.experiments._results import Cell, Results
 
 # The table whose column stands for each algorithm. The two papers' EFWA differ; GFWA's has fwax's defaults.
 _USUAL_TABLES = {"cec2013": ("gfwa-4", "coffwa-2"), "cec2010": ("gfwa-6",)}
 
 
-class Table(TypedDict):
-    source: str
-    settings: dict[str, int | str]
-    runs: int
-    columns: dict[str, dict[str, list[float]]]
-
-
 @functools.cache
-def tables() -> dict[str, Table]:
+def tables() -> dict[str, Json]:
     return json.loads(importlib.resources.files(__package__).joinpath("published_tables.json").read_text("utf-8"))
 
 
@@ -71,15 +64,12 @@ def beside(results: Results, names: list[str]) -> Results:
 
 def _taken_for(results: Results, table: Results) -> Results:
     """Results that do not name their suite are taken for the table's, if their functions allow it."""
-    suite, known = table.settings["suite"], table.functions
+    suite, dim, known = table.settings["suite"], table.settings["dim"], table.functions
     if strangers := [name for name in results.functions if name not in known]:
         cure = "choose one dimension with --dim" if "(D = " in strangers[0] else "leave out --published"
         raise ValueError(
             f"the published table is for {suite}, which has {len(known)} functions, numbered from 1; these results "
             f"have {len(results.functions)}, among them {strangers[-1]}; {cure}"
         )
-    caution = (
-        f"Caution: the sources do not name their suite, and were taken for errors on {suite} at "
-        f"D = {table.settings['dim']}."
-    )
+    caution = f"Caution: the sources do not name their suite, and were taken for errors on {suite} at D = {dim}."
     return replace(results, notes=(*results.notes, caution))

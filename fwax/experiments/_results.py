@@ -139,11 +139,9 @@ class Results:
                 raise ValueError(f"results with {both} cannot be compared; report them apart")
             notes.append(f"Caution: the budgets differ, {mine[name]:,} and {theirs[name]:,} evaluations.")
         for own, rest in ((self, other), (other, self)):
-            names = [name for name in rest.functions if name not in rest.measures and own.measures.get(name) == "error"]
+            names = ", ".join(f for f in rest.functions if f not in rest.measures and own.measures.get(f) == "error")
             if names and own.settings.get("suite") == OWN:
-                notes.append(
-                    f"Caution: on {', '.join(names)}, other sources' numbers were taken for errors, not values."
-                )
+                notes.append(f"Caution: on {names}, other sources' numbers were taken for errors, not values.")
         return Results(
             {**self.cells, **other.cells},
             {**other.settings, **self.settings},

@@ -12,8 +12,10 @@ from optuna.trial import FrozenTrial, TrialState
 from fwax.optuna._distributions import at_share, share_of
 from fwax.optuna._follower import Params, numbers_of
 
-_PERIOD = 4  # in trials
-_AMPLITUDE = 0.15  # as a share of each range
+# One trial in this many goes to a branch that does not lead.
+_PERIOD = 4
+# Its step from that branch's best point is about this share of each range.
+_AMPLITUDE = 0.15
 
 
 def side_spark(finished: Iterable[FrozenTrial], sign: int, number: int, rng: np.random.Generator) -> Params | None:

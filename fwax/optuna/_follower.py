@@ -102,9 +102,8 @@ class Follower:
 
     def _outcome(self, trials: Sequence[FrozenTrial], finished: Trials) -> Outcome:
         """A trial that lacks a constraint counts as failed."""
-        limits = np.array(
-            [[_constraints_of(each).get(name, math.nan) for name in self._constraints] for each in trials], float
-        )
+        stated = map(_constraints_of, trials)
+        limits = np.array([[each.get(name, math.nan) for name in self._constraints] for each in stated], float)
         values = np.where(np.isnan(limits).any(axis=1), np.nan, [_value(each, finished, self._sign) for each in trials])
         return constrained(values, limits if self._constraints else None, None, 0)
 

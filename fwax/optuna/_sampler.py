@@ -90,9 +90,7 @@ class Sampler(BaseSampler):
     ) -> dict[str, Any]:
         with self._lock:
             record = self._record_of(study, trial)
-            point = record.points[trial.number] = (
-                self._ask(study, record, trial, search_space) if search_space else None
-            )
+            point = record.points[trial.number] = self._ask(study, record, trial, search_space)
         return {name: self._value(trial, name, distribution, point) for name, distribution in search_space.items()}
 
     def sample_independent(
@@ -116,7 +114,7 @@ class Sampler(BaseSampler):
     def _ask(
         self, study: Study, record: _Record, trial: FrozenTrial, space: dict[str, BaseDistribution]
     ) -> Params | None:
-        if len(record.finished) < self._startup:
+        if not space or len(record.finished) < self._startup:
             return None
         sign, rng = -1 if study.direction == StudyDirection.MAXIMIZE else 1, self._random(trial, "")
         if point := side_spark(record.finished.values(), sign, trial.number, rng):

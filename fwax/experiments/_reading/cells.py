@@ -74,9 +74,8 @@ def _by_settings(reading: Reading, groups: Groups) -> Groups:
     """A column that varies within a cell is a setting, whose values are kept apart, or a fact about each run."""
     pairs = {pair for records in groups.values() for record in records for pair in record.settings.items()}
     # A setting has fewer values than a fact, so it comes first.
-    for _, title in sorted(
-        (count, title) for title, count in Counter(title for title, _ in pairs).items() if count > 1
-    ):
+    counts = Counter(title for title, _ in pairs)
+    for _, title in sorted((count, title) for title, count in counts.items() if count > 1):
         split = {o: _grouped(each, lambda r: r.settings.get(title, "")) for o, each in groups.items()}  # noqa: B023
         varying = {origin: parts for origin, parts in split.items() if len(parts) > 1}
         if varying and _is_setting(title, [groups[origin] for origin in varying], list(varying.values())):

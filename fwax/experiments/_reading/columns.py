@@ -11,6 +11,7 @@ from fwax.experiments._reading.entries import parse_entry
 from fwax.experiments._reading.grid import Block, filled
 from fwax.experiments._results import MEASURES
 
+# What a column holds is judged from about this many of its rows.
 _ROWS_SAMPLED = 2000
 _STARTS_AS_NUMBER = re.compile(r"[$(<>≈~*\s]*(\\\w+\{)?[-+−]?\.?\d(?!\d*\s*[+=-]?/)")
 

@@ -17,7 +17,7 @@ from fwax._base.progress_bar import progress_bar
 from fwax._problems.problem import task_of
 from fwax.experiments._results import OWN, Results
 from fwax.experiments._running.benchmarks import OwnProblems, problem_entry, read_benchmark
-from fwax.experiments._running.cell import IdleSolver, run_cell
+from fwax.experiments._running.cell import run_cell
 from fwax.experiments._running.entrants import Entrants, algorithm_entry, is_described, labelled
 from fwax.experiments._store import Runs, Store
 
@@ -121,9 +121,6 @@ def _finished(jobs: Jobs, workers: int | None) -> Iterator[tuple[tuple[str, str]
 def _outcome(cell: tuple[str, str], job: Callable[[], Runs]) -> tuple[tuple[str, str], Runs]:
     try:
         return cell, job()
-    except IdleSolver:
-        message = f"{cell[0]} never called fun in its own process; a solver is judged by those calls, not by its answer"
-        raise ValueError(message) from None
     except Exception as error:
         error.add_note(f"This happened as {cell[0]} ran on function {cell[1]}. Finished cells are saved.")
         if isinstance(error, pickle.PicklingError | concurrent.futures.BrokenExecutor):

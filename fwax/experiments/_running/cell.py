@@ -19,11 +19,8 @@ from fwax.experiments._running.meter import BudgetSpent, Meter, Trace, thinned, 
 from fwax.experiments._running.objective import Objective
 from fwax.experiments._store import Runs
 
+# Under noise, an outside solver's best point is measured afresh up to this many times.
 _MOST_REPEATS = 100
-
-
-class IdleSolver(Exception):
-    """A solver returned without a call of its objective."""
 
 
 def run_cell(entrant: Entrant, case: Case, runs: int, seed: int, float64: bool) -> Runs:
@@ -67,9 +64,7 @@ def _by_minimize(algorithm: Algorithm, problem: Problem, key: jax.Array, budget:
     """A history has no violations, so under constraints the run is watched generation by generation."""
     constraints, rows = parts_of(problem).constraints, list[tuple[float, float, float]]()
     watch = (lambda now: rows.append((now.nfev, now.fun, now.violation))) if constraints else None
-    result = solve(
-        Arguments(problem=problem, algorithm=algorithm, budget=budget, seed=key, callback=watch, progress=False)
-    )
+    result = solve(Arguments(problem=problem, algorithm=algorithm, budget=budget, seed=key, callback=watch))
     if not constraints:
         rows += zip(result.history_nfev, result.history, np.zeros(len(result.history)), strict=True)
     trace = np.array([row for row in rows if row[0] < result.nfev] + [(result.nfev, result.fun, result.violation)])
@@ -92,7 +87,7 @@ def _by_outsider(solver: Baseline | Solver, problem: Problem, key: jax.Array, ca
                 meter(start)
             solver(meter, objective.bounds.copy(), budget - meter.count, seed)  # type: ignore[arg-type]
     if not meter.count:
-        raise IdleSolver
+        raise ValueError("the solver never called fun in its own process; it is judged by those calls, not its answer")
     trace = thinned(meter.trace(), case.budget)
     if repeats and meter.best_point is not None:  # the lowest of many noisy values is mostly luck
         fresh = objective(np.tile(meter.best_point, (repeats, 1)))

@@ -7,8 +7,12 @@ from numpy.typing import ArrayLike
 
 from fwax._problems.outcomes import Outcome
 
-# What a solver sees in place of NaN and of infeasible values. Their squares must not overflow.
-_UNUSABLE, _LEAST_PENALTY, _MOST_PENALTY, _PENALTY_PER_VIOLATION = 1e150, 1e40, 1e140, 1e80
+# A solver sees this in place of NaN. Its square does not overflow.
+_UNUSABLE = 1e150
+# In place of an infeasible point's value, it sees the violation times this.
+_PENALTY_PER_VIOLATION = 1e80
+# That penalty stays in this range, which is above any feasible value and below that of NaN.
+_PENALTY_RANGE = 1e40, 1e140
 
 # A row for each change of the best point: evaluations so far, its value, and its violation.
 Trace = np.ndarray
@@ -50,7 +54,7 @@ class Meter:
         violations = np.zeros(len(values))
         if outcome.violation is not None:
             violations = np.where(np.isnan(outcome.violation), np.inf, np.asarray(outcome.violation, float))
-            penalties = np.clip(_PENALTY_PER_VIOLATION * np.minimum(violations, 1e100), _LEAST_PENALTY, _MOST_PENALTY)
+            penalties = np.clip(_PENALTY_PER_VIOLATION * np.minimum(violations, 1e100), *_PENALTY_RANGE)
             shown = np.where(violations > 0, penalties, np.where(values < np.inf, np.minimum(shown, 1e39), shown))
         self._record(allowed, values, violations)
         if len(allowed) < len(points):
