@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import BOX, Recorded, jax_sphere, numpy_sphere
+from helpers import BOX, PLANE, QUICK, Recorded, jax_sphere, numpy_sphere
 from scipy.optimize import Bounds
 
 import fwax
@@ -116,7 +116,7 @@ def test_bad_arguments_are_refused_before_any_call(arguments, message):
 
 
 def test_budget_may_be_typed_as_a_float():
-    assert fwax.minimize(rescaled, BOX, args=(0.0, 1.0), budget=1e5).nfev == 100_000
+    assert fwax.minimize(jax_sphere, PLANE, **QUICK | {"budget": 1e5}).nfev == 100_000
 
 
 @pytest.mark.slow
@@ -139,8 +139,11 @@ def test_a_target_met_at_once_and_x0_at_the_optimum():
     assert fwax.minimize(numpy_sphere, BOX, x0=[1.5] * 5, budget=300).fun == 0
 
 
-def test_a_constraint_that_nothing_meets():
-    result = fwax.minimize(numpy_sphere, BOX, constraints=lambda x: 7 - x[0], budget=2_000)
+@pytest.mark.parametrize(
+    ("bounds", "algorithm"), [(PLANE, QUICK["algorithm"]), pytest.param(BOX, "shaped", marks=pytest.mark.slow)]
+)
+def test_a_constraint_that_nothing_meets(bounds, algorithm):
+    result = fwax.minimize(numpy_sphere, bounds, constraints=lambda x: 7 - x[0], algorithm=algorithm, budget=2_000)
     assert not result.success and "feasible" in result.message
     assert result.violation == pytest.approx(2) and result.x[0] == pytest.approx(5)
 
@@ -157,7 +160,7 @@ def test_a_wrong_return_is_described(returned, words, jit):
 
 @pytest.mark.parametrize("xp", [np, jnp])
 def test_a_vector_of_one_is_accepted(xp):
-    assert fwax.minimize(lambda x: xp.sum(x, keepdims=True), BOX, algorithm="bbfwa", budget=300).fun < 0
+    assert fwax.minimize(lambda x: xp.sum(x, keepdims=True), PLANE, **QUICK).fun < 0
 
 
 @pytest.mark.parametrize("error", [ZeroDivisionError("mine"), KeyboardInterrupt()])

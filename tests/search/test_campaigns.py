@@ -234,6 +234,7 @@ def test_a_batch_may_be_told_in_any_order_rounded_and_across_a_save(tmp_path):
     assert_same_result(search.result, fwax.minimize(numpy_sphere, PLANE, **QUICK | {"budget": 61}))
 
 
+@pytest.mark.slow
 def test_the_default_always_has_a_point_to_give():
     search, rng, told = fwax.AskTell(BOX, budget=1_500), np.random.default_rng(0), []
     while not search.done:

@@ -3,9 +3,10 @@ import json
 import random
 import time
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import BOX, Recorded, assert_same_result, jax_sphere, numpy_sphere, run_python, start_python
+from helpers import BOX, Recorded, assert_same_result, jax_sphere, numpy_sphere, start_python
 
 import fwax
 
@@ -13,7 +14,7 @@ OPTIONS = {"algorithm": "gfwa", "budget": 1_000}
 
 # It saves all the time, and dies by SIGKILL in the middle of its nth write, or whenever the test kills it.
 VICTIM = """
-import os, signal, sys, jax.numpy as jnp, numpy as np, fwax
+import os, signal, sys, jax.numpy as jnp, numpy as np
 from fwax._search.running import loop, watch
 watch._SAVE_SECONDS = watch._GLANCE_SECONDS = loop._CHUNK_SECONDS = 0
 watch._SAVE_SHARE = 0.9
@@ -26,12 +27,14 @@ def fsync(descriptor, count=[0]):
         os.ftruncate(descriptor, 100)
         os.kill(os.getpid(), signal.SIGKILL)
 os.fsync = fsync
-def fun(x):
-    return xp.sum(x**2 - 3 * xp.cos(5 * x - 1))
-options = {"algorithm": fwax.GFWA(sparks=9), "budget": 8_000 if xp is jnp else 1_500, "polish": True}
-result = fwax.minimize(fun, [(-5, 5)] * 4, checkpoint=path or None, **options)
-print(result.x.tobytes().hex(), result.nfev, result.history.tobytes().hex(), result.compiled)
+from search.test_checkpoints import rugged_run
+rugged_run(xp, path)
 """
+
+
+def rugged_run(xp, checkpoint):
+    options = {"algorithm": fwax.GFWA(sparks=9), "budget": 8_000 if xp is jnp else 1_500, "polish": True}
+    return fwax.minimize(lambda x: xp.sum(x**2 - 3 * xp.cos(5 * x - 1)), BOX[:4], checkpoint=checkpoint, **options)
 
 
 @pytest.mark.slow
@@ -47,8 +50,9 @@ def test_sigkill_at_any_moment_ends_in_the_same_result(xp, tmp_path):
     from_outside.communicate()
     assert while_writing.returncode == from_outside.returncode == -9
     assert fwax.AskTell.load(path).result.nfev > 0 and not fwax.AskTell.load(path).done
-    resumed, unbroken = (run_python("-c", VICTIM, xp, file, 0).splitlines()[-1] for file in (path, ""))
-    assert resumed == unbroken and resumed.endswith(str(xp == "jnp"))
+    resumed, unbroken = (rugged_run({"jnp": jnp, "np": np}[xp], file) for file in (path, None))
+    assert_same_result(resumed, unbroken)
+    assert resumed.compiled == (xp == "jnp")
     assert list(tmp_path.iterdir()) == [path]
 
 

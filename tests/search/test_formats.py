@@ -32,6 +32,8 @@ from fwax._algorithms.interface.algorithm import revision
 
 GFWA = {"algorithm": fwax.GFWA(sparks=10), "budget": 300}
 REVISED = ("shaped", "guided-descent")
+# One algorithm with one batch a generation, one with two, and one for several objectives.
+TYPICAL = ("gfwa", "coffwa", "mofoa")
 
 
 def sample(archive_name, name, folder):
@@ -41,7 +43,7 @@ def sample(archive_name, name, folder):
         return path, dict(arrays)
 
 
-@pytest.mark.parametrize("name", [name for name in sample_algorithms() if name != "pareto"])
+@pytest.mark.parametrize("name", usually_slow([name for name in sample_algorithms() if name != "pareto"], TYPICAL))
 def test_version_1_opens_whole(name, tmp_path):
     """Each file is a search of `numpy_sphere` in two variables, saved between an ask and its tell."""
     path, old = sample("checkpoints_v1.zip", name, tmp_path)
@@ -78,6 +80,7 @@ def test_version_1_ends_as_an_unbroken_run_does(name, fun, options, calls, tmp_p
     assert fwax.minimize(fun, PLANE, checkpoint=path, **GFWA | options | {"budget": 2_000}).fun < resumed.fun
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["default crashed", "default finished"])
 def test_version_1_of_the_default_goes_on_from_its_best_point(name, tmp_path):
     (path, old), fun = sample("minimize_v1.zip", name, tmp_path), Recorded()
@@ -105,9 +108,9 @@ def is_revised(header, algorithm):
     return header["searches"][0]["revision"] != revision(algorithm)
 
 
-@pytest.mark.parametrize(("name", "algorithm"), sample_algorithms().items(), ids=sample_algorithms())
-def test_version_2_opens_whole(name, algorithm, tmp_path):
-    path, old = sample("checkpoints_v2.zip", name, tmp_path)
+@pytest.mark.parametrize("name", usually_slow(sample_algorithms(), [*TYPICAL, "shaped"]))
+def test_version_2_opens_whole(name, tmp_path):
+    (path, old), algorithm = sample("checkpoints_v2.zip", name, tmp_path), sample_algorithms()[name]
     search = fwax.AskTell.load(path, algorithm=algorithm)
     np.testing.assert_array_equal(search.pending, old.get("pending/x", np.zeros((0, 2))))
     search.save(path)
@@ -132,11 +135,8 @@ def names_in(archive_name):
         return archive.namelist()
 
 
-@pytest.mark.parametrize(
-    ("version", "name"),
-    [(3, name) for name in names_in("checkpoints_v3.zip")]
-    + [pytest.param(4, name, marks=[pytest.mark.slow] * (name != "gfwa")) for name in names_in("checkpoints_v4.zip")],
-)
+@pytest.mark.parametrize("version", [3, 4])
+@pytest.mark.parametrize("name", usually_slow(names_in("checkpoints_v4.zip"), TYPICAL))
 def test_versions_3_and_4_keep_their_members(version, name, tmp_path):
     """A refactor that renames a member, or changes a swarm without raising its revision, fails here."""
     (path, stored), algorithm = sample(f"checkpoints_v{version}.zip", name, tmp_path), sample_algorithms()[name]
@@ -158,7 +158,7 @@ def test_versions_3_and_4_keep_their_members(version, name, tmp_path):
     ]
 
 
-@pytest.mark.parametrize("name", ["gfwa", "coffwa", "mofoa"])
+@pytest.mark.parametrize("name", usually_slow(TYPICAL, ["gfwa"]))
 @pytest.mark.parametrize("change", ["revision", "shapes", "batches"])
 def test_a_changed_algorithm_keeps_the_answer_counters_history_and_pending_points(name, change, tmp_path):
     path, stored = sample("checkpoints_v3.zip", name, tmp_path)

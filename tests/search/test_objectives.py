@@ -108,9 +108,9 @@ def test_precision_follows_jax_bounds_and_seeds_may_be_keys():
 
 def test_batched_objective_gets_only_points_that_count():
     fun = Recorded(lambda x: np.sum((x - 1.5) ** 2, axis=1))
-    result = fwax.minimize(fun, BOX, batched=True, algorithm="dynfwa", budget=1_003)
+    result = fwax.minimize(fun, BOX, batched=True, algorithm="gfwa", budget=1_003)
     assert sum(map(len, fun.points)) == 1_003
-    assert_same_result(result, fwax.minimize(numpy_sphere, BOX, algorithm="dynfwa", budget=1_003))
+    assert_same_result(result, fwax.minimize(numpy_sphere, BOX, algorithm="gfwa", budget=1_003))
 
 
 @pytest.mark.parametrize("jit", [True, False])
@@ -168,7 +168,7 @@ def test_constraints(constraints):
     np.testing.assert_allclose(result.x, 0.5, atol=1e-4)
 
 
-@pytest.mark.parametrize("xp", [np, jnp])
+@pytest.mark.parametrize("xp", [np, pytest.param(jnp, marks=pytest.mark.slow)])
 def test_polish_finishes_within_the_bounds_and_the_budget(xp):
     def valley(x):
         return -xp.sum(np.array([1, 10, 100, 1000, 3]) * (x - 1.5 + 0.1 * xp.roll(x - 1.5, 1)) ** 2) - (x[4] - 9) ** 2
@@ -190,7 +190,7 @@ def test_scipy_method():
         constraints=optimize.LinearConstraint(np.eye(5)[:1], ub=1),
         method=fwax.scipy_method,
         callback=lambda intermediate_result: seen.append(intermediate_result.fun),
-        options={"maxfev": 4_000, "seed": 1},
+        options={"maxfev": 4_000, "seed": 1, "algorithm": SMALL["algorithm"]},
     )
     assert (
         isinstance(found, optimize.OptimizeResult) and found.success and found.nfev == 4_000 and seen[-1] == found.fun

@@ -163,6 +163,7 @@ def test_worker_processes_draw_what_the_caller_draws():
         assert result.fun == drawn(result.x)
 
 
+@eqx.filter_jit
 def decay_misfit(x):
     """The solver runs out of steps at high rates."""
     term, controller = diffrax.ODETerm(lambda t, y, rate: -rate * y), diffrax.PIDController(rtol=1e-4, atol=1e-6)

@@ -22,18 +22,26 @@ from helpers import BOX, PLANE, QUICK, Recorded, assert_same_result, numpy_spher
 
 import fwax
 
-OPTIONS = {"algorithm": fwax.DynFWA(sparks=20), "budget": 120, "constraints": lambda x: x[..., 0] - 1}
+OPTIONS = {"algorithm": fwax.BBFWA(sparks=20, shrinkage=0.8), "budget": 120, "constraints": lambda x: x[..., 0] - 1}
 
 
 @pytest.mark.slow
-def test_processes_run_a_closure_elsewhere_with_the_same_result():
-    parent = os.getpid()
+def test_processes_run_a_closure_with_its_own_options_and_seed_to_the_same_result():
+    def identity(x):
+        return x
 
-    def fun(x):
-        assert os.getpid() != parent
-        return np.sum((x - 1.5) ** 2)
+    def relu(x):
+        return max(x, 0)
 
-    assert_same_result(fwax.minimize(fun, BOX, workers=2, **OPTIONS), fwax.minimize(numpy_sphere, BOX, **OPTIONS))
+    def fun(p, is_elsewhere):
+        assert (os.getpid() != parent) == is_elsewhere
+        return (p["x"] - copy.deepcopy(seed).normal()) ** 2 - 10 * (p["act"] == relu) - 5 * (p["mark"] is marker)
+
+    parent, seed, marker = os.getpid(), np.random.RandomState(0), object()
+    bounds = {"act": fwax.Choice([identity, relu]), "mark": fwax.Choice([None, marker]), "x": (-5, 5)}
+    options = QUICK | {"budget": 100, "constraints": lambda p: p["x"] - 3}
+    here, there = (fwax.minimize(fun, bounds, args=(bool(n),), workers=n, **options) for n in (None, 2))
+    assert here.x == there.x and here.fun == there.fun < -14 and here.history.tolist() == there.history.tolist()
 
 
 def test_threads_keep_float64_and_batches():
@@ -76,7 +84,7 @@ def counted_sphere(x, *_):
 def test_time_limit_counts_every_call_that_began():
     fun = Recorded(lambda x: time.sleep(0.2) or numpy_sphere(x))
     with concurrent.futures.ThreadPoolExecutor(2) as pool:
-        result = fwax.minimize(fun, BOX, algorithm="spso2007", workers=pool, max_time=0.1)
+        result = fwax.minimize(fun, PLANE, algorithm="spso2007", workers=pool, max_time=0.1)
     assert result.status == fwax.Status.TIME and result.nfev == len(fun.values) < 50 and result.fun == min(fun.values)
 
 
@@ -90,7 +98,7 @@ def test_a_workers_exception_comes_through():
         concurrent.futures.ThreadPoolExecutor(2) as pool,
         pytest.raises(FloatingPointError, match="diverged") as caught,
     ):
-        fwax.minimize(fun, BOX, algorithm="spso2007", workers=pool)
+        fwax.minimize(fun, PLANE, algorithm="spso2007", workers=pool)
     assert 0 < caught.value.fwax_result.nfev < 50
 
 
@@ -157,16 +165,6 @@ def test_each_process_draws_its_own_noise(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_generator_that_is_only_a_seed_stays_as_it_is():
-    seed, options = np.random.RandomState(0), QUICK | {"budget": 40}
-
-    def fun(x):
-        return numpy_sphere(x - copy.deepcopy(seed).normal())
-
-    assert_same_result(fwax.minimize(fun, PLANE, workers=2, **options), fwax.minimize(fun, PLANE, **options))
-
-
-@pytest.mark.slow
 def test_an_exception_that_cannot_be_pickled_keeps_its_kind_and_traceback():
     def fun(x):
         error = FloatingPointError("diverged")
@@ -174,7 +172,7 @@ def test_an_exception_that_cannot_be_pickled_keeps_its_kind_and_traceback():
         raise error
 
     with pytest.raises(FloatingPointError, match="diverged") as caught:
-        fwax.minimize(fun, PLANE, workers=2, **QUICK)
+        fwax.minimize(fun, PLANE, workers=1, timeout=500, **QUICK)
     assert caught.traceback[-1].name == "fun"
 
 
@@ -261,7 +259,7 @@ def test_ctrl_c_ends_a_hung_worker_and_keeps_the_other_values(tmp_path):
 
 
 def test_max_time_ends_workers():
-    result = fwax.minimize(lambda x: time.sleep(600), PLANE, workers=2, max_time=0.1, **QUICK)
+    result = fwax.minimize(lambda x: time.sleep(600), PLANE, workers=1, timeout=900, max_time=0.1, **QUICK)
     assert result.status == fwax.Status.TIME and result.nfev == 0 and not result.success
 
 
@@ -301,25 +299,6 @@ def test_an_asynchronous_run_does_not_wait_for_a_slow_call():
 def test_options_that_need_others(options, message):
     with pytest.raises(ValueError, match=message):
         fwax.minimize(numpy_sphere, PLANE, **options)
-
-
-@pytest.mark.slow
-def test_an_option_is_the_objectives_own_object_in_another_process():
-    def identity(x):
-        return x
-
-    def relu(x):
-        return max(x, 0)
-
-    marker = object()
-    bounds = {"act": fwax.Choice([identity, relu]), "mark": fwax.Choice([None, marker]), "x": (-5, 5)}
-
-    def fun(p):
-        return p["x"] ** 2 - 10 * (p["act"] == relu) - 5 * (p["mark"] is marker)
-
-    options = QUICK | {"budget": 100}
-    here, there = (fwax.minimize(fun, bounds, workers=workers, **options) for workers in (None, 2))
-    assert here.x == there.x and here.fun == there.fun < -14
 
 
 @pytest.mark.slow
