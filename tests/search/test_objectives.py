@@ -180,6 +180,7 @@ def test_polish_finishes_within_the_bounds_and_the_budget(xp):
     np.testing.assert_allclose(polished.x, 1.5, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_scipy_method():
     seen = []
     found = optimize.minimize(
@@ -190,7 +191,7 @@ def test_scipy_method():
         constraints=optimize.LinearConstraint(np.eye(5)[:1], ub=1),
         method=fwax.scipy_method,
         callback=lambda intermediate_result: seen.append(intermediate_result.fun),
-        options={"maxfev": 4_000, "seed": 1, "algorithm": SMALL["algorithm"]},
+        options={"maxfev": 4_000, "seed": 1},
     )
     assert (
         isinstance(found, optimize.OptimizeResult) and found.success and found.nfev == 4_000 and seen[-1] == found.fun
