@@ -96,7 +96,9 @@ class Result:
         compiled: Whether the objective was compiled, or called from a Python loop.
         fun_error: With `noisy=True`, the standard error of `fun`; infinite if `x` has not been measured again.
         aux: With `has_aux=True`, the objective's second return at `x`.
-        nfailed: Of `nfev`, the calls that timed out or raised an exception named in `catch`.
+        nfailed: Of `nfev`, the calls that timed out or raised an exception named in `catch`. With
+            `noisy=True`, all that gave no finite value.
+        failure_rate: With `noisy=True`, the share of such calls among those that measured `x`. `fun` leaves them out.
         first_error: What the first of those said.
         precision: "float64" or "float32": that of the search, and so of the points that the objective got.
         residuals: With `residuals=True`, those at `x`.
@@ -138,6 +140,7 @@ class Result:
     converged: Numbers = False
     optima: Optima | None = None
     missed_target: Numbers = False
+    failure_rate: Numbers = None
 
     @property
     def success(self) -> Numbers:
@@ -152,6 +155,8 @@ class Result:
         messages = np.array([_MESSAGES[status] for status in Status])[np.asarray(self.status)]
         misses = np.where(np.asarray(self.missed_target) & np.asarray(self.success), _MISSED_TARGET, "")
         messages = np.char.add(messages, misses).tolist()
+        if np.ndim(self.status) == 0 and self.failure_rate:
+            messages += f" At x, {self.failure_rate:.0%} of the calls gave no finite value; fun leaves those out."
         if np.ndim(self.status) == 0 and self.fun_error == np.inf and np.isfinite(self.fun):
             return f"{messages} x has not been measured again, so fun is one lucky value."
         if np.ndim(self.covariance) == 2 and np.isfinite(self.fun) and _is_unmeasured(self.covariance):
@@ -233,7 +238,8 @@ def result_of(algorithm: Algorithm, task: Task, run: RunState) -> Result:
         True,
         fun_error,
         None,
-        jnp.zeros_like(status),
+        jnp.zeros_like(status) if progress.nfailed is None else progress.nfailed,
+        failure_rate=progress.failure_rate,
         precision=task.space.dtype.name,
         converged=jnp.asarray(converged) & (status != np.int32(Status.UNBOUNDED)),
         optima=None if archive is None else _padded_optima(archive, task),

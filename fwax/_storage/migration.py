@@ -48,7 +48,14 @@ def former_default(header: dict[str, Json]) -> MOFOA | None:
 
 
 def _from_version_3(header: dict[str, Json], arrays: Arrays) -> tuple[dict[str, Json], Arrays]:
-    """The log's rows had no run and no number. Of the hashes that stood for them, only the count is kept."""
+    """The log's rows had no run and no number. Of the hashes that stood for them, only the count is kept.
+
+    A noisy run's retest did not count its failures, which are now the fifth leaf from the end of its swarm.
+    """
+    leaves = [f"search0/swarm/{number}" for number in range(sum(name.startswith("search0/swarm/") for name in arrays))]
+    if header["run"]["noisy"] and leaves:
+        last = [np.zeros_like(arrays[leaves[-5]]), *(arrays[name] for name in leaves[-4:])]
+        arrays = arrays | {f"search0/swarm/{len(leaves) - 4 + place}": leaf for place, leaf in enumerate(last)}
     if log := header["log"]:
         # The file may be opened again before it is saved again, and must then name the same run.
         run = RUNS[zlib.crc32(b"".join([repr(header).encode(), *map(np.ndarray.tobytes, arrays.values())])) % len(RUNS)]

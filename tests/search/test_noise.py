@@ -101,3 +101,34 @@ def test_a_short_trial_does_not_take_an_untried_centre_on_trust(budget):
 def test_a_run_that_is_stopped_early_says_that_its_value_is_lucky():
     result = fwax.minimize(noisy_sphere(), PLANE, callback=lambda now: now.nit == 3, **NOISY)
     assert result.fun_error == np.inf and "one lucky value" in result.message
+
+
+@pytest.mark.parametrize(
+    "algorithm", [QUICK["algorithm"], pytest.param("shaped", marks=pytest.mark.slow)], ids=["bbfwa", "default"]
+)
+def test_failures_are_shown_and_a_place_with_none_is_preferred(algorithm):
+    def fun(x, reach, chance, key):
+        noise_key, failure_key = jax.random.split(key)
+        fails = (jax_sphere(x) < reach**2) & (jax.random.uniform(failure_key) < chance)
+        return jnp.where(fails, np.inf, jax_sphere(x) + 0.01 * jax.random.normal(noise_key))
+
+    def runs(reach, chance):
+        problem = fwax.Problem(fun, PLANE, args=(reach, chance), stochastic=True)
+        found = fwax.run_many(KEY, problem, algorithm, 3_000, runs=100)
+        return found, jax.vmap(jax_sphere)(found.x)
+
+    found, values = runs(0.5, 0.5)
+    assert (values > 0.25).mean() > 0.9 and (found.nfailed > 0).all()
+    np.testing.assert_array_equal(found.failure_rate > 0.25, values < 0.25)
+    for chance in (0.02, 0.1, 0.5):  # no place is safer than another
+        found, values = runs(99.0, chance)
+        assert (values < 0.05).mean() >= 0.97 and found.failure_rate.mean() == pytest.approx(chance, rel=0.2)
+
+
+def test_failures_at_the_answer_are_counted_from_python_and_saved(tmp_path):
+    rng = np.random.default_rng(0)
+    fun = Recorded(lambda x: np.nan if rng.random() < 0.5 else numpy_sphere(x) + rng.normal())
+    result = fwax.minimize(fun, PLANE, checkpoint=tmp_path / "run", **NOISY)
+    assert result.nfailed == np.isnan(fun.values).sum() and "of the calls gave no finite value" in result.message
+    assert result.failure_rate == pytest.approx(np.isnan(fun.values[-25:]).mean())
+    assert_same_result(fwax.AskTell.load(tmp_path / "run").result, result)

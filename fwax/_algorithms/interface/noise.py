@@ -22,7 +22,10 @@ from fwax._problems.outcomes import Outcome, is_sound, worst_score
 from fwax.operators._points import Points
 from fwax.operators._ranking import first_places, ranks
 
+# A retest chooses among so many points.
 _LISTED = 8
+# Once a call has failed, the last so many stay listed, in case all later points lie where calls fail.
+_FALLBACKS = 4
 
 
 class NoiseState(NamedTuple):
@@ -61,7 +64,7 @@ def _around(algorithm: Procedure, turn: Turn, before: NoiseState | None, arena: 
         inside = points._replace(x=arena.domain.clip(points.x))
         retest = retests.with_samples(state.retest, retests.rows_at(state.listed, inside.x), points.live, outcome, task)
         tried = state._replace(inner=None, retest=retests.chosen_if_due(retest, arena, favourite))
-        searched = _with_luckiest(state, inside, outcome, task.shares_key)
+        searched = _with_luckiest(state, inside, outcome, arena)
         state = choose(on_retest, tried, searched)._replace(inner=state.inner)
         return evaluated(task, points.x, points.live & ~on_retest, outcome, foreign)
 
@@ -84,8 +87,9 @@ def _begun_if_due(state: NoiseState, arena: Arena, centre: jax.Array | None) -> 
     return state._replace(listed=listed, retest=retest)
 
 
-def _with_luckiest(state: NoiseState, points: Points, outcome: Outcome, shares_key: bool) -> NoiseState:
+def _with_luckiest(state: NoiseState, points: Points, outcome: Outcome, arena: Arena) -> NoiseState:
     """Values under different shared keys cannot be compared, so there the list has the latest batches' winners."""
+    shares_key = task_of(arena).shares_key
     violation = jnp.zeros_like(outcome.fun) if outcome.violation is None else outcome.violation
     entering = first_places(points.value, 1 if shares_key else min(_LISTED, points.size))
     batch = _taken((points, Outcome(outcome.fun, violation)), entering)
@@ -99,6 +103,9 @@ def _with_luckiest(state: NoiseState, points: Points, outcome: Outcome, shares_k
     kept = first_places(jnp.where(is_new, places, pool.size), _LISTED)
     pool = _taken(Points(pool.x, jnp.where(is_new, pool.value, worst_score(pool.x.dtype)), is_new), kept)
     outcomes = jax.tree.map(lambda table: jnp.where(jnp.isnan(table), 0, table), _taken(outcomes, kept))
+    stays = (np.arange(_LISTED) >= _LISTED - _FALLBACKS) & is_sound(state.luckiest.value)
+    stays &= progress_of(arena).nfailed > 0
+    pool, outcomes = choose(stays, (state.luckiest, state.luckiest_outcome), (pool, outcomes))
     return state._replace(inner=None, luckiest=pool, luckiest_outcome=outcomes)
 
 

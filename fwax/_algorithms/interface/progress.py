@@ -32,6 +32,7 @@ class Progress(NamedTuple):
         floor: The least score that is level with the best optimum that a search has converged to; infinite if none has.
         confirm, hits: The independent searches that must converge to that optimum, and those that have; or None.
         tolerances: Each equality's, if the user gave none; 0 until it is known.
+        nfailed, failure_rate: Under noise, the calls with no finite value, and their share of those at the answer.
     """
 
     budget: Numbers
@@ -49,6 +50,8 @@ class Progress(NamedTuple):
     confirm: Array | None = None
     hits: Array | None = None
     tolerances: Array | None = None
+    nfailed: Array | None = None
+    failure_rate: Array | None = None
 
     @property
     def converged(self) -> jax.Array:
@@ -122,6 +125,8 @@ def no_progress(task: Task) -> Progress:
         key_words=jnp.zeros(2, np.uint32) if task.stochastic else None,
         confirm=None if task.confirm is None else jnp.asarray(task.confirm).astype(np.int32),
         hits=None if task.confirm is None else zero,
+        nfailed=zero if task.noisy else None,
+        failure_rate=jnp.zeros((), dtype) if task.noisy else None,
     )
 
 
@@ -149,7 +154,8 @@ def record(progress: Progress, batch: Evaluated, task: Task, keys: jax.Array | N
         fun, words = choose(batch.live[0] & jnp.isfinite(latest[0]), latest, (progress.fun, progress.key_words))
         counted = counted._replace(fun=fun, key_words=words)
     if task.noisy:  # one value proves nothing there
-        return counted
+        failed = batch._replace(live=batch.live & ~jnp.isfinite(batch.outcome.fun))
+        return counted._replace(nfailed=progress.nfailed + failed.nfev)
     scores, values = (table.reshape(len(batch.live), -1)[:, 0] for table in (batch.scores, batch.outcome.fun))
     score, best = least(scores)
     better = (score < progress.score) | ((progress.nfev == 0) & (progress.skipped == 0))

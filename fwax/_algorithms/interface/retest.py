@@ -33,17 +33,20 @@ _SHORTEST_RETEST = 12
 _FEWEST_REPEATS = 6
 # The algorithm's own centre gives way only to a point that is better by this many standard errors.
 _CONVINCING = 3.0
+# A point is reliable if it would have had at most this chance of never failing, were it like those that did.
+_BY_CHANCE = 0.0025
 # Where a batch's repeats share a key, they are one sample. A retest is then spread over at least so many batches.
 _SHARED_BATCHES = 48
 
 
 class Samples(NamedTuple):
-    """Per listed point: how many finite values it has, their mean and summed squared deviations, and its violation."""
+    """Per listed point: its finite values' number, mean and summed squared deviations; its violation and failures."""
 
     size: jax.Array
     mean: jax.Array
     squares: jax.Array
     violation: jax.Array
+    failures: jax.Array
 
 
 class Retest(NamedTuple):
@@ -98,7 +101,7 @@ def most_shared_batches(budget: int, task: Task) -> int:
 
 def no_retest(places: int, dtype: DType) -> Retest:
     zero, zeros = jnp.int32(0), jnp.zeros(places, dtype)
-    return Retest(jnp.zeros(places, bool), Samples(zeros, zeros, zeros, zeros), zero, zero, zero)
+    return Retest(jnp.zeros(places, bool), Samples(zeros, zeros, zeros, zeros, zeros), zero, zero, zero)
 
 
 def next_retest(retest: Retest, progress: Progress, luckiest: jax.Array) -> tuple[jax.Array, Retest]:
@@ -124,8 +127,13 @@ def repeats(retest: Retest, rows: int, arena: Arena, favourite: bool) -> tuple[j
     """A batch of listed rows in turn, and which are live: all at first, then the finalists, and last the chosen one."""
     nfev, due, slots = progress_of(arena).nfev, _choice_due(retest), jnp.arange(rows, dtype=np.int32)
     scores = jnp.where(retest.listed, _scores(retest.samples, arena), np.inf)
-    leading = ranks(scores.at[0].set(-np.inf) if favourite else scores) < _FINALISTS
-    alive = retest.listed & (leading | (2 * nfev < retest.first + due) | (retest.samples.size == 0))
+    places = ranks(scores.at[0].set(-np.inf) if favourite else scores)
+    # The first stays in the running, and then those that have not failed come first.
+    is_behind = ((retest.samples.failures > 0) & (places > 0)) | ~retest.listed
+    leading = ranks(jnp.where(is_behind, places + len(places), places)) < _FINALISTS
+    alive = retest.listed & (
+        leading | (2 * nfev < retest.first + due) | (retest.samples.size + retest.samples.failures == 0)
+    )
     order = first_places(jnp.where(alive, 0, 1), len(alive))
     in_turn = look_up(order, (nfev + slots) % jnp.maximum(1, jnp.sum(alive, dtype=np.int32)))
     choosing = (retest.chosen < 0) & (nfev < due)
@@ -159,7 +167,8 @@ def with_samples(retest: Retest, theirs: jax.Array, live: jax.Array, outcome: Ou
     if outcome.violation is not None:
         known = jnp.where(jnp.isnan(outcome.violation), np.finfo(dtype).max, outcome.violation)
         violation = jnp.maximum(violation, jnp.max(jnp.where(theirs, known[None], 0), axis=1))
-    return retest._replace(samples=Samples(count, jnp.where(count > 0, origin + shift, 0), squares, violation))
+    mean, failures = jnp.where(count > 0, origin + shift, 0), jnp.sum(theirs & ~usable, axis=1, dtype=dtype)
+    return retest._replace(samples=Samples(count, mean, squares, violation, old.failures + failures))
 
 
 def chosen_if_due(retest: Retest, arena: Arena, favourite: bool) -> Retest:
@@ -169,7 +178,7 @@ def chosen_if_due(retest: Retest, arena: Arena, favourite: bool) -> Retest:
         variance = jnp.sum(samples.squares) / jnp.maximum(jnp.sum(jnp.maximum(samples.size - 1, 0)), 1)
         errors = jnp.sqrt(variance * (1 / jnp.maximum(samples.size, 1) + 1 / jnp.maximum(samples.size[0], 1)))
         margin = (_CONVINCING * errors).at[0].set(0)  # type: ignore[assignment]
-    chosen = lowest(jnp.where(retest.listed, _scores(samples, arena, margin), np.inf))
+    chosen = lowest(jnp.where(retest.listed & _most_reliable(samples), _scores(samples, arena, margin), np.inf))
     alone = jnp.sum(retest.listed) <= 1  # then nothing was chosen, and its values so far count
     fresh = choose(alone, samples, jax.tree.map(jnp.zeros_like, samples)._replace(violation=samples.violation))
     is_due = (retest.chosen < 0) & (progress_of(arena).nfev >= _choice_due(retest))
@@ -180,7 +189,7 @@ def report(retest: Retest, on_retest: jax.Array, chosen: jax.Array, otherwise: C
     """The run's answer becomes the `chosen` position once that is measured. Returns the answer's standard error."""
     progress, sign = progress_of(arena), task_of(arena).sign
     tables = _scores(retest.samples, arena), retest.samples
-    chosen_score, (count, mean, squares, violation) = row_of(tables, jnp.maximum(retest.chosen, 0))
+    chosen_score, (count, mean, squares, violation, failures) = row_of(tables, jnp.maximum(retest.chosen, 0))
     error = jnp.where(count > 1, jnp.sqrt(squares / jnp.maximum(count * (count - 1), 1)), np.inf)
     is_measured = on_retest & (retest.chosen >= 0) & (count > 0)
     is_lost = otherwise.value == worst_score(mean.dtype)
@@ -191,8 +200,18 @@ def report(retest: Retest, on_retest: jax.Array, chosen: jax.Array, otherwise: C
     value = jnp.where(progress.has_goal & ~is_met, jnp.maximum(value, _above(progress.goal)), value)
     if task_of(arena).reports_one_call:
         fun, error = jnp.where(is_measured, progress.fun, fun), error * jnp.sqrt(count)
+    failure_rate = jnp.where(on_retest & (retest.chosen >= 0), failures / jnp.maximum(count + failures, 1), 0)
+    progress = progress._replace(failure_rate=failure_rate)
     set_progress(arena, progress._replace(position=position, fun=fun, violation=violation, score=value))
     return jnp.where(is_measured, error, np.inf)
+
+
+def _most_reliable(samples: Samples) -> jax.Array:
+    """The feasible points that have shown that they do not fail where others do; or else all."""
+    has_failed = samples.failures > 0
+    rate = samples.failures.sum() / jnp.maximum(jnp.sum(samples.size + samples.failures, where=has_failed), 1)
+    is_reliable = ~has_failed & (samples.violation == 0) & ((1 - rate) ** samples.size < _BY_CHANCE)
+    return is_reliable | ~is_reliable.any()
 
 
 def _choice_due(retest: Retest) -> jax.Array:

@@ -65,6 +65,8 @@ def summarize(search: Search, ledger: Ledger, unfinished: Status, is_to_be_polis
         x, fun, violation = task.space.decode_each(table[0])[0], float(best.fun), float(best.violation)  # type: ignore[assignment]
     common["fun_error"] = None if best.fun_error is None else float(best.fun_error)
     common["converged"] = bool(best.converged) and status != Status.UNBOUNDED
+    if task.noisy:
+        common |= {"nfailed": max(ledger.nfailed, int(progress.nfailed)), "failure_rate": float(progress.failure_rate)}
     common["missed_target"] = bool(progress.has_goal and not progress.on_target)
     common["optima"] = None if task.optima is None else _optima_in(best.optima, task)
     x = task.space.for_user(x)

@@ -173,6 +173,8 @@ def _search_members(search: Search) -> tuple[dict[str, Json], dict[str, PyTree]]
         "best/score": progress.score,
         "best/key": progress.key_words,
         "best/tolerances": progress.tolerances,
+        "best/failed": progress.nfailed,
+        "best/failure_rate": progress.failure_rate,
         "best/floor": progress.floor if np.isfinite(progress.floor) else None,
         "best/hits": progress.hits,
         "history/value": history.fun,
@@ -243,6 +245,8 @@ def _run_from(entry: dict[str, Json], members: Arrays, task: Task) -> RunState:
         floor=members.get("best/floor", np.full_like(members["best/score"], np.inf)),
         key_words=members.get("best/key", np.zeros(2, np.uint32)) if task.stochastic else None,
         tolerances=members.get("best/tolerances"),
+        nfailed=members.get("best/failed", np.zeros((), np.int32)) if task.noisy else None,
+        failure_rate=members.get("best/failure_rate", np.zeros_like(members["best/score"])) if task.noisy else None,
         confirm=None if task.confirm is None else np.array(task.confirm, np.int32),
         hits=None if task.confirm is None else members.get("best/hits", np.zeros((), np.int32)),
     )
