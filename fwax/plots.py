@@ -136,7 +136,7 @@ def log(path: FilePath, *, maximize: bool = False, objective: int = 0, tolerance
     progress = draw(figure.add_subplot(grid[0, :]), order, "evaluations")
     best = (np.fmax if maximize else np.fmin).accumulate(np.where(feasible & ~failed, values, np.nan))
     progress.step(order, best, where="post", color="C1", label="best so far")
-    progress.set(ylabel="value", yscale=_fitting_scale(values[~failed]))
+    progress.set(ylabel="value", yscale=_scale_for(values[~failed]))
     progress.legend()
     for number, (name, column) in enumerate(variables.items()):
         axes = figure.add_subplot(grid[1 + number // across, number % across], sharey=progress)
@@ -145,12 +145,12 @@ def log(path: FilePath, *, maximize: bool = False, objective: int = 0, tolerance
             slant = 30 * (len(options) > 3)
             draw(axes, places, name).set_xticks(range(len(options)), options, parse_math=False, rotation=slant)
         else:
-            draw(axes, column, name).set_xscale(_fitting_scale(column))
+            draw(axes, column, name).set_xscale(_scale_for(column))
         axes.set_ylabel("" if number % across else "value")
     return figure
 
 
-def _fitting_scale(numbers: np.ndarray) -> str:
+def _scale_for(numbers: np.ndarray) -> str:
     """Logarithmic for positive numbers that crowd near 0 on a linear scale."""
     is_crowded = len(numbers) and numbers.min() > 0 and np.quantile(numbers, 0.1) < 0.005 * numbers.max()
     return "log" if is_crowded else "linear"

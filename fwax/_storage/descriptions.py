@@ -70,24 +70,24 @@ def is_built_in(algorithm: Algorithm) -> bool:
 
 
 def same_algorithm(saved: Json, algorithm: Algorithm) -> bool:
-    """Whether the description fits. A setting that it does not mention must be at its default."""
+    """Whether it is the algorithm described. A setting that it does not mention must be at its default."""
     ((kind, (name, settings)),) = saved.items()
     fields = dataclasses.fields(algorithm)  # type: ignore[arg-type]
     added = {field.name: describe(field.default) for field in fields if field.name not in settings}
-    return fits({kind: [name, added | settings]}, describe(algorithm))
+    return are_alike({kind: [name, added | settings]}, describe(algorithm))
 
 
-def fits(saved: Json, now: Json) -> bool:
+def are_alike(saved: Json, now: Json) -> bool:
     """Whether two descriptions agree, whatever the order of a dict's keys."""
     if isinstance(saved, list) and isinstance(now, list):
-        return len(saved) == len(now) and all(map(fits, saved, now))
+        return len(saved) == len(now) and all(map(are_alike, saved, now))
     if not (isinstance(saved, dict) and isinstance(now, dict) and saved.keys() == now.keys()):
         return saved == now
     if list(saved) == ["dict"]:
-        return fits(*(sorted(each["dict"], key=lambda pair: repr(pair[0])) for each in (saved, now)))
+        return are_alike(*(sorted(each["dict"], key=lambda pair: repr(pair[0])) for each in (saved, now)))
     if list(saved) == ["opaque"] and isinstance(saved["opaque"][1], str):  # a digest, which is passed over
         return saved["opaque"][0] == now["opaque"][0]
-    return all(fits(saved[name], now[name]) for name in saved)
+    return all(are_alike(saved[name], now[name]) for name in saved)
 
 
 def _outline(value: object) -> list[Json]:

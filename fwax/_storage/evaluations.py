@@ -85,16 +85,16 @@ def read_evaluations(path: Path, space: Space) -> Iterator[Evaluations]:
     columns = variable_columns(space)
     telling = {loosely(column.name)[:1] for column in columns} | {(VALUE,)}
 
-    def fits(names: list[str]) -> bool:
+    def has_all(names: list[str]) -> bool:
         return bool(_measured(VALUE, names)) and None not in _places(columns, names)
 
     def is_near(names: list[str]) -> bool:
         return sum(_key(name)[:1] in telling for name in names) >= min(2, len(columns))
 
-    for is_header in (fits, is_near):  # one that is only near serves to say which column it lacks
+    for is_header in (has_all, is_near):  # one that is only near serves to say which column it lacks
         with open_sheets(path, is_header) as sheets:
             found = {sheet.name: (sheet.header, sheet.separator, sheet.rows) for sheet in sheets if sheet.header}
-            if len(found) > 1 and is_header is fits:
+            if len(found) > 1 and is_header is has_all:
                 raise ValueError(
                     f"{path} has several sheets of evaluations ({', '.join(found)}); save the one to read as a file "
                     "of its own"

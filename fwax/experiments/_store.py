@@ -67,16 +67,16 @@ class Store:
                 "give this one a new name, or choose another folder. If it draws data at random, fix the seed"
             )
 
-    def enter_algorithm(self, label: str, entry: Json, fits: Callable[[Json], bool], is_finished: bool) -> None:
-        """The same for an algorithm. `fits` says whether a stored description is of this one."""
+    def enter_algorithm(self, label: str, entry: Json, is_its: Callable[[Json], bool], is_finished: bool) -> None:
+        """The same for an algorithm. `is_its` says whether a stored description is of this one."""
         entries, is_used = self._header["algorithms"], any(label == owner for owner, _ in self.cells)
         saved = entries[label] = entries[label] if is_used else entry
         holds, cure = f"{self._folder} holds results of {label}", "give this one a new label, as in label=name"
-        if saved["revision"] != entry["revision"] and not (is_finished and fits(saved["description"])):
+        if saved["revision"] != entry["revision"] and not (is_finished and is_its(saved["description"])):
             raise ValueError(
                 f"{holds} at revision {saved['revision']}, and it is now at revision {entry['revision']}; {cure}"
             )
-        if changed := _changed_part(saved, entry) if not is_used or fits(saved["description"]) else "its description":
+        if changed := _changed_part(saved, entry) if not is_used or is_its(saved["description"]) else "its description":
             raise ValueError(f"{holds} with other settings or code ({changed} differs); {cure}")
         if not is_finished:
             saved["libraries"] = list(dict.fromkeys(saved["libraries"] + entry["libraries"]))

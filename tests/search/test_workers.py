@@ -226,7 +226,7 @@ def test_a_hang_a_death_and_an_exception_cost_one_evaluation_each(tmp_path):
         if first_time("hang"):
             child = subprocess.Popen([sys.executable, "-c", "import time; time.sleep(600)"], start_new_session=True)
             (tmp_path / f"{child.pid}.pid").touch()
-            child.wait()
+            time.sleep(600)
         if first_time("death"):
             os.kill(os.getpid(), signal.SIGKILL)
         if first_time("exception"):

@@ -318,9 +318,9 @@ class Campaign:
         """Take points off the queue, and give the algorithm their values for nothing. Returns which it has taken."""
         slots = self.ledger.rows.slot[places]
         self.ledger.withdraw(places)
-        if (fits := self._are_free(slots)).any():
-            self._search.tell(slots[fits], outcome.take(fits)._replace(skipped=np.ones(fits.sum(), bool)))
-        return fits
+        if (taken := self._are_free(slots)).any():
+            self._search.tell(slots[taken], outcome.take(taken)._replace(skipped=np.ones(taken.sum(), bool)))
+        return taken
 
     def _inject_known(self) -> None:
         """Known points take the slots of the algorithm's own, but for `x0`. Any algorithm allows that at first."""

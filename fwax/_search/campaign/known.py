@@ -23,14 +23,14 @@ from fwax._search.campaign.ranking import best_rows
 from fwax._storage.evaluations import Evaluations, read_evaluations, read_frame
 
 
-class Block(NamedTuple):
+class Known(NamedTuple):
     """Some known points. Without an `outcome`, they are still to be evaluated."""
 
     x: np.ndarray
     outcome: Outcome | None
 
 
-def read_known(known: Numbers, task: Task, several: bool, own_run: int | None = None) -> Iterable[Block]:
+def read_known(known: Numbers, task: Task, several: bool, own_run: int | None = None) -> Iterable[Known]:
     """A file is read as it is needed, since it may be long. Its rows of `own_run` are in a checkpoint already."""
     if isinstance(known, str | os.PathLike):
         return _blocks_in(Path(known).expanduser(), task, several, own_run)
@@ -51,7 +51,7 @@ def read_known(known: Numbers, task: Task, several: bool, own_run: int | None = 
     return []
 
 
-def bring_in(known: Iterable[Block], campaign: Campaign, problem: Problem | None = None, catch: Catch = ()) -> None:
+def bring_in(known: Iterable[Known], campaign: Campaign, problem: Problem | None = None, catch: Catch = ()) -> None:
     """A resumed campaign passes over the tables that it has taken in before."""
     sources = campaign.ledger.sources
     for x, outcome in known:
@@ -75,16 +75,16 @@ def outcome_in(table: Evaluations, task: Task, several: bool, source: str) -> Ou
     return constrained(values, table.constraints, table.equalities, task.tolerance)
 
 
-def _blocks_in(path: Path, task: Task, several: bool, own_run: int | None) -> Iterator[Block]:
+def _blocks_in(path: Path, task: Task, several: bool, own_run: int | None) -> Iterator[Known]:
     for table in read_evaluations(path, task.space):
         if own_run is not None:
             table = table.take(np.zeros(0, int) if table.run is None else np.flatnonzero(table.run != own_run))
         yield _block(table, outcome_in(table, task, several, str(path)), task, f"known ({path})")
 
 
-def _block(table: Evaluations, outcome: Outcome | None, task: Task, name: str) -> Block:
-    fits = inside(task.space, table.numbers, name, table.lines)
-    return Block(positions_of(task.space, table.numbers[fits]), outcome and outcome.take(fits))
+def _block(table: Evaluations, outcome: Outcome | None, task: Task, name: str) -> Known:
+    kept = inside(task.space, table.numbers, name, table.lines)
+    return Known(positions_of(task.space, table.numbers[kept]), outcome and outcome.take(kept))
 
 
 def _judged(x: np.ndarray, outcome: Outcome, problem: Problem | None, catch: Catch) -> tuple[np.ndarray, Outcome]:

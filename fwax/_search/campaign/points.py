@@ -58,15 +58,15 @@ def inside(space: Space, numbers: np.ndarray, name: str = "", lines: Sequence[in
     """Which points are in the space, but for their last digits. If they have a `name`, the others draw a warning."""
     clipped = np.clip(numbers, *np.asarray(space.limits))
     numbers = np.where(np.isclose(numbers, clipped, rtol=1e-12, atol=0), clipped, numbers)
-    fits = np.asarray(space.holds(numbers).all(axis=1))
-    if name and not fits.all():
-        first = int(np.argmin(fits))
+    kept = np.asarray(space.holds(numbers).all(axis=1))
+    if name and not kept.all():
+        first = int(np.argmin(kept))
         place = f"on line {lines[first]}" if lines else f"at index {first}"
         warn(
-            f"{name}: {np.sum(~fits):,} of {len(fits):,} points lie outside the bounds or between their steps. "
+            f"{name}: {np.sum(~kept):,} of {len(kept):,} points lie outside the bounds or between their steps. "
             f"The search leaves them out; the first is {place}"
         )
-    return fits
+    return kept
 
 
 def positions_of(space: Space, numbers: np.ndarray) -> np.ndarray:

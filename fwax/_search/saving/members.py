@@ -29,7 +29,7 @@ from fwax._search.campaign.ledger import ALGORITHM, EARLIER, FormerAnswer, Ledge
 from fwax._search.stepping.batch import OpenBatch
 from fwax._search.stepping.search import Search
 from fwax._storage.checkpoint import Checkpoint
-from fwax._storage.descriptions import describe, fits, same_algorithm
+from fwax._storage.descriptions import are_alike, describe, same_algorithm
 
 Arrays = dict[str, np.ndarray]
 _COUNTS = ("budget", "nfev", "nit", "skipped")
@@ -71,7 +71,7 @@ def require_same_run(saved: Checkpoint, identity: dict[str, Json], algorithm: Al
         if name == "budget":
             return identity[name] < theirs[name]
         unrecorded = (name == "tolerance" and theirs[name] is None) or (name == "noisy" and theirs["stochastic"])
-        return not unrecorded and not fits(theirs.get(name), identity.get(name))
+        return not unrecorded and not are_alike(theirs.get(name), identity.get(name))
 
     if differing := [name for name in identity | {"optima": None} if name not in free and differs(name)]:
         then = "".join(f", where {name} was {theirs.get(name)}" for name in differing if name in ("budget", "dtype"))

@@ -173,14 +173,14 @@ def _panel(axes: Axes, results: Results, function: str) -> None:
             values = zeroed(_errors_at(cell, moments, sign_of(measure) * np.inf), zero_below(results, function))
             look = _look(index) | {"markevery": _marked(index, count)}
             medians += median_with_band(axes, moments, values, count <= _MOST_BANDS, **look).tolist()
-    _fit_scale(axes, np.array(medians)[np.isfinite(medians)], measure == "error")
+    _choose_scale(axes, np.array(medians)[np.isfinite(medians)], measure == "error")
     axes.set_xlim(0, moments[-1])
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     axes.locator_params(axis="x", nbins=4)
     axes.tick_params(which="both", labelsize=7, width=0.5, length=2, pad=1.5)
 
 
-def _fit_scale(axes: Axes, values: np.ndarray, are_errors: bool) -> None:
+def _choose_scale(axes: Axes, values: np.ndarray, are_errors: bool) -> None:
     """Logarithmic if the values span decades. Errors of 0 or less then lie past a short linear stretch."""
     sizes = np.log10(np.abs(values[values != 0]))
     if not len(sizes) or np.ptp(sizes) < 1.5 or not (are_errors or values.min() > 0):

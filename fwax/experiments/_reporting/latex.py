@@ -115,8 +115,9 @@ def _pages(table: Table, caption: str, page: int) -> Iterator[tuple[list[list[Li
         if len(parts := side_by_side(cells, _column_width, page / scale)) > 1 and not is_stacked:
             continue
         for header, *body in parts:
-            heights = [max(map(len, row)) for row in body]
-            room = (_HEIGHT - 12 * math.ceil(1.25 * _points(caption) / page)) / line_height - max(map(len, header))
+            top, *heights = (max(map(len, row)) for row in (header, *body))
+            header = [[Field("")] * (top - len(cell)) + cell for cell in header]
+            room = (_HEIGHT - 12 * math.ceil(1.25 * _points(caption) / page)) / line_height - top
             count = math.ceil(sum(heights) / max(1, room - max(heights) - 2))
             places = [(end - 1) * count // sum(heights) for end in itertools.accumulate(heights)]
             for place in dict.fromkeys(places):

@@ -14,7 +14,7 @@ from fwax._search.arguments import Arguments
 from fwax._search.running.solver import solve
 from fwax.experiments._running.baselines import Baseline, solve_with
 from fwax.experiments._running.benchmarks import Case
-from fwax.experiments._running.entrants import Entrant, Solver
+from fwax.experiments._running.entrants import Entrant, OwnSolver
 from fwax.experiments._running.meter import BudgetSpent, Meter, Trace, thinned, without_repeats
 from fwax.experiments._running.objective import Objective
 from fwax.experiments._store import Runs
@@ -71,7 +71,7 @@ def _by_minimize(algorithm: Algorithm, problem: Problem, key: jax.Array, budget:
     return thinned(trace, budget) if constraints else without_repeats(trace)
 
 
-def _by_outsider(solver: Baseline | Solver, problem: Problem, key: jax.Array, case: Case) -> Trace:
+def _by_outsider(solver: Baseline | OwnSolver, problem: Problem, key: jax.Array, case: Case) -> Trace:
     with on_cpu():
         seed = int(jax.random.randint(key, (), 1, 2**31 - 1, np.int32))  # some libraries take 0 for the clock
     task, objective = parts_of(problem).task, Objective(problem, seed, case.is_jax)

@@ -16,8 +16,8 @@ from fwax._storage.descriptions import describe, same_algorithm
 from fwax.experiments._digests import digests
 from fwax.experiments._running.baselines import BASELINES, Baseline
 
-Solver: TypeAlias = Callable[[Callable[[np.ndarray], float], np.ndarray, int, int], object]
-Entrant: TypeAlias = Algorithm | Baseline | Solver
+OwnSolver: TypeAlias = Callable[[Callable[[np.ndarray], float], np.ndarray, int, int], object]
+Entrant: TypeAlias = Algorithm | Baseline | OwnSolver
 Entrants: TypeAlias = Iterable[Entrant | str] | Mapping[str, Entrant | str]
 
 
