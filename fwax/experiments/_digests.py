@@ -137,7 +137,7 @@ def _functions_in(source: str) -> dict[str, list[tuple[int, ast.AST]]]:
         for node in ast.walk(ast.parse(source)):
             if isinstance(node, ast.FunctionDef):
                 node.body = node.body[ast.get_docstring(node) is not None :]
-                first_line = min(each.lineno for each in (node, *node.decorator_list))
+                first_line = min([node.lineno, *(decorator.lineno for decorator in node.decorator_list)])
                 found.setdefault(node.name, []).append((first_line, node))
             elif isinstance(node, ast.Lambda):
                 found.setdefault("<lambda>", []).append((node.lineno, node))

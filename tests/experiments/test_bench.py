@@ -115,6 +115,7 @@ def test_lists_on_the_command_line():
     assert list(read_benchmark("classic", ["1-3", " F11"], None, None, None)[1]) == ["1", "2", "3", "11"]
     found = read_algorithms("GFWA, ds = gfwa(mask=half, sigma=0.1),fwax:AFWA")
     assert found == {"gfwa": fwax.GFWA(), "ds": fwax.GFWA(mask="half", sigma=0.1), "fwax:AFWA": fwax.AFWA()}
+    assert read_algorithms("de(mutation=(0.5, 1)),gfwa,")["de(mutation=(0.5, 1))"].settings == {"mutation": (0.5, 1)}
 
 
 @pytest.mark.parametrize(
@@ -122,6 +123,7 @@ def test_lists_on_the_command_line():
     [
         ("--algorithms gfaw", "Did you mean 'gfwa'"),
         ("--algorithms gfwa(sprks=3)", "sprks"),
+        ("--algorithms gfwa(sparks=3,bbfwa", "cannot read"),
         ("--algorithms nowhere:Mine", "cannot load"),
         ("--algorithms gfwa --functions 29", "from 1 to 28"),
         ("--algorithms gfwa --dim 7", "dim must be"),

@@ -17,6 +17,7 @@ from helpers import PLANE, QUICK, Recorded, assert_same_result, numpy_sphere
 from scipy import optimize
 
 import fwax
+from fwax._problems.task import make_task
 from fwax._search.running import watch
 from fwax._search.saving import catching_up
 from fwax._storage import evaluations, spreadsheets
@@ -301,8 +302,10 @@ def test_calls_that_ctrl_c_has_ended_are_made_again(tmp_path):
 )
 def test_an_option_is_read_or_refused_but_not_mistaken(options, cell, separator, expected, tmp_path):
     (tmp_path / "sheet").write_text(f"n{separator}value\n{cell}{separator}1\n")
+    space = make_task({"n": fwax.Choice(options)}).space
     with pytest.raises(ValueError, match="ambiguous") if expected is None else contextlib.nullcontext():
-        assert fwax.AskTell({"n": fwax.Choice(options)}, known=tmp_path / "sheet", **QUICK).result.x["n"] == expected
+        (table,) = evaluations.read_evaluations(tmp_path / "sheet", space)
+        assert table.numbers.tolist() == [[options.index(expected)]]
 
 
 @pytest.mark.parametrize("dtype", [None, "Int64", object])

@@ -65,6 +65,12 @@ def test_wrong_returns(fun, message):
         fwax.pareto(fun, [(-5, 5)] * 2, **SMALL)
 
 
+@pytest.mark.parametrize("keyword", ["target", "polish", "residuals", "confirm", "optima", "budgett"])
+def test_a_keyword_that_it_does_not_take_is_named(keyword):
+    with pytest.raises(TypeError, match=keyword):
+        fwax.pareto(pytest.fail, [(0, 1)], **{keyword: 1})
+
+
 def test_jit_true_never_calls_the_objective_on_numbers():
     def traced_only(x, key):
         assert isinstance(x, jax.core.Tracer)
