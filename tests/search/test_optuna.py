@@ -177,7 +177,7 @@ def test_a_point_that_is_tried_again_is_learnt_from(first):
     study.enqueue_trial(trial.params)
     study.optimize(lambda again: 0 * bowl(again) - 100, n_trials=1)
     study.optimize(bowl, n_trials=1)
-    assert study.sampler._records[0].follower._campaign.searches[-1].progress.fun == -100
+    assert study.sampler._records[0].follower._campaign.best_value == -100
 
 
 @pytest.mark.slow
