@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from fwax._base.packing import Packing
 from fwax._base.types import PyTree
-from fwax._base.words import joining
 
 T = TypeVar("T")
 
@@ -74,13 +74,15 @@ def when(condition: jax.Array, change: Callable[[T], T], value: T, *, is_cheap: 
         return lax.while_loop(lambda pair: pair[0], turn, (needed, value))[1]
 
     def by_branch(value: T) -> T:
-        join, part = joining(value)
+        packing = Packing.of(value)
 
-        def branch(joined: PyTree) -> PyTree:
-            return join(changed(in_this_run(condition), part(joined)))
+        def branch(packed: PyTree) -> PyTree:
+            return packing.pack(changed(in_this_run(condition), packing.unpack(packed)))
 
         # Without the barrier, XLA passes the parts to the branch one by one after all.
-        return part(lax.cond(needed, branch, lambda joined: joined, lax.optimization_barrier(join(value))))
+        return packing.unpack(
+            lax.cond(needed, branch, lambda packed: packed, lax.optimization_barrier(packing.pack(value)))
+        )
 
     always = functools.partial(changed, condition)
     return lax.platform_dependent(value, cpu=by_loop, default=always if is_cheap else by_branch)

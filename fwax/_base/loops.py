@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax import lax
 
+from fwax._base.packing import Packing
 from fwax._base.types import Array, PyTree
-from fwax._base.words import joining
 
 T = TypeVar("T")
 
@@ -33,13 +33,13 @@ def while_in_blocks(
         return lax.while_loop(lambda pair: goes_on(pair[1]), body, (work, first))[1]
 
     def on_accelerator(work: PyTree, first: T) -> T:
-        join, part = joining(work)
+        packing = Packing.of(work)
 
         def one(_: jax.Array, pair: PyTree) -> PyTree:
-            work, state = step(part(pair[0]), pair[1], np.array(block > 1))
-            return join(work), state
+            work, state = step(packing.unpack(pair[0]), pair[1], np.array(block > 1))
+            return packing.pack(work), state
 
-        return loop(functools.partial(lax.fori_loop, 0, block, one), join(work), first)
+        return loop(functools.partial(lax.fori_loop, 0, block, one), packing.pack(work), first)
 
     on_cpu = functools.partial(loop, lambda pair: step(*pair, np.array(False)))
     return lax.platform_dependent(work, first, cpu=on_cpu, default=on_accelerator)

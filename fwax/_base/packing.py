@@ -1,53 +1,63 @@
-"""A pytree's small leaves as one array per dtype. A call of a compiled program costs microseconds for each array."""
+"""A pytree's small leaves as one array of words. No bit changes.
 
-import math
+A call of a compiled program costs microseconds for each array. In a loop or a branch, a GPU may copy each.
+"""
+
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwax._base.stream import is_key
 from fwax._base.types import Array, NumPyOrJax, PyTree
 
+# A leaf with more numbers than this is worth an array of its own.
 _LARGEST_PACKED = 1024
-
-
-class Place(NamedTuple):
-    """Which array holds a leaf, and from where. `start` is None for a leaf that is an array by itself."""
-
-    array: int
-    start: int | None
-    shape: tuple[int, ...]
+# Packing and unpacking cost kernels too, which fewer leaves than this would not repay.
+_FEWEST_PACKED = 16
 
 
 class Packing(NamedTuple):
+    """`packed` has the shape and the dtype of each leaf that lies among the words, and None for the others."""
+
     structure: PyTree
-    places: tuple[Place, ...]
+    word: np.dtype
+    packed: tuple[jax.ShapeDtypeStruct | None, ...]
 
     @classmethod
-    def of(cls, tree: PyTree) -> "Packing":
+    def of(cls, tree: PyTree, always: bool = False) -> "Packing":
         leaves, structure = jax.tree.flatten(tree)
-        arrays: dict[object, int] = {}
-        ends: dict[int, int] = {}
-        places = []
-        for number, leaf in enumerate(leaves):
-            alone = is_key(leaf) or leaf.size > _LARGEST_PACKED
-            array = arrays.setdefault(number if alone else leaf.dtype.name, len(arrays))
-            places.append(Place(array, None if alone else ends.get(array, 0), leaf.shape))
-            ends[array] = ends.get(array, 0) + leaf.size
-        return cls(structure, tuple(places))
+        likes = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in map(jax.typeof, leaves)]
+        real, word = (
+            (np.float64, np.int64) if any(like.dtype == np.float64 for like in likes) else (np.float32, np.int32)
+        )
+        are_small = [like.size <= _LARGEST_PACKED and like.dtype in (real, np.int32, np.bool_) for like in likes]
+        pays = (
+            always
+            or sum(is_small and like.size > 0 for is_small, like in zip(are_small, likes, strict=True))
+            >= _FEWEST_PACKED
+        )
+        packed = (like if is_small and pays else None for is_small, like in zip(are_small, likes, strict=True))
+        return cls(structure, np.dtype(word), tuple(packed))
 
     def pack(self, tree: PyTree, xp: NumPyOrJax = jnp) -> list[Array]:
-        groups: dict[int, list[Array]] = {}
-        for place, leaf in zip(self.places, jax.tree.leaves(tree), strict=True):
-            groups.setdefault(place.array, []).append(leaf if place.start is None else xp.asarray(leaf).reshape(-1))
-        return [group[0] if len(group) == 1 else xp.concatenate(group) for group in groups.values()]
+        """The other leaves, and then the words."""
+        others, words = [], []
+        for like, leaf in zip(self.packed, jax.tree.leaves(tree), strict=True):
+            if like is None:
+                others.append(leaf)
+            else:
+                leaf = xp.asarray(leaf, like.dtype).ravel()
+                words.append(leaf.view(self.word) if like.dtype.kind == "f" else leaf.astype(self.word))
+        return [*others, xp.concatenate(words)] if words else others
 
     def unpack(self, arrays: list[Array], xp: NumPyOrJax = jnp) -> PyTree:
-        packed = {place.array for place in self.places if place.start is not None}
-        arrays = [np.asarray(array) if xp is np and n in packed else array for n, array in enumerate(arrays)]
-        return self.structure.unflatten(
-            arrays[array] if start is None else arrays[array][start : start + math.prod(shape)].reshape(shape)
-            for array, start, shape in self.places
-        )
+        others, leaves, end = iter(arrays), [], 0
+        words = xp.asarray(arrays[-1] if any(like is not None for like in self.packed) else ())
+        for like in self.packed:
+            if like is None:
+                leaves.append(next(others))
+            else:
+                own = words[end : (end := end + like.size)].reshape(like.shape)
+                leaves.append(own.view(like.dtype) if like.dtype.kind == "f" else own.astype(like.dtype))
+        return self.structure.unflatten(leaves)

@@ -7,7 +7,7 @@ import pytest
 
 from fwax._base import algebra, layout
 from fwax._base.branches import in_any_run, when
-from fwax._base.words import joining
+from fwax._base.packing import Packing
 
 RNG = np.random.default_rng(0)
 
@@ -88,7 +88,7 @@ def test_a_nearly_singular_definite_system_is_left_with_a_small_residual(float64
 def test_joining_small_arrays_changes_no_bit(dtype, float64):
     odd = np.array([np.nan, -0.0, np.inf, np.finfo(dtype).smallest_subnormal], dtype)
     tree = [jnp.asarray(leaf) for leaf in (odd, np.int32(-(2**31)), np.eye(2, dtype=bool), np.ones(2_000, dtype))] * 6
-    join, part = joining(tree)
+    join, part = (packing := Packing.of(tree)).pack, packing.unpack
     assert len(jax.tree.leaves(joined := join(tree))) == 7
     assert [np.asarray(leaf).tobytes() for leaf in part(joined)] == [np.asarray(leaf).tobytes() for leaf in tree]
 

@@ -67,9 +67,9 @@ class Stepper:
     def __init__(self, optimizer: Optimizer, state: OptimizerState, expects_foreign: bool) -> None:
         self.optimizer, self.expects_foreign, task = optimizer, expects_foreign, optimizer.task
         self._rows, self._dtype = layout_of(optimizer, state).rows, task.space.dtype
-        self._packing = Packing.of(laid_out(optimizer, state))
+        self._packing = Packing.of(laid_out(optimizer, state), always=True)
         constants = jax.tree.map(self._canonical, replace(optimizer, task=replace(task, budget=None, x0=None)))
-        packing, unoptimised = Packing.of(constants), has_small_kernels(self._rows, task.space.dim)
+        packing, unoptimised = Packing.of(constants, always=True), has_small_kernels(self._rows, task.space.dim)
         self._constants = jax.device_put(packing.pack(constants, np))
         self._program = jitted(_step, packing, self._packing, unoptimised=unoptimised)
         self._no_values = optimizer.room.blank(self._rows, self._dtype)
