@@ -4,14 +4,13 @@ import jax
 import jax.numpy as jnp
 
 from fwax import operators as ops
-from fwax._algorithms.enhanced import EnhancedSparks
+from fwax._algorithms.enhanced import CoreAmplitude
 from fwax._algorithms.interface.arena import Arena
 from fwax._algorithms.interface.state import Info, Swarm
-from fwax._algorithms.sharing import CORE_ALONE
 from fwax._base.settings import number, size
 
 
-class AFWA(EnhancedSparks):
+class AFWA(CoreAmplitude):
     """Adaptive FWA (Li, Zheng and Tan 2014).
 
     `EFWA` without the floor. The core firework's amplitude follows the distance from the best point to the
@@ -33,12 +32,6 @@ class AFWA(EnhancedSparks):
     amplitude: float = number(0.5, above=0)
     stretch: float = number(1.3, above=0)
 
-    def amplitudes(self, swarm: Swarm, arena: Arena) -> jax.Array:
-        return self._amplitudes(swarm.fireworks, core_amplitude=swarm.amplitude)
-
     def next_amplitude(self, swarm: Swarm, info: Info, arena: Arena) -> jax.Array:
         pool, core_value = swarm.fireworks.join(info.sparks), jnp.min(swarm.fireworks.value)
         return ops.adaptive_amplitude(swarm.amplitude, pool, core_value, arena.domain, self.stretch)
-
-    def _idle_settings(self) -> dict[str, str]:
-        return {"amplitude": CORE_ALONE} if self.fireworks == 1 else {}

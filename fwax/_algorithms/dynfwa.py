@@ -4,14 +4,13 @@ import jax
 import jax.numpy as jnp
 
 from fwax import operators as ops
-from fwax._algorithms.enhanced import EnhancedSparks
+from fwax._algorithms.enhanced import CoreAmplitude
 from fwax._algorithms.interface.arena import Arena
 from fwax._algorithms.interface.state import Info, Swarm
-from fwax._algorithms.sharing import CORE_ALONE
 from fwax._base.settings import number, size
 
 
-class DynFWA(EnhancedSparks):
+class DynFWA(CoreAmplitude):
     """Dynamic search FWA (Zheng, Janecek, Li and Tan 2014).
 
     `EFWA` without the floor. The core firework has its own amplitude, which starts as wide as the box, grows
@@ -31,13 +30,7 @@ class DynFWA(EnhancedSparks):
     growth: float = number(1.2, least=1)
     shrinkage: float = number(0.9, above=0, most=1)
 
-    def amplitudes(self, swarm: Swarm, arena: Arena) -> jax.Array:
-        return self._amplitudes(swarm.fireworks, core_amplitude=swarm.amplitude)
-
     def next_amplitude(self, swarm: Swarm, info: Info, arena: Arena) -> jax.Array:
         bests = [batch.best().value[0] for batch in (info.sparks, info.guides) if batch is not None]
         improved = functools.reduce(jnp.minimum, bests) < jnp.min(swarm.fireworks.value)
         return ops.dynamic_amplitude(swarm.amplitude, improved, self.growth, self.shrinkage)
-
-    def _idle_settings(self) -> dict[str, str]:
-        return {"amplitude": CORE_ALONE} if self.fireworks == 1 else {}

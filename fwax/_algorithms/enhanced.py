@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from fwax import operators as ops
 from fwax._algorithms.interface.arena import Arena, evaluate_mapped
@@ -36,7 +37,7 @@ class EnhancedSparks(SharedSparks):
 
     def amplitudes(self, swarm: Swarm, arena: Arena) -> jax.Array:
         """Each firework's amplitude in this generation."""
-        return self._amplitudes(swarm.fireworks)
+        return self.amplitude * ops.amplitude_shares(swarm.fireworks.value)
 
     def explode(
         self,
@@ -90,3 +91,15 @@ class EnhancedSparks(SharedSparks):
     def _keeps(self, rule: str) -> bool:
         """Whether no variant has replaced this rule, so that a shortcut may rely on it."""
         return getattr(type(self), rule) is getattr(EnhancedSparks, rule)
+
+
+class CoreAmplitude(EnhancedSparks):
+    """The core firework has an amplitude of its own, which is `swarm.amplitude`."""
+
+    def amplitudes(self, swarm: Swarm, arena: Arena) -> jax.Array:
+        """Each firework's amplitude in this generation."""
+        return jnp.where(ops.is_core(swarm.fireworks), swarm.amplitude, super().amplitudes(swarm, arena))
+
+    def _idle_settings(self) -> dict[str, str]:
+        reason = "with one firework, whose amplitude adapts. To set the size of the first steps, pass scale= with x0"
+        return {"amplitude": reason} if self.fireworks == 1 else {}

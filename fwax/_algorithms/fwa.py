@@ -37,7 +37,8 @@ class FWA(SharedSparks):
 
     def _throw(self, key: jax.Array, fireworks: ops.Points, arena: Arena) -> Info:
         explosion_key, parent_key, mutation_key = jax.random.split(key, 3)
-        slots, amplitudes = self._slots(ops.spark_shares(fireworks.value)), self._amplitudes(fireworks)
+        slots = self._slots(ops.spark_shares(fireworks.value))
+        amplitudes = self.amplitude * ops.amplitude_shares(fireworks.value)
         x = original_explosion(explosion_key, fireworks, amplitudes, slots, arena.domain)
         parents = ops.pick(parent_key, self.gaussian_sparks, self.fireworks)
         x, slots = with_mutants(x, slots, ops.scaling_sparks(mutation_key, fireworks.x[parents], arena.domain), parents)

@@ -14,6 +14,7 @@ from fwax._base.memory import require_memory
 from fwax._base.pytrees import choose
 from fwax._problems.outcomes import rounding_of
 
+# The curvature is learnt from so many of the latest steps.
 _LBFGS = optax.scale_by_lbfgs(memory_size=10)
 # A step that fails is shortened by this factor.
 _BACKTRACK = 0.3

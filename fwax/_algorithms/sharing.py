@@ -11,8 +11,6 @@ from fwax._algorithms.interface.arena import Arena
 from fwax._algorithms.interface.state import Swarm
 from fwax._base.settings import number, size
 
-CORE_ALONE = "with one firework, whose amplitude adapts. To set the size of the first steps, pass scale= with x0"
-
 
 def first_swarm(key: jax.Array, count: int, arena: Arena, amplitudes: tuple[int, ...] = ()) -> Swarm:
     """Fireworks anywhere in the box, and amplitudes (of the given shape) as wide as it."""
@@ -74,8 +72,3 @@ class SharedSparks(Algorithm):
         counts = jnp.maximum(ops.spark_counts(shares, self.sparks, least, most), is_best)
         # Multiples of four let the explosion lay sparks side by side.
         return ops.counted_slots(counts, -(-(self.sparks + len(shares) * max(least, 1)) // 4) * 4)
-
-    def _amplitudes(self, fireworks: ops.Points, core_amplitude: jax.Array | None = None) -> jax.Array:
-        """The worse a firework, the wider its explosion. The core firework may have its own amplitude."""
-        amplitudes = self.amplitude * ops.amplitude_shares(fireworks.value)
-        return amplitudes if core_amplitude is None else jnp.where(ops.is_core(fireworks), core_amplitude, amplitudes)

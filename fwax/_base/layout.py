@@ -11,8 +11,16 @@ from fwax._base.branches import in_any_run
 from fwax._base.pytrees import choose
 from fwax._base.types import PyTree
 
-_LANES, _LONG_ROW, LARGE_BATCH = 8, 128, 512
-_SMALL_LOOP_BYTES, _LARGEST_MASKED_TABLE = 2**16, 2**15
+# A CPU's vector holds so many numbers.
+_LANES = 8
+# Points are laid side by side in rows of up to so many numbers.
+_LONG_ROW = 128
+# From so many numbers on, a batch repays the tricks that lay it out.
+LARGE_BATCH = 512
+# A result of up to so many bytes is made sooner by one thread than by several.
+_SMALL_LOOP_BYTES = 2**16
+# Masks read or write the rows of a table of up to so many numbers.
+_LARGEST_MASKED_TABLE = 2**15
 
 
 def rows_to_merge(rows: int, dim: int) -> int:

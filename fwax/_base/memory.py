@@ -5,6 +5,7 @@ from pathlib import Path
 
 from fwax._base.devices import default_device
 
+# A system that does not report its memory is taken to have this much.
 _ASSUMED_BYTES = 8 * 2**30
 
 

@@ -16,8 +16,12 @@ from fwax._base.meshes import in_users_mesh
 from fwax._base.types import PyTree
 
 T = TypeVar("T")
+# So many of the latest programs are kept.
 _MOST_ALIVE = 64
-_FEW_ROWS, _FEW_VARIABLES = 32, 12
+# A batch with small kernels has at most so many rows.
+_FEW_ROWS = 32
+# It has at most so many variables.
+_FEW_VARIABLES = 12
 _UNOPTIMISED = {
     "xla_backend_optimization_level": 0,
     "xla_cpu_use_fusion_emitters": False,

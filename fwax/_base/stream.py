@@ -17,6 +17,7 @@ from fwax._base.layout import LARGE_BATCH, materialized
 from fwax._base.types import Array
 
 _word = np.uint32
+# A GPU makes up to so many keys one by one.
 _FEW_KEYS = 4
 # Fractional parts of the golden ratio and of the roots of 2 and 3: they keep zero from being a fixed point.
 _GOLDEN, _ROOT_2, _ROOT_3 = _word(0x9E3779B9), _word(0x6A09E667), _word(0xBB67AE85)

@@ -10,7 +10,7 @@ import numpy as np
 from fwax._base.checks import one_of
 from fwax._base.products import dot
 from fwax._base.pytrees import Static
-from fwax._base.types import Numbers, NumPyOrJax, Point, Scalar
+from fwax._base.types import Array, Numbers, NumPyOrJax, Point, Scalar
 from fwax._problems.outcomes import Outcome, objective_values, real_array
 from fwax._problems.residuals import sum_of_squares, told_rows, with_residuals
 from fwax._problems.task import Task
@@ -111,7 +111,7 @@ def _understood(given: Constraints, limits: Limits) -> Constraint:
     return Constraint(limits, matrix=(matrix.shape, matrix.tobytes()))
 
 
-def _wants_more_than_x(function: Callable[..., Numbers]) -> bool:
+def _wants_more_than_x(function: Callable[..., object]) -> bool:
     """Whether it requires a second argument, or takes `*args` after naming the first."""
     try:
         signature = inspect.signature(function)
@@ -136,7 +136,7 @@ def constraint_values(returned: Numbers, xp: NumPyOrJax, batch: tuple[int, ...])
     return values.reshape((*batch, values.size // max(1, int(np.prod(batch)))))
 
 
-def _refuse_booleans(returned: Numbers) -> None:
+def _refuse_booleans(returned: object) -> None:
     if isinstance(returned, list | tuple):
         for each in returned:
             _refuse_booleans(each)
@@ -147,9 +147,7 @@ def _refuse_booleans(returned: Numbers) -> None:
         )
 
 
-def judged(
-    fun: Numbers, quantities: Sequence[tuple[Limits, Numbers]], tolerance: Scalar, xp: NumPyOrJax = np
-) -> Outcome:
+def judged(fun: Array, quantities: Sequence[tuple[Limits, Array]], tolerance: Scalar, xp: NumPyOrJax = np) -> Outcome:
     """The outcome at n points, given the objective's values and each constraint's quantity, of shape (n, entries).
 
     Rows at which a `keep_feasible` entry fails are `skipped`, and have no value.
@@ -177,7 +175,7 @@ def judged(
 
 
 def constrained(
-    fun: Numbers, inequalities: Numbers, equalities: Numbers, tolerance: Scalar, xp: NumPyOrJax = np
+    fun: Array, inequalities: Array | None, equalities: Array | None, tolerance: Scalar, xp: NumPyOrJax = np
 ) -> Outcome:
     """The outcome with these entries, either of which may be None or have no column. NaN stays NaN."""
     if inequalities is None and equalities is None:
@@ -189,7 +187,7 @@ def constrained(
     return Outcome(fun, violation, *tables)
 
 
-def _per_entry(limits: Limits, quantity: Numbers) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _per_entry(limits: Limits, quantity: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     count = max(map(len, limits)) if quantity.shape[1] == 1 else quantity.shape[1]
     if misfits := [len(limit) for limit in limits if len(limit) not in (1, count)]:
         raise ValueError(f"constraints: a constraint has {count} entries, but its limits have {misfits[0]}")
@@ -209,7 +207,7 @@ def told_outcome(
 ) -> Outcome:
     """The outcome at `count` points, from the numbers that a user hands over."""
 
-    def per_point(name: str, given: Numbers) -> Numbers:
+    def per_point(name: str, given: Numbers) -> Array:
         given = list(given) if isinstance(given, Iterator | ValuesView) else given
         if name != "values":
             _refuse_booleans(given)

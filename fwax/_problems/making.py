@@ -8,7 +8,7 @@ import numpy as np
 
 from fwax._base.pytrees import Static, is_traced, keeping_order
 from fwax._base.tangents import moving_with
-from fwax._base.types import Array, Bounds, DType, Numbers, NumPyOrJax, Point, PyTree
+from fwax._base.types import Array, Bounds, DType, NumPyOrJax, Point, PyTree
 from fwax._problems.bounds import is_variable, read_bounds
 from fwax._problems.models import Held, is_held
 from fwax._problems.space import FAR, Space, Variable, on_grid
@@ -61,7 +61,7 @@ def with_frozen(space: Space, x0: Point, scale: PyTree) -> Space:
     return make_space(bounds, np.dtype(space.precision))
 
 
-def _is_infinite(limit: Numbers, shape: tuple[int, ...]) -> Flags:
+def _is_infinite(limit: Array, shape: tuple[int, ...]) -> Flags:
     """Traced limits must be finite, as nothing can be known of them."""
     infinite = np.asarray(False) if is_traced(limit) else np.isinf(np.asarray(limit))
     return (
@@ -84,7 +84,7 @@ def _precision(boxes: list[Box], dtype: DType | None) -> str:
     return name
 
 
-def _round_inwards(limits: Numbers, xp: NumPyOrJax) -> Array:
+def _round_inwards(limits: Array, xp: NumPyOrJax) -> Array:
     with np.errstate(over="ignore"):
         low, high = limits.astype(np.float32)
     tiny = np.finfo(np.float32).tiny  # XLA reads smaller numbers as 0

@@ -79,9 +79,10 @@ class Problem:
         if not callable(fun):
             raise ValueError(f"fun must be a function, not {fun!r}")
         limits = read_constraints(constraints, equalities)
-        kinds = {"maximize": maximize, "stochastic": stochastic, "noisy": noisy, "residuals": residuals}
-        kinds["constrained"] = bool(limits)
-        task = make_task(bounds, x0=x0, scale=scale, tolerance=tolerance, dtype=dtype, **kinds)  # type: ignore[arg-type]
+        task = make_task(
+            bounds, x0=x0, scale=scale, maximize=maximize, stochastic=stochastic, noisy=noisy, residuals=residuals,
+            tolerance=tolerance, dtype=dtype, constrained=bool(limits),
+        )  # fmt: skip
         task = replace(task, reports_one_call=flag("has_aux", has_aux) and task.stochastic and not task.noisy)
         self.__dict__.update(
             fun=fun,

@@ -58,8 +58,8 @@ class Space:
         past_float32: Why float32 cannot hold these bounds, if it cannot.
     """
 
-    limits: Numbers
-    limits32: Numbers
+    limits: Array
+    limits32: Array
     variables: tuple[Variable, ...] = field(metadata={"static": True})
     structure: PyTree = field(metadata={"static": True})
     precision: str = field(metadata={"static": True})
@@ -114,7 +114,7 @@ class Space:
             margin *= np.where(steps > 0, steps, 1).astype(self.dtype)
         return Domain(self.position(low - margin, jnp), self.position(high + margin, jnp))
 
-    def walls(self, xp: NumPyOrJax = np) -> Numbers:
+    def walls(self, xp: NumPyOrJax = np) -> Array:
         """The limits as this precision holds them, with a far wall on each open side."""
         limits = self.limits32 if self.dtype == np.float32 else self.limits
         if not self.is_open:
@@ -143,7 +143,7 @@ class Space:
         steps = self._each("step") if name == "integer" else False
         return self._each(name) if steps is False else self._each(name) | (steps > 0)
 
-    def grains(self) -> Numbers:
+    def grains(self) -> np.ndarray:
         """The least change that each coordinate must hold exactly: 1 for whole numbers, or its step, or 0."""
         return np.where(self._each("integer"), 1.0, self._each("step"))
 
@@ -169,7 +169,7 @@ class Space:
             for v, limits in self._pieces(self.limits)
         )
 
-    def position(self, numbers: Numbers, xp: NumPyOrJax = np) -> Numbers:
+    def position(self, numbers: Array, xp: NumPyOrJax = np) -> Numbers:
         """The positions of numbers (..., D)."""
         wide = functools.partial(_broadcast_like, numbers, xp)
         if (steps := self._each("step")) is not False:
@@ -180,7 +180,7 @@ class Space:
             numbers = xp.where(log, xp.log(xp.where(log, numbers, 1)), numbers)
         return numbers
 
-    def numbers(self, x: Numbers, xp: NumPyOrJax = np) -> Numbers:
+    def numbers(self, x: Array, xp: NumPyOrJax = np) -> Numbers:
         """The numbers that positions (..., D) stand for."""
         if not any(v.log or v.integer or v.step for v in self.variables):
             return x
@@ -251,7 +251,7 @@ class Space:
         """The coordinates in the order in which the bounds were written. A position has dicts' keys sorted."""
         return np.concatenate([piece.ravel() for piece in leaves_in_order(self.unravel(np.arange(self.dim)))])
 
-    def numbers_of(self, point: Point, name: str, xp: NumPyOrJax = np) -> list[Numbers]:
+    def numbers_of(self, point: Point, name: str, xp: NumPyOrJax = np) -> list[Array]:
         """A point in the user's terms as one array per variable. Only its form is checked."""
         try:
             leaves, held = self._matched(point)
@@ -268,9 +268,7 @@ class Space:
         xp = jnp if is_traced(x0, self.limits) else np
         numbers = xp.concatenate([piece.ravel() for piece in self.numbers_of(x0, "x0", xp)])
         if xp is np and not (held := self.holds(numbers)).all():
-            tables = self._pieces(np.stack([numbers, *np.asarray(self.limits), held]))
-            for (variable, table), path in zip(tables, self.paths(), strict=True):
-                _check_inside("x0" + jax.tree_util.keystr(path), variable, *table)
+            self._refuse("x0{}", numbers, held)
         return self.position(numbers, xp).astype(self.precision if xp is np else self.dtype)
 
     def numbers_of_batch(self, points: Point, xp: NumPyOrJax) -> Array:
@@ -309,9 +307,7 @@ class Space:
         holds = xp.abs(self.numbers(x, xp) - numbers) <= _ROUNDINGS * float(np.finfo(self.dtype).eps) * size
         holds &= xp.isfinite(numbers)
         for row in np.flatnonzero(checked & ~holds.all(axis=1)) if xp is np else ():
-            tables = self._pieces(np.stack([numbers[row], *np.asarray(self.limits), holds[row]]))
-            for (variable, table), path in zip(tables, self.paths(), strict=True):
-                _check_inside(f"points{jax.tree_util.keystr(path)}[{row}]", variable, *table)
+            self._refuse(f"points{{}}[{row}]", numbers[row], holds[row])
         return x.astype(self.dtype), holds.all(axis=1)
 
     def with_dtypes_of(self, x0: Point) -> "Space":
@@ -350,6 +346,20 @@ class Space:
         """What a pytree like the bounds has for each variable."""
         return self._matched(tree)[0]
 
+    def _refuse(self, pattern: str, numbers: Array, held: Array) -> None:
+        """Name the first of a point's numbers that is not `held`. Its path goes into the `pattern`."""
+        tables = self._pieces(np.stack([numbers, *np.asarray(self.limits), held]))
+        for (variable, (value, low, high, fits)), path in zip(tables, self.paths(), strict=True):
+            if fits.all():
+                continue
+            name, (index, place) = pattern.format(jax.tree_util.keystr(path)), coordinate_of(np.asarray(fits == 0))
+            if variable.options:
+                raise ValueError(f"{name} is not among the options {[option.value for option in variable.options]}")
+            fault = "not a whole number in" if variable.step is None else "not on a step of"
+            if not (np.isfinite(value[index]) and low[index] <= value[index] <= high[index]):
+                fault = "outside its bounds"
+            raise ValueError(f"{name}{place} is {value[index]:g}, {fault} [{low[index]:g}, {high[index]:g}]")
+
     def _whole(self, point: Point, batch: tuple[int, ...]) -> Point:
         return with_held(point, batch) if self.has_held else point
 
@@ -374,14 +384,14 @@ class Space:
     def _numbered(self) -> PyTree:
         return self.structure.unflatten(range(len(self.variables)))
 
-    def _pieces(self, x: Numbers) -> Iterator[tuple[Variable, Numbers]]:
+    def _pieces(self, x: Array) -> Iterator[tuple[Variable, Array]]:
         start = 0
         for variable in self.variables:
             stop = start + math.prod(variable.shape)
             yield variable, x[..., start:stop].reshape(x.shape[:-1] + variable.shape)
             start = stop
 
-    def _leaves(self, x: Numbers, xp: NumPyOrJax) -> Iterator[tuple[Variable, Numbers]]:
+    def _leaves(self, x: Array, xp: NumPyOrJax) -> Iterator[tuple[Variable, Array]]:
         # The copy keeps an objective that writes into its argument away from our records.
         for variable, piece in self._pieces(self.numbers(x).copy() if xp is np else self.numbers(x, xp)):
             yield variable, piece.astype(int) if variable.integer is True else _as_leaf(piece, variable.dtype, xp)
@@ -391,21 +401,21 @@ def _is_narrow(leaf: PyTree) -> bool:
     return is_float_array(leaf) and leaf.dtype.itemsize < 4
 
 
-def _inwards(limits: np.ndarray, dtype: np.dtype) -> np.ndarray:
+def _inwards(limits: Array, dtype: np.dtype) -> np.ndarray:
     with np.errstate(over="ignore"):
         nearest = limits.astype(dtype)
     is_outside = np.stack([nearest[0].astype(float) < limits[0], nearest[1].astype(float) > limits[1]])
     return np.where(is_outside, np.nextafter(nearest, nearest[::-1]), nearest).astype(float)
 
 
-def _as_leaf(piece: Numbers, dtype: str, xp: NumPyOrJax) -> Numbers:
+def _as_leaf(piece: Array, dtype: str, xp: NumPyOrJax) -> Array:
     if dtype in ("", "any") or dtype == piece.dtype.name:
         return piece
     largest = float(jnp.finfo(jnp.dtype(dtype)).max)
     return xp.clip(piece, -largest, largest).astype(jnp.dtype(dtype))
 
 
-def on_grid(low: Numbers, step: Numbers, count: Numbers, xp: NumPyOrJax) -> Numbers:
+def on_grid(low: Array, step: Array, count: Array, xp: NumPyOrJax) -> Array:
     """low + count * step, rounded so that three steps of 0.1 make 0.3."""
     grid = low + count * step
     if xp is not np or grid.dtype != np.float64:
@@ -415,7 +425,7 @@ def on_grid(low: Numbers, step: Numbers, count: Numbers, xp: NumPyOrJax) -> Numb
         return np.where(np.isfinite(grid), np.round(grid * unit) / unit, grid)
 
 
-def _broadcast_like(like: Numbers, xp: NumPyOrJax, table: Numbers) -> Numbers:
+def _broadcast_like(like: Array, xp: NumPyOrJax, table: Array) -> Array:
     return xp.broadcast_to(xp.asarray(table, like.dtype), like.shape)
 
 
@@ -453,19 +463,3 @@ def _as_numbers(name: str, variable: Variable, value: Numbers, xp: NumPyOrJax) -
 def _sort_of(value: object) -> str:
     """It tells apart 1, 1.0 and True, which are equal."""
     return np.asarray(value).dtype.kind if isinstance(value, int | float | np.generic | np.ndarray | jax.Array) else ""
-
-
-def _check_inside(
-    name: str, variable: Variable, value: np.ndarray, low: np.ndarray, high: np.ndarray, held: np.ndarray
-) -> None:
-    if variable.options and not held.all():
-        raise ValueError(f"{name} is not among the options {[option.value for option in variable.options]}")
-    if not held.all():
-        index, place = coordinate_of(np.asarray(held == 0))
-        off_grid = "not a whole number in" if variable.step is None else "not on a step of"
-        fault = (
-            off_grid
-            if np.isfinite(value[index]) and low[index] <= value[index] <= high[index]
-            else "outside its bounds"
-        )
-        raise ValueError(f"{name}{place} is {value[index]:g}, {fault} [{low[index]:g}, {high[index]:g}]")

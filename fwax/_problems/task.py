@@ -1,5 +1,6 @@
 """All that an algorithm may know about a problem without calling it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import jax
@@ -18,6 +19,7 @@ from fwax._problems.starts import open_bounds
 DEFAULT_TOLERANCE = 1e-6
 # With no scale, an open coordinate is taken to range over this much, or over its size in x0 if that is more.
 OPEN_WIDTH = 5.0
+# With more variables, a fit's slopes would not fit in memory.
 _MOST_FITTED_VARIABLES = 2_000
 _MOST_HITS = 1_000_000
 _MOST_OPTIMA = 10_000
@@ -60,7 +62,7 @@ class Task:
     target: Numbers = None
     x0: Numbers = None
     pays_per_point: bool = field(default=False, metadata={"static": True})
-    direction: Numbers = None
+    direction: np.ndarray | None = None
     residuals: bool = field(default=False, metadata={"static": True})
     shares_key: bool = field(default=False, metadata={"static": True})
     repeats_share_key: bool = field(default=False, metadata={"static": True})
@@ -153,7 +155,7 @@ def _faults(task: Task) -> jax.Array:
 def make_task(
     bounds: Bounds,
     *,
-    maximize: Numbers = False,
+    maximize: bool | Sequence[bool] = False,
     x0: Point = None,
     scale: Numbers = None,
     stochastic: bool | str = False,

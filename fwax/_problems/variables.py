@@ -9,7 +9,7 @@ import numpy as np
 
 from fwax._base.checks import flags, real_number, whole_number
 from fwax._base.pytrees import is_traced, unchecked
-from fwax._base.types import Array, Numbers, PyTree
+from fwax._base.types import Array, Numbers, PyTree, Scalar
 
 Flags = bool | tuple[bool, ...]
 Steps = float | tuple[float, ...] | None
@@ -108,7 +108,7 @@ class Choice:
             raise ValueError("bounds: Choice needs at least one option")
 
 
-def as_numbers(name: str, value: Numbers, for_none: Numbers = np.nan, argument: str = "bounds: ") -> Array:
+def as_numbers(name: str, value: Numbers, for_none: Scalar = np.nan, argument: str = "bounds: ") -> Array:
     """Return real numbers as an array. JAX arrays stay as they are, since they choose the precision."""
     if isinstance(value, jax.Array) and not jnp.iscomplexobj(value):
         return value

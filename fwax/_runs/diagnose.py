@@ -17,6 +17,7 @@ from fwax._problems.task import Task
 from fwax._problems.tracing import problem_jit
 from fwax._runs.generations import RunState, advance_with_notes, before_start, open_marks, start
 
+# The papers' beta leaves out this first share of the budget.
 _EARLY_SHARE = 1 / 30
 
 

@@ -1,23 +1,24 @@
 """Values as a few short lines of text, however large they are."""
 
+from collections import OrderedDict
+
 import jax
 import numpy as np
 
-from fwax._base.pytrees import keeping_order
 from fwax._base.types import PyTree
 
-_MOST_LEAVES, _WIDEST = 8, 100
+# At most so many leaves of a pytree are shown.
+_MOST_LEAVES = 8
+# A line is cut after so many characters.
+_WIDEST = 100
 
 
 def brief(value: PyTree) -> list[str]:
     """A line for each leaf, after its path if there are several."""
     if value is None or jax.tree_util.all_leaves([value]):
         return [_one_line(value)]
-    leaves = jax.tree.leaves_with_path(keeping_order(value), is_leaf=lambda node: node is None)
+    leaves = jax.tree.leaves_with_path(OrderedDict(value) if type(value) is dict else value, lambda node: node is None)
     named = [(jax.tree_util.keystr(path, simple=True, separator="."), leaf) for path, leaf in leaves]
-    if isinstance(value, dict):
-        order = {str(name): place for place, name in enumerate(value)}
-        named.sort(key=lambda pair: order.get(pair[0], order.get(pair[0].partition(".")[0], 0)))
     lines = [_cut(f"{name}: {_one_line(leaf)}") for name, leaf in named[:_MOST_LEAVES]]
     return lines + [f"and {len(named) - _MOST_LEAVES:,} more"] * (len(named) > _MOST_LEAVES) or [_one_line(value)]
 

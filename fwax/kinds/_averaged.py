@@ -20,15 +20,38 @@ from fwax.kinds._kind import Claim, Context, Kind, Proposal, Report, Sparks, Sta
 from fwax.kinds._outputs import is_usable
 from fwax.operators._allocation import SHRINK, shrunk_gap
 
-_TWIN_SHARE = 0.4  # of the batches
-_BLUR_MEMORY, _LOUDNESS_MEMORIES = 0.08, (0.04, 0.007)
-# Above the first blur the patience grows, and above the second the amplitude, at these rates.
-_TOLERATED_BLUR, _PATIENCE_GROWTH, _DROWNING_BLUR, _WIDENING = 0.4, 0.1, 0.6, 0.3
-# A fall in loudness past the least that counts excuses blur in proportion, up to a share of it.
-_LEAST_FADING, _EXCUSE_PER_FADING, _MOST_EXCUSED = 0.2, 2, 0.8
-# Blur counts in full after this share of the budget, or so many evaluations per variable.
-_MATURE_SHARE, _MATURE_PER_VARIABLE = 0.5, 1000.0
-_FEWEST_UPDATES, _SPARKS_PER_VARIABLE, _AVERAGED_UPDATES = 40, 10, 3.0
+# This share of the batches holds twins.
+_TWIN_SHARE = 0.4
+# The latest twins have this weight in the blur.
+_BLUR_MEMORY = 0.08
+# They have this weight in the loudness of late.
+_SHORT_MEMORY = 0.04
+# They have this weight in the loudness over a longer time.
+_LONG_MEMORY = 0.007
+# Above this blur the patience grows, and below it the patience shrinks.
+_TOLERATED_BLUR = 0.4
+# Its logarithm changes at this rate.
+_PATIENCE_GROWTH = 0.1
+# Above this blur the amplitude grows too.
+_DROWNING_BLUR = 0.6
+# Its logarithm grows at this rate.
+_WIDENING = 0.3
+# The noise counts as fading once its loudness has fallen by this much.
+_LEAST_FADING = 0.2
+# Each unit of a further fall excuses this share of the blur.
+_EXCUSE_PER_FADING = 2
+# No more than this share is excused.
+_MOST_EXCUSED = 0.8
+# Blur counts in full after this share of the budget.
+_MATURE_SHARE = 0.5
+# It does so after so many evaluations per variable, if that is sooner.
+_MATURE_PER_VARIABLE = 1000.0
+# The patience leaves room for at least so many updates in a run.
+_FEWEST_UPDATES = 40
+# An update takes so many sparks per variable, if the budget allows.
+_SPARKS_PER_VARIABLE = 10
+# The answer is the mean of the centre over about so many updates.
+_AVERAGED_UPDATES = 3.0
 
 
 class Noise(NamedTuple):
@@ -134,5 +157,7 @@ def _listen(noise: Noise, sparks: Sparks) -> Noise:
     gap = jnp.max(gaps)
     counts = (gap > 0) & is_usable(gap / SHRINK)
     heard, loudness = noise.heard + counts.astype(dtype), jnp.log(jnp.where(counts, gap, 1))
-    memories = jnp.where(counts, jnp.maximum(np.array(_LOUDNESS_MEMORIES, dtype), 1 / jnp.maximum(heard, 1)), 0)
+    memories = jnp.where(
+        counts, jnp.maximum(np.array([_SHORT_MEMORY, _LONG_MEMORY], dtype), 1 / jnp.maximum(heard, 1)), 0
+    )
     return Noise(blur, noise.loudness + memories * (loudness - noise.loudness), heard)

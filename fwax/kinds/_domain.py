@@ -12,9 +12,14 @@ from fwax._base.types import DType
 from fwax._problems.space import Space
 from fwax._problems.task import OPEN_WIDTH
 
-# In widths: the coarsest grid of floats that a search can live with, and the distance that counts as none from 0.
-_COARSEST, _NEAR_ZERO = 1e-3, 1e-3
-_SMALL_START, _LENGTH_PER_SIZE = 0.01, 5.0
+# A search cannot live with floats that are farther apart than this many widths.
+_COARSEST = 1e-3
+# Within this many widths of 0, steps get no finer.
+_NEAR_ZERO = 1e-3
+# An open variable that starts nearer to 0 than this is taken to be in small units.
+_SMALL_START = 0.01
+# A magnitude's unit of length is so many times its size.
+_LENGTH_PER_SIZE = 5.0
 _HAIR = 1e-5  # covers the rounding of a fixed variable's logarithm
 
 

@@ -18,7 +18,9 @@ from fwax.operators._points import Slots, even_share
 
 Mapping = Callable[[jax.Array, jax.Array, Domain], jax.Array]
 Throw = functools.partial[jax.Array]  # `plain_explosion` with its mask, offsets and mapping chosen
-_MARGIN = 1.001  # for rounding
+# With rounding, no spark falls farther than so many amplitudes.
+_MARGIN = 1.001
+# For up to so many fireworks, an accelerator selects each spark's own in place of a gather.
 _FEW_FIREWORKS = 8
 
 

@@ -16,6 +16,7 @@ from fwax.operators._draws import pick
 from fwax.operators._ranking import first_places, lowest
 
 Thinning = tuple[jax.Array, jax.Array]  # the rows that are kept, and each one's gap to the nearest of those
+# This stands for a distance that must never be the least.
 _FAR = 1e6
 # An accelerator would remove all surplus rows in so many blocks, with one wait each, if no gap went stale.
 _BLOCKS_OF_REMOVALS = 3
@@ -76,12 +77,11 @@ def archive_selection(values: jax.Array, count: int) -> jax.Array:
         current = around_first[second] <= gaps[first]
         return kept & ~(current & (rows == leaving)), jnp.where(rows == first, around_first[second], gaps)
 
-    gaps = jnp.min(jnp.where(front, distances, _FAR), axis=1)
-    return first_places(jnp.where(_thinned(thin, front, gaps, count), 0, raw + 1), count)
+    return _thinned(thin, raw, distances, count)
 
 
-def _thinned(thin: Callable[..., Thinning], front: jax.Array, gaps: jax.Array, count: int) -> jax.Array:
-    """Marks the rows that `thin(kept, gaps)` leaves, if it is repeated until they are few enough.
+def _thinned(thin: Callable[..., Thinning], raw: jax.Array, distances: jax.Array, count: int) -> jax.Array:
+    """What `thin(kept, gaps)` leaves of the front, once it is few enough; and then the least dominated rows.
 
     Gaps go stale as neighbours leave. So `thin` measures the least one again, and removes a row only if it still holds.
     """
@@ -93,7 +93,9 @@ def _thinned(thin: Callable[..., Thinning], front: jax.Array, gaps: jax.Array, c
         fewer, gaps = thin(kept, gaps)
         return gaps, jnp.where(may_be_over & ~are_too_many(kept), kept, fewer)
 
-    return while_in_blocks(are_too_many, step, gaps, front, max(1, (len(front) - count) // _BLOCKS_OF_REMOVALS))
+    gaps = jnp.min(jnp.where((raw == 0)[None], distances, _FAR), axis=1)
+    kept = while_in_blocks(are_too_many, step, gaps, raw == 0, max(1, (len(raw) - count) // _BLOCKS_OF_REMOVALS))
+    return first_places(jnp.where(kept, 0, raw + 1), count)
 
 
 def _raw_fitness(values: jax.Array) -> jax.Array:
@@ -140,8 +142,7 @@ def shifted_selection(values: jax.Array, count: int) -> jax.Array:
         gap = jnp.min(jnp.where(kept, distances[first], _FAR))
         return kept & ~((gap <= gaps[first]) & (rows == first)), jnp.where(rows == first, gap, gaps)
 
-    gaps = jnp.min(jnp.where(front[None], distances, _FAR), axis=1)
-    return first_places(jnp.where(_thinned(thin, front, gaps, count), 0, raw + 1), count)
+    return _thinned(thin, raw, distances, count)
 
 
 def neighbours(key: jax.Array, values: jax.Array, among: jax.Array, rows: jax.Array, draws: int) -> jax.Array:

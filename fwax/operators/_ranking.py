@@ -17,7 +17,9 @@ _MOST_TO_COUNT = 1024
 _FEWEST_TO_ROTATE = 64
 # The ring makes so many turns in one pass over the values.
 _TURNS_AT_ONCE = 25
+# A running sum of up to so many values is a product with a triangle.
 _LARGEST_TRIANGLE = 256
+# With more values than this, a CPU finds the least sooner in two passes.
 _MOST_FOR_ONE_PASS = 16
 
 

@@ -9,11 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fwax._algorithms.interface import changes, wrappers
+from fwax._algorithms.interface import changes
 from fwax._algorithms.interface.arena import Arena, Source, UsersPoints, on_the_spot, progress_of
+from fwax._algorithms.interface.fits import with_errors
+from fwax._algorithms.interface.noise import with_retests
 from fwax._algorithms.interface.procedure import Answer, Procedure, Stage
 from fwax._algorithms.interface.progress import Progress, no_progress, without_best_value
+from fwax._algorithms.interface.seeded_noise import with_seeded_retests
 from fwax._algorithms.interface.state import State, progress_in
+from fwax._algorithms.interface.window import with_window
 from fwax._base.checks import MAX_BUDGET, usual_budget, warn
 from fwax._base.memory import require_memory
 from fwax._base.pytrees import choose, is_traced
@@ -277,6 +281,8 @@ def stream_key(algorithm: Algorithm, key: jax.Array) -> jax.Array:
 
 
 def _procedure(algorithm: Algorithm, task: Task) -> Procedure:
+    """The algorithm inside the wrappers that the task needs."""
+
     def reevaluate(key: jax.Array, swarm: PyTree, arena: Arena) -> PyTree:
         """The best point so far is evaluated again too, unless the swarm holds it."""
         best = progress_of(arena).position[None]
@@ -285,8 +291,12 @@ def _procedure(algorithm: Algorithm, task: Task) -> Procedure:
         arena.evaluate(best, ~jnp.array(held, bool).any(keepdims=True))
         return swarm
 
-    plain = Procedure(algorithm.start, algorithm.stages(), reevaluate, algorithm._answer, algorithm._centre)
-    return wrappers.for_task(plain, task, algorithm._traits.needs_box, task.noisy and algorithm._is_seeded(task))
+    procedure = Procedure(algorithm.start, algorithm.stages(), reevaluate, algorithm._answer, algorithm._centre)
+    if algorithm._traits.needs_box and task.scale is not None:
+        procedure = with_window(procedure)
+    if task.noisy:
+        procedure = (with_seeded_retests if algorithm._is_seeded(task) else with_retests)(procedure)
+    return with_errors(procedure) if task.is_fit else procedure
 
 
 def _in_arena(algorithm: Algorithm, task: Task, arena: Arena, call: Callable[[Procedure], PyTree]) -> Carry:

@@ -104,7 +104,7 @@ def _with_luckiest(state: NoiseState, points: Points, outcome: Outcome, arena: A
     pool = _taken(Points(pool.x, jnp.where(is_new, pool.value, worst_score(pool.x.dtype)), is_new), kept)
     outcomes = jax.tree.map(lambda table: jnp.where(jnp.isnan(table), 0, table), _taken(outcomes, kept))
     stays = (np.arange(_LISTED) >= _LISTED - _FALLBACKS) & is_sound(state.luckiest.value)
-    stays &= progress_of(arena).nfailed > 0
+    stays &= progress_of(arena).nfailed != 0
     pool, outcomes = choose(stays, (state.luckiest, state.luckiest_outcome), (pool, outcomes))
     return state._replace(inner=None, luckiest=pool, luckiest_outcome=outcomes)
 

@@ -153,7 +153,7 @@ def record(progress: Progress, batch: Evaluated, task: Task, keys: jax.Array | N
         latest = batch.outcome.fun[0], jax.random.key_data(keys)[0]
         fun, words = choose(batch.live[0] & jnp.isfinite(latest[0]), latest, (progress.fun, progress.key_words))
         counted = counted._replace(fun=fun, key_words=words)
-    if task.noisy:  # one value proves nothing there
+    if progress.nfailed is not None:  # the run is noisy, so one value proves nothing
         failed = batch._replace(live=batch.live & ~jnp.isfinite(batch.outcome.fun))
         return counted._replace(nfailed=progress.nfailed + failed.nfev)
     scores, values = (table.reshape(len(batch.live), -1)[:, 0] for table in (batch.scores, batch.outcome.fun))
