@@ -12,7 +12,7 @@ from typing import TypeVar
 import numpy as np
 
 from fwax._base.pytrees import is_traced
-from fwax._base.types import Numbers, Scalar
+from fwax._base.types import Array, Numbers, Scalar
 
 T = TypeVar("T")
 MAX_BUDGET = 2**31 - 1
@@ -36,13 +36,15 @@ def real_number(
     if is_traced(value):
         return value
     array = np.asarray(value)
-    if array.dtype.kind not in "iuf" or not np.all(
-        np.isfinite(array) & (array > above) & (array >= least) & (array <= most)
-    ):
+    if array.dtype.kind not in "iuf" or not np.all(is_within(array, above, least, most)):
         limits = {"above": above, "at least": least, "at most": most}
         span = " and ".join(f"{word} {limit:g}" for word, limit in limits.items() if math.isfinite(limit))
         raise ValueError(f"{name} must be a finite number {span}".rstrip() + f", not {value!r}")
     return float(array) if array.ndim == 0 else value
+
+
+def is_within(value: Array, above: float = -math.inf, least: float = -math.inf, most: float = math.inf) -> Array:
+    return (abs(value) < math.inf) & (value > above) & (value >= least) & (value <= most)
 
 
 def one_of(name: str, value: Numbers, options: Iterable[T]) -> T:

@@ -7,9 +7,10 @@ from collections.abc import Callable, Iterable
 from typing import Any, dataclass_transform
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from fwax._base.checks import one_of, real_number, warn, whole_number
+from fwax._base.checks import is_within, one_of, real_number, warn, whole_number
 from fwax._base.pytrees import Static, is_traced, unchecked
 
 
@@ -24,7 +25,8 @@ def size(default: int | None, least: int = 1) -> Any:
 
 def number(default: float, **limits: Any) -> Any:
     """A real number, with the limits `above`, `least` and `most`."""
-    return _checked(default, functools.partial(real_number, **limits))
+    metadata = {"check": functools.partial(real_number, **limits), "limits": limits}
+    return dataclasses.field(default=default, metadata=metadata)
 
 
 def option(default: Any, among: Iterable[Any]) -> Any:
@@ -87,3 +89,11 @@ class Settings:
     def _idle_settings(self) -> dict[str, str]:
         """The settings that the others leave with nothing to do, each with the reason."""
         return {}
+
+
+def are_within_limits(settings: Any) -> jax.Array:
+    """Whether its own numbers would pass their checks, which traced ones escape."""
+    fields = [
+        field for field in dataclasses.fields(settings) if "limits" in field.metadata and field.default is not None
+    ]
+    return jnp.array([jnp.all(is_within(getattr(settings, f.name), **f.metadata["limits"])) for f in fields]).all()

@@ -64,7 +64,7 @@ _MESSAGES = {
     Status.CONVERGED: "The answer is confirmed: searches from independent starts have converged to its value.",
     Status.BAD_BOUNDS: "No call was made: the traced bounds are reversed, not finite, or not positive with log=True.",
     Status.BAD_SCALE: "No call was made: the traced scale is not a positive, finite number.",
-    Status.BAD_ARGUMENT: "No call was made: the traced x0, budget, target or tolerance is NaN or out of its range.",
+    Status.BAD_ARGUMENT: "No call was made: a traced x0, budget, target, tolerance or setting is out of its range.",
 }
 _MISSED_TARGET = " The target was missed."
 

@@ -334,3 +334,21 @@ def test_version_3_resumes_in_the_precision_that_it_began_in(name, fun, options,
         resumed = fwax.minimize(fun, PLANE, checkpoint=path, **GFWA)
         assert (resumed.precision, resumed.compiled, resumed.nit) == (whole.precision, whole.compiled, whole.nit)
         assert resumed.fun == pytest.approx(whole.fun, rel=1e-9 if "dtype" in options else 1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:.*cannot follow an equality")
+@pytest.mark.parametrize("when", ["midway", "finished"])
+@pytest.mark.parametrize("name", ["stochastic", "equality"])
+def test_version_3_goes_on_with_a_key_and_keeps_its_fixed_tolerance(name, when, tmp_path):
+    def keyed(x, key):
+        return jax_sphere(x) + 0.1 * jax.random.normal(key)
+
+    path, stored = sample("terms_v3.zip", f"{name} {when}", tmp_path)
+    terms = {"stochastic": True} if name == "stochastic" else {"equalities": lambda x: 1e-7 * (x[0] - 1)}
+    options = QUICK | terms | {"checkpoint": path, "dtype": "float32", "jit": when == "finished"}
+    for budget in (600, 900):
+        result = fwax.minimize(keyed if name == "stochastic" else jax_sphere, PLANE, **options | {"budget": budget})
+        if (when, budget) == ("finished", 600):
+            assert result.fun == stored["search0/best/value"] and (result.x == stored["search0/best/x"]).all()
+        assert result.success and result.nfev == budget and numpy_sphere(result.x) < 0.1
+    assert name == "equality" or abs(result.fun - numpy_sphere(result.x)) < 3 * result.fun_error < 0.1

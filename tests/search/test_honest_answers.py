@@ -83,6 +83,13 @@ def test_a_run_with_a_bad_traced_argument_fails_alone(algorithm):
     assert found.x[0] == plain.x[0] == pytest.approx(1.5, abs=1e-3)
 
 
+def test_a_run_with_a_bad_traced_setting_fails_alone():
+    def status(shrinkage):
+        return by_run(jax_sphere, PLANE, 100, fwax.BBFWA(sparks=10, shrinkage=shrinkage)).status
+
+    assert jax.vmap(status)(jnp.array([1, 0, 1.5, np.nan])).tolist() == [Status.BUDGET, *[Status.BAD_ARGUMENT] * 3]
+
+
 def test_an_optimizer_with_bad_traced_bounds_is_done_at_once():
     def first(high):
         optimizer = fwax.optimizer(fwax.Box(0, high), **QUICK)

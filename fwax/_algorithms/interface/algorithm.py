@@ -22,7 +22,7 @@ from fwax._base.checks import MAX_BUDGET, usual_budget, warn
 from fwax._base.memory import require_memory
 from fwax._base.pytrees import choose, is_traced
 from fwax._base.seeded import rows_at_once
-from fwax._base.settings import Settings, option
+from fwax._base.settings import Settings, are_within_limits, option
 from fwax._base.stream import fast_key, typed_key
 from fwax._base.tangents import without_derivatives
 from fwax._base.types import Array, Point, PyTree, Scalar
@@ -228,6 +228,11 @@ def accepted_task(algorithm: Algorithm, task: Task, needs_x0: bool = True) -> Ta
                 f"{keyword} needs an algorithm that can tell when a search has converged, and {name} cannot here; use "
                 "the default, or for very many variables fwax.ShapedFWA(kinds=[fwax.kinds.Gaussian()])"
             )
+    if is_traced(algorithm):
+        others = jnp.zeros(3, bool) if task.fault is None else task.fault
+        task = dataclasses.replace(
+            task, fault=others | (np.array([False, False, True]) & ~are_within_limits(algorithm))
+        )
     return _with_noise(algorithm, task)
 
 

@@ -68,9 +68,8 @@ class Progress(NamedTuple):
 
     @property
     def on_target(self) -> jax.Array:
-        meets = (self.score <= self.goal) & (
-            (self.score <= 0) | (abs(self.fun) <= self.goal)
-        )  # a vast value scores less
+        # Under constraints, a vast value is more than its score.
+        meets = (self.score <= self.goal) & ((self.score <= 0) | (abs(self.fun) <= self.goal))
         return self.has_goal & meets & (self.violation == 0)
 
     @property
