@@ -107,10 +107,9 @@ def checkpoint_of(campaign: Campaign, identity: dict[str, Json]) -> Checkpoint:
         "spares": campaign.spares,
         "idle": campaign.idle,
         "few calls": campaign.task.few_calls,
-        "adapts tolerance": campaign.task.adapts_tolerance,
         "log": log and {"path": str(log.path), "run": log.run, "unwritten": log.unwritten},
     }
-    return Checkpoint(header, arrays)
+    return Checkpoint(header | ({"adapts tolerance": True} if campaign.task.adapts_tolerance else {}), arrays)
 
 
 def campaign_from(saved: Checkpoint, plan: Plan, keeps_all: bool) -> Campaign:
