@@ -74,7 +74,7 @@ def _by_minimize(case, seed):
     return fwax.minimize(flat(case.fun), _bounds(case), budget=case.budget, seed=seed, batched=True, jit=False, **terms)
 
 
-def result_of(algorithm, case, seed, noisy=False):
+def result_of(algorithm, case, seed, noisy=False, **keywords):
     """The default is run by `minimize` if the budget is small. Otherwise it is frugal, and so makes the same search."""
     if algorithm == "shaped" and case.budget <= _SMALL_BUDGET and not case.noise:
         return _by_minimize(case, seed)
@@ -87,7 +87,8 @@ def result_of(algorithm, case, seed, noisy=False):
     _running[:] = [case.as_seen(seed)]
     problem = fwax.Problem(_called_back("fun", ()), _bounds(case), batched=True, **terms)
     target = None if case.noise else max(case.target, -1e300)
-    return jax.device_get(fwax.run(jax.random.key(seed), problem, algorithm, case.budget, x0=case.x0, target=target))
+    keywords |= {"x0": case.x0, "target": target}
+    return jax.device_get(fwax.run(jax.random.key(seed), problem, algorithm, case.budget, **keywords))
 
 
 def error_of(algorithm, case, seed):

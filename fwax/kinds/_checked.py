@@ -68,9 +68,7 @@ def tell(kind: Kind, state: PyTree, sparks: Sparks, context: Context) -> tuple[P
         raise TypeError(f"{name} must return two things: its state, and a fwax.kinds.Report()")
     _like(state, answer[0], name)
     if any(jnp.ndim(part) for part in answer[1]._replace(values=None, width=None) if part is not None):
-        raise ValueError(
-            f"{name} must report single values for ended, settled, promising, misled, window and allowance"
-        )
+        raise ValueError(f"{name} must report single values for ended, settled and all else but values and width")
     state, report = answer
     if report.values is not None and jnp.shape(report.values) != sparks.value.shape:
         raise ValueError(f"{name} must report values with an entry for each spark, not {jnp.shape(report.values)}")

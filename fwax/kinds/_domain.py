@@ -20,6 +20,8 @@ _NEAR_ZERO = 1e-3
 _SMALL_START = 0.01
 # A magnitude's unit of length is so many times its size.
 _LENGTH_PER_SIZE = 5.0
+# A converged search knows a variable to this share of its size.
+_PRECISIONS = {"float64": 1e-6, "float32": 1e-4}
 _HAIR = 1e-5  # covers the rounding of a fixed variable's logarithm
 
 
@@ -151,6 +153,12 @@ class ScaledDomain:
         """The shortest step from `x` that is worth taking, as an amplitude: about one float, however wide the box."""
         floor = _NEAR_ZERO * jnp.minimum(self.unit, 1)
         return np.finfo(x.dtype).eps * jnp.maximum(jnp.abs(x), floor) / self.unit
+
+
+def precision_at(resolution: jax.Array) -> jax.Array:
+    """The amplitude to which a converged search knows a variable: a small share of its size, and of its width."""
+    share = _PRECISIONS[resolution.dtype.name]
+    return jnp.clip(share, resolution, resolution * (share / float(np.finfo(resolution.dtype).eps)))
 
 
 def scaled_domain(space: Space, width: jax.Array | None) -> ScaledDomain:

@@ -138,13 +138,16 @@ class Report(NamedTuple):
 
     Attributes:
         ended: It has nothing more to gain.
-        settled: It ended at the bottom of its basin, so that its best point needs no refining.
+        settled: It has got the last digits, so that its best point needs no refining once it has `converged`.
         promising: It has seen a sign, other than a best point, that its kind suits the problem.
         window: The evaluations over which its progress is judged. By default, 30 per variable and 10 batches.
         allowance: The evaluations that it may make, if not `Context.allowance`.
         values: The values by which its progress is judged, if not the sparks' own.
         misled: It has seen that its kind does not suit the problem, which cuts that kind's share tenfold.
         width: Other widths for the variables, if it has found that `domain.guesses_widths` wrongly.
+        converged: It knows a local optimum to about six digits, though it may burn on for the last digits.
+        bottom: That optimum's value, if not the best of this batch.
+        margin: How far that value may be from the true one. By default it follows from the batches' spread of values.
 
     Example:
         >>> fwax.kinds.Report(ended=True).settled
@@ -159,6 +162,9 @@ class Report(NamedTuple):
     values: jax.Array | None = None
     misled: jax.Array | bool = False
     width: jax.Array | None = None
+    converged: jax.Array | bool = False
+    bottom: Scalar | None = None
+    margin: Scalar | None = None
 
 
 class Claim(NamedTuple):
@@ -206,6 +212,7 @@ class Kind(Settings):
     Attributes:
         models_constraints: It follows equalities by itself, so its sparks are not moved to meet them.
         checks_widths: If it opens the run, open variables get guessed widths, which its `Report` may correct.
+        reports_convergence: Its `Report` says when it has `converged`. `confirm` and `optima` need such a kind.
         burns_alone: As the only kind of a list, it burns once, for the whole budget. Its reports are then not read,
             and `Seeded` sparks are never held all at once.
 
@@ -232,6 +239,7 @@ class Kind(Settings):
 
     models_constraints: ClassVar[bool] = False
     checks_widths: ClassVar[bool] = False
+    reports_convergence: ClassVar[bool] = False
     burns_alone: ClassVar[bool] = False
 
     share: float = number(1.0, least=0)

@@ -11,7 +11,7 @@ from fwax._base.branches import select, when
 from fwax._base.layout import row_apart
 from fwax._base.products import total
 from fwax._base.settings import option
-from fwax.kinds._domain import ScaledDomain
+from fwax.kinds._domain import ScaledDomain, precision_at
 from fwax.kinds._guided.plan import filled, merits_of, raised_penalties
 from fwax.kinds._guided.projection import project
 from fwax.kinds._guided.trust_region import Limits, give_of, nearest, spread_over
@@ -29,6 +29,7 @@ _LONGEST_PULL = 100.0
 _SEARCH_SPARKS, _BACKTRACK, _LONGEST_SEARCH = 8, 0.55, 32
 _LEAST_CURVATURE = 0.2  # of the model's own, along a move: Powell's damping
 _MOST_FAILURES, _ROUNDING = 2, 16
+_STILL = 100  # precisions: the longest aimed step at an optimum, since measured slopes are coarse
 _FIRST_STEPS = 20.0
 
 
@@ -85,6 +86,7 @@ class Tangential(Kind):
     """
 
     models_constraints: ClassVar[bool] = True
+    reports_convergence: ClassVar[bool] = True
 
     follows_up: bool = option(False, (False, True))
 
@@ -131,7 +133,12 @@ class Tangential(Kind):
         is_lost = ~jnp.isfinite(total(state.aim.step)) | (jnp.max(state.level.table()[1:], initial=0) >= missing(table))
         ended = is_lost | (state.failures >= (1 if context.domain.is_discrete else _MOST_FAILURES))
         allowance = jnp.where(context.leads, context.budget, context.allowance)
-        return state, Report(ended, window=np.inf, allowance=allowance)
+        precision, is_smooth = precision_at(context.domain.resolution(state.centre)), not context.domain.is_discrete
+        converged = ended & ~is_lost & is_smooth & jnp.all(jnp.abs(state.aim.step) <= _STILL * precision)
+        margin = product(jnp.abs(state.slopes.fun), precision)
+        return state, Report(
+            ended, window=np.inf, allowance=allowance, converged=converged, bottom=state.level.fun, margin=margin
+        )
 
     def claim_budget(self, dim: int, batch_size: int, budget: jax.Array) -> Claim:
         first = _FIRST_STEPS * (dim + _SEARCH_SPARKS)

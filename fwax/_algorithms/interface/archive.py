@@ -43,6 +43,10 @@ def empty_archive(rows: int, domain: Domain) -> Archive:
     return Archive(jnp.tile(domain.lower, (rows, 1)), zeros + worst_score(domain.dtype), zeros, zeros.astype(np.int32))
 
 
+def least_margin(value: jax.Array, margin: jax.Array) -> jax.Array:
+    return jnp.maximum(margin, _ROUNDING * np.finfo(value.dtype).eps * jnp.abs(value))
+
+
 def with_optimum(
     archive: Archive,
     x: jax.Array,
@@ -53,20 +57,21 @@ def with_optimum(
 ) -> Archive:
     """The archive once a search has converged. A value that is infeasible, not finite or the worst changes nothing.
 
-    A known optimum gains a hit, and keeps the better of the two points. A new one takes the place of the worst, if it
-    is better.
+    A known optimum keeps the better point and the smaller margin, and gains a hit if the search `is_independent`. A new
+    one has one hit, and takes the place of the worst if it is better.
 
     Args:
         is_same: Marks the one row, if any, that holds this optimum. By default a level value decides, which suits an
             archive of one row: it then counts the hits on the best value.
     """
-    margin = jnp.maximum(margin, _ROUNDING * np.finfo(value.dtype).eps * jnp.abs(value))
+    margin = least_margin(value, margin)
     is_same = (archive.level_with(value, margin) if is_same is None else is_same) & is_sound(value)
     is_its_row: Array = np.ones(1, bool)
     if len(is_same) > 1:
         is_worst = np.arange(len(is_same), dtype=np.int32) == jax.lax.argmax(archive.value, 0, np.int32)
         is_its_row = jnp.where(is_same.any(), is_same, is_worst)
     enters = is_its_row & (value < archive.value) & is_sound(value)
-    hits = jnp.where(is_same, archive.hits, 0) + jnp.asarray(is_independent, np.int32)
-    kept = choose(enters, (x[None], value[None], margin[None]), archive[:3])
-    return Archive(*kept, jnp.where(is_same | enters, hits, archive.hits))
+    hits = jnp.where(is_same, archive.hits + jnp.asarray(is_independent, np.int32), 1)
+    margins = jnp.where(is_same, jnp.minimum(archive.margin, margin), margin)
+    point = choose(enters, (x[None], value[None]), archive[:2])
+    return Archive(*point, *choose(is_same | enters, (margins, hits), archive[2:]))

@@ -7,7 +7,15 @@ import numpy as np
 
 from fwax import operators as ops
 from fwax._algorithms.interface.algorithm import Algorithm, Traits
-from fwax._algorithms.interface.arena import Arena, forgive, has_users_points, measure, progress_of, task_of
+from fwax._algorithms.interface.arena import (
+    Arena,
+    forgive,
+    has_users_points,
+    measure,
+    note_optima,
+    progress_of,
+    task_of,
+)
 from fwax._algorithms.interface.changes import has_changed
 from fwax._algorithms.interface.state import Info
 from fwax._algorithms.shaped import alone, noise
@@ -18,7 +26,7 @@ from fwax._base.pytrees import choose, is_traced
 from fwax._base.settings import option, parts, size
 from fwax._base.types import PyTree
 from fwax._problems.task import Task
-from fwax.kinds import Kind, Mirrored, Proposal, Sparks, Start, _checked, default
+from fwax.kinds import Gaussian, Kind, Mirrored, Proposal, Sparks, Start, _checked, default
 from fwax.kinds._default import are_few
 from fwax.kinds._differential import capacity
 from fwax.kinds._domain import scaled_domain
@@ -106,6 +114,7 @@ class ShapedFWA(Algorithm):
             sparks = sparks._replace(foreign=repeat if sparks.foreign is None else sparks.foreign | repeat)
         state, verdict = tell(swarm, sparks, setup)
         state = relight(light_key, state, verdict, arena.remaining, migrant, setup)
+        _note_optima(arena, state)
         spread = jnp.max(jnp.abs(proposal.x - proposal.x[:1]) / setup.domain.unit[None])
         return state, Info(swarm.best, spread[None], ops.Points(*sparks[:3]), ops.even_slots(1, len(sparks.x)).owner)
 
@@ -115,7 +124,12 @@ class ShapedFWA(Algorithm):
         best = arena.evaluate(swarm.best.x)
         relit = refreshed(swarm, best, arena.remaining, self._setup(arena, swarm.width))
         # While the best value holds, no other that it remembers can mislead it, and the burning firework goes on.
-        return choose(has_changed(swarm.best, best), relit, swarm)
+        state = choose(has_changed(swarm.best, best), relit, swarm)
+        _note_optima(arena, state)
+        return state
+
+    def _knows_optima(self, task: Task) -> bool:
+        return self._lone_kind(task) is None and any(kind.reports_convergence for kind in self.kinds or [Gaussian()])
 
     def _lone_kind(self, task: Task) -> Kind | None:
         space, ranks = task.space, [len(variable.shape) for variable in task.space.variables]
@@ -146,7 +160,9 @@ class ShapedFWA(Algorithm):
         if (tolerances := progress_of(arena).tolerances) is not None:
             tolerance = jnp.maximum(tolerances.min(), np.finfo(tolerance.dtype).tiny)
         facts = task.noisy, task.is_fit, task.few_calls, not (self.frugal or task.pays_per_point)
-        setup = Setup(self.kinds, domain, arena.budget, tolerance, batch_size, *facts)
+        setup = Setup(
+            self.kinds, domain, arena.budget, tolerance, batch_size, *facts, progress_of(arena).confirm is not None
+        )
         can_guess = domain.is_open and task.scale is None and not task.noisy
         return replace(setup, domain=replace(domain, guesses_widths=can_guess and setup.kinds()[0].checks_widths))
 
@@ -170,6 +186,11 @@ class ShapedFWA(Algorithm):
 
     def _numbers_held(self, dim: int) -> int:
         return dim * max(self._batch(dim), capacity(dim))
+
+
+def _note_optima(arena: Arena, state: ShapedState) -> None:
+    if not task_of(arena).noisy:
+        note_optima(arena, state.archive)
 
 
 def _evaluate(arena: Arena, proposal: Proposal) -> Sparks:

@@ -47,7 +47,7 @@ class Family(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """A `Report` with nothing left out. `values` are the batch's best and median."""
+    """A `Report` with nothing left out. `values` are the batch's best and median, and no `margin` is -1."""
 
     ended: jax.Array
     settled: jax.Array
@@ -57,6 +57,9 @@ class Verdict(NamedTuple):
     values: jax.Array
     misled: jax.Array
     width: jax.Array | None
+    converged: jax.Array
+    bottom: jax.Array
+    margin: jax.Array
 
 
 def families_of(kinds: Sequence[Kind]) -> list[Family]:
@@ -128,7 +131,7 @@ def tell(
     count, no = jnp.sum(sparks.live, dtype=np.int32), jnp.bool_(False)
     values = best_and_median(sparks.value, sparks.rank, count)
     width = context.domain.width if context.domain.guesses_widths else None
-    verdict = Verdict(no, no, no, context.allowance, context.allowance, values, no, width)
+    verdict = Verdict(no, no, no, context.allowance, context.allowance, values, no, width, no, values[0], values[0])
     learnt = list(watched(families, states, sparks, context))
 
     def learn(family: Family, notes: PyTree, carried: tuple[PyTree, Verdict, Context]) -> PyTree:
@@ -198,4 +201,7 @@ def _completed(report: Report, values: jax.Array, count: jax.Array, context: Con
         values = best_and_median(report.values, ops.ranks(report.values), count)
     width = (context.domain.width if report.width is None else report.width) if context.domain.guesses_widths else None
     lengths = (jnp.asarray(each, values.dtype) for each in (window, allowance))
-    return Verdict._make((*flags, *lengths, values, jnp.asarray(report.misled, bool), width))
+    bottom = values[0] if report.bottom is None else jnp.asarray(report.bottom, values.dtype)
+    margin = jnp.asarray(-1 if report.margin is None else report.margin, values.dtype)
+    misled, converged = jnp.asarray(report.misled, bool), jnp.asarray(report.converged, bool)
+    return Verdict._make((*flags, *lengths, values, misled, width, converged, bottom, margin))

@@ -29,6 +29,8 @@ class Life(NamedTuple):
         values: Its best value, and the least median of a batch in this window.
         earlier: The least of each of those before this window.
         stalls: Windows in a row that improved neither.
+        is_independent: Its start owes nothing to the best point.
+        has_hit: It has reached the best optimum.
     """
 
     used: jax.Array
@@ -36,10 +38,16 @@ class Life(NamedTuple):
     values: jax.Array
     earlier: jax.Array
     stalls: jax.Array
+    is_independent: jax.Array
+    has_hit: jax.Array
 
     @property
     def best(self) -> jax.Array:
         return self.values[0]
+
+    @property
+    def least_median(self) -> jax.Array:
+        return jnp.minimum(self.values[1], self.earlier[1])
 
     @property
     def has_stalled(self) -> jax.Array:
@@ -48,7 +56,7 @@ class Life(NamedTuple):
 
 def new_life(dtype: DType) -> Life:
     zero, worst = jnp.int32(0), jnp.full(2, worst_score(dtype))
-    return Life(zero, zero, worst, worst, zero)
+    return Life(zero, zero, worst, worst, zero, jnp.bool_(False), jnp.bool_(False))
 
 
 def best_and_median(values: jax.Array, ranks: jax.Array, count: jax.Array) -> jax.Array:
@@ -69,7 +77,7 @@ def follow(
     closes = (used - life.opened).astype(values.dtype) >= window
     gain, (best, median) = jnp.maximum(jnp.max(shrunk_gap(life.earlier, values)), 0), values
     is_hopeless = closes & (gain + shrunk_gap(median, best) < shrunk_gap(best, record) / horizon)
-    life = Life(
+    life = life._replace(
         used=used,
         opened=jnp.where(closes, used, life.opened),
         values=jnp.where(closes & np.array([False, True]), worst_score(values.dtype), values),

@@ -48,11 +48,12 @@ class Urgency(enum.IntEnum):
     NO_SHARE = 0
     NOTHING_TO_REFINE = 1
     USUAL = 2
-    RESERVE = 3
-    REFINING_RESERVE = 4
-    FOLLOW_UP = 5
-    NEW_BEST = 6
-    NOISE = 7
+    CONFIRMING = 3
+    RESERVE = 4
+    REFINING_RESERVE = 5
+    FOLLOW_UP = 6
+    NEW_BEST = 7
+    NOISE = 8
 
 
 class Terms(NamedTuple):
@@ -92,12 +93,14 @@ class News(NamedTuple):
         remaining: The evaluations that are left.
         must_wait: Per kind, whether the timetable holds it back.
         best_is_new: Whether no firework has searched around the best point.
+        may_confirm: Whether the last firework reached an optimum that the user wants confirmed.
     """
 
     remaining: jax.Array
     must_wait: jax.Array | bool = False
     best_is_new: jax.Array | bool = False
     noise_seen: jax.Array | None = None
+    may_confirm: jax.Array | bool = False
 
 
 def terms_of(kinds: Sequence[Kind], dim: int, batch_size: int, budget: jax.Array) -> Terms:
@@ -206,6 +209,7 @@ def _urgency(accounts: Accounts, terms: Terms, news: News) -> jax.Array:
         Urgency.FOLLOW_UP: claims.follows_up & accounts.unfollowed & ~accounts.misled,
         Urgency.REFINING_RESERVE: claims.refines & (remaining < claims.reserve),
         Urgency.RESERVE: (remaining < claims.reserve) & ~accounts.misled,
+        Urgency.CONFIRMING: terms.starts_anywhere & news.may_confirm,
     }
     urgency = jnp.int32(Urgency.USUAL)
     for level, applies in reversed(cases.items()):

@@ -26,7 +26,10 @@ def start_at_best(distance: Scalar, context: Context) -> Start:
     return Start(best, jnp.full_like(best, jnp.minimum(distance, _NEAR)), is_new=True)
 
 
-def next_start(key: jax.Array, kind: jax.Array, accounts: Accounts, terms: Terms, context: Context) -> Start:
+def next_start(
+    key: jax.Array, kind: jax.Array, accounts: Accounts, terms: Terms, context: Context, confirms: bool
+) -> tuple[Start, jax.Array]:
+    """The start, and whether it is independent of the best point. A run that `confirms` has no others where it can choose."""
     domain, best, anywhere = context.domain, context.best.x[0], holds_for(kind, terms.starts_anywhere)
     place, redrawn, shared = jax.random.uniform(key, (3, max(3, domain.dim)), domain.dtype)
     place, redrawn, (length, way, hop) = place[: domain.dim], redrawn[: domain.dim], shared[:3]
@@ -37,7 +40,8 @@ def next_start(key: jax.Array, kind: jax.Array, accounts: Accounts, terms: Terms
     is_magnitude = ((region.lower == 0) | (region.upper == 0)) & anywhere & (way < _MAGNITUDE_CHANCE)
     x = jnp.where(is_magnitude, (region.lower + region.upper) * _LEAST_MAGNITUDE**place, x)
     stays = redrawn > jnp.maximum(_REDRAW_CHANCE, reduced_apart(jnp.min(redrawn)))
-    x = jnp.where(anywhere & (hop < _HOP_CHANCE) & stays, best, x)
+    hops = anywhere & (hop < _HOP_CHANCE) & (not confirms)
+    x = jnp.where(hops & stays, best, x)
 
     amplitudes = WIDE * jnp.where(anywhere, row_of(terms.claims.narrowest, kind) ** length, 1)
     of_magnitude = jnp.clip(_MAGNITUDE_AMPLITUDE * jnp.abs(x) / domain.unit, _LEAST_MAGNITUDE, 1)
@@ -47,9 +51,9 @@ def next_start(key: jax.Array, kind: jax.Array, accounts: Accounts, terms: Terms
         widening = jnp.where(anywhere & (1 - way < _PLAIN_CHANCE), domain.plain_width / domain.unit, 1)
         x, amplitudes = domain.clip(best + (x - best) * widening), amplitudes * jnp.maximum(widening, 1)
 
-    is_first = anywhere & jnp.any(is_kind(kind, terms) & (accounts.lives == np.int32(0)))
+    is_first = anywhere & (not confirms) & jnp.any(is_kind(kind, terms) & (accounts.lives == np.int32(0)))
     follows_up = holds_for(kind, terms.claims.follows_up) & accounts.unfollowed
     is_at_best = holds_for(kind, terms.starts_at_best)
     x = jnp.where(follows_up | is_at_best, best, jnp.where(is_first, (best + middle) / 2, x))
     amplitudes = jnp.where(follows_up, _NEAR, jnp.where(is_first, _FIRST, amplitudes))
-    return Start(x, jnp.where(is_at_best, _NARROW, amplitudes))
+    return Start(x, jnp.where(is_at_best, _NARROW, amplitudes)), ~(hops | is_first | follows_up | is_at_best)

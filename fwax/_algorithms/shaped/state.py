@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwax import operators as ops
-from fwax._algorithms.shaped import families, noise, programme, timetable
+from fwax._algorithms.interface.archive import Archive, empty_archive
+from fwax._algorithms.shaped import convergence, families, noise, programme, timetable
 from fwax._algorithms.shaped.families import Verdict, families_of
 from fwax._algorithms.shaped.life import Life, Order, follow, new_life
 from fwax._algorithms.shaped.programme import Accounts, News, Terms, holds_for, terms_of
@@ -30,6 +31,8 @@ class ShapedState(NamedTuple):
     """`fireworks` has a state for each family of kinds. The kind that `order` names is burning.
 
     Attributes:
+        archive: The best optimum that has been reached.
+        highest: The highest median of any batch, or the highest value of the first.
         width: The unit of length, where a side is open.
         noise_seen: Whether any noise has been seen, if some kind waits for it.
         estimate: That kind's answer once noise has been seen, and until then the best point.
@@ -37,6 +40,8 @@ class ShapedState(NamedTuple):
     """
 
     best: ops.Points
+    archive: Archive
+    highest: jax.Array
     accounts: Accounts
     order: Order
     life: Life
@@ -55,6 +60,7 @@ class Setup:
     Attributes:
         chosen: The user's kinds, if any.
         keeps_timetable: Whether costly kinds are lit only at set times.
+        confirms: Whether the run is to end once its answer is confirmed.
     """
 
     chosen: Sequence[Kind] | None
@@ -66,6 +72,7 @@ class Setup:
     is_fit: bool = field(metadata={"static": True})
     few_calls: bool = field(metadata={"static": True})
     keeps_timetable: bool = field(metadata={"static": True})
+    confirms: bool = field(default=False, metadata={"static": True})
 
     def kinds(self, constraint_counts: tuple[int, int] = (0, 0)) -> tuple[Kind, ...]:
         """The constraints change the kinds' claims only, since a state is laid out before their number is known."""
@@ -85,11 +92,13 @@ class Setup:
 def first_state(setup: Setup, start: Start, sparks: Sparks) -> ShapedState:
     """The state after the run's first sparks, which the first kind may have made."""
     domain, best = setup.domain, _best_of(sparks, setup.domain)
-    life = new_life(domain.dtype)
+    life = new_life(domain.dtype)._replace(is_independent=jnp.bool_(True))
     if start.sparks is not None:
         life = life._replace(used=jnp.sum(sparks.live, dtype=np.int32), values=life.values.at[0].set(best.value[0]))
     state = ShapedState(
         best=best,
+        archive=empty_archive(1, domain.box),
+        highest=jnp.max(jnp.where(sparks.live, sparks.value, best.value)),
         accounts=programme.new_accounts(len(setup.kinds()), domain.dtype),
         order=Order(jnp.int32(0), setup.budget, setup.budget),
         life=life,
@@ -131,7 +140,13 @@ def tell(state: ShapedState, sparks: Sparks, setup: Setup) -> tuple[ShapedState,
         estimate = families.estimate(families_of(kinds), fireworks, place, best.x.dtype)
         state = state._replace(noise_seen=is_seen, estimate=jnp.where(is_seen, estimate, best.x[0]))
         ended |= is_seen & ~holds_for(kind, terms.claims.for_noise)
-    verdict = verdict._replace(ended=ended, settled=verdict.settled | life.has_stalled)
+    highest, was_known = jnp.maximum(state.highest, verdict.values[1]), state.archive.level_with(best.value[0])[0]
+    archive, life = convergence.after_batch(state.archive, life, verdict, best, highest)
+    if setup.confirms:  # the last digits are known already
+        ended |= was_known & life.has_hit & ~state.life.has_hit & life.is_independent
+    is_known = archive.level_with(best.value[0])[0] | holds_for(kind, terms.claims.refines)
+    verdict = verdict._replace(ended=ended, settled=(verdict.settled | life.has_stalled) & is_known)
+    state = state._replace(archive=archive, highest=highest)
     width = state.width if verdict.width is None else verdict.width
     return state._replace(best=best, life=life, fireworks=fireworks, width=width), verdict
 
@@ -147,12 +162,12 @@ def relight(
         signs = verdict.settled, verdict.promising, verdict.misled
         state, grown = _with_next_order(state, signs, remaining, is_new, setup)
         kinds, terms, context = _situation(grown, state)
-        start = next_start(key, state.order.kind, state.accounts, terms, context)
+        start, is_independent = next_start(key, state.order.kind, state.accounts, terms, context, setup.confirms)
         if migrant is not None:
             start = Start(*select(migrant > 0, start_at_best(migrant, context)[:2], start[:2]), is_new=is_new)
-        return state._replace(
-            fireworks=families.relit(families_of(kinds), state.fireworks, state.order.kind, start, context)
-        )
+        fireworks = families.relit(families_of(kinds), state.fireworks, state.order.kind, start, context)
+        life = state.life._replace(is_independent=is_independent & jnp.logical_not(is_new))
+        return state._replace(fireworks=fireworks, life=life)
 
     is_cheap = families.is_small(setup.batch_size, setup.domain.dim)
     return when(verdict.ended | is_new, light_next, state, is_cheap=is_cheap)
@@ -165,6 +180,7 @@ def refreshed(state: ShapedState, best: ops.Points, remaining: jax.Array, setup:
     state, grown = _with_next_order(state, (no, no, no), remaining, True, setup)
     accounts = programme.new_accounts(len(state.accounts.spent), best.x.dtype)
     state = state._replace(best=best, accounts=accounts._replace(spent=state.accounts.spent, unsettled=~no))
+    state = state._replace(archive=empty_archive(1, setup.domain.box), highest=best.value[0])
     kinds, _, context = _situation(grown, state)
     start = start_at_best(np.inf, context)
     fireworks = families.relit(families_of(kinds), state.fireworks, state.order.kind, start, context, has_changed=True)
@@ -179,7 +195,8 @@ def _with_next_order(
     accounts = programme.book(state.accounts, terms, state.order.kind, state.life, signs, state.best.value[0])
     waits = setup.keeps_timetable and not any(context.constraint_counts) and np.any(terms.claims.is_costly)
     must_wait = timetable.must_wait(terms, remaining, context) if waits else False
-    order = programme.next_order(accounts, terms, News(remaining, must_wait, best_is_new, state.noise_seen), context)
+    news = News(remaining, must_wait, best_is_new, state.noise_seen, setup.confirms and state.life.has_hit)
+    order = programme.next_order(accounts, terms, news, context)
     domain = setup.domain.grown_for(state.best.x[0])
     width = domain.width if domain.is_open else None
     state = state._replace(accounts=accounts, order=order, life=new_life(domain.dtype), width=width)

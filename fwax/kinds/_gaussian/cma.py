@@ -83,6 +83,17 @@ def sample(key: jax.Array, normal: Normal, count: int, domain: ScaledDomain) -> 
     return Proposal(by_long_rows(fold, raw, box), Draws(z, beyond))
 
 
+def real_amplitude(normal: Normal, domain: ScaledDomain) -> jax.Array:
+    """The largest deviation of a variable that is not whole, since those never get small."""
+    if len(domain.whole) in (0, domain.dim):
+        return normal.amplitude
+    return normal.amplitude * jnp.max(jnp.where(domain.is_whole, 0, _deviations(normal.shape)))
+
+
+def _deviations(shape: jax.Array) -> jax.Array:
+    return jnp.sqrt(total(shape**2) if shape.ndim == 2 else shape**2)
+
+
 def rank_weights(count: int) -> tuple[np.ndarray, np.ndarray]:
     """By rank, how much a spark counts for its direction, and how much against it."""
     weights = np.log((count + 1) / 2) - np.log(np.arange(1, count + 1))
@@ -207,7 +218,7 @@ def _update(
         shape, shape_path = shape * jnp.exp(change / 2), shape_path * jnp.exp(-change / 2)
 
     amplitude = normal.amplitude * jnp.exp(jnp.minimum(1, rates.step_memory / rates.damping * (length - 1)))
-    rows = jnp.sqrt(total(shape**2) if shape.ndim == 2 else shape**2)
+    rows = _deviations(shape)
     if domain.whole:  # an integer's deviation has a floor, or it would freeze at its first good value
         floor = np.where(domain.is_whole, _LEAST_WHOLE_DEVIATION, 0).astype(rows.dtype) / domain.unit / amplitude
         lift = jnp.where(rows > 0, jnp.maximum(floor / jnp.where(rows > 0, rows, 1), 1), 1)

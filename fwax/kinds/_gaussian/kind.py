@@ -1,6 +1,6 @@
 """A firework whose explosion is a normal distribution that learns its shape."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import numpy as np
 from fwax._base.branches import select
 from fwax._base.settings import number, option
 from fwax._problems.outcomes import worst_score
-from fwax.kinds._domain import ScaledDomain
+from fwax.kinds._domain import ScaledDomain, precision_at
 from fwax.kinds._gaussian import cma, options, ridges
 from fwax.kinds._gaussian.walls import fold
 from fwax.kinds._kind import (
@@ -92,6 +92,8 @@ class Gaussian(Kind):
         array([1., 1.])
     """
 
+    reports_convergence: ClassVar[bool] = True
+
     patience: float = number(0.0, least=0)
     haste: float = number(300.0, least=0)
     follows_ridges: bool = option(True, (False, True))
@@ -131,8 +133,9 @@ class Gaussian(Kind):
             normal = normal._replace(amplitude=jnp.maximum(normal.amplitude, floor))
             window = jnp.where(floor > 0, jnp.inf, window)
 
-        least, finest = jnp.min(sparks.value), jnp.where(domain.width > 0, domain.resolution(normal.centre), 1)
-        settled = are_level(jnp.max(sparks.value), least) | (normal.amplitude < jnp.min(finest))
+        least, finest = jnp.min(sparks.value), jnp.min(jnp.where(domain.width > 0, domain.resolution(normal.centre), 1))
+        settled = are_level(jnp.max(sparks.value), least) | (normal.amplitude < finest)
+        converged = settled | (cma.real_amplitude(normal, domain) < precision_at(finest))
         ended = settled | (context.refined_later & (normal.amplitude < _finest_worth_reaching(context)))
         allowance = jnp.where(state.patience > 1, _OVERRUN * context.allowance, context.allowance)
         state = GaussianState(
@@ -145,7 +148,7 @@ class Gaussian(Kind):
             state.kept,
             state.kept_best,
         )
-        return state, Report(ended, settled, window=window, allowance=allowance)
+        return state, Report(ended, settled, window=window, allowance=allowance, converged=converged)
 
     def _shrinks_fast(self, patience: jax.Array, dim: int, context: Context) -> jax.Array:
         size = min(dim, _HASTIEST_SIZE**2 / dim) if dim <= cma.LARGEST_FULL_SHAPE else dim

@@ -12,7 +12,7 @@ from fwax._base.layout import look_up, reduced_apart, row_apart
 from fwax._base.products import total
 from fwax._base.settings import number, option
 from fwax._base.types import Scalar
-from fwax.kinds._domain import ScaledDomain
+from fwax.kinds._domain import ScaledDomain, precision_at
 from fwax.kinds._guided.plan import Memory, Plan, filled, first_plan, in_region, merits_of, next_plan
 from fwax.kinds._guided.units import checked_widths
 from fwax.kinds._kind import Claim, Context, Kind, Proposal, Report, Sparks, Start
@@ -35,6 +35,11 @@ _UNSURE, _DISASTER = 0.4, 1e12
 
 # It ends after so many guides in a row that promise only rounding, or only a small share of the gap to the best point.
 _MOST_QUIET, _ROUNDING, _SHARE_OF_GAP = 3, 4, 1e-3
+# A guide is still within so many precisions of the best point, if it lies at the region's edge, as it does at a kink.
+_STILL_AT_EDGE = 0.05
+# One that lies well inside is a Newton step, and may be up to so many times as long.
+_MOST_TRUST = 100
+_MARGIN_PER_RISE = 30  # what is still to gain is at most so many times the least rise to a remembered spark
 _MOST_BLUR = 0.3  # the floats' spacing, in radii
 # A smooth constraint's error at the guide, as a share of its change over a radius, shrinks with the region. Between
 # two radii, in widths, its running mean over so many guides per variable, and so many more, may reach this much.
@@ -52,6 +57,7 @@ class GuidedState(NamedTuple):
     Attributes:
         failed: The last guide fell short of its promise.
         quiet: Guides in a row whose promise was too small to matter.
+        still: Guides in a row that hardly differed from the best point.
         opened: The evaluations made before its star.
         first_bend: The size of the first model's curvature, in widths.
         error: The running mean of the constraints' error at the guide.
@@ -62,6 +68,7 @@ class GuidedState(NamedTuple):
     plan: Plan
     failed: jax.Array
     quiet: jax.Array
+    still: jax.Array
     opened: jax.Array
     first_bend: jax.Array
     error: jax.Array
@@ -89,6 +96,7 @@ class Guided(Kind):
 
     models_constraints: ClassVar[bool] = True
     checks_widths: ClassVar[bool] = True
+    reports_convergence: ClassVar[bool] = True
 
     follows_up: bool = option(False, (False, True))
     sharpest: float = number(0.0, least=0)
@@ -102,7 +110,7 @@ class Guided(Kind):
             count = min(len(sparks.x), rows)
             table = outputs.table().at[:, :count].set(table_of(sparks.outputs, sparks.live)[:, :count])
             x, outputs = x.at[:count].set(sparks.x[:count]), outputs.like(table)
-        return GuidedState(x, outputs, plan, jnp.bool_(False), none, none, zero, zero)
+        return GuidedState(x, outputs, plan, jnp.bool_(False), none, none, none, zero, zero)
 
     def ask(self, key: jax.Array, state: GuidedState, context: Context) -> Proposal:
         """The star, until there is a model. Then the guide, and sparks where the model is least sure."""
@@ -137,7 +145,13 @@ class Guided(Kind):
         first_bend = jnp.where(had_model, state.first_bend, bend)
         misled = ((self.sharpest > 0) & (bend > self.sharpest * first_bend)) | (error > _MOST_ERROR)
         report = Report(settled | misled, settled, misled=misled, window=np.inf, allowance=_allowance(context))
-        learnt = GuidedState(x, outputs, plan, failed & had_model, quiet, state.opened, first_bend, error)
+        still = jnp.where(_is_still(plan, x[0], domain), state.still + 1, 0)
+        margin = _MARGIN_PER_RISE * jnp.min(jnp.abs(outputs.fun[1:] - outputs.fun[0]))
+        converged = (
+            (still >= _MOST_QUIET) | (blur >= _MOST_BLUR) | ((quiet >= _MOST_QUIET) & (_SHARE_OF_GAP * gap < least / 2))
+        )
+        report = report._replace(converged=converged, bottom=merit, margin=margin)
+        learnt = GuidedState(x, outputs, plan, failed & had_model, quiet, still, state.opened, first_bend, error)
         if not domain.guesses_widths:
             return learnt, report
         is_checked = has_star & ~had_model & (context.spent == context.used)
@@ -216,6 +230,11 @@ def _growth(plan: Plan, gain: jax.Array) -> tuple[jax.Array, jax.Array]:
     shrunk = jnp.where(excused, _AFTER_EXCUSE, jnp.maximum(_AFTER_FAILURE * plan.stride, _LEAST_AFTER_FAILURE))
     grown = jnp.where(gain > _SUCCESS * plan.promise, _AFTER_SUCCESS * plan.stride, _AFTER_GAIN * plan.stride)
     return jnp.where(failed, shrunk, jnp.maximum(grown, _LEAST_AFTER_GAIN)), failed
+
+
+def _is_still(plan: Plan, best: jax.Array, domain: ScaledDomain) -> jax.Array:
+    step = jnp.max(jnp.abs(plan.guide - best) / domain.unit / precision_at(domain.resolution(best)))
+    return (step * jnp.maximum(plan.stride, 1 / _MOST_TRUST) <= _STILL_AT_EDGE) & (plan.stride >= 0)
 
 
 def _misses_a_pinch(state: GuidedState, context: Context) -> jax.Array:
