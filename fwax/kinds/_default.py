@@ -1,5 +1,6 @@
 """The kinds that the default algorithm lights, and their claims on the budget."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 from fwax._base.checks import flag, whole_number
@@ -21,6 +22,8 @@ _FEWEST_AXIAL_VARIABLES = 15  # in the ablation, axial fireworks win with 20 var
 _ALWAYS_MIRRORED = 100_000
 # Calls are few up to so many per variable, or so many in all with real or discrete variables, if the variables are few.
 _FEW_PER_VARIABLE, _FEW_REAL, _FEW_DISCRETE, _MOST_SURROGATE_VARIABLES = 30, 100, 300, 30
+_SURVEY_SHARE = 1.0  # the Gaussian kind's, when many optima are sought
+_SURVEY_DELAY = 1000.0  # its delay then, which leaves a small budget to the model
 _SHARPEST = 10  # the rise in curvature at which a guided firework leaves the run to a surrogate one
 
 
@@ -110,6 +113,13 @@ def in_turn(
         share = 0.2 if constraints or equalities else 0
         return [Tangential(share=share, reward=4, follows_up=True), *others]
     return [guided, *others] if remembers else [*others, guided]
+
+
+def for_survey(kinds: Sequence[Kind]) -> tuple[Kind, ...]:
+    """Of the default's kinds, the model that can tell an optimum goes first. One Gaussian entry follows it."""
+    models = [kind for kind in kinds if isinstance(kind, Guided | Tangential)]
+    gaussian = Gaussian(share=_SURVEY_SHARE, delay=_SURVEY_DELAY, patience=1)
+    return (*models, gaussian) if isinstance(kinds[0], Guided) else (gaussian, *models)
 
 
 def _with_surrogate(kinds: list[Kind], is_constrained: bool) -> list[Kind]:

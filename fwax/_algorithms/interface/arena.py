@@ -240,11 +240,10 @@ def gradient_of(arena: Arena) -> Callable[[jax.Array], jax.Array] | None:
 
 
 def note_optima(arena: Arena, archive: Archive) -> None:
-    """The run has converged while its best value is level with an optimum's, and enough hits there end it."""
+    """The run has converged while its best value is level with an optimum's, and ends once each has enough hits."""
     progress = arena._progress
-    is_best = archive.level_with(progress.score)
-    floor = jnp.min(jnp.where(is_best, archive.value - archive.margin, np.inf))
-    hits = None if progress.confirm is None else jnp.max(jnp.where(is_best, archive.hits, 0))
+    floor = jnp.min(jnp.where(archive.level_with(progress.score), archive.value - archive.margin, np.inf))
+    hits = None if progress.confirm is None else jnp.min(jnp.where(archive.is_filled, archive.hits, progress.confirm))
     arena._progress = progress._replace(floor=floor, hits=hits)
 
 

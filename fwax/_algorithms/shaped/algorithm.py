@@ -1,3 +1,4 @@
+import functools
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
@@ -17,10 +18,15 @@ from fwax._algorithms.interface.arena import (
     task_of,
 )
 from fwax._algorithms.interface.changes import has_changed
+from fwax._algorithms.interface.procedure import Answer
+from fwax._algorithms.interface.progress import Progress
 from fwax._algorithms.interface.state import Info
 from fwax._algorithms.shaped import alone, noise
 from fwax._algorithms.shaped.migrants import distance_of_migrant
-from fwax._algorithms.shaped.state import Setup, ShapedState, ask, first_state, refreshed, relight, tell
+from fwax._algorithms.shaped.setup import Setup
+from fwax._algorithms.shaped.state import ShapedState, ask, first_state, refreshed, relight, tell
+from fwax._algorithms.shaped.survey import state as survey
+from fwax._algorithms.shaped.survey.state import SurveyState
 from fwax._base.branches import for_each_run
 from fwax._base.pytrees import choose, is_traced
 from fwax._base.settings import option, parts, size
@@ -85,7 +91,8 @@ class ShapedFWA(Algorithm):
         if lone := self._lone_kind(task):
             return alone.start(lone, self.batch_size or BATCH_SIZE, arena)
         home, is_open = task.home(WIDE), task.space.open_sides().any(axis=0)
-        setup = self._setup(arena, jnp.where(is_open, home.width, arena.domain.width) if is_open.any() else None)
+        width = jnp.where(is_open, home.width, arena.domain.width) if is_open.any() else None
+        setup = self._setup(arena, width, surveys=task.optima is not None)
         shares = jnp.where(home.width > 0, home.width / setup.domain.unit, 1) if task.has_own_lengths else 1
         middle = home.lower + home.width / 2
         start = Start(middle if task.x0 is None else jnp.asarray(task.x0), jnp.full_like(middle, WIDE) * shares)
@@ -96,12 +103,29 @@ class ShapedFWA(Algorithm):
         sparks = _evaluate(arena, self._filled(own or Proposal(ops.scatter(key, setup.batch_size, home)), arena))
         if own is None and task.x0 is None:
             start = start._replace(x=(sparks.best().x[0] + middle) / 2)
-        return for_each_run(first_state(setup, start._replace(sparks=own and sparks), sparks))
+        first = first_state if task.optima is None else functools.partial(survey.first_state, rows=task.optima)
+        return for_each_run(first(setup, start._replace(sparks=own and sparks), sparks))
 
     def generation(self, key: jax.Array, swarm: PyTree, arena: Arena) -> tuple[PyTree, Info]:
         if lone := self._lone_kind(task_of(arena)):
             return alone.generation(lone, self.batch_size or BATCH_SIZE, key, swarm, arena)
-        setup, (ask_key, light_key) = self._setup(arena, swarm.width), jax.random.split(key)
+        setup = self._setup(arena, swarm.width, isinstance(swarm, SurveyState))
+        burn = self._survey if setup.surveys else self._burn_in_turn
+        state, proposal, sparks = burn(*jax.random.split(key), swarm, setup, arena)
+        _note_optima(arena, state)
+        spread = jnp.max(jnp.abs(proposal.x - proposal.x[:1]) / setup.domain.unit[None])
+        return state, Info(swarm.best, spread[None], ops.Points(*sparks[:3]), ops.even_slots(1, len(sparks.x)).owner)
+
+    def _survey(
+        self, ask_key: jax.Array, light_key: jax.Array, swarm: PyTree, setup: Setup, arena: Arena
+    ) -> tuple[PyTree, Proposal, Sparks]:
+        proposal = self._filled(survey.ask(ask_key, swarm, setup), arena)
+        sparks = _evaluate(arena, proposal)
+        return survey.tell(light_key, swarm, sparks, arena.remaining, setup), proposal, sparks
+
+    def _burn_in_turn(
+        self, ask_key: jax.Array, light_key: jax.Array, swarm: PyTree, setup: Setup, arena: Arena
+    ) -> tuple[PyTree, Proposal, Sparks]:
         proposal, repeat = self._filled(ask(ask_key, swarm, setup), arena), None
         if swarm.noise_seen is not None:
             proposal, repeat = noise.with_repeat(proposal, swarm.best, swarm.life.used, swarm.noise_seen)
@@ -113,20 +137,22 @@ class ShapedFWA(Algorithm):
         if repeat is not None:
             sparks = sparks._replace(foreign=repeat if sparks.foreign is None else sparks.foreign | repeat)
         state, verdict = tell(swarm, sparks, setup)
-        state = relight(light_key, state, verdict, arena.remaining, migrant, setup)
-        _note_optima(arena, state)
-        spread = jnp.max(jnp.abs(proposal.x - proposal.x[:1]) / setup.domain.unit[None])
-        return state, Info(swarm.best, spread[None], ops.Points(*sparks[:3]), ops.even_slots(1, len(sparks.x)).owner)
+        return relight(light_key, state, verdict, arena.remaining, migrant, setup), proposal, sparks
 
     def reevaluate(self, key: jax.Array, swarm: PyTree, arena: Arena) -> PyTree:
-        if not isinstance(swarm, ShapedState):  # a lone firework compares no value with an earlier batch's
+        if not isinstance(swarm, ShapedState | SurveyState):  # a lone firework keeps no values
             return swarm
-        best = arena.evaluate(swarm.best.x)
-        relit = refreshed(swarm, best, arena.remaining, self._setup(arena, swarm.width))
+        best, setup = arena.evaluate(swarm.best.x), self._setup(arena, swarm.width, isinstance(swarm, SurveyState))
+        relit = (survey.refreshed if setup.surveys else refreshed)(swarm, best, arena.remaining, setup)
         # While the best value holds, no other that it remembers can mislead it, and the burning firework goes on.
         state = choose(has_changed(swarm.best, best), relit, swarm)
         _note_optima(arena, state)
         return state
+
+    def _answer(self, swarm: PyTree, progress: Progress) -> Answer:
+        return (
+            super()._answer(swarm, progress)._replace(optima=swarm.archive if isinstance(swarm, SurveyState) else None)
+        )
 
     def _knows_optima(self, task: Task) -> bool:
         return self._lone_kind(task) is None and any(kind.reports_convergence for kind in self.kinds or [Gaussian()])
@@ -144,14 +170,14 @@ class ShapedFWA(Algorithm):
         return first if first.burns_alone and not others else None
 
     def _has_few_calls(self, task: Task) -> bool:
-        if self.kinds or task.noisy or task.stochastic or task.is_fit or task.constrained:
+        if self.kinds or task.optima or task.noisy or task.stochastic or task.is_fit or task.constrained:
             return False
         return are_few(task.budget, task.space.dim, bool(np.any(task.space.flags("integer"))))
 
     def _is_seeded(self, task: Task) -> bool:
         return self._lone_kind(task) is not None
 
-    def _setup(self, arena: Arena, width: jax.Array | None) -> Setup:
+    def _setup(self, arena: Arena, width: jax.Array | None, surveys: bool) -> Setup:
         task = task_of(arena)
         batch_size = self._batch(arena.domain.dim)
         if task.is_fit and self.batch_size is None:  # a pure function pays for spare rows too
@@ -161,9 +187,16 @@ class ShapedFWA(Algorithm):
             tolerance = jnp.maximum(tolerances.min(), np.finfo(tolerance.dtype).tiny)
         facts = task.noisy, task.is_fit, task.few_calls, not (self.frugal or task.pays_per_point)
         setup = Setup(
-            self.kinds, domain, arena.budget, tolerance, batch_size, *facts, progress_of(arena).confirm is not None
+            self.kinds,
+            domain,
+            arena.budget,
+            tolerance,
+            batch_size,
+            *facts,
+            progress_of(arena).confirm is not None,
+            surveys,
         )
-        can_guess = domain.is_open and task.scale is None and not task.noisy
+        can_guess = domain.is_open and task.scale is None and not (task.noisy or surveys)
         return replace(setup, domain=replace(domain, guesses_widths=can_guess and setup.kinds()[0].checks_widths))
 
     def _filled(self, proposal: Proposal, arena: Arena) -> Proposal:
@@ -177,6 +210,8 @@ class ShapedFWA(Algorithm):
         return proposal._replace(wanted=jnp.maximum(proposal.wanted, least.astype(np.int32)))
 
     def _centre(self, swarm: PyTree, domain: ops.Domain) -> jax.Array:
+        if isinstance(swarm, SurveyState):
+            return swarm.best.x[0]
         if not isinstance(swarm, ShapedState):
             return (self.kinds or [Mirrored()])[0].estimate_optimum(swarm)
         return swarm.best.x[0] if swarm.estimate is None else swarm.estimate
@@ -188,7 +223,7 @@ class ShapedFWA(Algorithm):
         return dim * max(self._batch(dim), capacity(dim))
 
 
-def _note_optima(arena: Arena, state: ShapedState) -> None:
+def _note_optima(arena: Arena, state: ShapedState | SurveyState) -> None:
     if not task_of(arena).noisy:
         note_optima(arena, state.archive)
 

@@ -8,6 +8,7 @@ from fwax._algorithms.shaped.programme import Accounts, Terms, holds_for, is_kin
 from fwax._base.layout import reduced_apart, row_of
 from fwax._base.types import Scalar
 from fwax.kinds._kind import WIDE, Context, Start
+from fwax.operators._points import Points
 
 # Amplitudes: of a kind's first firework, of one that follows up the best point, and of one that refines it.
 _FIRST, _NEAR, _NARROW = 0.25, 0.01, 1e-3
@@ -20,16 +21,15 @@ _HOP_CHANCE, _REDRAW_CHANCE = 0.35, 0.4
 _PLAIN_CHANCE = 0.2  # that a start ignores the widths that were guessed
 
 
-def start_at_best(distance: Scalar, context: Context) -> Start:
+def start_at_best(distance: Scalar, best: Points) -> Start:
     """For a best point that no firework has searched around, and that lies so far from where the last one was."""
-    best = context.best.x[0]
-    return Start(best, jnp.full_like(best, jnp.minimum(distance, _NEAR)), is_new=True)
+    return Start(best.x[0], jnp.full_like(best.x[0], jnp.minimum(distance, _NEAR)), is_new=True)
 
 
 def next_start(
     key: jax.Array, kind: jax.Array, accounts: Accounts, terms: Terms, context: Context, confirms: bool
 ) -> tuple[Start, jax.Array]:
-    """The start, and whether it is independent of the best point. A run that `confirms` has no others where it can choose."""
+    """The start, and whether it is independent of the best point. In a run that `confirms`, new places all are."""
     domain, best, anywhere = context.domain, context.best.x[0], holds_for(kind, terms.starts_anywhere)
     place, redrawn, shared = jax.random.uniform(key, (3, max(3, domain.dim)), domain.dtype)
     place, redrawn, (length, way, hop) = place[: domain.dim], redrawn[: domain.dim], shared[:3]

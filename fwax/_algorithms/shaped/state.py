@@ -3,8 +3,7 @@
 The steps are jitted so that each is traced once, although a generation is traced for every place where it can pause.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -17,14 +16,12 @@ from fwax._algorithms.shaped import convergence, families, noise, programme, tim
 from fwax._algorithms.shaped.families import Verdict, families_of
 from fwax._algorithms.shaped.life import Life, Order, follow, new_life
 from fwax._algorithms.shaped.programme import Accounts, News, Terms, holds_for, terms_of
+from fwax._algorithms.shaped.setup import Columns, Setup, columns_of, counts_in
 from fwax._algorithms.shaped.starts import next_start, start_at_best
 from fwax._base.branches import select, when
 from fwax._base.layout import row_of
 from fwax._base.types import PyTree
 from fwax.kinds import Context, Kind, Proposal, Sparks, Start
-from fwax.kinds._averaged import with_averaging
-from fwax.kinds._default import in_turn
-from fwax.kinds._domain import ScaledDomain
 
 
 class ShapedState(NamedTuple):
@@ -36,7 +33,6 @@ class ShapedState(NamedTuple):
         width: The unit of length, where a side is open.
         noise_seen: Whether any noise has been seen, if some kind waits for it.
         estimate: That kind's answer once noise has been seen, and until then the best point.
-        columns: Empty tables with a column for each inequality, for each equality, and for each residual.
     """
 
     best: ops.Points
@@ -49,49 +45,12 @@ class ShapedState(NamedTuple):
     width: jax.Array | None
     noise_seen: jax.Array | None
     estimate: jax.Array | None
-    columns: tuple[jax.Array, ...]
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Setup:
-    """What the steps know of the run besides its state.
-
-    Attributes:
-        chosen: The user's kinds, if any.
-        keeps_timetable: Whether costly kinds are lit only at set times.
-        confirms: Whether the run is to end once its answer is confirmed.
-    """
-
-    chosen: Sequence[Kind] | None
-    domain: ScaledDomain
-    budget: jax.Array
-    tolerance: jax.Array
-    batch_size: int = field(metadata={"static": True})
-    noisy: bool = field(metadata={"static": True})
-    is_fit: bool = field(metadata={"static": True})
-    few_calls: bool = field(metadata={"static": True})
-    keeps_timetable: bool = field(metadata={"static": True})
-    confirms: bool = field(default=False, metadata={"static": True})
-
-    def kinds(self, constraint_counts: tuple[int, int] = (0, 0)) -> tuple[Kind, ...]:
-        """The constraints change the kinds' claims only, since a state is laid out before their number is known."""
-        constraints, equalities = (count > 0 for count in constraint_counts)
-        kinds = self.chosen or in_turn(
-            self.domain.dim,
-            batch_size=self.batch_size,
-            discrete=self.domain.is_discrete,
-            constraints=constraints,
-            equalities=equalities,
-            residuals=self.is_fit,
-            few_calls=self.few_calls,
-        )
-        return with_averaging(kinds) if self.noisy else tuple(kinds)
+    columns: Columns
 
 
 def first_state(setup: Setup, start: Start, sparks: Sparks) -> ShapedState:
     """The state after the run's first sparks, which the first kind may have made."""
-    domain, best = setup.domain, _best_of(sparks, setup.domain)
+    domain, best = setup.domain, setup.best_of(sparks)
     life = new_life(domain.dtype)._replace(is_independent=jnp.bool_(True))
     if start.sparks is not None:
         life = life._replace(used=jnp.sum(sparks.live, dtype=np.int32), values=life.values.at[0].set(best.value[0]))
@@ -106,7 +65,7 @@ def first_state(setup: Setup, start: Start, sparks: Sparks) -> ShapedState:
         width=domain.width if domain.is_open else None,
         noise_seen=None,
         estimate=None,
-        columns=tuple(table[:0] for table in sparks.outputs[1:] if table is not None),
+        columns=columns_of(sparks),
     )
     _, terms, context = _situation(setup, state)
     state = state._replace(order=programme.first_order(terms, context))
@@ -128,7 +87,7 @@ def tell(state: ShapedState, sparks: Sparks, setup: Setup) -> tuple[ShapedState,
     """The verdict is the kind's own, joined with the reasons that end a firework of any kind."""
     (kinds, terms, context), kind = _situation(setup, state), state.order.kind
     fireworks, verdict = families.tell(families_of(kinds), state.fireworks, kind, sparks, context)
-    champion, count = _best_of(sparks, setup.domain), jnp.sum(sparks.live, dtype=np.int32)
+    champion, count = setup.best_of(sparks), jnp.sum(sparks.live, dtype=np.int32)
     best = state.best.replaced(champion.value < state.best.value, champion)
     life, is_hopeless = follow(state.life, verdict.values, count, verdict.window, best.value[0], state.order.horizon)
     ended = verdict.ended | life.has_stalled | is_hopeless | (life.used.astype(best.x.dtype) >= verdict.allowance)
@@ -164,7 +123,7 @@ def relight(
         kinds, terms, context = _situation(grown, state)
         start, is_independent = next_start(key, state.order.kind, state.accounts, terms, context, setup.confirms)
         if migrant is not None:
-            start = Start(*select(migrant > 0, start_at_best(migrant, context)[:2], start[:2]), is_new=is_new)
+            start = Start(*select(migrant > 0, start_at_best(migrant, state.best)[:2], start[:2]), is_new=is_new)
         fireworks = families.relit(families_of(kinds), state.fireworks, state.order.kind, start, context)
         life = state.life._replace(is_independent=is_independent & jnp.logical_not(is_new))
         return state._replace(fireworks=fireworks, life=life)
@@ -182,7 +141,7 @@ def refreshed(state: ShapedState, best: ops.Points, remaining: jax.Array, setup:
     state = state._replace(best=best, accounts=accounts._replace(spent=state.accounts.spent, unsettled=~no))
     state = state._replace(archive=empty_archive(1, setup.domain.box), highest=best.value[0])
     kinds, _, context = _situation(grown, state)
-    start = start_at_best(np.inf, context)
+    start = start_at_best(np.inf, best)
     fireworks = families.relit(families_of(kinds), state.fireworks, state.order.kind, start, context, has_changed=True)
     return state._replace(fireworks=fireworks)
 
@@ -205,27 +164,8 @@ def _with_next_order(
 
 def _situation(setup: Setup, state: ShapedState) -> tuple[tuple[Kind, ...], Terms, Context]:
     """The kinds, their terms, and what the burning firework may know."""
-    counts = state.columns[0].shape[1], state.columns[1].shape[1]
-    kinds, kind, life = setup.kinds(counts), state.order.kind, state.life
+    kinds, kind, life = setup.kinds(counts_in(state.columns)), state.order.kind, state.life
     terms = terms_of(kinds, setup.domain.dim, setup.batch_size, setup.budget)
-    context = Context(
-        domain=setup.domain,
-        batch_size=setup.batch_size,
-        budget=setup.budget,
-        best=state.best,
-        allowance=state.order.allowance,
-        used=life.used,
-        spent=row_of(state.accounts.spent, kind) + life.used,
-        leads=life.best <= state.best.value[0],
-        refined_later=np.any(terms.claims.refines) & ~holds_for(kind, terms.claims.refines),
-        constraint_counts=counts,
-        tolerance=setup.tolerance,
-        residual_count=state.columns[2].shape[1] if setup.is_fit else 0,
-    )
-    return kinds, terms, context
-
-
-def _best_of(sparks: Sparks, domain: ScaledDomain) -> ops.Points:
-    """A stray spark was evaluated at the nearest place in the box."""
-    best = sparks.best()
-    return best._replace(x=domain.as_row().clip(best.x))
+    refined_later = np.any(terms.claims.refines) & ~holds_for(kind, terms.claims.refines)
+    spent, leads = row_of(state.accounts.spent, kind), life.best <= state.best.value[0]
+    return kinds, terms, setup.context(state.columns, state.best, state.order, life.used, spent, leads, refined_later)

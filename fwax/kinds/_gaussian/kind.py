@@ -104,8 +104,9 @@ class Gaussian(Kind):
         chances = options.chances_at(start, domain) if domain.options else None
         has_ridges = self.follows_ridges and ridges.FEWEST_VARIABLES <= len(normal.centre) <= cma.LARGEST_FULL_SHAPE
         ridge = ridges.none_yet(domain.dtype) if has_ridges else None
-        planned = _PATIENT_UPDATES * domain.dim**0.5 * context.batch_size
-        patience = jnp.maximum(1, self.patience * context.allowance / planned)
+        patience = jnp.maximum(
+            1, self.patience * context.allowance / planned_evaluations(domain.dim, context.batch_size)
+        )
         worst = jnp.asarray(worst_score(domain.dtype))
         return GaussianState(normal, cma.no_evidence(normal), chances, ridge, patience, worst, normal, worst)
 
@@ -186,6 +187,11 @@ class Gaussian(Kind):
         is_near = jnp.all(jnp.abs(normal.centre - fresh.normal.centre) <= _REACH * normal.amplitude * domain.width)
         normal, evidence = select(is_near, (normal, old[1]), fresh[:2])
         return fresh._replace(normal=normal, evidence=evidence, best=record)
+
+
+def planned_evaluations(dim: int, batch_size: int) -> float:
+    """The allowance at which a patient firework averages one batch for each update."""
+    return _PATIENT_UPDATES * dim**0.5 * batch_size
 
 
 def centre_of(state: GaussianState, domain: ScaledDomain) -> jax.Array:

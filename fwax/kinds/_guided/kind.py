@@ -1,5 +1,6 @@
 """A firework whose guiding spark is the optimum of a quadratic model of its sparks, within a trust region."""
 
+import functools
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -39,7 +40,8 @@ _MOST_QUIET, _ROUNDING, _SHARE_OF_GAP = 3, 4, 1e-3
 _STILL_AT_EDGE = 0.05
 # One that lies well inside is a Newton step, and may be up to so many times as long.
 _MOST_TRUST = 100
-_MARGIN_PER_RISE = 30  # what is still to gain is at most so many times the least rise to a remembered spark
+_MARGIN_PER_RISE = 30  # what is still to gain is at most so many times the least rise to a near spark
+_NEIGHBOURS = 5  # the sparks that count as near
 _MOST_BLUR = 0.3  # the floats' spacing, in radii
 # A smooth constraint's error at the guide, as a share of its change over a radius, shrinks with the region. Between
 # two radii, in widths, its running mean over so many guides per variable, and so many more, may reach this much.
@@ -137,7 +139,7 @@ class Guided(Kind):
         gap = jnp.maximum(merit - context.best.value[0], 0)
         least = _ROUNDING * np.finfo(domain.dtype).eps * jnp.abs(merit) + _SHARE_OF_GAP * gap
         quiet = jnp.where(had_model & (jnp.maximum(jnp.abs(plan.promise), jnp.max(gains)) <= least), state.quiet + 1, 0)
-        blur = jnp.max(total(jnp.abs(plan.inverse) * domain.resolution(x[0])[None]))
+        blur, step = _blur_and_step(plan, x[0], domain)
         # A fit that overflowed ends here too, and the next start clears it away.
         settled = (quiet >= _MOST_QUIET) | ~(blur < _MOST_BLUR) | ~jnp.isfinite(plan.promise + plan.unsureness)
         is_blind = isinstance(self.sharpest, float) and not self.sharpest
@@ -145,12 +147,10 @@ class Guided(Kind):
         first_bend = jnp.where(had_model, state.first_bend, bend)
         misled = ((self.sharpest > 0) & (bend > self.sharpest * first_bend)) | (error > _MOST_ERROR)
         report = Report(settled | misled, settled, misled=misled, window=np.inf, allowance=_allowance(context))
-        still = jnp.where(_is_still(plan, x[0], domain), state.still + 1, 0)
-        margin = _MARGIN_PER_RISE * jnp.min(jnp.abs(outputs.fun[1:] - outputs.fun[0]))
-        converged = (
-            (still >= _MOST_QUIET) | (blur >= _MOST_BLUR) | ((quiet >= _MOST_QUIET) & (_SHARE_OF_GAP * gap < least / 2))
-        )
-        report = report._replace(converged=converged, bottom=merit, margin=margin)
+        is_still = (step * jnp.maximum(plan.stride, 1 / _MOST_TRUST) <= _STILL_AT_EDGE) & (plan.stride >= 0)
+        still = jnp.where(is_still, state.still + 1, 0)
+        converged = (still >= _MOST_QUIET) | (settled & (_SHARE_OF_GAP * gap <= least / 2) & jnp.isfinite(step))
+        report = report._replace(converged=converged, bottom=merit, margin=_margin(outputs.fun))
         learnt = GuidedState(x, outputs, plan, failed & had_model, quiet, still, state.opened, first_bend, error)
         if not domain.guesses_widths:
             return learnt, report
@@ -232,9 +232,17 @@ def _growth(plan: Plan, gain: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jnp.where(failed, shrunk, jnp.maximum(grown, _LEAST_AFTER_GAIN)), failed
 
 
-def _is_still(plan: Plan, best: jax.Array, domain: ScaledDomain) -> jax.Array:
-    step = jnp.max(jnp.abs(plan.guide - best) / domain.unit / precision_at(domain.resolution(best)))
-    return (step * jnp.maximum(plan.stride, 1 / _MOST_TRUST) <= _STILL_AT_EDGE) & (plan.stride >= 0)
+def _blur_and_step(plan: Plan, best: jax.Array, domain: ScaledDomain) -> jax.Array:
+    """The floats' spacing in radii, and the guide's step in precisions. One reduction gives both."""
+    resolution = domain.resolution(best)
+    steps = jnp.abs(plan.guide - best) / domain.unit / precision_at(resolution)
+    return jnp.max(jnp.stack([total(jnp.abs(plan.inverse) * resolution[None]), steps]), axis=1)
+
+
+def _margin(fun: jax.Array) -> jax.Array:
+    """The least rise is taken, since some of the nearest sparks may lie beyond a cliff."""
+    rises = (jnp.abs(fun[row] - fun[0]) for row in range(1, _NEIGHBOURS + 1))
+    return _MARGIN_PER_RISE * functools.reduce(jnp.minimum, rises)
 
 
 def _misses_a_pinch(state: GuidedState, context: Context) -> jax.Array:
