@@ -75,7 +75,7 @@ def follow(
     """
     values, used = jnp.minimum(life.values, values), life.used + count
     closes = (used - life.opened).astype(values.dtype) >= window
-    gain, (best, median) = jnp.maximum(jnp.max(shrunk_gap(life.earlier, values)), 0), values
+    gain, (best, median) = jnp.maximum(jnp.maximum(*shrunk_gap(life.earlier, values)), 0), values
     is_hopeless = closes & (gain + shrunk_gap(median, best) < shrunk_gap(best, record) / horizon)
     life = life._replace(
         used=used,

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from fwax._algorithms.shaped.life import Life, Order
-from fwax._base.layout import reduced_apart, row_of
+from fwax._base.branches import select
+from fwax._base.layout import row_of
 from fwax._base.pytrees import is_traced
 from fwax._base.types import Array, DType, Scalar
 from fwax._problems.outcomes import worst_score
@@ -169,8 +170,7 @@ def next_order(accounts: Accounts, terms: Terms, news: News, context: Context) -
     shares = jnp.where(leading | accounts.promising, terms.share * terms.reward, terms.share)
     shares = jnp.where(accounts.misled, _MISLED_SHARE * terms.share, shares)
     debts = accounts.spent.astype(dtype) / jnp.where(shares > 0, shares, 1) + terms.delay * float(context.domain.dim)
-    urgency = _urgency(accounts, terms, news)
-    kind = jax.lax.argmin(jnp.where(urgency == reduced_apart(jnp.max(urgency)), debts, jnp.inf), 0, np.int32)
+    kind = _first_in_line(_urgency(accounts, terms, news), debts)
 
     # A thorough kind that leads, and that no local kind has bettered, has shown itself a better bet than a long life.
     bettered = jnp.any(terms.starts_at_best & ~claims.refines & (accounts.bests < top - slack))
@@ -193,6 +193,17 @@ def holds_for(kind: jax.Array, flags: Scalar) -> jax.Array:
     """The flag at this kind's place. Comparisons compile to less than a look-up does."""
     matches = [kind == place for place in np.flatnonzero(flags).tolist()]
     return functools.reduce(operator.or_, matches) if matches else jnp.bool_(False)
+
+
+def _first_in_line(urgency: jax.Array, debts: jax.Array) -> jax.Array:
+    """The most urgent place, then that with the least debt, then the first. One reduction is one kernel on a GPU."""
+
+    def earlier(one: tuple[jax.Array, ...], other: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        owes_less = (one[1] < other[1]) | ((one[1] == other[1]) & (one[2] < other[2]))
+        return select((one[0] > other[0]) | ((one[0] == other[0]) & owes_less), one, other)
+
+    places, last = np.arange(len(debts), dtype=np.int32), (np.int32(-1), debts.dtype.type(np.inf), np.int32(0))
+    return jax.lax.reduce((jnp.broadcast_to(urgency, debts.shape), debts, places), last, earlier, (0,))[2]
 
 
 def _is_alone(terms: Terms) -> bool:

@@ -195,11 +195,7 @@ def _after_sparks(state: SurveyState, sparks: Sparks, champion: ops.Points, setu
 
 def _after_test(state: SurveyState, sparks: Sparks, setup: Setup) -> SurveyState:
     burning, archive = state.burning, state.archive
-    own, row, typical = (
-        burning.own,
-        jnp.maximum(burning.tested, 0),
-        jnp.where(is_sound(burning.typical), burning.typical, 0),
-    )
+    own, row = burning.own, jnp.maximum(burning.tested, 0)
     is_repeat = valleys.shares_basin(own, archive, row, sparks, burning.typical, setup.domain)
     is_same = is_repeat & (np.arange(len(archive.x), dtype=np.int32) == row)
     margin = jnp.where(burning.has_converged, own.margin[0], row_of(archive.margin, row))
