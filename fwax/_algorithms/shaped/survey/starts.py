@@ -19,14 +19,14 @@ from fwax.operators._ranking import least
 
 # The rows of the table of ends.
 _ENDS = 64
-# A start's reach is its distance to the nearest known optimum, but no more than this many widths.
+# A start's reach is its distance to the nearest known optimum, or an end's gap, but no more than this many widths.
 _LONGEST_REACH = 0.4
 # Nor is it less than this many.
 _SHORTEST_REACH = 1e-4
 # The range of a first amplitude, in reaches.
 _AMPLITUDES = (0.03, 0.3)
 # The same for a firework that is lit at an end.
-_RETRY_AMPLITUDES = (0.03, 0.15)
+_RETRY_AMPLITUDES = (0.03, 0.25)
 # Such a firework's patience is at most 1, plus this much for each earlier try.
 _PATIENCE_PER_TRY = 0.3
 # It is never more than this.
@@ -98,7 +98,7 @@ def next_start(
 
     is_bred = (way == np.int32(Way.BRED)) & archive.is_filled.any()
     x = jnp.where(is_retry, end.x, jnp.where(is_bred, _child(child_key, archive, fresh, domain), fresh[0]))
-    reach = jnp.minimum(nearest(x, archive, domain)[0], jnp.where(is_retry, end.gap, _LONGEST_REACH))
+    reach = jnp.where(is_retry, end.gap, jnp.minimum(nearest(x, archive, domain)[0], _LONGEST_REACH))
     low, high = jnp.where(is_retry, *(np.array(pair, domain.dtype) for pair in (_RETRY_AMPLITUDES, _AMPLITUDES)))
     amplitude = jnp.maximum(reach, _SHORTEST_REACH) * low * (high / low) ** length
     amplitudes = jnp.maximum(amplitude, jnp.where(domain.is_whole, _LEAST_WHOLE_AMPLITUDE / domain.unit, 0))

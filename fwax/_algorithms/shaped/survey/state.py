@@ -177,7 +177,9 @@ def _after_sparks(state: SurveyState, sparks: Sparks, champion: ops.Points, setu
     def with_test(tested: jax.Array) -> jax.Array:
         distance, row = valleys.nearest(own.x[0], state.archive, domain)
         is_near = distance < _TESTED_SPREADS * jnp.max(valleys.distances(own.x[0], sparks.x, domain))
-        is_due = is_near & (row_of(state.archive.value, row) <= value) & ~is_over
+        # A lesser optimum may be a ripple on the way to a better one, so only a thorough firework stops for it.
+        known = row_of(state.archive, row)
+        is_due = is_near & (known.value <= value) & (known.value - known.margin <= bar) & ~is_over
         return jnp.where(jnp.isfinite(distance) & (converges | is_due), row, tested)
 
     tested = when(converges | ((life.opened == life.used) & ~before.has_converged), with_test, before.tested)
