@@ -13,15 +13,18 @@ from fwax._base.settings import number, option
 from fwax.kinds._kind import Claim, Context, Kind, Proposal, Report, Sparks, Start, usual_allowance
 from fwax.operators._allocation import shrunk_gap
 
-# In widths.
-_FIRST_AMPLITUDE, _LEAST_AMPLITUDE, _LARGEST_AMPLITUDE, _SHORTEST_LEAP = 1e-3, 1e-30, 0.1, 0.01
-# Changes in an amplitude's logarithm: for a short move that helped, for one that harmed, and at most in a batch.
-_GROWTH, _SHRINKAGE, _FASTEST_CHANGE = 0.7, -0.35, 1.5
+_FIRST_AMPLITUDE = 1e-3  # a short move begins at this share of the width
+_LEAST_AMPLITUDE = 1e-30  # a short move never shrinks below this
+_LARGEST_AMPLITUDE = 0.1  # a short move never grows beyond this
+_SHORTEST_LEAP = 0.01  # a leap is at least this share of the width
+_GROWTH = 0.7  # a short move that helps adds this to its amplitude's logarithm
+_SHRINKAGE = -0.35  # a short move that harms adds this
+_FASTEST_CHANGE = 1.5  # one batch changes that logarithm by at most this
 # A gain that is this small beside the usual harm is only a crawl along a valley.
 _CRAWL = 0.01
-# It waits for a leap to help for so many evaluations per variable, or so many batches.
-_WAIT_PER_VARIABLE, _WAIT_BATCHES = 50.0, 6
-_LONGEST_LIFE = 0.25
+_WAIT_PER_VARIABLE = 50.0  # it waits so many evaluations per variable for a leap to help
+_WAIT_BATCHES = 6  # it waits at least so many batches
+_LONGEST_LIFE = 0.25  # its allowance is at most this share of the budget
 
 
 class AxialState(NamedTuple):

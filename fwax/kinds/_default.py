@@ -14,14 +14,17 @@ from fwax.kinds._mirrored import Mirrored
 from fwax.kinds._surrogate.kind import LARGEST_BUDGET, Surrogate
 from fwax.kinds._tangential import Tangential
 
-_MOST_MODELLED_VARIABLES, _MOST_TANGENTIAL_VARIABLES = 60, 500
+_MOST_MODELLED_VARIABLES = 60  # past so many, a quadratic model's fit takes too long
+_MOST_TANGENTIAL_VARIABLES = 500  # past so many, a tangential firework's step takes too long
 _CHEAP_MODEL_SIZE = 8  # past so many variables, the guided kind's share falls as their square
 # From so many variables a mirrored firework takes the whole run: by whether they are noisy, and a network's weights.
 _MIRRORED_FROM = {(True, True): 30, (True, False): 100, (False, True): 1_000, (False, False): 10_000}
 _FEWEST_AXIAL_VARIABLES = 15  # in the ablation, axial fireworks win with 20 variables but not with 10
-_ALWAYS_MIRRORED = 100_000
-# Calls are few up to so many per variable, or so many in all with real or discrete variables, if the variables are few.
-_FEW_PER_VARIABLE, _FEW_REAL, _FEW_DISCRETE, _MOST_SURROGATE_VARIABLES = 30, 100, 300, 30
+_ALWAYS_MIRRORED = 100_000  # from so many variables it does so even with constraints or integers
+_FEW_PER_VARIABLE = 30  # calls are few up to so many for each variable
+_FEW_REAL = 100  # so many calls are few for any number of real variables
+_FEW_DISCRETE = 300  # so many are few if some variables are discrete
+_MOST_SURROGATE_VARIABLES = 30  # past so many, a few calls teach a Gaussian process nothing
 _SURVEY_SHARE = 1.0  # the Gaussian kind's, when many optima are sought
 _SURVEY_DELAY = 1000.0  # its delay then, which leaves a small budget to the model
 _SHARPEST = 10  # the rise in curvature at which a guided firework leaves the run to a surrogate one

@@ -18,7 +18,8 @@ from fwax.operators._points import Points
 WIDE = 0.2  # the largest first amplitude
 AMPLE_BUDGET = 1500.0  # evaluations per variable, from which several kinds can each have a full life
 _USUAL_ALLOWANCE = 50.0  # evaluations per squared number of variables
-_WINDOW_PER_VARIABLE, _WINDOW_BATCHES = 30.0, 10
+_WINDOW_PER_VARIABLE = 30.0  # a window has so many evaluations for each variable
+_WINDOW_BATCHES = 10  # a window also has so many batches
 _ROUNDING = 8  # units in the last place
 
 

@@ -34,6 +34,12 @@ def test_equations(index, root):
     assert np.sqrt(result.fun) < 1e-8 and result.x == pytest.approx(root, abs=1e-7)
 
 
+def test_one_call_returns_all_nine_roots():
+    roots = equations.roots(*equations.SYSTEMS[4])
+    assert len(np.unique(roots.round(4), axis=0)) == len(roots) == 9
+    assert np.abs(equations.himmelblau_slopes(*roots.T)).max() < 1e-8
+
+
 def test_fwa_comes_as_near_a_root_as_the_survey_prints():
     assert equations.solve(*equations.SYSTEMS[1], "fwa").x == pytest.approx([1], abs=1 - 0.98973242)
 

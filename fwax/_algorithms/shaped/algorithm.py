@@ -143,7 +143,9 @@ class ShapedFWA(Algorithm):
         if not isinstance(swarm, ShapedState | SurveyState):  # a lone firework keeps no values
             return swarm
         best, setup = arena.evaluate(swarm.best.x), self._setup(arena, swarm.width, isinstance(swarm, SurveyState))
-        relit = (survey.refreshed if setup.surveys else refreshed)(swarm, best, arena.remaining, setup)
+        relit = (
+            survey.refreshed(swarm, best, setup) if setup.surveys else refreshed(swarm, best, arena.remaining, setup)
+        )
         # While the best value holds, no other that it remembers can mislead it, and the burning firework goes on.
         state = choose(has_changed(swarm.best, best), relit, swarm)
         _note_optima(arena, state)

@@ -10,7 +10,7 @@ from fwax._base.types import DType
 from fwax._problems.outcomes import worst_score
 from fwax.operators._allocation import shrunk_gap
 
-_MOST_STALLS = 4
+_MOST_STALLS = 4  # a firework ends after so many windows in a row with no gain
 
 
 class Order(NamedTuple):

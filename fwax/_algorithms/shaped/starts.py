@@ -10,14 +10,16 @@ from fwax._base.types import Scalar
 from fwax.kinds._kind import WIDE, Context, Start
 from fwax.operators._points import Points
 
-# Amplitudes: of a kind's first firework, of one that follows up the best point, and of one that refines it.
-_FIRST, _NEAR, _NARROW = 0.25, 0.01, 1e-3
-# The middle parts of the box in which fireworks start "anywhere", and "central".
-_MOST_OF_THE_BOX, _CENTRAL = 0.9, 0.8
-# Magnitudes: the chance of drawing them by their logarithm, the least one, and its amplitude per unit of size.
-_MAGNITUDE_CHANCE, _LEAST_MAGNITUDE, _MAGNITUDE_AMPLITUDE = 0.8, 0.01, 1.5
-# The chance that a start keeps much of the best point, and then each variable's chance of being drawn anew.
-_HOP_CHANCE, _REDRAW_CHANCE = 0.35, 0.4
+_FIRST = 0.25  # the amplitude of a kind's first firework
+_NEAR = 0.01  # the amplitude of a firework that follows up the best point
+_NARROW = 1e-3  # the amplitude of a firework that refines the best point
+_MOST_OF_THE_BOX = 0.9  # a start "anywhere" lies in this middle part of the box
+_CENTRAL = 0.8  # a "central" start lies in this middle part
+_MAGNITUDE_CHANCE = 0.8  # that a start draws its magnitudes by their logarithms
+_LEAST_MAGNITUDE = 0.01  # the least that is drawn so, as a share of the width
+_MAGNITUDE_AMPLITUDE = 1.5  # a magnitude's amplitude is so many times its size
+_HOP_CHANCE = 0.35  # that a start keeps much of the best point
+_REDRAW_CHANCE = 0.4  # that such a start draws a given variable anew
 _PLAIN_CHANCE = 0.2  # that a start ignores the widths that were guessed
 
 

@@ -22,10 +22,11 @@ from fwax.kinds._gaussian.walls import fold, mirrored, overshoot, unfold
 from fwax.kinds._kind import Proposal, Sparks, Start
 
 LARGEST_FULL_SHAPE = 200
-_LARGEST_AMPLITUDE = 0.5
+_LARGEST_AMPLITUDE = 0.5  # in widths, since a wider explosion would only be folded back
 _LEAST_WHOLE_DEVIATION = 0.25  # in steps of an integer
 _OVERSHOOT_PENALTY = 60  # batches' worth of ranks, per squared width beyond a mirror
-_LONGEST_DRAW, _TINY = 1e9, 1e-30
+_LONGEST_DRAW = 1e9  # an inferred draw is cut to this, so that its square is finite
+_TINY = 1e-30  # it stands in for a divisor of 0
 
 
 class Normal(NamedTuple):

@@ -29,22 +29,28 @@ from fwax.kinds._kind import (
 )
 
 MANY_VARIABLES = 60
-# A patient firework plans for so many updates per root of the number of variables. Its patience fades over the last
-# share of its allowance and below an amplitude, and it may overrun the allowance by a factor.
-_PATIENT_UPDATES, _FADING_SHARE, _FADING_AMPLITUDE, _OVERRUN, _LONGEST_PATIENT_LIFE = 45, 0.3, 1e-3, 1.2, 0.3
-_WINDOW_UPDATES = 10
+_PATIENT_UPDATES = 45  # a patient firework plans so many updates per root of the number of variables
+_FADING_SHARE = 0.3  # its patience fades over this last share of its allowance
+_FADING_AMPLITUDE = 1e-3  # its patience also fades below this amplitude
+_OVERRUN = 1.2  # it may spend so many times its allowance
+_LONGEST_PATIENT_LIFE = 0.3  # its allowance is at most this share of the budget
+_WINDOW_UPDATES = 10  # a window has so many updates of the distribution
 # Past this many variables a full shape is learnt so slowly that haste must end sooner.
 _HASTIEST_SIZE = 30
-# Evaluations per variable that a descent needs besides those for its shape: at least, at most, and for each variable.
-_LEAST_DESCENT, _MOST_DESCENT, _DESCENT_PER_VARIABLE = 200, 600, 80
-# Of an ample budget, the first descent gets at most this share, or else so many evaluations per variable.
-_FIRST_DESCENT_SHARE, _SHORTEST_FIRST_DESCENT = 0.2, 400
-# Refining takes a share of the usual allowance and some evaluations per variable. The end of the run is reserved for
-# it: so many evaluations per variable, kept between two shares of the budget.
-_REFINING_SHARE, _REFINING_PER_VARIABLE = 0.4, 50.0
-_RESERVE_PER_VARIABLE, _LEAST_RESERVE, _MOST_RESERVE = 150.0, 0.1, 0.25
-# The amplitudes at which the last digits are left for later: with many variables, and with many large batches.
-_FINEST_OF_MANY, _FINEST_OF_LARGE, _LARGE_BATCH_FACTOR, _MANY_BATCHES = 1e-9, 1e-6, 4, 100
+_LEAST_DESCENT = 200  # besides those for its shape, a descent needs at least so many evaluations per variable
+_MOST_DESCENT = 600  # it needs at most so many
+_DESCENT_PER_VARIABLE = 80  # between the two, the need grows by so many with each variable
+_FIRST_DESCENT_SHARE = 0.2  # the first descent gets at most this share of an ample budget
+_SHORTEST_FIRST_DESCENT = 400  # it may always have so many evaluations per variable
+_REFINING_SHARE = 0.4  # refining gets this share of the usual allowance
+_REFINING_PER_VARIABLE = 50.0  # it also gets so many evaluations per variable
+_RESERVE_PER_VARIABLE = 150.0  # the last so many evaluations per variable are kept for refining
+_LEAST_RESERVE = 0.1  # they are at least this share of the budget
+_MOST_RESERVE = 0.25  # they are at most this share
+_FINEST_OF_MANY = 1e-9  # with many variables, the digits below this amplitude are left for later
+_FINEST_OF_LARGE = 1e-6  # with many large batches, those below this one are
+_LARGE_BATCH_FACTOR = 4  # a batch is large from so many times the usual size
+_MANY_BATCHES = 100  # a budget of more than so many batches has many
 # Once the objective has changed, the amplitude is at least this, so that the steps soon grow if they need to.
 _LEAST_REFRESHED = 1e-4
 # A point is within a distribution's reach up to so many amplitudes from its centre.

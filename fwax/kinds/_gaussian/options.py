@@ -13,7 +13,7 @@ from fwax.kinds._domain import ScaledDomain
 from fwax.kinds._gaussian.cma import rank_weights
 from fwax.kinds._kind import Sparks, Start
 
-_LEARNING_RATE = 0.3
+_LEARNING_RATE = 0.3  # a batch moves the chances this share of the way to its better sparks' options
 _UNDISTURBED = 0.6  # the chance that no option of a spark is drawn from the margin
 _OPEN_AMPLITUDE = 0.05  # from this first amplitude on, all options start with the same chance
 

@@ -15,10 +15,12 @@ from fwax.kinds._kind import Context, Sparks
 from fwax.operators._allocation import shrunk_gap
 
 FEWEST_VARIABLES = 15
-# Amplitudes: the two at which the steepness is compared, and the two between which the firework then narrows.
-_WIDE, _NARROW, _WIDENED, _NARROWED = 5e-4, 2e-5, 0.03, 5e-5
-# Narrowing takes so many evaluations per squared number of variables, or this share of those that are left.
-_NARROWING_TIME, _NARROWING_SHARE = 5, 0.85
+_WIDE = 5e-4  # the steepness is first noted at this amplitude
+_NARROW = 2e-5  # it is compared with the steepness at this amplitude
+_WIDENED = 0.03  # on a ridge, the firework widens to this amplitude
+_NARROWED = 5e-5  # it is held back until it has narrowed to this one
+_NARROWING_TIME = 5  # narrowing takes so many evaluations per squared number of variables
+_NARROWING_SHARE = 0.85  # it takes at most this share of the evaluations that are left
 
 
 class Ridge(NamedTuple):

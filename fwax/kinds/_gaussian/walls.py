@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from fwax.kinds._domain import ScaledDomain
 
-_MARGIN = 0.05
+_MARGIN = 0.05  # a mirror stands so many widths outside its wall
 
 
 def overshoot(x: jax.Array, domain: ScaledDomain) -> jax.Array:

@@ -15,9 +15,11 @@ from fwax.kinds._surrogate.process import Process, covariances, first_logs, fit,
 from fwax.operators._ranking import first_places
 
 LARGEST_BUDGET = 600  # of which it claims all that other kinds leave
-# The search of the model: its rounds, the sparks of each, and how many of the best explode in the next.
-_ROUNDS, _SPARKS, _PARENTS = 5, 96, 6
-_NARROWEST, _WIDEST = 0.01, 0.3  # its amplitudes, in widths
+_ROUNDS = 5  # the model is searched in so many rounds
+_SPARKS = 96  # each round has so many sparks
+_PARENTS = 6  # so many of the best explode in the next round
+_NARROWEST = 0.01  # their least amplitude, in widths
+_WIDEST = 0.3  # their largest amplitude, in widths
 _FIRST_FITS = 10  # steps that the model's settings take when a firework is lit. Each batch adds one
 _LEAST_OPTIMISM = 0.2  # as a share of the first
 

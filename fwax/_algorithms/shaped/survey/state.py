@@ -142,7 +142,7 @@ def tell(key: jax.Array, state: SurveyState, sparks: Sparks, remaining: jax.Arra
 
 
 @jax.jit
-def refreshed(state: SurveyState, best: ops.Points, remaining: jax.Array, setup: Setup) -> SurveyState:
+def refreshed(state: SurveyState, best: ops.Points, setup: Setup) -> SurveyState:
     """Once the objective has changed, no optimum is known. The first is sought near the `best` point."""
     start, one = start_at_best(np.inf, best), jnp.ones((), best.x.dtype)
     state = state._replace(
