@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from support import beds
-from support.on_host import result_of
+from support.on_host import Case, result_of
 
 import fwax
 
@@ -96,10 +96,13 @@ def peak_ratio(number, seed):
     import ioh
 
     problem = ioh.get_problem(1100 + number, 1, NICHING_DIMS[number - 1], ioh.ProblemClass.CEC2013)
-    terms = {"budget": NICHING_BUDGETS[number - 1], "seed": seed, "maximize": True, "batched": True, "jit": False}
-    bounds, counted = fwax.Box(problem.bounds.lb, problem.bounds.ub), []
-    found = fwax.minimize(lambda rows: np.array(problem(rows.tolist())), bounds, optima=256, **terms).optima
-    for x in found.x[found.fun >= problem.optimum.y - 1e-4]:
+
+    def errors(rows):
+        return problem.optimum.y - np.array(problem(rows.tolist()))
+
+    case = Case(f"f{number}", errors, problem.bounds.lb, problem.bounds.ub, NICHING_BUDGETS[number - 1])
+    found, counted = result_of("shaped", case, seed, optima=256).optima, []
+    for x in found.x[found.fun <= 1e-4]:
         counted += [x] * all(np.linalg.norm(x - other) > problem.rho for other in counted)
     return min(1, len(counted) / len(problem.optima))
 

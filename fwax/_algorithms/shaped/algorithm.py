@@ -142,19 +142,17 @@ class ShapedFWA(Algorithm):
     def reevaluate(self, key: jax.Array, swarm: PyTree, arena: Arena) -> PyTree:
         if not isinstance(swarm, ShapedState | SurveyState):  # a lone firework keeps no values
             return swarm
-        best, setup = arena.evaluate(swarm.best.x), self._setup(arena, swarm.width, isinstance(swarm, SurveyState))
-        relit = (
-            survey.refreshed(swarm, best, setup) if setup.surveys else refreshed(swarm, best, arena.remaining, setup)
-        )
+        best, surveys = arena.evaluate(swarm.best.x), isinstance(swarm, SurveyState)
+        setup = self._setup(arena, swarm.width, surveys)
+        relit = survey.refreshed(swarm, best, setup) if surveys else refreshed(swarm, best, arena.remaining, setup)
         # While the best value holds, no other that it remembers can mislead it, and the burning firework goes on.
         state = choose(has_changed(swarm.best, best), relit, swarm)
         _note_optima(arena, state)
         return state
 
     def _answer(self, swarm: PyTree, progress: Progress) -> Answer:
-        return (
-            super()._answer(swarm, progress)._replace(optima=swarm.archive if isinstance(swarm, SurveyState) else None)
-        )
+        optima = swarm.archive if isinstance(swarm, SurveyState) else None
+        return super()._answer(swarm, progress)._replace(optima=optima)
 
     def _knows_optima(self, task: Task) -> bool:
         return self._lone_kind(task) is None and any(kind.reports_convergence for kind in self.kinds or [Gaussian()])
@@ -188,16 +186,8 @@ class ShapedFWA(Algorithm):
         if (tolerances := progress_of(arena).tolerances) is not None:
             tolerance = jnp.maximum(tolerances.min(), np.finfo(tolerance.dtype).tiny)
         facts = task.noisy, task.is_fit, task.few_calls, not (self.frugal or task.pays_per_point)
-        setup = Setup(
-            self.kinds,
-            domain,
-            arena.budget,
-            tolerance,
-            batch_size,
-            *facts,
-            progress_of(arena).confirm is not None,
-            surveys,
-        )
+        confirms = progress_of(arena).confirm is not None
+        setup = Setup(self.kinds, domain, arena.budget, tolerance, batch_size, *facts, confirms, surveys)
         can_guess = domain.is_open and task.scale is None and not (task.noisy or surveys)
         return replace(setup, domain=replace(domain, guesses_widths=can_guess and setup.kinds()[0].checks_widths))
 

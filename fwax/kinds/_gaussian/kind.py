@@ -110,9 +110,8 @@ class Gaussian(Kind):
         chances = options.chances_at(start, domain) if domain.options else None
         has_ridges = self.follows_ridges and ridges.FEWEST_VARIABLES <= len(normal.centre) <= cma.LARGEST_FULL_SHAPE
         ridge = ridges.none_yet(domain.dtype) if has_ridges else None
-        patience = jnp.maximum(
-            1, self.patience * context.allowance / planned_evaluations(domain.dim, context.batch_size)
-        )
+        planned = planned_evaluations(domain.dim, context.batch_size)
+        patience = jnp.maximum(1, self.patience * context.allowance / planned)
         worst = jnp.asarray(worst_score(domain.dtype))
         return GaussianState(normal, cma.no_evidence(normal), chances, ridge, patience, worst, normal, worst)
 
@@ -145,16 +144,8 @@ class Gaussian(Kind):
         converged = settled | (cma.real_amplitude(normal, domain) < precision_at(finest))
         ended = settled | (context.refined_later & (normal.amplitude < _finest_worth_reaching(context)))
         allowance = jnp.where(state.patience > 1, _OVERRUN * context.allowance, context.allowance)
-        state = GaussianState(
-            normal,
-            evidence,
-            chances,
-            ridge,
-            state.patience,
-            jnp.minimum(state.best, least),
-            state.kept,
-            state.kept_best,
-        )
+        best = jnp.minimum(state.best, least)
+        state = state._replace(normal=normal, evidence=evidence, chances=chances, ridge=ridge, best=best)
         return state, Report(ended, settled, window=window, allowance=allowance, converged=converged)
 
     def _shrinks_fast(self, patience: jax.Array, dim: int, context: Context) -> jax.Array:
