@@ -1,6 +1,6 @@
 """Fits with `residuals=True`: the calls that a local fit needs, how often a global one succeeds, and its error bars.
 
-    python benchmarks/fitting.py --run local global errors --nist FOLDER
+    python benchmarks/fitting.py --run local global unaided errors --nist FOLDER
 
 Without `--run` it prints the saved results. FOLDER holds NIST's StRD files for nonlinear regression. The local problems
 are those of Moré and Wild (2009), from the package optimagic.
@@ -28,6 +28,7 @@ import nist_fit
 SEEDS = range(1000, 1010)
 LOCAL_BUDGETS, LOCAL_SEEDS, LEFT_OVER = (5, 10, 25), SEEDS[:3], 1e-5
 GLOBAL_BUDGET, EXCESS = 5_000, 1e-6
+GROUPS = {"Like NIST's": fits.CURVES, "Hard": hard_fits.CURVES}
 
 
 class SolvedError(Exception):
@@ -104,10 +105,32 @@ def run_global(ledger, folder):
         if not ledger.has("NIST", data.name, "fwax"):
             found = [calls(residuals, data.box(), data.certified_rss, seed) for seed in SEEDS]
             ledger.add("NIST", data.name, "fwax", values=found)
-    for group, curves in {"Like NIST's": fits.CURVES, "Hard": hard_fits.CURVES}.items():
+    for group, curves in GROUPS.items():
         for name in curves:
             if not ledger.has(group, name, "fwax"):
                 ledger.add(group, name, "fwax", values=[calls_on_curve(name, curves, seed) for seed in SEEDS])
+
+
+def run_unaided(ledger, folder):
+    """`fwax.fit` with no setting. Each value is a run's calls, negated if it ended without the least sum."""
+
+    def calls(model, t, y, box, least, seed):
+        result = fwax.fit(model, t, y, box, seed=seed)
+        return result.nfev if result.fun <= least * (1 + EXCESS) else -result.nfev
+
+    def calls_on_curve(name, curves, seed):
+        curve, t, y, least, lower, upper = fits.make_data(name, seed, curves)
+        return calls(curve, t, y, fwax.Box(lower, upper), least, seed)
+
+    for data, residuals in nist_cases(folder):
+        if not ledger.has("NIST", data.name, "fit"):
+            model, zeros = lambda b, _, residuals=residuals: np.asarray(residuals(b)), np.zeros(len(data.y))
+            found = [calls(model, None, zeros, data.box(), data.certified_rss, seed) for seed in SEEDS]
+            ledger.add("NIST", data.name, "fit", values=found)
+    for group, curves in GROUPS.items():
+        for name in curves:
+            if not ledger.has(group, name, "fit"):
+                ledger.add(group, name, "fit", values=[calls_on_curve(name, curves, seed) for seed in SEEDS])
 
 
 def run_errors(ledger, folder):
@@ -127,19 +150,22 @@ def show(saved):
     solved = ([solver, *((calls <= most).sum(0).mean() for most in LOCAL_BUDGETS)] for solver, calls in local.items())
     print_table(["Solved within", *(f"{most} (D + 1) calls" for most in LOCAL_BUDGETS)], solved)
 
-    def summary(group, rows):
-        calls = np.array([*rows.values()])
-        missed = ", ".join(f"{name} {np.isinf(row).sum()}" for name, row in rows.items() if np.isinf(row).any())
-        return [group, calls.size, f"{np.isfinite(calls).mean():.1%}", f"{np.median(calls):.0f}", missed]
+    def summary(group, solver, rows):
+        calls, misses = (
+            np.array([*rows.values()]),
+            {name: np.sum(np.isinf(row) | (row < 0)) for name, row in rows.items()},
+        )
+        solved, missed = 1 - sum(misses.values()) / calls.size, ", ".join(f"{k} {n}" for k, n in misses.items() if n)
+        return [group, solver, calls.size, f"{solved:.1%}", f"{np.median(np.abs(calls)):.0f}", missed]
 
-    rows = (summary(group, rows) for (group, _), rows in groups.items() if group not in ("local", "errors"))
-    print_table(["Fits", "Runs", "Solved", "Median calls", "Misses"], rows)
+    rows = (summary(*key, rows) for key, rows in groups.items() if key[0] not in ("local", "errors"))
+    print_table(["Fits", "By", "Runs", "Solved", "Median calls", "Misses"], rows)
     gaps = ([name, f"{np.max(np.abs(values)):.1e}"] for name, values in groups["errors", "fwax"].items())
     print_table(["NIST file", "Largest relative gap to a certified deviation"], gaps)
 
 
 if __name__ == "__main__":
-    parts = {"local": run_local, "global": run_global, "errors": run_errors}
+    parts = {"local": run_local, "global": run_global, "unaided": run_unaided, "errors": run_errors}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--run", nargs="*", choices=parts, default=[])
     parser.add_argument("--nist", type=Path)

@@ -1,8 +1,8 @@
-"""Fit 100,000 independent fading waves in one call, with no starting guess, on a mesh of your own.
+"""Fit 100,000 independent fading waves in one call, with no starting guess.
 
     python examples/many_fits.py
 
-The unknown frequency gives each fit many local minima. On a CPU it makes two devices. The curves are synthetic.
+The unknown frequency gives each fit many local minima. The curves are synthetic.
 """
 
 import time
@@ -10,44 +10,29 @@ import time
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import NamedSharding, PartitionSpec
 
 import fwax
 
 TIMES = np.linspace(0, 1, 20, dtype=np.float32)
 BOUNDS = [(0.5, 3), (0, 3), (5, 40)]
 NOISE = 0.02
-AT_ONCE = 250  # fits on each device, which bounds the memory
 
 
-def wave(parameters):
+def wave(parameters, times):
     height, fading, frequency = parameters
-    return height * jnp.exp(-fading * TIMES) * jnp.sin(frequency * TIMES)
-
-
-def fit(key, observed):
-    problem = fwax.Problem(lambda parameters: wave(parameters) - observed, BOUNDS, residuals=True)
-    result = fwax.run(key, problem, budget=600)
-    return result.x, result.x_error
-
-
-def fit_share(keys, curves):
-    return jax.lax.map(lambda pair: fit(*pair), (keys, curves), batch_size=AT_ONCE)
+    return height * jnp.exp(-fading * times) * jnp.sin(frequency * times)
 
 
 def fit_all(count):
-    """The true parameters, the fitted ones and their errors. Every device fits its own share of the curves."""
-    mesh, shares = jax.make_mesh((jax.device_count(),), ("curves",)), PartitionSpec("curves")
+    """The true parameters, the fitted ones and their errors."""
     rng = np.random.default_rng(0)
     truth = rng.uniform([1, 0.5, 8], [2.5, 2.5, 37], (count, 3))
-    curves = jax.vmap(wave)(truth) + NOISE * rng.normal(size=(count, len(TIMES)))
-    inputs = jax.device_put((jax.random.split(jax.random.key(0), count), curves), NamedSharding(mesh, shares))
-    found = jax.jit(jax.shard_map(fit_share, mesh=mesh, in_specs=shares, out_specs=shares))(*inputs)
-    return truth, *map(np.asarray, found)
+    curves = np.asarray(jax.vmap(wave, (0, None))(truth, TIMES)) + NOISE * rng.normal(size=(count, len(TIMES)))
+    result = fwax.fit(wave, TIMES, curves, BOUNDS)
+    return truth, result.x, result.x_error
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_num_cpu_devices", 2)
     start = time.perf_counter()
     truth, found, errors = fit_all(100_000)
     gaps = np.abs(found - truth)

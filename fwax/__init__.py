@@ -32,6 +32,7 @@ from fwax._algorithms.registry import ALGORITHMS
 from fwax._algorithms.shaped import ShapedFWA
 from fwax._algorithms.spso import SPSO2007, SPSO2011
 from fwax._base.version import VERSION as _VERSION
+from fwax._fitting.fit import fit
 from fwax._problems.problem import Problem
 from fwax._problems.variables import Box, Choice
 from fwax._runs.diagnose import Diagnostics, diagnose
@@ -96,6 +97,7 @@ __all__ = [
     "Swarm",
     "diagnose",
     "experiments",
+    "fit",
     "kinds",
     "minimize",
     "operators",

@@ -8,7 +8,7 @@ from helpers import ROOT
 
 # A module may import from its own layer and from those before it.
 LAYERS = ["_base", "_problems", "suites", "operators", "kinds", "_algorithms.interface", "_algorithms", "_runs"]
-LAYERS += ["_storage", "_evaluators", "_search", "optuna", "plots", "experiments", "_cli", "__main__"]
+LAYERS += ["_storage", "_evaluators", "_search", "_fitting", "optuna", "plots", "experiments", "_cli", "__main__"]
 MODULES = {
     ".".join(path.relative_to(ROOT / "fwax").with_suffix("").parts): ast.parse(path.read_text("utf-8"))
     for path in sorted((ROOT / "fwax").rglob("*.py"))

@@ -54,6 +54,13 @@ def product_term_by_term(a: jax.Array, b: jax.Array) -> jax.Array:
     return functools.reduce(lax.add, terms)
 
 
+def length(rows: jax.Array) -> jax.Array:
+    """The Euclidean length along the last axis, safe from overflow and underflow."""
+    info = np.finfo(rows.dtype)
+    size = jnp.clip(jnp.max(jnp.abs(rows), axis=-1, initial=0), info.tiny, info.max / 8)
+    return size * jnp.sqrt(jnp.sum((rows / size[..., None]) ** 2, axis=-1))
+
+
 def diagonal(matrix: jax.Array) -> jax.Array:
     """As a strided slice, which fuses with the work around it."""
     return lax.slice_in_dim(matrix.ravel(), 0, None, len(matrix) + 1)
@@ -83,6 +90,20 @@ def inverse_definite(matrix: jax.Array) -> jax.Array:
     return _by_size(solve_in_order, solve_by_cholesky, _LARGEST_SYSTEM_ON_CPU, _LARGEST_SYSTEM_ON_GPU, matrix, eye)
 
 
+def inverse_root(matrix: jax.Array) -> jax.Array:
+    """The inverse R of a positive definite matrix's Cholesky factor. R.T @ (R @ b) solves a system stably.
+
+    The matrix may have further axes at its end, for the runs.
+    """
+    sides = _LARGEST_SYSTEM_ON_CPU, _LARGEST_SYSTEM_ON_GPU
+    return _by_size(inverse_root_in_order, inverse_root_by_cholesky, *sides, matrix)
+
+
+def identity_like(matrix: jax.Array) -> jax.Array:
+    """Marks the diagonal of a matrix that may have further axes at its end."""
+    return lax.broadcasted_iota(np.int32, matrix.shape, 0) == lax.broadcasted_iota(np.int32, matrix.shape, 1)
+
+
 @jax.jit
 def eigenvectors(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     """A symmetric matrix's eigenvectors as columns, and its eigenvalues, in no particular order."""
@@ -103,7 +124,7 @@ def _by_size(
     return lax.platform_dependent(*operands, cpu=library, tpu=loop, default=loop if side <= on_gpu else library)
 
 
-def _with_runs_last(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+def with_runs_last(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """Under `vmap`, `function` gets the runs along a last axis, where they fill the vector lanes."""
     batched = jax.custom_batching.custom_vmap(function)
 
@@ -124,8 +145,22 @@ def _entry(table: jax.Array, place: jax.Array, axis: int) -> jax.Array:
 
 
 def solve_in_order(matrix: jax.Array, sides: jax.Array) -> jax.Array:
-    table = _eliminated(jnp.concatenate([matrix, sides], axis=1))
+    table = _diagonalized(jnp.concatenate([matrix, sides], axis=1))
     return table[:, len(matrix) :] / diagonal(table[:, : len(matrix)])[:, None]
+
+
+def inverse_root_in_order(matrix: jax.Array) -> jax.Array:
+    eye = identity_like(matrix)
+    upper, lower = jnp.split(_eliminated(jnp.less_equal, jnp.concatenate([matrix, eye.astype(matrix.dtype)], 1)), 2, 1)
+    return lower * lax.rsqrt(upper.reshape(-1, 1, *upper.shape[2:])[:: len(upper) + 1])
+
+
+def inverse_root_by_cholesky(matrix: jax.Array) -> jax.Array:
+    matrix, eye = (
+        jnp.moveaxis(each, (0, 1), (-2, -1)) for each in (matrix, identity_like(matrix).astype(matrix.dtype))
+    )
+    root = lax.linalg.triangular_solve(lax.linalg.cholesky(matrix), eye, left_side=True, lower=True)
+    return jnp.moveaxis(root, (-2, -1), (0, 1))
 
 
 def solve_and_refine(matrix: jax.Array, sides: jax.Array) -> jax.Array:
@@ -135,20 +170,22 @@ def solve_and_refine(matrix: jax.Array, sides: jax.Array) -> jax.Array:
     return first + dot(inverse, sides - dot(matrix, first))
 
 
-@_with_runs_last
-def _eliminated(table: jax.Array) -> jax.Array:
-    """Gauss-Jordan, down the diagonal. The next row and column are carried apart, so the table changes in place."""
+def _eliminated(is_spared: Callable[..., jax.Array], table: jax.Array) -> jax.Array:
+    """Elimination down the diagonal. The next row and column are carried apart, so the table changes in place."""
 
     def with_pivot(table: jax.Array, place: jax.Array) -> tuple[jax.Array, ...]:
         row, column = _entry(table, place, 0), _entry(table, place, 1)
-        is_pivot = lax.broadcasted_iota(np.int32, column.shape, 0) == place
-        return table, row, jnp.where(is_pivot, 0, column / _entry(row, place, 1))
+        spared = is_spared(lax.broadcasted_iota(np.int32, column.shape, 0), place)
+        return table, row, jnp.where(spared, 0, column / _entry(row, place, 1))
 
     def eliminate(place: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         table, row, column = carry
         return with_pivot(lax.optimization_barrier(table - column * row), place + 1)
 
     return lax.fori_loop(np.int32(0), np.int32(len(table)), eliminate, with_pivot(table, jnp.int32(0)))[0]
+
+
+_diagonalized = with_runs_last(lambda table: _eliminated(jnp.equal, table))
 
 
 def solve_with_pivots(matrix: jax.Array, sides: jax.Array) -> jax.Array:
@@ -179,7 +216,7 @@ def eigenvectors_by_rotating(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     return axes, diagonal(rotated)
 
 
-@_with_runs_last
+@with_runs_last
 def _rotated(table: jax.Array) -> jax.Array:
     """Jacobi's method on a matrix, with its axes below it. A round turns all the pairs whose indices have one sum."""
     side = table.shape[1]

@@ -101,12 +101,14 @@ def rounding_of(values: jax.Array) -> jax.Array | float:
     return jnp.where(is_single, single, own)
 
 
-def real_array(returned: Numbers, xp: NumPyOrJax, source: str = "the objective") -> Numbers:
+def real_array(
+    returned: Numbers, xp: NumPyOrJax, source: str = "the objective", may_be_complex: bool = False
+) -> Numbers:
     """A copy of what a user's function gave, as real numbers with NaN for missing ones; or say what came instead."""
     try:
         if returned is not None and not isinstance(returned, str | bytes):
             array = xp.array(_unmasked(returned))
-            if array.dtype.kind in "iufb" or jnp.issubdtype(array.dtype, jnp.floating):
+            if array.dtype.kind in "iufb" + "c" * may_be_complex or jnp.issubdtype(array.dtype, jnp.floating):
                 return array
             if array.dtype.kind == "O":  # Fraction, Decimal, a huge int, or pandas's NA
                 return np.array([_as_float(_unmasked(item)) for item in array.flat]).reshape(array.shape)

@@ -5,18 +5,26 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from fwax._base.algebra import length
 from fwax._base.pytrees import keeping_order
 from fwax._base.types import Array, Numbers, NumPyOrJax, PyTree
 from fwax._problems.outcomes import Outcome, real_array
 
+# A sum of squares is its own score between these powers of the least and of the largest float.
+_LEAST_PLAIN, _MOST_PLAIN = 0.8, 0.4
+# Beyond those, the score grows as this power of the residuals' length.
+_SQUEEZE = 0.08
+
 
 class Form(NamedTuple):
-    """The structure of one point's residuals, and the shape of each leaf."""
+    """The structure of one point's residuals, the shape of each leaf, and which leaves are complex."""
 
     structure: PyTree
     shapes: tuple[tuple[int, ...], ...]
+    are_complex: tuple[bool, ...]
 
     @property
     def outline(self) -> str:
@@ -28,25 +36,35 @@ class Form(NamedTuple):
         )
 
     def unravel(self, rows: Array) -> PyTree:
-        ends = np.cumsum([math.prod(shape) for shape in self.shapes]).tolist()
-        pieces = zip([0, *ends], ends, self.shapes, strict=False)
-        return self.structure.unflatten(rows[..., a:b].reshape(rows.shape[:-1] + shape) for a, b, shape in pieces)
+        leaves, start = [], 0
+        for shape, is_complex in zip(self.shapes, self.are_complex, strict=True):
+            middle, end = start + math.prod(shape), start + math.prod(shape) * (1 + is_complex)
+            leaf = rows[..., start:middle] + 1j * rows[..., middle:end] if is_complex else rows[..., start:end]
+            leaves.append(leaf.reshape(rows.shape[:-1] + shape))
+            start = end
+        return self.structure.unflatten(leaves)
 
 
 def arrays_in(returned: PyTree, xp: NumPyOrJax, source: str = "the objective") -> PyTree:
-    """A copy with an array of real numbers for each leaf. A list of numbers counts as one array."""
-    return jax.tree.map(lambda leaf: real_array(leaf, xp, source), keeping_order(returned), is_leaf=_is_array_like)
+    """A copy with an array of numbers for each leaf. A list of numbers counts as one array."""
+
+    def array(leaf: PyTree) -> Array:
+        return real_array(leaf, xp, source, may_be_complex=True)
+
+    return jax.tree.map(array, keeping_order(returned), is_leaf=_is_array_like)
 
 
 def raveled(arrays: PyTree, xp: NumPyOrJax, batch: tuple[int, ...] = ()) -> tuple[Array, Form]:
-    """The residuals in one row, or in a row for each point of a `batch`."""
+    """The residuals in one row, or in a row for each point of a `batch`. Imaginary parts follow real ones."""
     leaves, structure = jax.tree.flatten(keeping_order(arrays))
     if misfits := [leaf.shape for leaf in leaves if leaf.shape[: len(batch)] != batch]:
         raise ValueError(f"residuals must come in a row for each of the {batch[0]} points, not in shape {misfits[0]}")
     if not sum(leaf.size for leaf in leaves):
         raise ValueError("there are no residuals: check that the data are not empty")
-    rows = xp.concatenate([leaf.reshape(*batch, -1) for leaf in leaves], axis=-1)
-    return rows, Form(structure, tuple(leaf.shape[len(batch) :] for leaf in leaves))
+    are_complex = tuple(leaf.dtype.kind == "c" for leaf in leaves)
+    parts = (part for leaf in leaves for part in ((leaf.real, leaf.imag) if leaf.dtype.kind == "c" else (leaf,)))
+    rows = xp.concatenate([part.reshape(*batch, -1) for part in parts], axis=-1)
+    return rows, Form(structure, tuple(leaf.shape[len(batch) :] for leaf in leaves), are_complex)
 
 
 def stacked(rows: Sequence[Array], xp: NumPyOrJax = np) -> Array:
@@ -70,6 +88,22 @@ def told_rows(given: PyTree, count: int, xp: NumPyOrJax, source: str) -> Array:
 def sum_of_squares(rows: Array, xp: NumPyOrJax = np) -> Array:
     with np.errstate(over="ignore"):
         return xp.sum(rows * rows, axis=-1)
+
+
+def score_of_norm(norm: jax.Array) -> jax.Array:
+    """The sum of the squares of residuals of this length; or where that would underflow or overflow, a stand-in."""
+    info = np.finfo(norm.dtype)
+    plain = jnp.clip(norm, float(info.tiny) ** (_LEAST_PLAIN / 2), float(info.max) ** (_MOST_PLAIN / 2))
+    return plain**2 * jnp.where(norm == plain, 1, (norm / plain) ** _SQUEEZE)
+
+
+def fit_scores(outcome: Outcome) -> jax.Array:
+    """What stands for `fun` in the ranking, so that a fit does not depend on the unit of its residuals."""
+    if outcome.residuals is None or not outcome.residuals.shape[1]:
+        return outcome.fun
+    info, norm = np.finfo(outcome.residuals.dtype), length(outcome.residuals)
+    is_plain = (outcome.fun > float(info.tiny) ** _LEAST_PLAIN) & (outcome.fun < float(info.max) ** _MOST_PLAIN)
+    return jnp.where(is_plain, outcome.fun, score_of_norm(jnp.where(jnp.isnan(norm), jnp.sqrt(outcome.fun), norm)))
 
 
 def with_residuals(outcome: Outcome, rows: Array | None, task_is_fit: bool) -> Outcome:

@@ -20,7 +20,7 @@ DEFAULT_TOLERANCE = 1e-6
 # With no scale, an open coordinate is taken to range over this much, or over its size in x0 if that is more.
 OPEN_WIDTH = 5.0
 # With more variables, a fit's slopes would not fit in memory.
-_MOST_FITTED_VARIABLES = 2_000
+MOST_FITTED_VARIABLES = 2_000
 _MOST_HITS = 1_000_000
 _MOST_OPTIMA = 10_000
 
@@ -82,7 +82,7 @@ class Task:
     @property
     def is_fit(self) -> bool:
         """Whether the run keeps each residual. Noise hides their slopes, and very many slopes do not fit in memory."""
-        return self.residuals and not (self.noisy or self.stochastic) and self.space.dim <= _MOST_FITTED_VARIABLES
+        return self.residuals and not (self.noisy or self.stochastic) and self.space.dim <= MOST_FITTED_VARIABLES
 
     @property
     def sign(self) -> np.ndarray:

@@ -17,6 +17,7 @@ from fwax._algorithms.interface.algorithm import (
     least_evaluations,
     mind_equalities,
     traits,
+    with_terms,
 )
 from fwax._algorithms.interface.changes import after_move
 from fwax._algorithms.interface.fits import most_reserved
@@ -25,7 +26,7 @@ from fwax._algorithms.interface.retest import most_shared_batches
 from fwax._algorithms.registry import DEFAULT_ALGORITHM, resolve
 from fwax._algorithms.shaped import ShapedFWA
 from fwax._base.branches import when
-from fwax._base.checks import usual_budget, whole_number
+from fwax._base.checks import whole_number
 from fwax._base.programs import bounded_jit
 from fwax._base.pytrees import choose, is_traced
 from fwax._base.stream import threefry_key, typed_key
@@ -206,7 +207,7 @@ def optimizer(
             batch one key or minibatch, so that a noisy run must measure its answer over many batches.
         objectives: How many values a point has, for an algorithm such as `ParetoFWA`. By default 2.
         constraints, equalities: How many entries `tell` must get of each. The default algorithm stores them, and
-            keeps room for 16 and 8 unless told. With 0 its state is smallest.
+            keeps room for 16 and 8 unless told, or for none in a fit. With 0 its state is smallest.
         residuals: `tell` takes a row of residuals for each point. Under `jit` or `scan`, give their number for True.
 
     Example:
@@ -225,8 +226,10 @@ def optimizer(
         tolerance=tolerance, dtype=dtype, constrained=bool(np.any(constraints) or np.any(equalities)),
     )  # fmt: skip
     task = replace(task, repeats_share_key=task.shares_key)
-    budget = usual_budget(task.space.dim) if budget is None else countable_budget(algorithm, budget)
-    task = accepted_task(algorithm, task.seeking(confirm, optima).for_run(budget, target, x0), needs_x0=False)
+    budget = None if budget is None else countable_budget(algorithm, budget)
+    task = accepted_task(
+        algorithm, with_terms(algorithm, task.seeking(confirm, optima), budget, target, x0), needs_x0=False
+    )
     several, models, *_ = traits(algorithm)
     if objectives not in (None, 1) and not several:
         raise ValueError(f"{type(algorithm).__name__} is for one objective; use fwax.ParetoFWA for {objectives}")
@@ -237,8 +240,8 @@ def optimizer(
     room = OutcomeShape(
         (whole_number("objectives", objectives or max(2, task.sign.size), least=2),) if several else (),
         True,
-        models * (_USUAL_CONSTRAINTS if constraints is None else constraints),
-        models * _USUAL_EQUALITIES if equalities is None else equalities,
+        models * (_USUAL_CONSTRAINTS * (not task.is_fit) if constraints is None else constraints),
+        models * _USUAL_EQUALITIES * (not task.is_fit) if equalities is None else equalities,
         residual_count * task.is_fit,
     )
     return Optimizer(algorithm, task, room, (constraints, equalities))

@@ -144,6 +144,8 @@ def laid_out(algorithm: Algorithm, task: Task, state: OptimizerState, room: Outc
         told = jax.tree.map(lambda has, like: resized(has, like.shape), state.told, told)
     if state.run.swarm is None:
         swarm = jax.tree.map(_zeros, layout.swarm)
+    elif len({*map(jax.tree.structure, (state.run.swarm, layout.swarm))}) > 1:  # a fit has learnt of constraints
+        swarm, state = jax.tree.map(_zeros, layout.swarm), state._replace(turn=0 * state.turn + START)
     else:
         swarm = jax.tree.map(lambda has, like: resized(has, like.shape), state.run.swarm, layout.swarm)
     batch, known = _padded(state.batch, layout.rows), state.run.progress.tolerances

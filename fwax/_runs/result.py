@@ -3,7 +3,7 @@
 import collections
 import enum
 import html
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import NamedTuple
 
 import jax
@@ -12,8 +12,9 @@ import numpy as np
 
 from fwax._algorithms.interface.algorithm import Algorithm, answer
 from fwax._algorithms.interface.archive import Archive
+from fwax._algorithms.interface.covariance import Errors
 from fwax._algorithms.interface.fits import fit_of
-from fwax._base.pytrees import choose
+from fwax._base.pytrees import choose, keeping_order
 from fwax._base.types import Numbers, NumPyOrJax, Point, PyTree
 from fwax._problems.outcomes import worst_score
 from fwax._problems.task import Task
@@ -46,6 +47,9 @@ class Status(enum.IntEnum):
     BAD_BOUNDS = 13
     BAD_SCALE = 14
     BAD_ARGUMENT = 15
+    NOT_CONVERGED = 16
+    NO_DATA = 17
+    BAD_DATA = 18
 
 
 _MESSAGES = {
@@ -65,6 +69,9 @@ _MESSAGES = {
     Status.BAD_BOUNDS: "No call was made: the traced bounds are reversed, not finite, or not positive with log=True.",
     Status.BAD_SCALE: "No call was made: the traced scale is not a positive, finite number.",
     Status.BAD_ARGUMENT: "No call was made: a traced x0, budget, target, tolerance or setting is out of its range.",
+    Status.NOT_CONVERGED: "The fit was ended before it had converged, so it has no errors. Give it more calls or time.",
+    Status.NO_DATA: "No call was made: every measurement is missing.",
+    Status.BAD_DATA: "No call was made: a measurement is infinite, a count is negative, or a sigma is not positive.",
 }
 _MISSED_TARGET = " The target was missed."
 
@@ -79,7 +86,7 @@ class Optima(NamedTuple):
     fun: Numbers
 
 
-@jax.tree_util.register_dataclass
+@jax.tree_util.register_pytree_with_keys_class
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """The outcome of a run. From `run` its fields are JAX arrays; from `minimize`, NumPy arrays and numbers.
@@ -159,9 +166,20 @@ class Result:
             messages += f" At x, {self.failure_rate:.0%} of the calls gave no finite value; fun leaves those out."
         if np.ndim(self.status) == 0 and self.fun_error == np.inf and np.isfinite(self.fun):
             return f"{messages} x has not been measured again, so fun is one lucky value."
-        if np.ndim(self.covariance) == 2 and np.isfinite(self.fun) and _is_unmeasured(self.covariance):
+        if np.ndim(self.status) == 0 and self.status == Status.ONLY_NAN and (cause := _always_nan(self.residuals)):
+            return cause
+        if np.ndim(self.covariance) == 2 and self.success and _is_unmeasured(self.covariance):
             return f"{messages} x_error has not been measured: that takes a fit that has settled, and a few more calls."
         return f"{messages} The first failure was {self.first_error}" if self.first_error else messages
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[object, PyTree]], tuple[object, ...]]:
+        """JAX would sort the keys of dicts, and `x_error` would no longer line up with `covariance`."""
+        parts = [(jax.tree_util.GetAttrKey(name), keeping_order(getattr(self, name))) for name in _ARRAYS]
+        return parts, tuple(getattr(self, name) for name in _FACTS)
+
+    @classmethod
+    def tree_unflatten(cls, facts: tuple[PyTree, ...], parts: PyTree) -> "Result":
+        return cls(**dict(zip(_ARRAYS + _FACTS, (*parts, *facts), strict=True)))
 
     def __repr__(self) -> str:
         rows = ((name * (not line), text) for name, lines in self._shown().items() for line, text in enumerate(lines))
@@ -196,6 +214,24 @@ class Result:
         return shown | {name: brief(getattr(self, name)) for name in names if rare.get(name, True)}
 
 
+_FACTS = tuple(each.name for each in fields(Result) if each.metadata)
+_ARRAYS = tuple(each.name for each in fields(Result) if not each.metadata)
+
+
+def _always_nan(residuals: PyTree) -> str:
+    """Names the residuals that are to blame, unless all are."""
+    places = [
+        (f"{jax.tree_util.keystr(path)}{list(index)}", is_nan)
+        for path, leaf in jax.tree.leaves_with_path(residuals)
+        for index, is_nan in np.ndenumerate(np.isnan(leaf))
+    ]
+    names = [f"residuals{place}" for place, is_nan in places if is_nan]
+    if not 0 < len(names) < len(places):
+        return ""
+    listed = ", ".join(names[:3]) + f" and {len(names) - 3} more" * (len(names) > 3)
+    return f"Every point gave NaN for {listed}. Leave out missing data, as fwax.fit does, or check the model's inputs."
+
+
 def _is_unmeasured(covariance: Numbers) -> bool:
     return bool(np.isnan(covariance).any() and not np.any(np.diagonal(covariance) > 0))
 
@@ -212,8 +248,8 @@ def status_of(run: RunState, task: Task, unfinished: Status, xp: NumPyOrJax) -> 
         **dict(zip((Status.BAD_BOUNDS, Status.BAD_SCALE, Status.BAD_ARGUMENT), faults, strict=False)),
         Status.ONLY_NAN: progress.score == worst_score(progress.score.dtype),
         Status.INFEASIBLE: progress.violation > 0,
-        Status.NO_FINITE_VALUE: xp.isinf(progress.fun) & (progress.score > 0),
-        Status.UNBOUNDED: xp.isinf(progress.fun) | has_run_away(run, task, has_ended, xp),
+        Status.NO_FINITE_VALUE: xp.isinf(progress.fun) & (progress.score > worst_score(progress.score.dtype) / 2),
+        Status.UNBOUNDED: (xp.isinf(progress.fun) & (progress.score < 0)) | has_run_away(run, task, has_ended, xp),
         Status.TARGET: progress.on_target,
         Status.CONVERGED: progress.is_confirmed,
         Status.BUDGET: progress.nfev >= progress.budget,
@@ -247,8 +283,19 @@ def result_of(algorithm: Algorithm, task: Task, run: RunState) -> Result:
     )
     if not task.is_fit:
         return result
-    residuals, errors, covariance = fit_of(task, run.swarm, progress)
-    return replace(result, residuals=residuals, x_error=task.space.unravel(errors), covariance=covariance)
+    residuals, errors = fit_of(task, run.swarm, progress)
+    return with_fit(result, residuals, errors._replace(errors=task.space.unravel(errors.errors)), jnp)
+
+
+def with_fit(result: Result, residuals: Numbers, errors: Errors, xp: NumPyOrJax) -> Result:
+    """A fit that was cut short is no success."""
+    was_cut_short = xp.isin(result.status, np.array([Status.BUDGET, Status.TIME, Status.CALLBACK])) & ~errors.converged
+    status = xp.where(was_cut_short, np.int32(Status.NOT_CONVERGED), result.status)
+    converged = errors.converged & (result.violation == 0) & (result.status != np.int32(Status.UNBOUNDED))
+    x_error, covariance = errors[:2]
+    return replace(
+        result, status=status, converged=converged, residuals=residuals, x_error=x_error, covariance=covariance
+    )
 
 
 def _padded_optima(archive: Archive, task: Task) -> Optima:

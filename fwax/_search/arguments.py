@@ -11,8 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from fwax._algorithms.interface.algorithm import Algorithm, accepted_task, paying_per_point
-from fwax._base.checks import MAX_BUDGET, require_untraced, usual_budget, warn, whole_number
+from fwax._algorithms.interface.algorithm import Algorithm, accepted_task, paying_per_point, with_terms
+from fwax._base.checks import MAX_BUDGET, require_untraced, warn, whole_number
 from fwax._base.devices import OwnSteps, has_float64
 from fwax._base.stream import as_numpy, threefry_key, typed_key
 from fwax._base.types import DType, FilePath, Numbers, Point, Seed
@@ -80,7 +80,7 @@ def checked_task(task: Task, algorithm: Algorithm, budget: Any, target: Any, x0:
             raise ValueError("with budget=inf the run would never end; pass max_time, target, confirm or callback too")
         budget = MAX_BUDGET
     _warn_of_vast_limits(task)
-    task = task.for_run(usual_budget(task.space.dim) if budget is None else budget, target, x0)
+    task = with_terms(algorithm, task, budget, target, x0)
     return accepted_task(algorithm, paying_per_point(algorithm, task))
 
 

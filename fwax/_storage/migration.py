@@ -17,6 +17,8 @@ Arrays = dict[str, np.ndarray]
 _QUEUED, _OUT = 0, 1
 _ALGORITHM, _USER, _KNOWN = 0, 2, 4
 
+_FIT_LEAVES = 18  # those at the end of a fit's swarm, which are not the algorithm's own
+
 _RENAMED = {
     r"course/swarm(.*)": r"swarm\1",
     r"course/tally/position": "best/x",
@@ -56,6 +58,9 @@ def _from_version_3(header: dict[str, Json], arrays: Arrays) -> tuple[dict[str, 
     if header["run"]["noisy"] and leaves:
         last = [np.zeros_like(arrays[leaves[-5]]), *(arrays[name] for name in leaves[-4:])]
         arrays = arrays | {f"search0/swarm/{len(leaves) - 4 + place}": leaf for place, leaf in enumerate(last)}
+    elif header["run"].get("residuals") and leaves and header["searches"][0].get("residuals"):
+        own = _fit_of_version_3([arrays[name] for name in leaves[-_FIT_LEAVES:]], header["searches"][0]["equalities"])
+        arrays = arrays | dict(zip(leaves[-_FIT_LEAVES:], own, strict=True))
     if log := header["log"]:
         # The file may be opened again before it is saved again, and must then name the same run.
         run = RUNS[zlib.crc32(b"".join([repr(header).encode(), *map(np.ndarray.tobytes, arrays.values())])) % len(RUNS)]
@@ -64,6 +69,15 @@ def _from_version_3(header: dict[str, Json], arrays: Arrays) -> tuple[dict[str, 
         log = {"path": log["path"], "run": run, "unwritten": unwritten}
         log |= {} if header.get("ended") else {"unnumbered": held}
     return header | {"log": log}, arrays
+
+
+def _fit_of_version_3(leaves: list[np.ndarray], equalities: int) -> list[np.ndarray]:
+    """A fit's probes were in three tables, each variable counted its own tries, and equalities had no slopes."""
+    centre, at_centre, lacks_centre, ends, at_ends, lacking, steps, sides, tries, changes = leaves[2:12]
+    table = np.pad(np.concatenate([at_centre[None], *at_ends]), ((0, 0), (0, equalities)))
+    probes = centre, ends, np.append(lacks_centre, lacking), table
+    tilts = np.zeros((len(centre), equalities), changes.dtype)
+    return [*leaves[:2], *probes, steps, sides, tries.max(), changes, tilts, *leaves[12:], leaves[-1]]
 
 
 def _from_version_2(header: dict[str, Json], arrays: Arrays) -> tuple[dict[str, Json], Arrays]:

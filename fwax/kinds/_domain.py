@@ -38,6 +38,7 @@ class ScaledDomain:
         layers: The sizes of the arrays that the variables come in.
         whole_logs: The variables that are logarithms of whole numbers.
         guesses_widths: Whether an open variable that starts very near 0 has been given a width to match.
+        logs: The variables that are logarithms.
     """
 
     lower: jax.Array
@@ -50,6 +51,7 @@ class ScaledDomain:
     layers: tuple[int, ...] = field(default=(), metadata={"static": True})
     whole_logs: tuple[int, ...] = field(default=(), metadata={"static": True})
     guesses_widths: bool = field(default=False, metadata={"static": True})
+    logs: tuple[int, ...] = field(default=(), metadata={"static": True})
 
     @property
     def dim(self) -> int:
@@ -86,6 +88,11 @@ class ScaledDomain:
     @property
     def is_option(self) -> np.ndarray:
         return np.isin(np.arange(self.dim), [index for index, _ in self.options])
+
+    @property
+    def is_linear(self) -> np.ndarray:
+        """Whether a variable's position is a quantity, and not a logarithm or an option's number."""
+        return ~(np.isin(np.arange(self.dim), self.logs) | self.is_option)
 
     def as_row(self) -> "ScaledDomain":
         """The same with a leading axis, to go with a batch of points."""
@@ -130,7 +137,7 @@ class ScaledDomain:
 
     def lengths_at(self, x: jax.Array) -> jax.Array:
         """The widths. But a variable that cannot change its sign is a magnitude, whose steps go with its size."""
-        is_magnitude = ((self.lower >= 0) | (self.upper <= 0)) & (x != 0)
+        is_magnitude = ((self.lower >= 0) | (self.upper <= 0)) & (x != 0) & self.is_linear
         return jnp.where(is_magnitude, jnp.minimum(_LENGTH_PER_SIZE * jnp.abs(x), self.width), self.width)
 
     def grown_for(self, x: jax.Array) -> "ScaledDomain":
@@ -169,5 +176,7 @@ def scaled_domain(space: Space, width: jax.Array | None) -> ScaledDomain:
     width = domain.width if width is None else width
     layers = tuple(size for variable in space.variables if (size := math.prod(variable.shape)))
     is_discrete = bool(np.any(space.flags("integer")))
-    logs = tuple(np.flatnonzero(space.flags("integer") & np.asarray(space.flags("log"))).tolist())
-    return ScaledDomain(domain.lower, domain.upper, width, space.is_open, is_discrete, whole, options, layers, logs)
+    logs = tuple(np.flatnonzero(space.flags("log")).tolist())
+    whole_logs = tuple(np.flatnonzero(space.flags("integer") & np.asarray(space.flags("log"))).tolist())
+    sorts = space.is_open, is_discrete, whole, options, layers, whole_logs
+    return ScaledDomain(domain.lower, domain.upper, width, *sorts, logs=logs)

@@ -49,6 +49,111 @@ def test_a_fit_agrees_with_curve_fit_within_its_budget():
     assert np.min(fun.points) >= 0 and np.max(fun.points) <= 10 and "x_error" in str(result)
 
 
+def test_with_no_budget_a_fit_ends_once_it_is_confirmed():
+    result = fit(fun := Recorded(misfits), budget=None)
+    assert_agrees_with_curve_fit(result)
+    assert result.status == fwax.Status.CONVERGED and result.converged and len(fun.points) == result.nfev < 400
+
+
+@pytest.mark.parametrize("algorithm", ["shaped", SUM_ONLY])
+def test_a_fit_that_is_cut_short_is_no_success_and_has_no_errors(algorithm):
+    result = fit(budget=8 if algorithm == "shaped" else 130, algorithm=algorithm)
+    assert result.fun > 1.01 * sum(misfits(BEST) ** 2) and np.isnan(result.x_error).all()
+    assert not (result.success or result.converged) and "before it had converged" in result.message
+
+
+def test_padding_does_not_count_as_data():
+    result = fit(lambda p: np.where(T < 1.1, misfits(p), 0))
+    _, covariance = optimize.curve_fit(curve, T[T < 1.1], Y[T < 1.1], BEST)
+    assert result.x_error == pytest.approx(np.sqrt(np.diag(covariance)), rel=1e-3)
+
+
+def test_a_residual_that_is_always_nan_is_named_soon():
+    result = fit(lambda p: np.where(np.arange(30) == 7, np.nan, misfits(p)), budget=None)
+    assert not result.success and "residuals[7]" in result.message and result.nfev < 2_000
+
+
+def test_both_parts_of_complex_residuals_count():
+    result = fit(lambda p: misfits(p)[:15] + 1j * misfits(p)[15:])
+    assert_agrees_with_curve_fit(result)
+    assert np.array_equal(result.residuals.imag, misfits(result.x)[15:])
+
+
+def test_a_line_far_from_zero_has_the_errors_of_the_shifted_fit():
+    def line(t, height, centre, width):
+        return height / (1 + ((t - centre) / width) ** 2)
+
+    t = np.linspace(-20, 20, 30)
+    y = line(t, 2, 3, 4) + 0.02 * np.random.default_rng(0).normal(size=30)
+    result = fit(lambda p: line(1e9 + t, *p) - y, [(0, 10), (1e9 - 20, 1e9 + 20), (0.1, 10)], budget=None)
+    assert result.x_error == pytest.approx(np.sqrt(np.diag(optimize.curve_fit(line, t, y, [2, 3, 4])[1])), rel=0.01)
+
+
+def test_optima_gives_each_root():
+    def equations(p):
+        return np.append([np.sin(p[0]), p[1] - p[0] / 2, p[2] - 1], np.zeros(27))
+
+    found = fit(equations, [(-1, 10), (-1, 10), (0, 10)], budget=1_500, optima=8).optima
+    assert np.sort(found.x[found.fun < 1e-20, 0]) == pytest.approx(np.pi * np.arange(4), abs=1e-9)
+
+
+@pytest.mark.slow
+def test_a_fit_too_large_for_memory_is_refused():
+    problem = fwax.Problem(lambda p: jnp.repeat(p, 50_000), [(0, 1)] * 2_000, residuals=True)
+    with pytest.raises(ValueError, match="100,000,000 residuals needs about"):
+        fwax.run(KEY, problem)
+
+
+@pytest.mark.slow
+def test_an_equality_that_fixes_a_variable_gives_the_errors_of_the_reduced_fit():
+    result = fit(budget=2_000, equalities=lambda p: p[1] - 1.3)
+    _, covariance = optimize.curve_fit(lambda t, a, c: curve(t, a, 1.3, c), T, Y, [2, 0.5])
+    assert result.x_error == pytest.approx(np.insert(np.sqrt(np.diag(covariance)), 1, 0), rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_search_may_learn_of_its_constraints_from_the_first_values():
+    search = fwax.AskTell(BOUNDS, residuals=True, budget=1_000)
+    search.tell([np.nan for _ in search.ask()])
+    while not search.done:
+        points = search.ask()
+        search.tell([misfits(p) for p in points], constraints=[p[0] + p[2] - 2.4 for p in points])
+    (height, rate), _ = optimize.curve_fit(lambda t, a, b: curve(t, a, b, 2.4 - a), T, Y, [2, 1.3])
+    assert search.result.x == pytest.approx([height, rate, 2.4 - height], rel=1e-3)
+
+
+@pytest.mark.slow
+def test_in_float32_each_run_says_whether_it_converged_in_any_unit_and_keeps_its_order():
+    bounds = {"rate": (0, 10), "height": (0, 10), "floor": (0, 10)}
+
+    def one(key, unit, budget):
+        problem = fwax.Problem(lambda p: unit * (curve(T, **p, xp=jnp) - Y), bounds, residuals=True)
+        return fwax.run(key, problem, budget=budget)
+
+    units, budgets = np.array([1, 1e-21, 1e-18, 1e21, 1], np.float32), np.array([400, 400, 400, 400, 12])
+    results = jax.jit(jax.vmap(one))(jax.random.split(KEY, 5), units, budgets)
+    errors = np.stack(list(results.x_error.values()), axis=1)
+    assert results.success.tolist() == results.converged.tolist() == [True] * 4 + [False] and np.isnan(errors[4]).all()
+    assert errors[:4] == pytest.approx(np.tile(ERRORS[[1, 0, 2]], (4, 1)), rel=0.01)
+    assert errors[:4] ** 2 == pytest.approx(np.diagonal(results.covariance, axis1=1, axis2=2)[:4], rel=1e-3)
+
+
+@pytest.mark.slow
+def test_two_arcs_are_told_apart_as_often_as_by_plain_restarts():
+    def impedance(p):
+        return p[0] + 1 / (1 / p[1] + p[2] * s ** p[3]) + 1 / (1 / p[4] + s * p[5])
+
+    s, rng = 2j * np.pi * np.geomspace(0.1, 1e5, 40), np.random.default_rng(0)
+    truth = np.array([20, 300, 2e-6, 0.85, 1500, 4e-4])
+    data = impedance(truth) * (1 + 0.01 * (rng.normal(size=40) + 1j * rng.normal(size=40)))
+    box = fwax.Box([1e-2, 1e-2, 1e-12, 0.3, 1e-2, 1e-12], [1e7, 1e7, 1, 1, 1e7, 1], log=True)
+    enough = np.sum(np.abs((impedance(truth) - data) / data) ** 2)
+    runs = [
+        fit(lambda p: (impedance(p) - data) / abs(data), box, 1_000, seed=seed, target=enough) for seed in range(20)
+    ]
+    assert sum(run.fun <= enough for run in runs) >= 17
+
+
 def test_a_target_ends_a_fit_with_its_errors():
     result = fit(budget=5_000, target=1.001 * sum(misfits(BEST) ** 2))
     assert result.nfev < 150 and result.x_error == pytest.approx(ERRORS, rel=0.02)

@@ -159,6 +159,8 @@ def test_a_fit_that_is_killed_near_its_end_still_has_its_errors(tmp_path, algori
 
     def fit(**options):
         files = {"checkpoint": tmp_path / "run", "log": tmp_path / "log"}
+        # Only a fit that has converged has errors.
+        options["x0"] = None if algorithm == "shaped" else np.polyfit(times, data, 1)[::-1]
         return fwax.minimize(misfits, PLANE, residuals=True, algorithm=algorithm, budget=200, **files | options)
 
     # What a kill leaves: an early checkpoint, and a log that has gone on.

@@ -36,6 +36,7 @@ Carry = tuple[PyTree, Progress]  # a swarm, and the progress that goes with it
 # A batch is held a few times over: as drawn, as decoded, and inside the objective.
 _COPIES_OF_A_BATCH = 4
 _SEEDED_COPIES = 12  # of one point, besides a chunk of sparks
+USUAL_CONFIRM = 3
 
 
 class Traits(NamedTuple):
@@ -242,6 +243,14 @@ def _with_noise(algorithm: Algorithm, task: Task) -> Task:
     return dataclasses.replace(task, noisy=True) if is_noisy else task
 
 
+def with_terms(algorithm: Algorithm, task: Task, budget: Scalar | None, target: Scalar | None, x0: Point) -> Task:
+    """`Task.for_run`, where the budget may be left out. A fit that is told no end at all then ends once confirmed."""
+    asks_nothing = all(term is None for term in (budget, target, task.confirm, task.optima))
+    if asks_nothing and task.is_fit and algorithm._knows_optima(task):
+        task = task.seeking(USUAL_CONFIRM, None)
+    return task.for_run(usual_budget(task.space.dim) if budget is None else budget, target, x0)
+
+
 def task_to_run(
     algorithm: Algorithm,
     problem: Problem,
@@ -253,8 +262,7 @@ def task_to_run(
 ) -> Task:
     """The task of a run at the pure level, if this algorithm can take it on."""
     task = task_of(problem).seeking(confirm, optima)
-    budget = usual_budget(task.space.dim) if budget is None else budget
-    task = accepted_task(algorithm, task.for_run(budget, target, x0))
+    task = accepted_task(algorithm, with_terms(algorithm, task, budget, target, x0))
     mind_equalities(algorithm, has_equality(problem))
     return task
 

@@ -13,6 +13,7 @@ from fwax._base.pytrees import choose
 from fwax._base.seeded import Seeded
 from fwax._base.types import Array, Numbers, Scalar
 from fwax._problems.outcomes import Outcome, score, worst_score
+from fwax._problems.residuals import fit_scores
 from fwax._problems.task import Task
 from fwax.operators._ranking import least, running_sum
 
@@ -102,7 +103,9 @@ class Evaluated(NamedTuple):
 
 def evaluated(task: Task, x: Array, live: Array, outcome: Outcome, foreign: Array | None = None) -> Evaluated:
     counts = live if outcome.fun.ndim == 1 else live[:, None]
-    scores = jnp.where(counts, score(outcome, task.sign), worst_score(task.space.dtype))
+    scores = jnp.where(
+        counts, score(outcome._replace(fun=fit_scores(outcome)), task.sign), worst_score(task.space.dtype)
+    )
     return Evaluated(x, live, foreign, outcome, scores)
 
 

@@ -21,9 +21,11 @@ from fwax._algorithms.interface.changes import has_changed
 from fwax._algorithms.interface.procedure import Answer
 from fwax._algorithms.interface.progress import Progress
 from fwax._algorithms.interface.state import Info
-from fwax._algorithms.shaped import alone, noise
+from fwax._algorithms.shaped import alone, fits, noise
+from fwax._algorithms.shaped.fits import FitSwarm
 from fwax._algorithms.shaped.migrants import distance_of_migrant
 from fwax._algorithms.shaped.setup import Setup
+from fwax._algorithms.shaped.starts import first_start
 from fwax._algorithms.shaped.state import ShapedState, ask, first_state, refreshed, relight, tell
 from fwax._algorithms.shaped.survey import state as survey
 from fwax._algorithms.shaped.survey.state import SurveyState
@@ -32,7 +34,7 @@ from fwax._base.pytrees import choose, is_traced
 from fwax._base.settings import option, parts, size
 from fwax._base.types import PyTree
 from fwax._problems.task import Task
-from fwax.kinds import Gaussian, Kind, Mirrored, Proposal, Sparks, Start, _checked, default
+from fwax.kinds import Gaussian, GaussNewton, Kind, Mirrored, Proposal, Sparks, _checked, default
 from fwax.kinds._default import are_few
 from fwax.kinds._differential import capacity
 from fwax.kinds._domain import scaled_domain
@@ -93,16 +95,22 @@ class ShapedFWA(Algorithm):
         home, is_open = task.home(WIDE), task.space.open_sides().any(axis=0)
         width = jnp.where(is_open, home.width, arena.domain.width) if is_open.any() else None
         setup = self._setup(arena, width, surveys=task.optima is not None)
-        shares = jnp.where(home.width > 0, home.width / setup.domain.unit, 1) if task.has_own_lengths else 1
-        middle = home.lower + home.width / 2
-        start = Start(middle if task.x0 is None else jnp.asarray(task.x0), jnp.full_like(middle, WIDE) * shares)
+        start = first_start(task, setup.domain)
         if setup.domain.guesses_widths:
             setup = replace(setup, domain=setup.domain.guessed_for(start.x))
 
-        own = _checked.opening(setup.kinds()[0], key, start, setup.domain, setup.batch_size)
+        fit = None
+        if self._may_fit_alone(task):
+            is_frugal = bool(self.frugal or task.pays_per_point) or setup.batch_size <= arena.domain.dim
+            fit = functools.partial(fits.first_swarm, start, is_frugal, task.optima, setup.domain)
+            own: Proposal | None = fits.ask(key, fit(0), setup)
+        else:
+            own = _checked.opening(setup.kinds()[0], key, start, setup.domain, setup.batch_size)
         sparks = _evaluate(arena, self._filled(own or Proposal(ops.scatter(key, setup.batch_size, home)), arena))
+        if fit and not sparks.outputs.constraint_count:  # `AskTell` and `optimizer` learn that only now
+            return for_each_run(fits.tell(key, fit(sparks.outputs.residuals.shape[1]), sparks, arena, setup.domain))
         if own is None and task.x0 is None:
-            start = start._replace(x=(sparks.best().x[0] + middle) / 2)
+            start = start._replace(x=(sparks.best().x[0] + start.x) / 2)
         first = first_state if task.optima is None else functools.partial(survey.first_state, rows=task.optima)
         return for_each_run(first(setup, start._replace(sparks=own and sparks), sparks))
 
@@ -110,11 +118,18 @@ class ShapedFWA(Algorithm):
         if lone := self._lone_kind(task_of(arena)):
             return alone.generation(lone, self.batch_size or BATCH_SIZE, key, swarm, arena)
         setup = self._setup(arena, swarm.width, isinstance(swarm, SurveyState))
-        burn = self._survey if setup.surveys else self._burn_in_turn
+        burn = {SurveyState: self._survey, FitSwarm: self._fit}.get(type(swarm), self._burn_in_turn)
         state, proposal, sparks = burn(*jax.random.split(key), swarm, setup, arena)
         _note_optima(arena, state)
         spread = jnp.max(jnp.abs(proposal.x - proposal.x[:1]) / setup.domain.unit[None])
         return state, Info(swarm.best, spread[None], ops.Points(*sparks[:3]), ops.even_slots(1, len(sparks.x)).owner)
+
+    def _fit(
+        self, ask_key: jax.Array, light_key: jax.Array, swarm: PyTree, setup: Setup, arena: Arena
+    ) -> tuple[PyTree, Proposal, Sparks]:
+        proposal = self._filled(fits.ask(ask_key, swarm, setup), arena)
+        sparks = _evaluate(arena, proposal)
+        return fits.tell(light_key, swarm, sparks, arena, setup.domain), proposal, sparks
 
     def _survey(
         self, ask_key: jax.Array, light_key: jax.Array, swarm: PyTree, setup: Setup, arena: Arena
@@ -140,6 +155,10 @@ class ShapedFWA(Algorithm):
         return relight(light_key, state, verdict, arena.remaining, migrant, setup), proposal, sparks
 
     def reevaluate(self, key: jax.Array, swarm: PyTree, arena: Arena) -> PyTree:
+        if isinstance(swarm, FitSwarm):
+            swarm = fits.refreshed(swarm, arena.evaluate(swarm.best.x), self._setup(arena, swarm.width, False).domain)
+            _note_optima(arena, swarm)
+            return swarm
         if not isinstance(swarm, ShapedState | SurveyState):  # a lone firework keeps no values
             return swarm
         best, surveys = arena.evaluate(swarm.best.x), isinstance(swarm, SurveyState)
@@ -151,11 +170,16 @@ class ShapedFWA(Algorithm):
         return state
 
     def _answer(self, swarm: PyTree, progress: Progress) -> Answer:
-        optima = swarm.archive if isinstance(swarm, SurveyState) else None
-        return super()._answer(swarm, progress)._replace(optima=optima)
+        archive = swarm.archive if isinstance(swarm, SurveyState | FitSwarm) else None
+        return super()._answer(swarm, progress)._replace(optima=archive)
 
     def _knows_optima(self, task: Task) -> bool:
-        return self._lone_kind(task) is None and any(kind.reports_convergence for kind in self.kinds or [Gaussian()])
+        can_tell = any(kind.reports_convergence for kind in self.kinds or [Gaussian()]) or self._may_fit_alone(task)
+        return can_tell and self._lone_kind(task) is None
+
+    def _may_fit_alone(self, task: Task) -> bool:
+        is_chosen = self.kinds is None or [type(kind) for kind in self.kinds] == [GaussNewton]
+        return is_chosen and task.is_fit and not task.constrained and not np.any(task.space.flags("integer"))
 
     def _lone_kind(self, task: Task) -> Kind | None:
         space, ranks = task.space, [len(variable.shape) for variable in task.space.variables]
@@ -202,7 +226,7 @@ class ShapedFWA(Algorithm):
         return proposal._replace(wanted=jnp.maximum(proposal.wanted, least.astype(np.int32)))
 
     def _centre(self, swarm: PyTree, domain: ops.Domain) -> jax.Array:
-        if isinstance(swarm, SurveyState):
+        if isinstance(swarm, SurveyState | FitSwarm):
             return swarm.best.x[0]
         if not isinstance(swarm, ShapedState):
             return (self.kinds or [Mirrored()])[0].estimate_optimum(swarm)
@@ -215,8 +239,10 @@ class ShapedFWA(Algorithm):
         return dim * max(self._batch(dim), capacity(dim))
 
 
-def _note_optima(arena: Arena, state: ShapedState | SurveyState) -> None:
-    if not task_of(arena).noisy:
+def _note_optima(arena: Arena, state: ShapedState | SurveyState | FitSwarm) -> None:
+    if isinstance(state, FitSwarm):
+        fits.note_best(arena, state)
+    elif not task_of(arena).noisy:
         note_optima(arena, state.archive)
 
 

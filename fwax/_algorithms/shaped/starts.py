@@ -7,6 +7,8 @@ import numpy as np
 from fwax._algorithms.shaped.programme import Accounts, Terms, holds_for, is_kind
 from fwax._base.layout import reduced_apart, row_of
 from fwax._base.types import Scalar
+from fwax._problems.task import Task
+from fwax.kinds._domain import ScaledDomain
 from fwax.kinds._kind import WIDE, Context, Start
 from fwax.operators._points import Points
 
@@ -21,6 +23,14 @@ _MAGNITUDE_AMPLITUDE = 1.5  # a magnitude's amplitude is so many times its size
 _HOP_CHANCE = 0.35  # that a start keeps much of the best point
 _REDRAW_CHANCE = 0.4  # that such a start draws a given variable anew
 _PLAIN_CHANCE = 0.2  # that a start ignores the widths that were guessed
+
+
+def first_start(task: Task, domain: ScaledDomain) -> Start:
+    """At `x0` or in the middle, with the user's `scale` if there is one."""
+    home = task.home(WIDE)
+    shares = jnp.where(home.width > 0, home.width / domain.unit, 1) if task.has_own_lengths else 1
+    middle = home.lower + home.width / 2
+    return Start(middle if task.x0 is None else jnp.asarray(task.x0), jnp.full_like(middle, WIDE) * shares)
 
 
 def start_at_best(distance: Scalar, best: Points) -> Start:

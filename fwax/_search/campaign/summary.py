@@ -8,6 +8,7 @@ import numpy as np
 
 from fwax._algorithms.interface.algorithm import Answer, answer
 from fwax._algorithms.interface.archive import Archive
+from fwax._algorithms.interface.covariance import Errors
 from fwax._algorithms.interface.fits import fit_of
 from fwax._base.programs import bounded_jit
 from fwax._base.pytrees import map_in_order
@@ -15,7 +16,7 @@ from fwax._problems.models import with_held
 from fwax._problems.outcomes import Outcome
 from fwax._problems.task import Task
 from fwax._runs.generations import RunState
-from fwax._runs.result import Optima, Result, Status, status_of
+from fwax._runs.result import Optima, Result, Status, status_of, with_fit
 from fwax._search.campaign.ledger import Ledger, ToldPoints
 from fwax._search.campaign.ranking import front_rows
 from fwax._search.stepping.search import Search
@@ -74,13 +75,14 @@ def summarize(search: Search, ledger: Ledger, unfinished: Status, is_to_be_polis
     fit = None
     if task.is_fit and run.swarm is not None:
         fit = jax.device_get(_fit_of(task, run.swarm._replace(inner=None), progress))
-    if task.is_fit and former is not None and (fit is None or not np.any(fit.errors > 0)):
-        fit = former.residuals, former.errors, former.covariance
+    if task.is_fit and former is not None and (fit is None or not np.any(fit[1].errors > 0)):
+        fit = former.residuals, Errors(former.errors, former.covariance, np.any(np.asarray(former.errors) > 0))
     if fit is not None:
-        residuals, errors, covariance = fit
-        x_error = map_in_order(lambda leaf: leaf if leaf.ndim else float(leaf), task.space.unravel(errors))
+        residuals, errors = fit
+        x_error = map_in_order(lambda leaf: leaf if leaf.ndim else float(leaf), task.space.unravel(errors.errors))
         x_error = with_held(x_error) if task.space.has_held else x_error
-        result = replace(result, residuals=residuals, x_error=x_error, covariance=covariance)
+        result = with_fit(result, residuals, errors._replace(errors=x_error), np)
+        result = replace(result, status=Status(int(result.status)), converged=bool(result.converged))
     return Summary(result, *table)
 
 

@@ -28,7 +28,7 @@ from fwax._search.campaign.campaign import Campaign, Plan
 from fwax._search.campaign.ledger import ALGORITHM, EARLIER, FormerAnswer, Ledger, Rows, ToldPoints
 from fwax._search.stepping.batch import OpenBatch
 from fwax._search.stepping.search import Search
-from fwax._storage.checkpoint import Checkpoint
+from fwax._storage.checkpoint import FORMAT_VERSION, Checkpoint
 from fwax._storage.descriptions import are_alike, describe, same_algorithm
 
 Arrays = dict[str, np.ndarray]
@@ -210,7 +210,7 @@ def _search_from(saved: Checkpoint, number: int, plan: Plan, ledger: Ledger) -> 
         swarm = _swarm_from(leaves, layout.swarm)
         is_same = is_same and swarm is not None and _are_its_batches(batches, layout, entry["turn"])
         state = state._replace(run=run._replace(swarm=swarm), turn=np.int32(entry["turn"]))
-        if not is_same and (task.noisy or task.is_fit):
+        if (not is_same and task.noisy) or (task.is_fit and (not is_same or saved.header["version"] < FORMAT_VERSION)):
             _keep_errors(ledger, leaves, layout.swarm._replace(inner=None), task, run.progress)
     elif batches:
         is_same = is_same and len(batches[0].x) == len(search.open_batch().x)
@@ -277,7 +277,11 @@ def _are_its_batches(batches: list[OpenBatch], layout: Layout, turn: int) -> boo
 def _keep_errors(ledger: Ledger, leaves: list[np.ndarray], shapes: PyTree, task: Task, progress: Progress) -> None:
     """A noisy answer's error and a fit's come from the last leaves, which are not the algorithm's own."""
     if (outer := _swarm_from(leaves[-len(jax.tree.leaves(shapes)) :], shapes)) is not None:
-        errors = (outer.fun_error,) if task.noisy else (None, *bounded_jit(fit_of)(task, outer, progress))
+        if task.noisy:
+            errors: PyTree = (outer.fun_error,)
+        else:  # earlier releases gave errors whether or not a fit had converged
+            residuals, found = bounded_jit(fit_of)(task, outer, progress._replace(floor=progress.score))
+            errors = None, residuals, *found[:2]
         ledger.set_former(FormerAnswer(*jax.device_get((progress.position, progress.fun, *errors))))
 
 

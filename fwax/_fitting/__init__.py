@@ -1,0 +1,1 @@
+"""`fwax.fit`: a model, fitted to each data set of a stack."""

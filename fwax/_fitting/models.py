@@ -1,0 +1,106 @@
+"""Calls the user's model: compiled with the search if it is JAX code, and otherwise from Python."""
+
+import contextlib
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from fwax._base.devices import users_code
+from fwax._base.meshes import is_tracing
+from fwax._base.pytrees import Static, map_in_order, unchecked
+from fwax._base.types import Array, Bounds, Point, PyTree, Scalar
+from fwax._fitting import lanes
+from fwax._fitting.stack import axes_of_inputs
+from fwax._fitting.work import Fitted, Found, Job, Measuring, Searching
+from fwax._problems.outcomes import real_array
+from fwax._problems.problem import Problem, task_of
+from fwax._problems.residuals import Form, raveled
+from fwax._problems.task import MOST_FITTED_VARIABLES
+from fwax._problems.tracing import traced_form, traced_outcome
+
+Model = Callable[[Point, PyTree], Array]
+
+
+def _uses_jax(model: Model, point: Point, inputs: PyTree) -> bool:
+    """Whether a JAX array comes back for NumPy parameters, or the call needs one. Nothing is compiled to find out."""
+    returned: list[PyTree] = []
+    with contextlib.suppress(Exception), np.errstate(all="ignore"):
+        jax.eval_shape(lambda: returned.append(model(point, inputs)))
+    return not returned or any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(returned))
+
+
+def _predictions(model: Model, points: list[Point], inputs: list[PyTree]) -> np.ndarray:
+    """Far from the optimum a model may well overflow, which only fails that point."""
+    with users_code(), np.errstate(all="ignore"):
+        returned = [np.array(model(point, own)) for point, own in zip(points, inputs, strict=True)]
+    return real_array(np.stack(returned), np, "the model", may_be_complex=True)
+
+
+def fit_compiled(
+    problem: Problem, searching: Searching, queue: Job, count: Scalar, _digest: Static, *, width: int
+) -> tuple[Found, Fitted]:
+    """The `problem` has the model for its function. `_digest` tells which compiled code may be used again."""
+
+    def predict(x: jax.Array, job: Job) -> jax.Array:
+        own = problem if job.inputs is None else unchecked(Problem, **vars(problem) | {"args": (job.inputs,)})
+        return traced_outcome(own, x, None).residuals
+
+    found = lanes.compiled(searching, queue, count, width, predict)
+    measuring = Measuring(searching.task, searching.loss)
+    return found, lanes.compiled(measuring, queue._replace(found=found), count, width, predict)
+
+
+def fit_from_python(
+    problem: Problem, searching: Searching, queue: Job, count: Scalar, width: int
+) -> tuple[Found, Fitted]:
+    space, size = task_of(problem).space, queue.data.shape[1]
+    inputs = [*problem.args] * len(queue.data)
+    if queue.inputs is not None:
+        inputs = [map_in_order(lambda leaf, row=row: leaf[row], queue.inputs) for row in range(len(queue.data))]  # type: ignore[misc]
+
+    def predict(x: np.ndarray, live: np.ndarray, places: np.ndarray) -> np.ndarray:
+        table = np.zeros((*live.shape, size), x.dtype)
+        if live.any():
+            own = [inputs[place] for place in places[live.nonzero()[0]].tolist()]
+            table[live] = raveled(_predictions(problem.fun, space.decode_each(x[live]), own), np, (len(own),))[0]
+        return table
+
+    searching, jobs = jax.device_put((searching, queue._replace(inputs=None)))
+    found = lanes.from_python(searching, jobs, count, width, predict)
+    measuring = Measuring(searching.task, searching.loss)
+    return found, lanes.from_python(measuring, jobs._replace(found=found), count, width, predict)
+
+
+def read_model(
+    model: Model, inputs: PyTree, data: Array, bounds: Bounds, x0: Point, inputs_per_fit: bool
+) -> tuple[Problem, Form, int, bool]:
+    """The model as a problem with one fit's inputs, its form, the number of the stack's axes, and if it compiles."""
+    space = task_of(Problem(model, bounds, x0=x0 if bounds is None else None)).space
+    if np.any(space.flags("integer")) or space.dim > MOST_FITTED_VARIABLES:
+        raise ValueError(
+            f"fit takes up to {MOST_FITTED_VARIABLES:,} real parameters; for more, or for integers and options, use "
+            "fwax.minimize with residuals=True"
+        )
+    if space.is_open and x0 is None:
+        raise ValueError("bounds are not finite, so the fit needs x0 to start from; give it, or limits")
+    axes = axes_of_inputs(data, inputs) if inputs_per_fit else 0
+    inputs = map_in_order(lambda leaf: leaf[(0,) * axes], inputs) if axes else inputs
+    problem = Problem(model, bounds, (inputs,), x0=x0 if bounds is None else None, residuals=True)
+    form = None
+    if is_tracing():
+        form = traced_form(problem)
+    else:
+        low, high = space.position(np.asarray(space.walls(), float))
+        point = space.decode_each(np.where(space.open_variables(), np.clip(1, low, high), (low + high) / 2)[None])[0]
+        if isinstance(data, jax.Array) or _uses_jax(model, point, inputs):
+            with contextlib.suppress(Exception):  # a plain call shows whether the model is at fault
+                form = traced_form(problem)
+    is_compiled, form = form is not None, form or raveled(_predictions(model, [point], [inputs]), np, (1,))[1]
+    axes = axes or data.ndim - len(form.shapes[0])
+    if len(form.shapes) > 1 or axes < 0 or data.shape[axes:] != form.shapes[0] or not form.shapes[0]:
+        raise ValueError(
+            f"the model returns shape {form.outline}, but the data have shape {data.shape}. It must return one array, "
+            "whose shape is that of the data's last axes; put the axes of separate fits first, as np.moveaxis does"
+        )
+    return problem, form, axes, is_compiled
