@@ -1,13 +1,15 @@
-"""Many small fits in one vmap: how long the default, evosax and Optimistix take to solve 95% of them.
+"""Many small fits at once: how long fwax, evosax and Optimistix take to solve nearly all of them.
 
-    python benchmarks/fleets.py
+    python benchmarks/fleets.py          # fwax.fit beside Optimistix: 99% of 4,096 fits, by the clock
+    python benchmarks/fleets.py vmap     # the default in a vmap beside all peers: 95% of 256 fits, in CPU seconds
 
-Each of 256 fits has noisy data of its own and no starting guess. It is solved by a misfit no larger than that of the
-true parameters. The budget doubles until enough are solved, and that run is then timed again. Times are CPU seconds.
-Optimistix differentiates the model, and makes one start for each 250 of the budget.
+Each fit has noisy data of its own and no starting guess. It is solved by a misfit no larger than that of the true
+parameters. `fit` has no setting. For the others the budget doubles until enough are solved, and that run is then timed
+again. Optimistix differentiates the model, and makes one start for each 250 of the budget.
 """
 
 import functools
+import sys
 import time
 
 import jax
@@ -19,7 +21,10 @@ from support.tables import print_table
 
 import fwax
 
-FITS, ENOUGH, BUDGETS = 256, 0.95, 250 * 2 ** np.arange(7)
+IN_A_VMAP = sys.argv[1:] == ["vmap"]
+FITS, ENOUGH = (256, 0.95) if IN_A_VMAP else (4_096, 0.99)
+BUDGETS = 250 * 2 ** np.arange(7)
+ROWS, COLUMNS = np.mgrid[:7, :7].reshape(2, -1).astype(np.float32)
 TIMES = np.linspace(0, 1, 32, dtype=np.float32)
 
 
@@ -43,12 +48,17 @@ def planar_arm(angles):
     return jnp.concatenate([links[:3].sum(axis=0) / len(angles), links.mean(axis=0), links[-1]])
 
 
+def spot(p):
+    return p[0] * jnp.exp(-((ROWS - p[1]) ** 2 + (COLUMNS - p[2]) ** 2) / (2 * p[3] ** 2)) + p[4]
+
+
 # The model, its bounds, and the noise in its data.
 MODELS = {
     "Two decays": (two_decays, [(0.1, 2), (0.1, 5), (0.1, 2), (5, 60)], 0.02),
     "A damped sine": (damped_sine, [(0.5, 3), (0, 4), (3, 60), (-4, 4)], 0.02),
     "Two peaks": (two_peaks, [(0.3, 2), (0, 1), (0.04, 0.2)] * 2, 0.02),
     "A robot arm": (planar_arm, [(-2.5, 2.5)] * 7, 0.002),
+    "A spot": (spot, [(0.3, 2), (1.5, 4.5), (1.5, 4.5), (0.7, 1.8), (0, 0.5)], 0.02),
 }
 
 
@@ -110,38 +120,51 @@ SOLVERS = {
 
 
 def timed(function, *arguments):
-    began = time.process_time()
-    return jax.block_until_ready(function(*arguments)), time.process_time() - began
+    """The result, the seconds by the table's clock, and the CPU seconds."""
+    began, used = time.perf_counter(), time.process_time()
+    result = jax.block_until_ready(function(*arguments))
+    used = time.process_time() - used
+    return result, used if IN_A_VMAP else time.perf_counter() - began, used
 
 
-@functools.cache
-def fleet(solver, name):
-    """A function from a budget to the share of the fits that it solves, and the seconds that it took to compile."""
+def make_data(name):
+    """The data, and the misfits of the true parameters."""
     model, bounds, noise = MODELS[name]
     rng, (low, high) = np.random.default_rng(1000), np.array(bounds, np.float32).T
     clean = np.asarray(jax.vmap(model)(rng.uniform(low, high, (FITS, len(low))).astype(np.float32)))
     data = clean + noise * rng.normal(size=clean.shape).astype(np.float32)
-    keys, true_misfits = jax.random.split(jax.random.key(1000), FITS), np.sum((data - clean) ** 2, axis=1)
+    return data, np.sum((data - clean) ** 2, axis=1)
+
+
+def cell(solver, name):
+    """The seconds to solve enough fits, or the share that the largest budget solves; and the CPU seconds to compile."""
+    (model, bounds, _), (data, true_misfits) = MODELS[name], make_data(name)
+    keys, (low, high) = jax.random.split(jax.random.key(1000), FITS), np.array(bounds, np.float32).T
 
     def fit(key, observed, budget):
         return SOLVERS[solver](key, lambda p: model(p) - observed, low, high, budget)
 
-    program, compiling = timed(lambda: jax.jit(jax.vmap(fit, (0, 0, None))).lower(keys, data, 1).compile())
-    return lambda budget: np.mean(np.asarray(program(keys, data, budget)) <= true_misfits), compiling
-
-
-def cell(solver, name):
-    """The seconds to solve enough fits, or the share that the largest budget solves; and the seconds to compile."""
-    solved_within, compiling = fleet(solver, name)
+    program, _, compiling = timed(lambda: jax.jit(jax.vmap(fit, (0, 0, None))).lower(keys, data, 1).compile())
     for budget in BUDGETS.tolist():
-        if (solved := solved_within(budget)) >= ENOUGH:
-            return f"{timed(solved_within, budget)[1]:.2f} ({compiling:.1f})"
+        if (solved := np.mean(np.asarray(program(keys, data, budget)) <= true_misfits)) >= ENOUGH:
+            return f"{timed(program, keys, data, budget)[1]:.2f} ({compiling:.1f})"
     return f"{solved:.0%} solved ({compiling:.1f})"
 
 
+def cells_of_fit(name):
+    """Its seconds as in `cell`, the share that it solves, and its mean calls."""
+    (model, bounds, _), (data, true_misfits) = MODELS[name], make_data(name)
+    fit = functools.partial(fwax.fit, lambda p, _: model(p), None, data, bounds, seed=1000, progress=False)
+    (_, _, first), (result, seconds, again) = timed(fit), timed(fit)
+    return (
+        f"{seconds:.2f} ({first - again:.1f})",
+        f"{np.mean(result.fun <= true_misfits):.1%}",
+        f"{result.nfev.mean():.0f}",
+    )
+
+
 if __name__ == "__main__":
-    rows = ([solver, *(cell(solver, name) for name in MODELS)] for solver in SOLVERS)
+    rows = [[solver, *(cell(solver, name) for name in MODELS)] for solver in list(SOLVERS)[0 if IN_A_VMAP else -1 :]]
+    if not IN_A_VMAP:
+        rows += zip(["fwax.fit", "Solved", "Mean calls"], *map(cells_of_fit, MODELS), strict=True)
     print_table(["Seconds to solve, and to compile", *MODELS], rows)
-    solver = next(iter(SOLVERS))
-    shares = [f"{fleet(solver, name)[0](int(BUDGETS[-1])):.1%}" for name in MODELS]
-    print_table([f"Solved in {BUDGETS[-1]:,} calls", *MODELS], [[solver, *shares]])

@@ -118,7 +118,7 @@ class ShapedFWA(Algorithm):
         if lone := self._lone_kind(task_of(arena)):
             return alone.generation(lone, self.batch_size or BATCH_SIZE, key, swarm, arena)
         setup = self._setup(arena, swarm.width, isinstance(swarm, SurveyState))
-        burn = {SurveyState: self._survey, FitSwarm: self._fit}.get(type(swarm), self._burn_in_turn)
+        burn = self._fit if isinstance(swarm, FitSwarm) else self._survey if setup.surveys else self._burn_in_turn
         state, proposal, sparks = burn(*jax.random.split(key), swarm, setup, arena)
         _note_optima(arena, state)
         spread = jnp.max(jnp.abs(proposal.x - proposal.x[:1]) / setup.domain.unit[None])
