@@ -20,6 +20,8 @@ from fwax._runs.result import Result
 
 # The answer has converged if it is this near to the optimum, as a share of the box or of its own size.
 _NEAR = 1e-3
+# It may be so many times as far if the gain would be lost in the rounding of the value.
+_UNSEEN_REACH = 50
 # At a smooth optimum, Newton's second step is at most this share of the first.
 _CONTRACTION = 0.05
 # Numbers that differ by fewer rounding errors than this are equal.
@@ -104,9 +106,12 @@ def _examined(problem: Problem, found: jax.Array, width: jax.Array) -> _Optimum:
         _ROUNDINGS * eps * jnp.abs(value),
     )
 
+    def is_near(distance: jax.Array, gain: jax.Array) -> jax.Array:
+        return distance <= jnp.where(gain <= unseen, _UNSEEN_REACH * near, near)
+
     # A search may end just short of a wall. The wall holds the variable if the slope would carry it further.
     def is_held(gap: jax.Array, push: jax.Array) -> jax.Array:
-        return ((gap <= near) | (push * gap <= unseen)) & (push > jnp.maximum(bend, 0) * gap)
+        return is_near(gap, push * gap) & (push > jnp.maximum(bend, 0) * gap)
 
     on_upper = is_held(domain.upper - found, -slope)
     on_lower = is_held(found - domain.lower, slope) | ((domain.width == 0) & ~on_upper)
@@ -128,8 +133,7 @@ def _examined(problem: Problem, found: jax.Array, width: jax.Array) -> _Optimum:
     is_smooth = jnp.all(jnp.abs(second) <= rounding) | (
         jnp.max(jnp.abs(second) / unit) <= _CONTRACTION * jnp.max(jnp.abs(first) / unit)
     )
-    # A search cannot come nearer than its values can tell.
-    has_converged = (jnp.abs(first) <= near) | (jnp.sum(balanced * jnp.outer(first / unit, first / unit)) <= unseen)
+    has_converged = is_near(jnp.abs(first), jnp.sum(balanced * jnp.outer(first / unit, first / unit)))
     is_inside = has_converged & (jnp.abs(x - domain.clip(x)) <= rounding)
     is_pressed = (domain.width == 0) | (jnp.where(on_lower, slope, -slope) >= 0)
     # Slopes cannot see a step, or a region of NaN, that kept the search from where they lead. The values can.

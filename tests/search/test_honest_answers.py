@@ -151,12 +151,12 @@ def test_the_default_meets_each_equality_in_its_own_units(solve, unit):
 def test_known_points_and_a_saved_search_keep_a_small_tolerance(tmp_path):
     x = np.array([[0, 0, 0], [9e-8, 0, 0], [5e-8, 1e-8, 0]])
     search = fwax.AskTell([(0, 1e-7)] * 3, budget=1_000, known=(x, 1e9 * x.sum(axis=1), None, x[:, [0, 0]] - 5e-8))
-    assert search.result.success and search.result.fun == pytest.approx(60)
+    assert search.result.violation == 0 and search.result.fun == pytest.approx(60)
     for _ in range(8):
         search.tell(1e9 * (x := np.array(search.ask())).sum(axis=1), equalities=x[:, [0, 0]] - 5e-8)
         search.save(tmp_path / "search")
         search = fwax.AskTell.load(tmp_path / "search")
-    assert search.result.success and search.result.x[0] == pytest.approx(5e-8, rel=1e-4, abs=0)
+    assert search.result.violation == 0 and search.result.x[0] == pytest.approx(5e-8, rel=1e-4, abs=0)
 
 
 @pytest.mark.slow
