@@ -127,6 +127,20 @@ def swing_up(layers, key):
     return jnp.sum(jax.lax.scan(step, tuple(start), length=100)[1])
 
 
+def pendulum(layers, key):
+    """The cost of 200 steps from each of four random starts. Doing nothing costs 1,200."""
+
+    def step(state, _):
+        angle, speed = state
+        push = 2 * jnp.tanh(perceptron(layers, jnp.stack([jnp.cos(angle), jnp.sin(angle), speed / 4], axis=-1))[:, 0])
+        cost = angle**2 + 0.1 * speed**2 + 0.001 * push**2
+        speed = jnp.clip(speed + 0.05 * (15 * jnp.sin(angle) + 3 * push), -8, 8)
+        return ((angle + 0.05 * speed + np.pi) % (2 * np.pi) - np.pi, speed), cost.mean()
+
+    angle, speed = jax.random.uniform(key, (2, 4), minval=-1, maxval=1)
+    return jnp.sum(jax.lax.scan(step, (np.pi * angle, speed), length=200)[1])
+
+
 # The default was tuned on the first six, with other seeds than are reported.
 TASKS = {
     "pendulum": lambda: gymnax_task("Pendulum-v1", (16, 16), 100, 25_600),
@@ -141,8 +155,8 @@ TASKS = {
 }
 
 
-def by_fwax(algorithm, stochastic, key, weights, task):
-    problem = fwax.Problem(task.cost, x0=weights, stochastic=stochastic, noisy=True)
+def by_fwax(algorithm, key, weights, task):
+    problem = fwax.Problem(task.cost, x0=weights, stochastic="shared", noisy=True)
     return fwax.run(key, problem, algorithm, task.budget).x
 
 

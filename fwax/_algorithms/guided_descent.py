@@ -89,7 +89,11 @@ class GuidedDescent(Algorithm):
         best_before = progress_of(arena).score
         batch = measure_seeded(arena, Seeded(spark, count, at_once))
         weights, told = tail_weights(ops.ranks(batch.scores), count, self.sigma, domain.dtype), as_seeded(batch.x)
-        gradient = -sum_in_chunks(lambda index: told.row(index) - swarm.centre, weights, at_once, devices_of(arena))
+
+        def pull(weights: jax.Array, indices: jax.Array) -> jax.Array:
+            return jnp.sum(weights[:, None] * jax.vmap(lambda index: swarm.centre - told.row(index))(indices), axis=0)
+
+        gradient = sum_in_chunks(pull, weights, at_once, devices_of(arena))
 
         with jax.numpy_dtype_promotion("standard"):  # optax raises floats to the power of its step count
             updates, state = self.optimizer.update(unravel(gradient), swarm.optimizer_state, unravel(swarm.centre))

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import Jaxpr, subjaxprs
 from jax.sharding import PartitionSpec
 
 from fwax._base.meshes import mesh_over
@@ -32,14 +33,13 @@ def map_in_chunks(function: Callable[[jax.Array], PyTree], count: int, at_once: 
 
 
 def sum_in_chunks(
-    row: Callable[[jax.Array], jax.Array], weights: jax.Array, at_once: int, devices: Devices
+    weighted_sum: Callable[[jax.Array, jax.Array], jax.Array], weights: jax.Array, at_once: int, devices: Devices
 ) -> jax.Array:
-    """The sum of `weights[index] * row(index)`."""
+    """`weighted_sum(weights, arange(len(weights)))`, for a function that sums a weighted row for each index."""
     count = len(weights)
 
     def part(indices: jax.Array) -> jax.Array:
-        factors = jnp.where(indices < count, entries(weights, indices), 0)
-        return jnp.sum(factors[:, None] * jax.vmap(row)(jnp.minimum(indices, count - 1)), axis=0)
+        return weighted_sum(jnp.where(indices < count, entries(weights, indices), 0), jnp.minimum(indices, count - 1))
 
     def on_one_device(indices: jax.Array) -> jax.Array:
         if len(indices) == 1:
@@ -48,6 +48,17 @@ def sum_in_chunks(
         return lax.scan(lambda total, chunk: (total + part(chunk), None), nothing, indices)[0]
 
     return _shared_out(on_one_device, lax.psum, count, at_once, devices)
+
+
+def widest_row(function: Callable[[jax.Array], PyTree]) -> int:
+    """The size, for one index, of the largest array that `function` makes from some indices."""
+    many = 2**20  # so many that the arrays which they share count for nothing
+
+    def largest(jaxpr: Jaxpr) -> int:
+        sizes = [getattr(output.aval, "size", 0) for equation in jaxpr.eqns for output in equation.outvars]
+        return max([many, *sizes, *map(largest, subjaxprs(jaxpr))])
+
+    return largest(jax.make_jaxpr(function)(jax.ShapeDtypeStruct((many,), np.int32)).jaxpr) // many
 
 
 def entries(table: jax.Array, indices: jax.Array) -> jax.Array:

@@ -1,8 +1,8 @@
 """A batch that is never held whole, because any of its rows can be made again from a key."""
 
 import functools
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
@@ -10,18 +10,26 @@ import numpy as np
 
 from fwax._base.chunks import entries
 from fwax._base.devices import default_device
+from fwax._base.low_rank import LowRank, Operand, base_of
 from fwax._base.types import Array
 
-# The numbers in one chunk of sparks. A CPU is fastest inside its cache, and an accelerator when it is kept full.
-_CPU_CHUNK, _ACCELERATOR_CHUNK = 2**22, 2**24
+# The numbers in one chunk of sparks on a CPU, which is fastest inside its cache.
+_CPU_CHUNK = 2**22
+# Those on an accelerator, which is fastest when it is kept full.
+_ACCELERATOR_CHUNK = 2**24
+
+Layers = Callable[[jax.Array], list[Operand]]
 
 
 @dataclass(frozen=True)
 class Seeded:
     """`count` positions, of which `row(index)` makes one. A compiled objective gets them `at_once` at a time.
 
+    Under noise, row 0 is taken for the firework itself.
+
     Attributes:
-        has_firework: Whether row 0 is the firework itself.
+        layers: Makes the same row as one array for each variable, some of them `LowRank`. Such rows are far smaller.
+        layers_at_once: How many of those the objective gets at a time. By default, its own arrays decide.
 
     Example:
         >>> fwax.kinds.Seeded(lambda index: jnp.full(2, index), count=1_000, at_once=10).first(2).tolist()
@@ -31,7 +39,8 @@ class Seeded:
     row: Callable[[jax.Array], jax.Array]
     count: int
     at_once: int
-    has_firework: jax.Array | bool = True
+    layers: Layers | None = None
+    layers_at_once: int | None = None
 
     def __len__(self) -> int:
         return self.count
@@ -39,6 +48,22 @@ class Seeded:
     def first(self, count: int) -> jax.Array:
         """The first rows, as an array."""
         return jax.vmap(self.row)(jnp.arange(count, dtype=np.int32))
+
+    def or_repeats(self, condition: jax.Array, point: jax.Array) -> "Seeded":
+        """If the condition holds, every row is this point."""
+
+        def layers(index: jax.Array) -> Iterator[Operand]:
+            start = 0
+            for own in self.layers(index):  # type: ignore[misc]
+                base = base_of(own)
+                chosen = jnp.where(condition, point[start : (start := start + base.size)].reshape(base.shape), base)
+                yield chosen if own is base else LowRank(chosen, jnp.where(condition, 0, own[1]), own[2])
+
+        return replace(
+            self,
+            row=lambda index: jnp.where(condition, point, self.row(index)),
+            layers=self.layers and (lambda index: [*layers(index)]),
+        )
 
 
 def as_seeded(x: Array | Seeded) -> Seeded:

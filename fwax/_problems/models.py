@@ -96,7 +96,8 @@ def _is_a(node: object, package: str, name: str) -> bool:
 def with_ties(point: PyTree) -> PyTree:
     """The point with a `Tie` wherever it holds one of flax's variables a second time."""
     variables = filter(is_flax_variable, jax.tree.leaves(point, is_leaf=is_flax_variable))
-    identities, seen = iter([*map(id, variables)]), []
+    identities = iter([*map(id, variables)])
+    seen: list[int] = []
 
     def read(node: PyTree) -> PyTree:
         if is_flax_variable(node):

@@ -7,7 +7,7 @@ steps where there are steps, and not rounded.
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -220,6 +220,12 @@ class Space:
             )
         leaves = [jnp.asarray(_option_table(v))[leaf] if v.options else leaf for v, leaf in self._leaves(x, jnp)]
         return self.structure.unflatten(leaves)
+
+    def assembled(self, layers: Sequence[jax.Array]) -> Point:
+        """`decode` for one position that comes as an array for each variable, if those are plain real numbers."""
+        pairs = zip(self.variables, layers, strict=True)
+        leaves = (layer if v.dtype in ("", "any") else layer.astype(v.dtype) for v, layer in pairs)
+        return self._whole(self.structure.unflatten(leaves), ())
 
     def decode_batch(self, x: np.ndarray) -> Point:
         """Turn positions (n, D) into one pytree of NumPy arrays with a leading axis."""

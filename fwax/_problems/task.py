@@ -40,6 +40,8 @@ class Task:
         constrained: It is known beforehand that there are constraints.
         noisy: The value at a point varies from call to call.
         scale: The size of the first steps along each coordinate, if the user gave one.
+        has_even_scale: The variables of each array have one scale.
+        batch_size: The one that suited the first budget and the device, for an algorithm that chooses by those.
         target: With the user's sign.
         x0: A position to evaluate first.
         pays_per_point: A row that is not live is a call saved, where a pure function would compute it anyway.
@@ -67,6 +69,8 @@ class Task:
     shares_key: bool = field(default=False, metadata={"static": True})
     repeats_share_key: bool = field(default=False, metadata={"static": True})
     constrained: bool = field(default=False, metadata={"static": True})
+    has_even_scale: bool = field(default=True, metadata={"static": True})
+    batch_size: int | None = field(default=None, metadata={"static": True})
     few_calls: bool = field(default=False, metadata={"static": True})
     adapts_tolerance: bool = field(default=False, metadata={"static": True})
     reports_one_call: bool = field(default=False, metadata={"static": True})
@@ -175,6 +179,8 @@ def make_task(
     kinds = flags("maximize", maximize), shares_key or flag("stochastic", stochastic), flag("noisy", noisy)
     if (residuals := flag("residuals", residuals)) and np.any(kinds[0]):
         raise ValueError("residuals=True minimizes their sum of squares; leave out maximize, or return one number")
-    scale = None if scale is None else space.lengths(scale)
-    task = Task(space, limit, *kinds, scale, residuals=residuals, shares_key=shares_key, constrained=constrained)
-    return replace(task, adapts_tolerance=tolerance is None)
+    lengths = None if scale is None else space.lengths(scale)
+    task = Task(space, limit, *kinds, lengths, residuals=residuals, shares_key=shares_key, constrained=constrained)
+    varies, parts = (np.ndim, scale) if lengths is None or is_traced(lengths) else (np.ptp, space.unravel(lengths))
+    is_even = not any(map(varies, jax.tree.leaves(parts)))
+    return replace(task, adapts_tolerance=tolerance is None, has_even_scale=is_even)

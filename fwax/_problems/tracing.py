@@ -10,10 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import PartitionSpec
 
+from fwax._base import low_rank
 from fwax._base.branches import in_any_run
 from fwax._base.meshes import mesh_over, on_devices, past_the_border
 from fwax._base.programs import bounded_jit
-from fwax._base.types import PyTree
+from fwax._base.seeded import Layers
+from fwax._base.types import Point, PyTree
 from fwax._problems.constraints import Constraint, constraint_values, judged
 from fwax._problems.outcomes import Outcome, objective_values, value_and_aux
 from fwax._problems.problem import Problem, parts_of
@@ -75,35 +77,45 @@ def traced_form(problem: Problem) -> Form:
     return forms[0]
 
 
-def on_this_device(problem: Problem, x: jax.Array, keys: jax.Array | None, several: bool) -> Outcome:
-    """`traced_outcome`, with no regard to the problem's devices."""
+def on_this_device(
+    problem: Problem, x: jax.Array, keys: jax.Array | None, several: bool, layers: Layers | None = None
+) -> Outcome:
+    """`traced_outcome`, with no regard to the problem's devices. With `layers`, `x` has the indices of its points."""
+
+    def of_all(keys: jax.Array | None) -> Outcome:
+        return _traced(problem, x, keys, several) if layers is None else one_by_one(keys)
+
+    def one_by_one(keys: jax.Array | None) -> Outcome:
+        def of_one(row: jax.Array, key: jax.Array | None) -> Outcome:
+            return _traced(problem, row[None] if layers is None else layers(row), key, several).take(0)
+
+        return jax.vmap(of_one, (0, 0 if keys is not None and keys.ndim else None))(x, keys)
+
     if keys is None or not keys.ndim or not parts_of(problem).task.shares_key:
-        return _traced(problem, x, keys, several)
-
+        return of_all(keys)
     # With one key, a minibatch is drawn once for all points. Only the repeats of a noisy run have keys of their own.
-    def together() -> Outcome:
-        return _traced(problem, x, keys[0], several)
-
-    def apart() -> Outcome:
-        rows = jax.vmap(lambda point, key: _traced(problem, point[None], key, several))(x, keys)
-        return jax.tree.map(lambda table: table[:, 0], rows)
-
+    together, apart = functools.partial(of_all, keys[0]), functools.partial(one_by_one, keys)
     words = jax.random.key_data(keys)
     return together() if len(x) == 1 else jax.lax.cond(in_any_run(jnp.any(words != words[:1])), apart, together)
 
 
-def _traced(problem: Problem, x: jax.Array, keys: jax.Array | None, several: bool) -> Outcome:
+def _traced(problem: Problem, x: jax.Array | list[low_rank.Operand], keys: jax.Array | None, several: bool) -> Outcome:
     """Trace the user's functions, and go on with copies of the NumPy arrays that they close over.
 
     JAX remembers an array's converted form for as long as a program holds it, whatever the precision. After a
     float64 `minimize`, the user's own float32 call of the same function would fail.
+
+    A list is the layers of one position. If they are a noisy network's, its products are rounded as in inference.
     """
-    with _full_products():
-        traced, layout = jax.make_jaxpr(functools.partial(_call, problem, several), return_shape=True)(x, keys)
+    is_layered = isinstance(x, list)
+    arrays, rest = x if isinstance(x, list) else [x], jax.tree.leaves(keys)
+    task = parts_of(problem).task
+    with contextlib.nullcontext() if is_layered and (task.noisy or task.stochastic) else _full_products():
+        call = jax.make_jaxpr(functools.partial(_call, problem, several), return_shape=True)
+        traced, layout = call([*map(low_rank.base_of, arrays)] if is_layered else x, keys)
     constants = [past_the_border(value) if isinstance(value, jax.Array) else np.array(value) for value in traced.consts]
-    return jax.tree.unflatten(
-        jax.tree.structure(layout), jax.core.eval_jaxpr(traced.jaxpr, constants, *jax.tree.leaves((x, keys)))
-    )
+    evaluate = low_rank.evaluate if is_layered else jax.core.eval_jaxpr
+    return jax.tree.unflatten(jax.tree.structure(layout), evaluate(traced.jaxpr, constants, *arrays, *rest))
 
 
 def _full_products() -> contextlib.AbstractContextManager[None]:
@@ -115,19 +127,23 @@ def _full_products() -> contextlib.AbstractContextManager[None]:
     return jax.default_matmul_precision(jax.config.values["jax_default_matmul_precision"] or "highest")
 
 
-def _call(problem: Problem, several: bool, x: jax.Array, keys: jax.Array | None) -> Outcome:
+def _call(problem: Problem, several: bool, given: jax.Array | list[jax.Array], keys: jax.Array | None) -> Outcome:
     task, constraints, _ = parts_of(problem)
+    x = jnp.zeros((1, 0), task.space.dtype) if isinstance(given, list) else given
+
+    def decode(x: jax.Array) -> Point:
+        return task.space.assembled(given) if isinstance(given, list) else task.space.decode(x)
 
     # Each function decodes inside its own vmap, which would otherwise sort the keys of a dict.
     def objective(x: jax.Array, key: jax.Array | None) -> jax.Array:
-        returned = problem.fun(task.space.decode(x), *problem.args, *([key] if task.stochastic else []))
+        returned = problem.fun(decode(x), *problem.args, *([key] if task.stochastic else []))
         returned = value_and_aux(returned)[0] if problem.has_aux else returned
         if task.residuals:
             return jnp.asarray(raveled(arrays_in(returned, jnp), jnp, x.shape[:-1])[0], x.dtype)
         return objective_values(returned, jnp, x.shape[:-1], several).astype(x.dtype)
 
     def quantity(constraint: Constraint, x: jax.Array) -> jax.Array:
-        returned = constraint.quantity(task.space.decode(x), problem.args, jnp)
+        returned = constraint.quantity(decode(x), problem.args, jnp)
         return constraint_values(returned, jnp, x.shape[:-1]).astype(x.dtype)
 
     def quantities(constraint: Constraint) -> jax.Array:

@@ -112,7 +112,9 @@ class Optimizer:
             outcome = outcome._replace(residuals=np.full((rows, state.room.residuals), np.nan))
         outcome = as_needed(self.algorithm, jax.tree.map(lambda table: table.astype(self.task.space.dtype), outcome))
         replaced = None if points is None else self._replaced(state, points)
-        return _tell(self, self._with_room(state, OutcomeShape.of(outcome)), outcome, replaced)
+        # A state keeps the batch that it began with, whatever the budget is now.
+        own = replace(self, task=replace(self.task, batch_size=self.task.batch_size and rows))
+        return _tell(own, own._with_room(state, OutcomeShape.of(outcome)), outcome, replaced)
 
     def result(self, state: OptimizerState) -> Result:
         """The result so far. At the end it is what `run` gives with the same key, to rounding."""

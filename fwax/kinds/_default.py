@@ -62,7 +62,7 @@ def default(
     is_plain = not (flag("discrete", discrete) or flag("constraints", constraints) or equalities)
     least = _MIRRORED_FROM[flag("noisy", noisy), flag("network", network)] if is_plain else _ALWAYS_MIRRORED
     if dim >= least and not flag("residuals", residuals):
-        return [Mirrored()]
+        return [Mirrored(rank=1 if network else None)]
     few_calls = flag("few_calls", few_calls) and not noisy
     kinds = in_turn(dim, batch_size, discrete, constraints, equalities, residuals, few_calls)
     return [kind for kind in kinds if kind.share > 0]

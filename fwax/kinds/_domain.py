@@ -1,6 +1,7 @@
 """The walls, the unit of length and the sorts of variable, in the one place that every kind takes them from."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 import jax
@@ -35,7 +36,8 @@ class ScaledDomain:
         is_discrete: Whether any variable is an integer or has options.
         whole: The variables that are rounded to whole numbers as they stand, options among them.
         options: For each variable with unordered options, its index and their number.
-        layers: The sizes of the arrays that the variables come in.
+        shapes: Those of the arrays that the variables come in, which are called layers.
+        is_free: For each layer, whether it is a matrix with no walls and one first amplitude. Empty if none is.
         whole_logs: The variables that are logarithms of whole numbers.
         guesses_widths: Whether an open variable that starts very near 0 has been given a width to match.
         logs: The variables that are logarithms.
@@ -48,10 +50,11 @@ class ScaledDomain:
     is_discrete: bool = field(metadata={"static": True})
     whole: tuple[int, ...] = field(metadata={"static": True})
     options: tuple[tuple[int, int], ...] = field(metadata={"static": True})
-    layers: tuple[int, ...] = field(default=(), metadata={"static": True})
+    shapes: tuple[tuple[int, ...], ...] = field(default=(), metadata={"static": True})
     whole_logs: tuple[int, ...] = field(default=(), metadata={"static": True})
     guesses_widths: bool = field(default=False, metadata={"static": True})
     logs: tuple[int, ...] = field(default=(), metadata={"static": True})
+    is_free: tuple[bool, ...] = field(default=(), metadata={"static": True})
 
     @property
     def dim(self) -> int:
@@ -103,12 +106,17 @@ class ScaledDomain:
         whole = tuple(np.flatnonzero(self.is_whole[variables]).tolist())
         lower, upper, width = self.lower[variables], self.upper[variables], self.width[variables]
         return replace(
-            self, lower=lower, upper=upper, width=width, whole=whole, options=(), layers=(len(lower),), whole_logs=()
+            self, lower=lower, upper=upper, width=width, whole=whole, options=(), shapes=(lower.shape,), whole_logs=()
         )
 
-    def by_layer(self, numbers: jax.Array) -> jax.Array:
-        """A number for each layer, as one for each variable."""
-        return jnp.concatenate([jnp.broadcast_to(numbers[layer], size) for layer, size in enumerate(self.layers)])
+    def split(self, x: jax.Array) -> list[jax.Array]:
+        """A position as its layers."""
+        pieces = jnp.split(x, np.cumsum([*map(math.prod, self.shapes)])[:-1])
+        return [piece.reshape(shape) for piece, shape in zip(pieces, self.shapes, strict=True)]
+
+    def joined(self, layers: Iterable[jax.Array]) -> jax.Array:
+        """The reverse of `split`. One number stands for a whole layer."""
+        return jnp.concatenate([jnp.broadcast_to(*pair).ravel() for pair in zip(layers, self.shapes, strict=True)])
 
     def contains(self, x: jax.Array) -> jax.Array:
         return self.box.contains(x)
@@ -174,9 +182,9 @@ def scaled_domain(space: Space, width: jax.Array | None) -> ScaledDomain:
     whole = tuple(np.flatnonzero(space.flags("integer") & ~np.asarray(space.flags("log"))).tolist())
     options = tuple((index, int(counts[index])) for index in np.flatnonzero(counts > 2).tolist())
     width = domain.width if width is None else width
-    layers = tuple(size for variable in space.variables if (size := math.prod(variable.shape)))
+    shapes = tuple(variable.shape for variable in space.variables)
     is_discrete = bool(np.any(space.flags("integer")))
     logs = tuple(np.flatnonzero(space.flags("log")).tolist())
     whole_logs = tuple(np.flatnonzero(space.flags("integer") & np.asarray(space.flags("log"))).tolist())
-    sorts = space.is_open, is_discrete, whole, options, layers, whole_logs
+    sorts = space.is_open, is_discrete, whole, options, shapes, whole_logs
     return ScaledDomain(domain.lower, domain.upper, width, *sorts, logs=logs)

@@ -45,7 +45,7 @@ def test_the_centre_starts_at_x0_and_moves_at_every_step():
 def test_a_finished_state_goes_on_under_a_larger_budget(make):
     state, counts = make(1_000).init(KEY), []
     for optimizer in (make(1_000), make(9_000)):
-        for key in jax.random.split(KEY, optimizer.asks):
+        for key in jax.random.split(KEY, 2 * optimizer.asks):  # the state keeps its first, smaller batch
             state = step(optimizer, state, key)[0]
         counts.append((bool(state.done), int(state.nfev)))
     history = optimizer.result(state).history_nfev

@@ -6,6 +6,7 @@ import engineering
 import equations
 import fertilisation
 import filters
+import fine_tuning
 import knapsack
 import many_fits
 import moocore
@@ -102,6 +103,11 @@ def test_a_half_trained_policy_stays_compiled_although_its_episodes_are_chaotic(
     run_python(
         "-W", "error::UserWarning", "-c", "import control; assert control.train(0, 3_200).compiled", cwd=EXAMPLES
     )
+
+
+def test_fine_tuning_raises_a_reward_that_has_no_gradient():
+    (_, before), (evaluations, after) = fine_tuning.fine_tune(width=64, budget=12_000, reports=1)
+    assert evaluations == 12_000 and before < 0.7 and after > before + 0.1
 
 
 def test_nist_fit_reaches_the_certified_values():

@@ -20,8 +20,8 @@ def runs(**options):
     return np.asarray(result.x).tobytes().hex()
 def trained(algorithm=fwax.ShapedFWA(kinds=[fwax.kinds.Mirrored()], batch_size=20), **options):
     def cost(x, key):
-        return fun(x) + jnp.arange(3.0)[jax.random.randint(key, (), 0, 3)]
-    problem = fwax.Problem(cost, x0=jnp.ones(50), stochastic="shared", noisy=True, **options)
+        return fun(x @ jnp.eye(10)) + jnp.arange(3.0)[jax.random.randint(key, (), 0, 3)]
+    problem = fwax.Problem(cost, x0=jnp.ones((5, 10)), stochastic="shared", noisy=True, **options)
     result = fwax.run(jax.random.key(0), problem, algorithm, 400)
     assert fun(result.x) < fun(jnp.ones(50))
     return np.asarray(result.x)

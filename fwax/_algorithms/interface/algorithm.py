@@ -156,6 +156,10 @@ class Algorithm(Settings):
         """Whether it would search in another way, since this task's budget of costly calls is small."""
         return False
 
+    def _suited_batch(self, task: Task, is_held: bool) -> int | None:
+        """The batch for this task's budget and the present device, if it depends on them. It may be held whole."""
+        return None
+
     def _least_evaluations(self, fullest: int) -> int:
         """The fewest that a generation makes, if its largest batch has `fullest` rows over all its repeats."""
         return fullest
@@ -204,8 +208,9 @@ def paying_per_point(algorithm: Algorithm, task: Task) -> Task:
     return dataclasses.replace(task, pays_per_point=True, few_calls=algorithm._has_few_calls(task))
 
 
-def accepted_task(algorithm: Algorithm, task: Task, needs_x0: bool = True) -> Task:
-    """The task, if this algorithm can take it on."""
+def accepted_task(algorithm: Algorithm, task: Task, needs_x0: bool = True, holds_batch: bool = True) -> Task:
+    """The task with its batch's size, if this algorithm can take it on."""
+    task = dataclasses.replace(task, batch_size=task.batch_size or algorithm._suited_batch(task, holds_batch))
     name, several = type(algorithm).__name__, algorithm._traits.several_objectives
     what = f"a batch of {algorithm!r} on {task.space.dim:,} variables"
     require_memory(run_bytes(algorithm, task), what, "use fewer sparks or fewer variables")
@@ -262,7 +267,7 @@ def task_to_run(
 ) -> Task:
     """The task of a run at the pure level, if this algorithm can take it on."""
     task = task_of(problem).seeking(confirm, optima)
-    task = accepted_task(algorithm, with_terms(algorithm, task, budget, target, x0))
+    task = accepted_task(algorithm, with_terms(algorithm, task, budget, target, x0), holds_batch=False)
     mind_equalities(algorithm, has_equality(problem))
     return task
 

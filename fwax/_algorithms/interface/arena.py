@@ -11,10 +11,10 @@ import numpy as np
 from fwax._algorithms.interface.archive import Archive
 from fwax._algorithms.interface.feasibility import judged_anew
 from fwax._algorithms.interface.progress import Evaluated, Progress, admit, evaluated, record
-from fwax._base.chunks import Devices, entries, map_in_chunks
+from fwax._base.chunks import Devices, entries, map_in_chunks, widest_row
 from fwax._base.layout import look_up
 from fwax._base.pytrees import choose
-from fwax._base.seeded import Seeded
+from fwax._base.seeded import Seeded, rows_at_once
 from fwax._base.stream import standard_key
 from fwax._base.types import Array, Numbers
 from fwax._problems.outcomes import Outcome
@@ -26,6 +26,8 @@ from fwax.operators._points import Points
 from fwax.operators._ranking import first_places, running_sum
 
 _NOISE_TAG = 2**31
+# An objective is taken to hold this many arrays of its largest size at a time.
+_WIDEST_HELD = 4
 
 
 class Batch(NamedTuple):
@@ -71,11 +73,15 @@ def on_the_spot(problem: Problem, several: bool) -> Source:
         return evaluated(task, batch.x, batch.live, outcome)
 
     def evaluate_seeded(batch: Batch) -> Evaluated:
-        def chunk(indices: jax.Array) -> Outcome:
-            keys = None if batch.keys is None else entries(batch.keys, indices)
-            return on_this_device(problem, jax.vmap(batch.x.row)(indices), keys, several)
+        rows, layers = batch.x, None if problem.batched else batch.x.layers
 
-        return evaluated(task, batch.x, batch.live, map_in_chunks(chunk, len(batch.x), batch.x.at_once, devices))
+        def chunk(indices: jax.Array, one_key: bool = False) -> Outcome:
+            keys = None if batch.keys is None else entries(batch.keys, jnp.int32(0) if one_key else indices)
+            return on_this_device(problem, indices if layers else jax.vmap(rows.row)(indices), keys, several, layers)
+
+        at_once = rows.layers_at_once if layers else rows.at_once
+        at_once = at_once or rows_at_once(_WIDEST_HELD * widest_row(functools.partial(chunk, one_key=task.shares_key)))
+        return evaluated(task, rows, batch.live, map_in_chunks(chunk, len(rows), at_once, devices))
 
     gradient = jax.grad(lambda x: traced_outcome(problem, x[None], None).fun[0])
     return Source(evaluate, gradient, functools.partial(evaluate, may_stray=False), evaluate_seeded, devices)

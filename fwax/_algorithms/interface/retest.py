@@ -131,18 +131,19 @@ def repeats(retest: Retest, rows: int, arena: Arena, favourite: bool) -> tuple[j
     # The first stays in the running, and then those that have not failed come first.
     is_behind = ((retest.samples.failures > 0) & (places > 0)) | ~retest.listed
     leading = ranks(jnp.where(is_behind, places + len(places), places)) < _FINALISTS
-    alive = retest.listed & (
-        leading | (2 * nfev < retest.first + due) | (retest.samples.size + retest.samples.failures == 0)
-    )
+    alive = retest.listed & (leading | is_early(retest, nfev) | (retest.samples.size + retest.samples.failures == 0))
     order = first_places(jnp.where(alive, 0, 1), len(alive))
     in_turn = look_up(order, (nfev + slots) % jnp.maximum(1, jnp.sum(alive, dtype=np.int32)))
     choosing = (retest.chosen < 0) & (nfev < due)
-    ends = jnp.where(
-        choosing, jnp.where(2 * nfev < retest.first + due, (retest.first + due + 1) // 2, due), retest.last
-    )
+    ends = jnp.where(choosing, jnp.where(is_early(retest, nfev), (retest.first + due + 1) // 2, due), retest.last)
     if task_of(arena).repeats_share_key:
         ends = jnp.minimum(ends, nfev + jnp.maximum(1, (retest.last - retest.first) // _SHARED_BATCHES))
     return jnp.where(choosing, in_turn, jnp.maximum(retest.chosen, 0)), slots < ends - nfev
+
+
+def is_early(retest: Retest, nfev: jax.Array) -> jax.Array:
+    """Whether the choice is in its first half. No batch of `repeats` goes past the end of that."""
+    return 2 * nfev < retest.first + _choice_due(retest)
 
 
 def rows_at(listed: jax.Array, x: jax.Array) -> jax.Array:

@@ -5,7 +5,6 @@ a run cannot undo earlier training. A spark takes the rival's place if the start
 Until the retest, the answer is the firework, as it was last evaluated.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -17,7 +16,6 @@ from fwax._algorithms.interface.arena import Arena, Batch, Source, inner_arena, 
 from fwax._algorithms.interface.procedure import Procedure, Turn
 from fwax._algorithms.interface.progress import Evaluated, evaluated
 from fwax._algorithms.interface.retest import Candidate, Retest
-from fwax._base.chunks import entries
 from fwax._base.layout import row_of
 from fwax._base.pytrees import choose
 from fwax._base.seeded import as_seeded
@@ -62,28 +60,21 @@ def _around(
 
     def evaluate(batch: Batch) -> Evaluated:
         nonlocal rival, retest, latest
-        sparks = as_seeded(batch.x)
-        rows, wanted = retests.repeats(retest, len(sparks), arena, favourite=True)
-        x = replace(sparks, row=lambda index: jnp.where(on_retest, entrant(entries(rows, index)), sparks.row(index)))
+        # A batch repeats one point, so that its rows can share their products as sparks do.
+        wanted = retests.repeats(retest, len(batch.x), arena, favourite=False)[1]
+        row = jnp.where(retest.chosen < 0, ~retests.is_early(retest, progress.nfev), retest.chosen > 0).astype(np.int32)
+        x = as_seeded(batch.x).or_repeats(on_retest, entrant(row))
         told = measure_seeded(arena, x, jnp.where(on_retest, wanted, batch.live), are_repeats=on_retest)
-        theirs = np.arange(2, dtype=np.int32)[:, None] == rows[None]
+        theirs = np.arange(2, dtype=np.int32)[:, None] == jnp.full((1, len(x)), row)
         if told.foreign is not None:
             theirs = jnp.where(told.foreign[None], retests.rows_at(jnp.stack([centre, challenger]), told.x), theirs)
         tried = retests.with_samples(retest, theirs, told.live, told.outcome, task)
-        retest = choose(on_retest, retests.chosen_if_due(tried, arena, favourite=True), retest)
+        retest = choose(on_retest, retests.chosen_if_due(tried, arena, favourite=False), retest)
 
         told = evaluated(task, told.x, told.live & ~on_retest, told.outcome, told.foreign)
         best, firework = _candidate(told, lowest(told.scores)), _candidate(told, jnp.int32(0))
-        gives_way = (best.value < rival.value) & ~is_sound(rival.value) | is_sound(best.value) & (
-            firework.violation > 0
-        )
-        luckiest = jnp.minimum(rival.value, best.value)
-        rival = (
-            choose(gives_way, best, rival) if before is not None else choose(is_sound(firework.value), firework, best)
-        )
-        rival = rival._replace(value=luckiest)
-        is_own = True if told.foreign is None else ~told.foreign[0]
-        is_firework = sparks.has_firework & is_own & is_sound(firework.value)
+        rival = _next_rival(rival, firework, best, before is None)
+        is_firework = is_sound(firework.value) & (True if told.foreign is None else ~told.foreign[0])
         latest = choose(is_firework, firework, choose(is_sound(latest.value), latest, rival))
         return told
 
@@ -91,6 +82,14 @@ def _around(
     after, info = turn(inner, inner_arena(arena, source, retests.while_searching(progress, is_fresh=before is None)))
     error = retests.report(retest, on_retest, entrant(retest.chosen), latest, arena)
     return SeededNoiseState(after if before is None else choose(on_retest, inner, after), rival, retest, error), info
+
+
+def _next_rival(rival: Candidate, firework: Candidate, best: Candidate, is_start: bool) -> Candidate:
+    if is_start:
+        return choose(is_sound(firework.value), firework, best)
+    is_needed = ~is_sound(rival.value) & (best.value < rival.value)
+    gives_way = is_needed | ((firework.violation > 0) & is_sound(best.value))
+    return choose(gives_way, best, rival)._replace(value=jnp.minimum(rival.value, best.value))
 
 
 def _candidate(batch: Evaluated, row: jax.Array) -> Candidate:

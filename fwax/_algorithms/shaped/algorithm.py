@@ -40,7 +40,6 @@ from fwax.kinds._differential import capacity
 from fwax.kinds._domain import scaled_domain
 from fwax.kinds._gauss_newton.kind import full_batch
 from fwax.kinds._kind import WIDE, usual_batch
-from fwax.kinds._mirrored import BATCH_SIZE
 from fwax.kinds._outputs import Outputs
 
 # A budget per variable. Batches that are not frugal have at least the square of the run's budget over this one.
@@ -91,7 +90,7 @@ class ShapedFWA(Algorithm):
     def start(self, key: jax.Array, arena: Arena) -> PyTree:
         task = task_of(arena)
         if lone := self._lone_kind(task):
-            return alone.start(lone, self.batch_size or BATCH_SIZE, arena)
+            return alone.start(lone, self.batch_size, arena)
         home, is_open = task.home(WIDE), task.space.open_sides().any(axis=0)
         width = jnp.where(is_open, home.width, arena.domain.width) if is_open.any() else None
         setup = self._setup(arena, width, surveys=task.optima is not None)
@@ -116,7 +115,7 @@ class ShapedFWA(Algorithm):
 
     def generation(self, key: jax.Array, swarm: PyTree, arena: Arena) -> tuple[PyTree, Info]:
         if lone := self._lone_kind(task_of(arena)):
-            return alone.generation(lone, self.batch_size or BATCH_SIZE, key, swarm, arena)
+            return alone.generation(lone, key, swarm, arena)
         setup = self._setup(arena, swarm.width, isinstance(swarm, SurveyState))
         burn = self._fit if isinstance(swarm, FitSwarm) else self._survey if setup.surveys else self._burn_in_turn
         state, proposal, sparks = burn(*jax.random.split(key), swarm, setup, arena)
@@ -198,6 +197,9 @@ class ShapedFWA(Algorithm):
             return False
         return are_few(task.budget, task.space.dim, bool(np.any(task.space.flags("integer"))))
 
+    def _suited_batch(self, task: Task, is_held: bool) -> int | None:
+        return alone.suited_batch(task, is_held) if self.batch_size is None and self._lone_kind(task) else None
+
     def _is_seeded(self, task: Task) -> bool:
         return self._lone_kind(task) is not None
 
@@ -229,7 +231,7 @@ class ShapedFWA(Algorithm):
         if isinstance(swarm, SurveyState | FitSwarm):
             return swarm.best.x[0]
         if not isinstance(swarm, ShapedState):
-            return (self.kinds or [Mirrored()])[0].estimate_optimum(swarm)
+            return (self.kinds or [Mirrored()])[0].estimate_optimum(swarm.firework)
         return swarm.best.x[0] if swarm.estimate is None else swarm.estimate
 
     def _batch(self, dim: int) -> int:

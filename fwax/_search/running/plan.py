@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fwax._algorithms.interface.algorithm import mind_equalities, traits
+from fwax._algorithms.interface.algorithm import accepted_task, mind_equalities, traits
 from fwax._base.checks import flag, one_of, require_untraced
 from fwax._base.types import Numbers
 from fwax._evaluators.calls import Caller, constraints_at
@@ -57,8 +57,9 @@ class RunPlan:
         return self.workers.evaluator(self.problem, caller, one_by_one=self.log is not None)
 
     def with_program(self, program: Program) -> "RunPlan":
-        task = self.search.task
-        return replace(self, program=program, search=self.search._replace(task=task.for_run(task.budget, task.target)))
+        task = replace(self.search.task, batch_size=None)  # the device is no longer the CPU
+        task = accepted_task(self.search.algorithm, task.for_run(task.budget, task.target))
+        return replace(self, program=program, search=self.search._replace(task=task))
 
     def if_faithful(self, first: np.ndarray) -> "RunPlan":
         """The compiled plan, if the program does as plain calls do at `first` and at spread points; or else this."""

@@ -109,7 +109,8 @@ def checkpoint_of(campaign: Campaign, identity: dict[str, Json]) -> Checkpoint:
         "few calls": campaign.task.few_calls,
         "log": log and {"path": str(log.path), "run": log.run, "unwritten": log.unwritten},
     }
-    return Checkpoint(header | ({"adapts tolerance": True} if campaign.task.adapts_tolerance else {}), arrays)
+    optional = {"adapts tolerance": campaign.task.adapts_tolerance, "batch size": campaign.task.batch_size}
+    return Checkpoint(header | {name: value for name, value in optional.items() if value}, arrays)
 
 
 def campaign_from(saved: Checkpoint, plan: Plan, keeps_all: bool) -> Campaign:
@@ -117,6 +118,7 @@ def campaign_from(saved: Checkpoint, plan: Plan, keeps_all: bool) -> Campaign:
     header, run = saved.header, saved.header["run"]
     terms = {"budget": run["budget"], "target": run["target"], "few_calls": header.get("few calls", False)}
     terms["adapts_tolerance"] = header.get("adapts tolerance", False)
+    terms["batch_size"] = header.get("batch size", plan.task.batch_size)
     plan = plan._replace(task=replace(plan.task, **terms), key=saved_key(saved))
     if header["searches"][0]["revision"] > revision(plan.algorithm):
         raise ValueError(f"checkpoint {saved.name} comes from a newer fwax ({header.get('fwax')}); upgrade fwax")
