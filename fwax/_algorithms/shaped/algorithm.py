@@ -118,7 +118,8 @@ class ShapedFWA(Algorithm):
             return alone.generation(lone, key, swarm, arena)
         setup = self._setup(arena, swarm.width, isinstance(swarm, SurveyState))
         burn = self._fit if isinstance(swarm, FitSwarm) else self._survey if setup.surveys else self._burn_in_turn
-        state, proposal, sparks = burn(*jax.random.split(key), swarm, setup, arena)
+        ask_key, light_key = jax.random.split(key)
+        state, proposal, sparks = burn(ask_key, light_key, swarm, setup, arena)
         _note_optima(arena, state)
         spread = jnp.max(jnp.abs(proposal.x - proposal.x[:1]) / setup.domain.unit[None])
         return state, Info(swarm.best, spread[None], ops.Points(*sparks[:3]), ops.even_slots(1, len(sparks.x)).owner)
