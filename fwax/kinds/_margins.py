@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-_MARGIN, _ROUNDING_MARGINS = 1e-4, 4  # in radii, and in roundings
-# A force is vast if it is so many times all forces together. A limit is near within so many margins.
-_VAST, _NEAR = 100, 10
-_FORGIVEN_ROUNDINGS, _NEARNESS_POWER = 16, 0.7
-# The default tolerance of an equality is at least so many roundings.
-_EQUALITY_ROUNDINGS = 2
+_MARGIN = 1e-4  # a step aims so many radii inside a constraint
+_ROUNDING_MARGINS = 4  # it aims so many roundings further inside
+_VAST = 100  # a force is vast if it is so many times all forces together
+_NEAR = 10  # a limit is near within so many margins
+_FORGIVEN_ROUNDINGS = 16  # a pinched inequality is forgiven so many roundings
+_NEARNESS_POWER = 0.7  # rounding is forgiven only if it is at least the value times this power of the precision
+_EQUALITY_ROUNDINGS = 2  # the default tolerance of an equality is at least so many roundings
 
 
 def margins(steepness: jax.Array, rounding: jax.Array) -> jax.Array:

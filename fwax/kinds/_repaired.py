@@ -21,17 +21,19 @@ from fwax.kinds._margins import equality_slack
 from fwax.kinds._outputs import is_usable, missing
 from fwax.operators._draws import normal
 
-# The variances of the model's linear and cubic terms, against 1 for the quadratic ones.
-_LINEAR, _CUBIC = 100.0, 0.01
-# The model holds enough sparks for a quadratic and some more, up to a limit.
-_SPARE_SPARKS, _MOST_SPARKS = 20, 100
-_PASSES = 5
-# In radii: the longest Newton step, the probe's distance from the surface, and the farthest point that is modelled.
-_LONGEST_PASS, _PROBE, _FARTHEST = 3.0, 0.2, 1e3
-# The ridges of the Newton step and of the fit are these powers of the rounding error.
-_STEP_RIDGE, _FIT_RIDGE = 0.7, 0.75
-# A penalty moves, by one of two factors, towards so many times the objective's steepness over the equality's.
-_PENALTY_MARGIN, _PENALTY_RISE, _PENALTY_FALL = 2, 1.2, 0.9
+_LINEAR = 100.0  # this is the variance of the model's linear terms, against 1 for the quadratic ones
+_CUBIC = 0.01  # this is the variance of its cubic terms
+_SPARE_SPARKS = 20  # the model holds enough sparks for a quadratic, and so many more
+_MOST_SPARKS = 100  # it holds so many at most
+_PASSES = 5  # a repair takes so many Newton steps
+_LONGEST_PASS = 3.0  # each is at most so many radii long
+_PROBE = 0.2  # the last spark is left so many radii off the surface
+_FARTHEST = 1e3  # no point counts as more than so many radii away
+_STEP_RIDGE = 0.7  # the Newton step's ridge is this power of the rounding error
+_FIT_RIDGE = 0.75  # the fit's ridge is this power of it
+_PENALTY_MARGIN = 2  # a penalty moves towards so many times the objective's steepness over the equality's
+_PENALTY_RISE = 1.2  # it rises by this factor in a batch
+_PENALTY_FALL = 0.9  # it falls by this factor
 
 
 class Surface(NamedTuple):

@@ -20,37 +20,44 @@ from fwax.kinds._kind import Claim, Context, Kind, Proposal, Report, Sparks, Sta
 from fwax.kinds._outputs import Outputs, missing, table_of
 from fwax.operators._ranking import first_places, least_in_one_pass
 
-_MEMORY_PER_VARIABLE = 5
-_STAR_JITTER, _PROBE_JITTER = 0.1, 0.3
+_MEMORY_PER_VARIABLE = 5  # it remembers so many sparks per variable
+_STAR_JITTER = 0.1  # a step of the star is up to this share longer or shorter
+_PROBE_JITTER = 0.3  # later probes stray so far from the direction of most doubt
 _WALL_BIAS = 0.99  # a probe turns round only if a wall leaves clearly more room the other way
-_SHORTEST_GUIDE = 0.03  # in radii
-
-# A guide that gains under the first share of its promise has failed, and one that gains over the second has done well.
-_FAILURE, _SUCCESS = 0.1, 0.6
-# The next radius, in lengths of the guide's step, after a failure, a fair gain and a success.
-_AFTER_FAILURE, _AFTER_GAIN, _AFTER_SUCCESS = 0.6, 1.1, 2
-# The least next radius, in radii, after a failure and a gain; and the radius after a failure that is excused.
-_LEAST_AFTER_FAILURE, _LEAST_AFTER_GAIN, _AFTER_EXCUSE = 0.3, 0.7, 0.9
-# A failure is excused by this much doubt per variable, unless the loss is so many times the promise.
-_UNSURE, _DISASTER = 0.4, 1e12
-
-# It ends after so many guides in a row that promise only rounding, or only a small share of the gap to the best point.
-_MOST_QUIET, _ROUNDING, _SHARE_OF_GAP = 3, 4, 1e-3
-# A guide is still within so many precisions of the best point, if it lies at the region's edge, as it does at a kink.
-_STILL_AT_EDGE = 0.05
-# One that lies well inside is a Newton step, and may be up to so many times as long.
-_MOST_TRUST = 100
+_SHORTEST_GUIDE = 0.03  # a guide that is shorter than so many radii is not evaluated
+_FAILURE = 0.1  # a guide has failed if it gains under this share of its promise
+_SUCCESS = 0.6  # it has done well if it gains over this share
+_AFTER_FAILURE = 0.6  # after a failure, the radius is so many times the guide's step
+_AFTER_GAIN = 1.1  # after a fair gain, it is so many times that step
+_AFTER_SUCCESS = 2  # after a success, it is so many times that step
+_LEAST_AFTER_FAILURE = 0.3  # a failure leaves at least this share of the radius
+_LEAST_AFTER_GAIN = 0.7  # a gain leaves at least this share
+_AFTER_EXCUSE = 0.9  # a failure that is excused leaves this share
+_UNSURE = 0.4  # a failure is excused by this much doubt per variable
+_DISASTER = 1e12  # a loss of so many times the promise is never excused
+_MOST_QUIET = 3  # it ends after so many guides in a row that promise too little
+_ROUNDING = 4  # a promise of so many units in the last place is too little
+_SHARE_OF_GAP = 1e-3  # so is this share of the gap to the best point
+_STILL_AT_EDGE = 0.05  # a guide at the region's edge, as at a kink, is still within so many precisions
+_MOST_TRUST = 100  # one that lies well inside is a Newton step, and may be so many times as long
 _MARGIN_PER_RISE = 30  # what is still to gain is at most so many times the least rise to a near spark
-_NEIGHBOURS = 5  # the sparks that count as near
-_MOST_BLUR = 0.3  # the floats' spacing, in radii
-# A smooth constraint's error at the guide, as a share of its change over a radius, shrinks with the region. Between
-# two radii, in widths, its running mean over so many guides per variable, and so many more, may reach this much.
-_WIDEST_JUDGED, _NARROWEST_JUDGED, _JUDGED_GUIDES, _FEWEST_GUIDES, _MOST_ERROR = 0.003, 1e-6, 1, 10, 0.15
-_ALLOWANCE_PER_VARIABLE, _RESERVE_PER_VARIABLE, _NARROWEST = 30.0, 40.0, 0.15
-# While it leads it may overrun: to the end of a small budget, or else for a share of it while fits stay cheap.
-_SMALL_BUDGET, _OVERRUN_SHARE, _OVERRUN_WORK = 200, 0.12, 3e5
-# Batches grow by a spark for so many evaluations per variable, and faster past a budget per variable and a size.
-_EVALUATIONS_PER_SPARK, _CHEAP_BUDGET, _CHEAP_FIT_SIZE, _COSTLY_FIT_SIZE = 60, 500, 10, 15
+_NEIGHBOURS = 5  # so many sparks count as near
+_MOST_BLUR = 0.3  # it ends once the floats' spacing is so many radii
+_MOST_ERROR = 0.15  # a constraint has a kink if its model keeps missing by this share of its change over a radius
+_WIDEST_JUDGED = 0.003  # that error is judged below a radius of so many widths
+_NARROWEST_JUDGED = 1e-6  # it is judged above a radius of so many widths
+_JUDGED_GUIDES = 1  # it is averaged over so many guides per variable
+_FEWEST_GUIDES = 10  # it is averaged over so many guides more
+_ALLOWANCE_PER_VARIABLE = 30.0  # the first allowance is D squared, and so many evaluations per variable
+_RESERVE_PER_VARIABLE = 40.0  # it gets the run's last evaluations, so many per variable
+_NARROWEST = 0.15  # its first amplitude is at least this share of the largest
+_SMALL_BUDGET = 200  # while it leads, it may take all of a budget of so many evaluations per variable
+_OVERRUN_SHARE = 0.12  # of a larger budget it may then take this share
+_OVERRUN_WORK = 3e5  # that is at most so many evaluations over D squared, since fits grow dear
+_EVALUATIONS_PER_SPARK = 60  # batches grow by a spark for so many evaluations per variable
+_CHEAP_BUDGET = 500  # they grow twice as fast with a budget of so many evaluations per variable
+_CHEAP_FIT_SIZE = 10  # they grow faster still past so many variables
+_COSTLY_FIT_SIZE = 15  # past so many variables they grow to D sparks, and not to half as many
 
 
 class GuidedState(NamedTuple):

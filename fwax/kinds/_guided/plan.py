@@ -18,17 +18,16 @@ from fwax.kinds._kind import Context, Start
 from fwax.kinds._margins import equality_slack, margins, pinched_after, slack_of
 from fwax.kinds._outputs import Outputs, missing
 
-_WIDEST = 0.35  # the region's largest radius, in widths
-# Each fit stretches the region by this power of the stiffness,
-_TURN = 0.05
-# whose logarithm counts up to this distance from the mean.
-_MOST_LOG_STIFFNESS = 4
-# A value so many times as steep as the median counts half, and one so many times beyond that is left out.
-_OUTLIER, _CLIFF = 100, 1e3
-_PENALTY_MARGIN = 1.3  # over a constraint's Lagrange multiplier
-_ACROSS = 0.1  # the least cosine between a step and a constraint's slope, if it is to measure that slope
+_WIDEST = 0.35  # the region's radius is at most so many widths
+_TURN = 0.05  # each fit stretches the region by this power of the stiffness
+_MOST_LOG_STIFFNESS = 4  # the stiffness's logarithm counts up to this distance from the mean
+_OUTLIER = 100  # a value that is so many times as steep as the median counts half
+_CLIFF = 1e3  # one that is so many times steeper still is left out
+_PENALTY_MARGIN = 1.3  # a penalty is at least so many times its constraint's Lagrange multiplier
+_ACROSS = 0.1  # a step measures a constraint's slope if their cosine is at least this
 _COLLAPSE_POWER = 0.6  # a region has collapsed if it is thinner anywhere than this power of the floats' precision
-_FIXED_PRECISION, _FARTHEST = 1e3, 1e8
+_FIXED_PRECISION = 1e3  # a fixed variable's slope is known to be 0 with this precision
+_FARTHEST = 1e8  # no spark counts as more than so many radii away
 
 
 class Plan(NamedTuple):

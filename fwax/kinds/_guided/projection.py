@@ -8,8 +8,10 @@ from fwax._base.algebra import product, solve_definite
 from fwax._base.branches import in_any_run
 from fwax._base.products import total
 
-_TURNS_PER_VARIABLE, _SPARE_TURNS, _MENDINGS = 4, 10, 2
-_ROUNDING = 8  # units in the last place
+_TURNS_PER_VARIABLE = 4  # limits may join or leave so many times per variable
+_SPARE_TURNS = 10  # they may do so this many times more
+_MENDINGS = 2  # the point is projected again so many times
+_ROUNDING = 8  # a limit may be missed by so many units in the last place
 
 
 def project(

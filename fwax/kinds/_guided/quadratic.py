@@ -14,10 +14,12 @@ from fwax._base.algebra import product, solve_quasidefinite
 from fwax._base.layout import materialized
 from fwax._base.products import total
 
-# The variances of other terms, against 1 for a change of curvature.
-_CUBIC, _QUARTIC, _ROUGHNESS, _NOISE = 0.03, 3e-4, 1e-5, 1e-7
-_LOYALTY = 0.3  # the weight of the belief that the earlier curvature still holds
-_ROUNDING = 30  # units in the last place
+_CUBIC = 0.03  # this is the cubic terms' variance, against 1 for a change of curvature
+_QUARTIC = 3e-4  # this is the quartic terms' variance
+_ROUGHNESS = 1e-5  # a point's own variance is this share of those terms' variance there
+_NOISE = 1e-7  # it has this much more, however near it is
+_LOYALTY = 0.3  # the belief that the earlier curvature still holds has this weight
+_ROUNDING = 30  # values are uncertain by so many units in the last place
 
 
 class Quadratics(NamedTuple):

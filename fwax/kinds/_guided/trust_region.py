@@ -13,17 +13,22 @@ from fwax.kinds._guided.projection import project
 from fwax.kinds._guided.quadratic import Quadratics
 from fwax.kinds._margins import are_opposed, narrowed
 
-# Squared lengths, in radii: of a step that a damping must allow for, and of the step that is taken.
-_AIMED_SQUARED, _LONGEST_SQUARED = 1.2, 1.15
-_LONGEST_REPAIR = 0.7  # the longest move towards feasibility, in radii
-_WALL_ROUNDING, _GIVE_EXPONENT = 30, 0.6
-# The dampings that are tried fall from the largest to this share of it, in float64 and in float32.
-_DAMPINGS, _LEAST_DAMPING, _LEAST_COARSE_DAMPING, _DAMPING_FLOOR = 64, 1e-7, 1e-4, 1e-3
-_DAMPING_IN_STIFFNESS = 0.4
-_LEAST_STIFFNESS = 1e-6  # of an axis, as a share of the greatest
-_LEAST_PER_GIVE = 20  # a limit yields by its give times its force over the damping, which must be well under a radius
-_PASSES, _CONSTRAINED_PASSES = 2, 4
-_LIMITS_PER_VARIABLE, _SPARE_LIMITS = 3, 30
+_AIMED_SQUARED = 1.2  # a damping must bring the step's squared length down to this, in radii
+_LONGEST_SQUARED = 1.15  # the step that is taken has at most this squared length
+_LONGEST_REPAIR = 0.7  # a move towards feasibility is at most so many radii long
+_WALL_ROUNDING = 30  # a wall's give is so many units in the last place
+_GIVE_EXPONENT = 0.6  # any other limit's give is this power of the floats' precision
+_DAMPINGS = 64  # so many dampings are tried
+_LEAST_DAMPING = 1e-7  # the least of them is this share of the largest
+_LEAST_COARSE_DAMPING = 1e-4  # in float32 it is this share
+_DAMPING_FLOOR = 1e-3  # the largest is at least this share of the greatest curvature
+_DAMPING_IN_STIFFNESS = 0.4  # this share of the damping counts as stiffness
+_LEAST_STIFFNESS = 1e-6  # an axis has at least this share of the greatest stiffness
+_LEAST_PER_GIVE = 20  # the damping is at least so many times a limit's give times its force, so that it yields little
+_PASSES = 2  # the step is found in so many passes
+_CONSTRAINED_PASSES = 4  # under constraints it takes so many
+_LIMITS_PER_VARIABLE = 3  # a step heeds so many of the nearest limits per variable
+_SPARE_LIMITS = 30  # it heeds so many more
 
 
 class Walls(NamedTuple):

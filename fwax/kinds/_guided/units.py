@@ -11,9 +11,10 @@ import numpy as np
 from fwax.kinds._domain import ScaledDomain
 from fwax.kinds._outputs import missing
 
-# A step is felt if it changes a value by these shares of the largest step's change, and of the value itself.
-_OF_LARGEST, _OF_VALUE = 1e-4, 1e-6
-_LEAST_GROWTH, _MOST_GROWTH = 5, 30
+_OF_LARGEST = 1e-4  # a step is felt if it changes a value by this share of the largest step's change
+_OF_VALUE = 1e-6  # it must also change the value by this share of itself
+_LEAST_GROWTH = 5  # a width is corrected only if it must grow by this factor
+_MOST_GROWTH = 30  # it grows by at most this factor at a time
 
 
 def checked_widths(start: jax.Array, x: jax.Array, table: jax.Array, domain: ScaledDomain) -> jax.Array:
