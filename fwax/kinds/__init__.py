@@ -8,6 +8,7 @@ Example:
 
 from fwax._base.seeded import Seeded
 from fwax.kinds._axial import Axial
+from fwax.kinds._cutting import Cutting
 from fwax.kinds._default import default
 from fwax.kinds._differential import Differential
 from fwax.kinds._gauss_newton.kind import GaussNewton
@@ -22,6 +23,7 @@ __all__ = [
     "Axial",
     "Claim",
     "Context",
+    "Cutting",
     "Differential",
     "GaussNewton",
     "Gaussian",

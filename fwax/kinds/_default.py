@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from fwax._base.checks import flag, whole_number
 from fwax.kinds._axial import Axial
+from fwax.kinds._cutting import Cutting
 from fwax.kinds._differential import Differential
 from fwax.kinds._gauss_newton.kind import GaussNewton
 from fwax.kinds._gaussian.kind import MANY_VARIABLES, Gaussian
@@ -104,7 +105,7 @@ def in_turn(
     others = [
         Gaussian(share=0.25),
         Gaussian(share=0.4, delay=patient_delay, start="central", patience=1),
-        Differential(share=0.35, delay=200, bold_share=0),
+        Differential(share=0.35, delay=200),
         Gaussian(share=0.1, reward=1, delay=refining_delay, start="best"),
     ]
     # A large batch has room for many moves along each axis. An equality forbids such moves.
@@ -115,6 +116,8 @@ def in_turn(
     if flag("discrete", discrete) or dim > _MOST_MODELLED_VARIABLES:
         share = 0.2 if constraints or equalities else 0
         return [Tangential(share=share, reward=4, follows_up=True), *others]
+    # A guided firework stalls at a kink in a constraint, so a cutting one goes on from where the first has ended.
+    others.append(Cutting(share=0.05 if constraints and not equalities else 0, delay=-295, start="best"))
     return [guided, *others] if remembers else [*others, guided]
 
 

@@ -18,19 +18,20 @@ from fwax.kinds._guided.trust_region import Limits, give_of, nearest, spread_ove
 from fwax.kinds._kind import Claim, Context, Kind, Proposal, Report, Sparks, Start
 from fwax.kinds._margins import are_opposed, equality_slack, margins, narrowed, pinched_after, slack_of
 from fwax.kinds._outputs import Outputs, missing, table_of
-from fwax.operators._ranking import first_places, least_in_one_pass
+from fwax.kinds._tangents import Tangents, room_at, rounded, unmeasured
+from fwax.operators._ranking import least_in_one_pass
 
 _MEASURING, _TRYING, _SEARCHING = range(3)
-# A difference step is this share of the last move, or of the width at most.
-_DIFFERENCE = 1e-3
-# In widths per variable: the step that the objective alone would ask for with no curvature to hold it back.
-_LONGEST_PULL = 100.0
-# A search tries so many sparks at a time, each this share as far out as the one before, and so many in all.
-_SEARCH_SPARKS, _BACKTRACK, _LONGEST_SEARCH = 8, 0.55, 32
-_LEAST_CURVATURE = 0.2  # of the model's own, along a move: Powell's damping
-_MOST_FAILURES, _ROUNDING = 2, 16
-_STILL = 100  # precisions: the longest aimed step at an optimum, since measured slopes are coarse
-_FIRST_STEPS = 20.0
+_DIFFERENCE = 1e-3  # a difference step is this share of the last move, or of the width at most
+_LONGEST_PULL = 100.0  # the objective alone, with no curvature, would ask for a step of so many widths per variable
+_SEARCH_SPARKS = 8  # a search tries so many sparks at a time
+_BACKTRACK = 0.55  # each of them is this share as far out as the one before
+_LONGEST_SEARCH = 32  # a search tries so many sparks in all
+_LEAST_CURVATURE = 0.2  # the curvature along a move is at least this share of the model's, which is Powell's damping
+_MOST_FAILURES = 2  # it ends after so many searches in a row that gain only rounding
+_ROUNDING = 16  # rounding is so many units in the last place
+_STILL = 100  # at an optimum the aimed step is at most so many precisions, since measured slopes are coarse
+_FIRST_STEPS = 20.0  # the first allowance pays for so many steps
 
 
 class Aim(NamedTuple):
@@ -44,20 +45,16 @@ class Aim(NamedTuple):
 
 
 class TangentialState(NamedTuple):
-    """`level` holds the outputs at `centre`, and `slopes` their changes per width along each axis.
+    """The `tangents` are at the best spark, which is called the centre.
 
     Attributes:
-        measured: Which of the slopes are up to date. The last flag is for the level.
         factor: The inverse of the Lagrangian's curvature is factor @ factor.T.
         move, pull: The last move in widths, and the Lagrangian's slope before it.
         correction: What the constraints' bend adds to the aimed step.
         tried, moves, failures: The sparks of this search, the searches that gained, and those in a row that did not.
     """
 
-    centre: jax.Array
-    level: Outputs
-    slopes: Outputs
-    measured: jax.Array
+    tangents: Tangents
     factor: jax.Array
     move: jax.Array
     pull: jax.Array
@@ -94,10 +91,7 @@ class Tangential(Kind):
         dim, zero, none = context.domain.dim, jnp.int32(0), filled(0, (), context)
         still, flags = jnp.zeros_like(start.x), jax.tree.map(lambda part: part > 0, none)
         return TangentialState(
-            centre=_rounded(start.x[None], 0.5, context.domain)[0],
-            level=none,
-            slopes=filled(0, (dim,), context),
-            measured=jnp.append(_is_held(context.domain), False),
+            tangents=unmeasured(start.x, context),
             factor=jnp.eye(dim, dtype=still.dtype),
             move=still + 1,
             pull=still,
@@ -114,91 +108,54 @@ class Tangential(Kind):
         draws = jax.random.uniform(key, (count + 1, domain.dim), np.float32).astype(domain.dtype)
         lengths = _BACKTRACK ** (state.tried + jnp.arange(count, dtype=np.int32)).astype(domain.dtype)[:, None]
         steps = lengths * state.aim.step[None] + lengths**2 * state.correction[None]
-        arc = _rounded(state.centre[None] + steps * domain.width[None], jnp.where(lengths < 1, draws[1:], 0.5), domain)
+        arc = rounded(
+            state.tangents.x[None] + steps * domain.width[None], jnp.where(lengths < 1, draws[1:], 0.5), domain
+        )
         is_measuring, searched = state.phase == _MEASURING, jnp.where(state.phase == _TRYING, 1, _SEARCH_SPARKS)
-        x = jnp.where(is_measuring, _differences(draws, state, domain), arc)
-        slack = slack_of(state.aim.pinched.table()[1:], _rounding(state, domain), state.level.table()[1:])
-        wanted = jnp.where(is_measuring, jnp.sum(~state.measured), searched)
+        shortest = jnp.sqrt(domain.resolution(state.tangents.x) + np.finfo(domain.dtype).eps)
+        differences = state.tangents.differences(draws, jnp.maximum(_DIFFERENCE * _stride(state), shortest), domain)
+        x = jnp.where(is_measuring, differences, arc)
+        slack = slack_of(state.aim.pinched.table()[1:], _rounding(state, domain), state.tangents.level.table()[1:])
+        wanted = jnp.where(is_measuring, jnp.sum(~state.tangents.measured), searched)
         count = context.constraint_counts[0]
-        on_surface = equality_slack(_rounding(state, domain)[count:], state.level.equalities)
+        on_surface = equality_slack(_rounding(state, domain)[count:], state.tangents.level.equalities)
         return Proposal(x, wanted=wanted, slack=jnp.append(slack[:count], on_surface))
 
     def tell(self, state: TangentialState, sparks: Sparks, context: Context) -> tuple[TangentialState, Report]:
         table, phase = table_of(sparks.outputs, sparks.live), state.phase
         searched = _after_search(state, sparks, table, context)
-        state = select(phase == _MEASURING, _after_differences(state, sparks, table, context.domain), state)
-        plans = (phase != _SEARCHING) & state.measured.all()
+        tangents = select(phase == _MEASURING, state.tangents.after(sparks, context.domain), state.tangents)
+        state = state._replace(tangents=tangents)
+        plans = (phase != _SEARCHING) & state.tangents.measured.all()
         state = when(plans, lambda state: _planned(state, sparks, table, context), state)
         state = select(phase == _SEARCHING, searched, state)
-        is_lost = ~jnp.isfinite(total(state.aim.step)) | (jnp.max(state.level.table()[1:], initial=0) >= missing(table))
+        is_lost = ~jnp.isfinite(total(state.aim.step)) | state.tangents.are_lost
         ended = is_lost | (state.failures >= (1 if context.domain.is_discrete else _MOST_FAILURES))
         allowance = jnp.where(context.leads, context.budget, context.allowance)
-        precision, is_smooth = precision_at(context.domain.resolution(state.centre)), not context.domain.is_discrete
+        precision, is_smooth = precision_at(context.domain.resolution(state.tangents.x)), not context.domain.is_discrete
         converged = ended & ~is_lost & is_smooth & jnp.all(jnp.abs(state.aim.step) <= _STILL * precision)
-        margin = product(jnp.abs(state.slopes.fun), precision)
-        return state, Report(
-            ended, window=np.inf, allowance=allowance, converged=converged, bottom=state.level.fun, margin=margin
-        )
+        margin = product(jnp.abs(state.tangents.slopes.fun), precision)
+        report = Report(ended, window=np.inf, allowance=allowance, converged=converged)
+        return state, report._replace(bottom=state.tangents.level.fun, margin=margin)
 
     def claim_budget(self, dim: int, batch_size: int, budget: jax.Array) -> Claim:
         first = _FIRST_STEPS * (dim + _SEARCH_SPARKS)
         return Claim(first, is_thorough=True, follows_up=self.follows_up, is_costly=True)
 
 
-def _is_held(domain: ScaledDomain) -> jax.Array:
-    return (domain.width == 0) | domain.is_option
-
-
-def _rounded(x: jax.Array, chance: jax.Array | float, domain: ScaledDomain) -> jax.Array:
-    """Points in the box, with each whole variable rounded up if its fraction and `chance` add up to 1."""
-    inset = (domain.is_whole & (domain.width > 0)).astype(x.dtype)[None] / 2
-    x = jnp.where(domain.is_whole[None], jnp.floor(x + chance), x)
-    return jnp.clip(x, domain.lower[None] + inset, domain.upper[None] - inset)
-
-
 def _rounding(state: TangentialState, domain: ScaledDomain) -> jax.Array:
-    return product(jnp.abs(state.slopes.table()[1:]), domain.resolution(state.centre))
+    return product(jnp.abs(state.tangents.slopes.table()[1:]), domain.resolution(state.tangents.x))
 
 
 def _stride(state: TangentialState) -> jax.Array:
     return jnp.minimum(jnp.max(jnp.abs(state.move)), 1)
 
 
-def _differences(draws: jax.Array, state: TangentialState, domain: ScaledDomain) -> jax.Array:
-    """The centre if its level is unknown, and a step along axes whose slopes are. Their order is left to chance."""
-    count, centre = len(draws) - 1, state.centre
-    order = first_places(jnp.append(draws[0], -1) + 3 * state.measured.astype(draws.dtype), min(count, domain.dim + 1))
-    on_axis = jnp.resize(order, (count,))[:, None] == np.arange(domain.dim, dtype=np.int32)[None]
-    shortest = domain.resolution(centre) + np.finfo(draws.dtype).eps
-    length = jnp.maximum(_DIFFERENCE * _stride(state), jnp.sqrt(shortest)) * domain.width
-    steps = jnp.where(domain.is_whole[None], 1, length[None] * (1 - draws[1:] / 2))
-    steps = jnp.where(centre[None] + steps <= domain.upper[None], steps, -steps)
-    return domain.as_row().clip(jnp.where(on_axis, centre[None] + steps, centre[None]))
-
-
-def _after_differences(
-    state: TangentialState, sparks: Sparks, table: jax.Array, domain: ScaledDomain
-) -> TangentialState:
-    """Any spark that differs from the centre in one variable gives a slope. One with no value leaves the old slope."""
-    steps, like = (sparks.x - state.centre[None]) / domain.unit[None], state.level.like
-    moved = jnp.where(sparks.live, jnp.sum(steps != 0, axis=1), -1)
-    at_centre = jnp.max(jnp.where(moved[None] == 0, table, -jnp.inf), axis=1)
-    level, has_level = jnp.where(state.measured[-1], state.level.table(), at_centre), jnp.any(moved == 0)
-    has_level |= state.measured[-1]
-    on_axis = (moved == 1)[:, None] & (steps != 0) & has_level & ~state.measured[None, :-1]
-    usable = (table < missing(table)) & (jnp.abs(level) < missing(table))[:, None]
-    counts = product(usable.astype(steps.dtype), on_axis.astype(steps.dtype))
-    sums = product(jnp.where(usable, table - level[:, None], 0), jnp.where(on_axis, 1 / steps, 0))
-    slopes = jnp.where(counts > 0, sums / jnp.maximum(counts, 1), state.slopes.table())
-    measured = state.measured | jnp.append(on_axis.any(axis=0), has_level)
-    return state._replace(level=like(jnp.where(has_level, level, 0)), slopes=like(slopes), measured=measured)
-
-
 def _planned(state: TangentialState, sparks: Sparks, table: jax.Array, context: Context) -> TangentialState:
     """With new slopes, a step. With the outputs at that step, its correction for the constraints' bend."""
-    domain, is_new, slopes = context.domain, state.phase == _MEASURING, state.slopes.table()
+    domain, is_new, slopes = context.domain, state.phase == _MEASURING, state.tangents.slopes.table()
     low, high = _limits(state, context)
-    tangents = state.level.table() + product(slopes, (sparks.x[0] - state.centre) / domain.unit)
+    tangents = state.tangents.level.table() + product(slopes, (sparks.x[0] - state.tangents.x) / domain.unit)
     is_trial = ~is_new & (table[1:, 0] < missing(table)) & (True if sparks.foreign is None else ~sparks.foreign[0])
     bends = jnp.where(is_trial, table[1:, 0] - tangents[1:], 0)
     state = state._replace(factor=jnp.where(is_new, _next_factor(state), state.factor))
@@ -208,16 +165,16 @@ def _planned(state: TangentialState, sparks: Sparks, table: jax.Array, context: 
 
 
 def _margins(state: TangentialState, domain: ScaledDomain) -> jax.Array:
-    return margins(jnp.sqrt(total(state.slopes.table()[1:] ** 2)) * _stride(state), _rounding(state, domain))
+    return margins(jnp.sqrt(total(state.tangents.slopes.table()[1:] ** 2)) * _stride(state), _rounding(state, domain))
 
 
 def _limits(state: TangentialState, context: Context) -> tuple[jax.Array, jax.Array]:
     margin = jnp.where(state.aim.pinched.table()[1:], 0, _margins(state, context.domain))
-    return narrowed(*state.level.band(context.tolerance), margin)
+    return narrowed(*state.tangents.level.band(context.tolerance), margin)
 
 
 def _lagrangian_slope(state: TangentialState) -> jax.Array:
-    return product(state.aim.multipliers.table().at[0].set(1), state.slopes.table())
+    return product(state.aim.multipliers.table().at[0].set(1), state.tangents.slopes.table())
 
 
 def _next_factor(state: TangentialState) -> jax.Array:
@@ -231,17 +188,16 @@ def _next_factor(state: TangentialState) -> jax.Array:
     image *= jax.lax.rsqrt(product(image, image) * along)
     factor += move[:, None] * (image - product(change, factor) / along)[None]
     factor = jnp.where(is_curved & jnp.isfinite(factor).all(), factor, state.factor / _LEAST_CURVATURE**0.5)
-    pull = product(factor, product(state.slopes.fun, factor))
+    pull = product(factor, product(state.tangents.slopes.fun, factor))
     excess = jnp.sqrt(product(pull, pull) / len(move)) / _LONGEST_PULL
     return factor * jax.lax.rsqrt(jnp.where((excess > 1) | ((state.moves == 0) & (excess > 0)), excess, 1))
 
 
 def _aim(state: TangentialState, low: jax.Array, high: jax.Array, context: Context) -> Aim:
     """The optimum of the objective's model within the walls, and within these limits on the constraints' tangents."""
-    domain, old, like = context.domain, state.aim, state.level.like
-    level, slopes, dim = state.level.table()[1:], state.slopes.table(), domain.dim
-    corners = _rounded(jnp.stack([domain.lower, domain.upper]), 0.5, domain)
-    walls = jnp.where(_is_held(domain)[None], 0, (corners - state.centre[None]) / domain.unit[None])
+    domain, old, like = context.domain, state.aim, state.tangents.level.like
+    level, slopes, dim = state.tangents.level.table()[1:], state.tangents.slopes.table(), domain.dim
+    walls = room_at(state.tangents.x, domain)
     near, chosen = nearest(Limits(low - level, high - level, slopes[1:], level), dim)
     rows, guess = jnp.concatenate([state.factor, product(near.slope, state.factor)]), old.multipliers.table()[1:]
     ends = jnp.append(walls[0], near.low), jnp.append(walls[1], near.high)
@@ -261,19 +217,21 @@ def _aim(state: TangentialState, low: jax.Array, high: jax.Array, context: Conte
 
 def _after_search(state: TangentialState, sparks: Sparks, table: jax.Array, context: Context) -> TangentialState:
     """Move to the best spark if it gains. Otherwise search nearer, and in the end measure again with shorter steps."""
-    merits = merits_of(jnp.concatenate([state.level.table()[:, None], table], axis=1), state.aim.penalties, context)
+    merits = merits_of(
+        jnp.concatenate([state.tangents.level.table()[:, None], table], axis=1), state.aim.penalties, context
+    )
     (merit, best), domain = least_in_one_pass(merits[1:]), context.domain
     x, level = row_apart(sparks.x, best), row_apart(table.T, best)
     gains, tried = merit < merits[0], state.tried + jnp.sum(sparks.live, dtype=np.int32)
     counts = merits[0] - merit > _ROUNDING * np.finfo(x.dtype).eps * jnp.abs(merit)
     again = state._replace(
-        measured=jnp.append(_is_held(domain), True),
+        tangents=state.tangents.moved(state.tangents.x, state.tangents.level.table(), domain),
         pull=_lagrangian_slope(state),
         phase=0 * state.phase + _MEASURING,
         tried=0 * tried,
         failures=jnp.where(counts, 0, state.failures + 1),
     )
-    move = (x - state.centre) / domain.unit
-    moved = again._replace(centre=x, level=state.level.like(level), move=move, moves=state.moves + 1)
+    move = (x - state.tangents.x) / domain.unit
+    moved = again._replace(tangents=state.tangents.moved(x, level, domain), move=move, moves=state.moves + 1)
     stayed = again._replace(move=_DIFFERENCE * state.move)
     return select(gains, moved, select(tried < _LONGEST_SEARCH, state._replace(tried=tried), stayed))
