@@ -23,13 +23,14 @@ RANKED = [
     "rugged",
     "tuning",
     "hybrid",
+    "hybrid_30",
     "off_centre",
     "real_world",
     "cec2013_d30",
     "cec2013_d10",
 ]
 RANKED += ["noisy", "multiplicative_noise", "heavy_tailed_noise", "mixed", "options_500", "options_2000"]
-MEDIANS = ["rugged", "tuning", "real_world", "hybrid", "off_centre", "many_variables", "many_constraints"]
+MEDIANS = ["rugged", "tuning", "real_world", "hybrid", "hybrid_30", "off_centre", "many_variables", "many_constraints"]
 MEDIANS += ["no_bounds", "no_noise", "seconds"]
 WITHIN = {
     "constrained": beds.FEASIBLY_SOLVED,

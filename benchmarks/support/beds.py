@@ -96,13 +96,13 @@ def cutest(names):
         )
 
 
-def hybrid():
+def hybrid(dim=10, last=30):
     """CEC 2014's hybrid and composition functions. The latter have a local optimum of 200 at the origin."""
     import minionpy
 
-    for number in range(17, 31):
-        fun = _of_lists(minionpy.CEC2014Functions(number, 10), 100 * number)
-        yield Case(f"cec2014-{number}/D10/100000", fun, [-100] * 10, [100] * 10, 100_000, SOLVED / 2)
+    for number in range(17, last + 1):
+        fun = _of_lists(minionpy.CEC2014Functions(number, dim), 100 * number)
+        yield Case(f"cec2014-{number}/D{dim}/{10_000 * dim}", fun, [-100] * dim, [100] * dim, 10_000 * dim, SOLVED / 2)
 
 
 def compositions_off_centre(instance):

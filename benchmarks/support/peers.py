@@ -103,6 +103,8 @@ PEERS = {
     "COBYQA": cobyqa,
     "lq-CMA-ES": lq_cma,
     "L-SHADE": functools.partial(minion, "LSHADE"),
+    "L-SRTDE": functools.partial(minion, "LSRTDE"),
+    "RDEx": functools.partial(minion, "RDEX"),
     "jSO": functools.partial(minion, "jSO"),
     "ARRDE": functools.partial(minion, "ARRDE"),
     "BIPOP-aCMA-ES": functools.partial(minion, "BIPOP_aCMAES"),

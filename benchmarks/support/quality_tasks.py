@@ -20,6 +20,7 @@ from support.special_peers import SPECIAL_PEERS
 FIRST_SEED = 1000
 BBOB_BUDGETS = (100, 1_000, 10_000)
 SHAPED = "shaped"
+_FEWER_RUNS = {"L-SRTDE": 3, "RDEx": 3}
 
 
 def padded(fun):
@@ -126,13 +127,14 @@ def all_beds(nist_folder):
         "cutest": Bed(_fixed(beds.cutest, peers_results("cutest")["SLSQP"]), 1, (), "cutest", _least_nearly_feasible),
         "costly_d10": Bed(_fixed(beds.bbob, 10, 200, 7), 5, ("COBYQA", "lq-CMA-ES")),
         "hybrid": Bed(_fixed(beds.hybrid), 5, saved="hybrid"),
+        "hybrid_30": Bed(_fixed(beds.hybrid, 30, 22), 5, saved="hybrid-30"),
         "off_centre": Bed(lambda run: beds.compositions_off_centre(FIRST_SEED + run), 5, saved="hybrid"),
         "real_world": Bed(_fixed(beds.real_world), 9, saved="real-world"),
         "constrained": Bed(_fixed(beds.constrained), 10, saved="constrained"),
         "surfaces": Bed(lambda run: beds.surfaces(FIRST_SEED + run), 10),
         "nist": Bed(_fixed(beds.nist, nist_folder), 30, ("L-SHADE", "ARRDE", bipop, "SciPy DE"), solve=fitted),
         "fits": Bed(lambda run: beds.own_fits(FIRST_SEED + run), 10),
-        "cec2013_d30": cec2013(30, 15, (*swarms, bipop)),
+        "cec2013_d30": cec2013(30, 15, (*swarms, "L-SRTDE", "RDEx", bipop)),
         "cec2013_d10": cec2013(10, 10, ("L-SHADE", bipop)),
         "bbob_d5": bbob(5, [5 * each for each in BBOB_BUDGETS], 5, classics),
         "bbob_d5_pure": bbob(5, [5 * each for each in (20, *BBOB_BUDGETS[:2])], 5, solve=_in_full_batches),
@@ -162,5 +164,6 @@ def measure(bed, solver, ledger, label, first_seed=FIRST_SEED):
         if not ledger.has(*key):
             if solver == "Optuna TPE":  # one of its runs takes as long as a hundred others
                 cases = cases[: max(1, 1_500 // cases[0].budget)]
+            cases = cases[: _FEWER_RUNS.get(solver)]
             errors = [bed.solve(solver, case, first_seed + run) for run, case in enumerate(cases)]
             print(ledger.path.stem, ledger.add(*key, values=errors), flush=True)

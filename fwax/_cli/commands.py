@@ -50,8 +50,8 @@ def _parser() -> argparse.ArgumentParser:
     bench.add_argument(
         "--algorithms",
         required=True,
-        help="fwax's, the baselines cma-es, de, abc and l-shade, or your own class or solve(fun, bounds, budget, "
-        "seed), as in 'gfwa,small=gfwa(sparks=50),cma-es,my_module:solve'",
+        help="fwax's, the baselines cma-es, de, abc, l-shade, l-srtde and rdex, or your own class or "
+        "solve(fun, bounds, budget, seed), as in 'gfwa,small=gfwa(sparks=50),cma-es,my_module:solve'",
     )
     bench.add_argument("--out", required=True, type=Path, help="the folder for the results")
     bench.add_argument("--functions", help="such as 1-5,11, or the names of your own (default: all)")

@@ -14,7 +14,7 @@ from fwax import experiments
 from fwax._cli import main
 
 BOX = [(-2, 2)] * 2
-BASELINES = ["cma-es", "de", "abc", "l-shade"]
+BASELINES = ["cma-es", "de", "abc", "l-shade", "l-srtde", "rdex"]
 MODULE = """
 import numpy as np, fwax
 WEIGHTS = [1, 2]

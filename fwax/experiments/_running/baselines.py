@@ -4,6 +4,7 @@ import itertools
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -89,9 +90,11 @@ def _abc(fun: BatchFunction, bounds: np.ndarray, budget: int, seed: int, setting
     _minion("ABC", fun, bounds, budget, seed, {"population_size": sources, "limit": sources * len(bounds), **settings})
 
 
-def _l_shade(fun: BatchFunction, bounds: np.ndarray, budget: int, seed: int, settings: dict[str, Json]) -> None:
-    """Tanabe and Fukunaga's (2014) first population of 18 D, and no tolerance to end it before the budget does."""
-    _minion("LSHADE", fun, bounds, budget, seed, {"population_size": 18 * len(bounds), "x_tol": -1.0, **settings})
+def _shrinking(
+    name: str, size: int, fun: BatchFunction, bounds: np.ndarray, budget: int, seed: int, settings: dict[str, Json]
+) -> None:
+    """A first population of `size` per variable, and no tolerance to end it before the budget does."""
+    _minion(name, fun, bounds, budget, seed, {"population_size": size * len(bounds), "x_tol": -1.0, **settings})
 
 
 class Library(NamedTuple):
@@ -104,11 +107,16 @@ class Library(NamedTuple):
 
 _MINION_SETTINGS = "population_size bound_strategy"
 _SHADE_SETTINGS = "minimum_population_size memory_size archive_size_ratio mutation_strategy reduction_strategy"
+_SRTDE_SETTINGS = "population_size memory_size success_rate"
 BASELINES = {
     "cma-es": Library("cma", _cma_es, "restarts sigma0"),
     "de": Library("scipy", _de, "strategy popsize mutation recombination init tol atol polish"),
     "abc": Library("minionpy", _abc, f"{_MINION_SETTINGS} limit"),
-    "l-shade": Library("minionpy", _l_shade, f"{_MINION_SETTINGS} {_SHADE_SETTINGS}"),
+    "l-shade": Library("minionpy", partial(_shrinking, "LSHADE", 18), f"{_MINION_SETTINGS} {_SHADE_SETTINGS}"),
+    "l-srtde": Library("minionpy", partial(_shrinking, "LSRTDE", 20), _SRTDE_SETTINGS),
+    "rdex": Library(
+        "minionpy", partial(_shrinking, "RDEX", 18), f"{_SRTDE_SETTINGS} eb_hybrid_rate_init perturbation_rate"
+    ),
 }
 
 
@@ -117,7 +125,7 @@ class Baseline:
     """Another library's optimizer, with settings, for `bench`. It needs the extra `baselines`.
 
     Args:
-        name: "cma-es" (pycma), "de" (SciPy), "abc" or "l-shade" (both minionpy).
+        name: "cma-es" (pycma), "de" (SciPy), or minionpy's "abc", "l-shade", "l-srtde" or "rdex".
         settings: Options by that library's names. "cma-es" also takes `restarts` and `sigma0`, in widths of the box.
 
     Example:

@@ -51,7 +51,7 @@ def bench(
         suite: "cec2013", "cec2010", "classic" or "bbob"; or a dict of your own `Problem`s by name, or "module:name"
             for such a dict. Give `(problem, its optimal value)` to have errors reported in place of values.
         algorithms: A list, or a dict that gives them labels. Each is a fwax algorithm or its name; a `Baseline` or
-            one of "cma-es", "de", "abc" and "l-shade"; or a function `solve(fun, bounds, budget, seed)`.
+            the name of a `Baseline`, such as "cma-es"; or a function `solve(fun, bounds, budget, seed)`.
         functions: Their numbers, or the names of your own. By default all.
         dim: For cec2013 and classic, by default 30; for bbob, by default 10.
         budget: By default the suite's own, or 10,000 per variable.
