@@ -24,6 +24,7 @@ _FASTEST_CHANGE = 1.5  # one batch changes that logarithm by at most this
 _CRAWL = 0.01
 _WAIT_PER_VARIABLE = 50.0  # it waits so many evaluations per variable for a leap to help
 _WAIT_BATCHES = 6  # it waits at least so many batches
+_WAIT_PER_GAINING = 4  # it also waits so many times as long as leaps helped, since the last must hit narrow basins
 _LONGEST_LIFE = 0.25  # its allowance is at most this share of the budget
 
 
@@ -49,7 +50,7 @@ class Axial(Kind):
 
     Each spark moves one variable of a guide, by a leap of any length or by a short step that adapts. The next guide
     joins each variable's best helpful move, much as the guiding spark of GFWA (Li, Zheng and Tan 2017) joins its
-    sparks. A firework ends once leaps have not helped for longer than they did.
+    sparks. A firework ends once leaps have not helped for several times as long as they did.
 
     Args:
         leap_share: The share of the sparks that leap.
@@ -117,7 +118,8 @@ class Axial(Kind):
         crawl = _CRAWL * shrunk_gap(sparks.value_at(count // 2), champion.value[0])
         leapt, used = leaps & helped & (shrunk_gap(state.best_value, sparks.value) > crawl), context.used + count
         last_leap = jnp.where(leapt.any(), used, state.last_leap)
-        ended = (used - last_leap - last_leap).astype(dtype) > max(_WAIT_PER_VARIABLE * dim, _WAIT_BATCHES * count)
+        wait = _WAIT_PER_GAINING * last_leap.astype(dtype) + max(_WAIT_PER_VARIABLE * dim, _WAIT_BATCHES * count)
+        ended = (used - last_leap).astype(dtype) > wait
         best_value, cursor = jnp.minimum(state.best_value, champion.value[0]), (state.cursor + count - 1) % dim
         state = AxialState(guide, amplitudes, best, best_value, cursor, last_leap)
         return state, Report(ended, promising=last_leap > 0, window=np.inf)

@@ -1,4 +1,4 @@
-"""A shrinking population whose sparks follow differences between its members, after L-SHADE."""
+"""A shrinking population of the latest successes, whose sparks follow differences between them, after L-SRTDE."""
 
 from typing import NamedTuple
 
@@ -8,11 +8,11 @@ import numpy as np
 
 from fwax import operators as ops
 from fwax._base.algebra import product
-from fwax._base.layout import look_up, materialized, row_apart, with_rows
-from fwax._base.products import total
+from fwax._base.layout import look_up, materialized, with_rows
 from fwax._base.settings import number, option
 from fwax._problems.outcomes import worst_score
 from fwax.kinds._kind import (
+    WIDE,
     Claim,
     Context,
     Kind,
@@ -21,52 +21,61 @@ from fwax.kinds._kind import (
     Sparks,
     Start,
     are_level,
-    share_used,
     usual_allowance,
     usual_window,
 )
 from fwax.operators._allocation import shrunk_gap
-from fwax.operators._ranking import least
 
-# The first size is _SIZE_FACTOR * (allowance / (_SIZE_UNIT * sqrt(D))) ** _SIZE_POWER, and the last _FEWEST.
-_SIZE_FACTOR, _SIZE_UNIT, _SIZE_POWER, _SHRINK_POWER, _FEWEST = 3.5, 100, 0.7, 1.6, 4
-_LEAST_CAPACITY, _CAPACITY_PER_VARIABLE, _MOST_CAPACITY, _MOST_NUMBERS = 40, 14, 200, 4_000_000
-_MEMORIES, _ENTRANTS = 5, 6
-# Values of the scale and the crossover rate: at first, for bold sparks, and their spreads about a remembered pair.
-_FIRST_SETTING, _BOLD_SETTING, _SCALE_SPREAD, _CROSSOVER_SPREAD = 0.5, 0.9, 0.1, 0.055
-# An option is the leader's, another member's or a new one, with these cumulative chances.
-_FROM_LEADER, _FROM_MEMBER = 0.4, 0.9
-_WINDOW_SWEEPS, _LONGEST_LIFE = 40, 0.3
-_MOST_TO_COMPARE = 64  # sparks, each with each
+_SMALLEST = 40  # the first population has at least so many members
+_EVALUATIONS_PER_MEMBER = 58  # it has one more for so many evaluations of its allowance, times the root of D
+_FEWEST = 12  # it shrinks to so many
+_ROOM_PER_VARIABLE = 40  # there is room for so many members per variable
+_MOST_MEMBERS = 800  # there is room for so many members at most
+_MOST_NUMBERS = 8_000_000  # the members hold so many numbers at most
+_LEAST_SCALE = 0.41  # this is the scale while no spark succeeds
+_SCALE_RISE = 0.235  # successes raise the scale by up to this much
+_RISE_SPEED = 7  # it rises as the tanh of so many times the success rate
+_FEWEST_ENTRANTS = 3  # the leader is the best of at least so many members
+_ENTRANTS_PER_SUCCESS = 50  # so many more enter, times the success rate
+_MOST_ENTRANTS = 12  # so many enter at most
+_HEAD_ENTRANTS = 4  # a difference points to the best of so many members
+_SUCCESS_LEARNING = 0.5  # the success rate moves so far towards the latest in a sweep, which is a spark per member
+_FIRST_CROSSOVER = 0.8  # this is the crossover rate at first
+_CROSSOVER_SPREAD = 0.11  # a spark's own rate lies up to this far from it
+_CROSSOVER_LEARNING = 0.3  # it moves so far towards the successful rates in a sweep
+_BOLD = 0.9  # a bold spark has this scale and this crossover rate
+_FROM_LEADER = 0.4  # an option is the leader's with this chance
+_DRAWN_ANEW = 0.1  # an option is drawn anew with this chance, and otherwise it is another member's
+_WINDOW_SWEEPS = 40  # progress is judged over so many sweeps
+_LONGEST_LIFE = 0.3  # a life that is not a long one takes at most this share of the budget
 
 
 class DifferentialState(NamedTuple):
-    """The first `size` rows of `x` are the members; `former` holds where each one last was.
+    """The first rows of `x` are the members. They form a ring, in which the `oldest` is the next to be replaced.
 
     Attributes:
-        cursor: The next one to make a spark.
-        memory: Recent successful (scale, crossover) pairs, newest first.
-        successes: This sweep's gain-weighted sums of those two, and of their squares.
+        spread: The sides of the box that the first members fill.
+        successes: This sweep's gain-weighted sums of the crossover rates, and of their squares.
     """
 
     x: jax.Array
-    former: jax.Array
     value: jax.Array
-    size: jax.Array
-    cursor: jax.Array
-    memory: jax.Array
+    spread: jax.Array
+    oldest: jax.Array
+    success_rate: jax.Array
+    crossover: jax.Array
     successes: jax.Array
 
 
 class Differential(Kind):
-    """Differential evolution as in L-SHADE (Tanabe and Fukunaga 2014), which suits rugged problems and large budgets.
+    """Differential evolution as in L-SRTDE (Stanovov and Semenkin 2024), which suits rugged problems and large budgets.
 
-    A population fills the box. Its members take turns to make a spark, x + scale (a leader - x + one member - another)
-    on some coordinates, and move there unless it is worse. The scale and the share of coordinates follow recent
-    successes, and the population shrinks to four as the firework's allowance is spent.
+    A population fills the box. A random member x makes a spark, x + scale (a leader - x + a good member - another), on
+    some coordinates. A spark that is no worse than x replaces the oldest member, however good that is. The more sparks
+    succeed, the larger the scale and the better the leader. The population shrinks as the allowance is spent.
 
     Args:
-        bold_share: The share of sparks that keep both settings near 0.9, as in jSO (Brest and others 2017).
+        bold_share: The share of sparks whose scale and crossover rate are 0.9, after jSO (Brest and others 2017).
         long_life: The share of the remaining budget that the first two populations may get, if the budget is ample.
 
     Example:
@@ -76,137 +85,113 @@ class Differential(Kind):
     """
 
     start: str = option("central", ("central",))
-    bold_share: float = number(0.15, least=0, most=1)
+    bold_share: float = number(0.0, least=0, most=1)
     long_life: float = number(0.94, least=0, most=1)
 
     def init(self, start: Start, context: Context) -> DifferentialState:
         x = jnp.tile(context.best.x, (capacity(context.domain.dim), 1))
-        return _unborn(x, x, context)
+        return _unborn(x, jnp.full(len(x), worst_score(x.dtype)), start, context)
 
     def ask(self, key: jax.Array, state: DifferentialState, context: Context) -> Proposal:
-        """The notes are each spark's scale and crossover rate, or zeros for a bold one, which teaches nothing."""
+        """The notes are each spark's parent's value, and its crossover rate. That is 0 for a bold one."""
         count, box, dim, dtype = context.batch_size, context.domain.as_row(), context.domain.dim, context.domain.dtype
         # One block of draws compiles much faster than a key for each use.
-        draws = materialized(lambda key: jax.random.uniform(key, (_ENTRANTS + 8, count), np.float32), key).astype(dtype)
-        slot, boldness, quantile, age, level, certain, one, another = draws[_ENTRANTS:]
+        shape, size = (5 + _HEAD_ENTRANTS + _MOST_ENTRANTS, count), _size(context)
+        draws = materialized(lambda key: jax.random.uniform(key, shape, np.float32), key).astype(dtype)
+        (boldness, level, certain, own, other), entrants = draws[:5], _among(draws[5:].T, size)
 
-        entrants, first = _among(draws[:_ENTRANTS].T, state.size), _among(one, state.size)
-        wins = ops.lowest(look_up(state.value, entrants))[:, None] == np.arange(_ENTRANTS, dtype=np.int32)[None]
-        leader = jnp.max(jnp.where(wins, entrants, 0), axis=1)
-        second = (first + 1 + _among(another, state.size - 1)) % state.size
+        values, places = look_up(state.value, entrants), np.arange(entrants.shape[1], dtype=np.int32)[None]
+        leading = _FEWEST_ENTRANTS + _ENTRANTS_PER_SUCCESS * state.success_rate
+        for_leader = (places >= _HEAD_ENTRANTS) & ((places - _HEAD_ENTRANTS).astype(dtype) < leading)
+        wins = ops.lowest(jnp.where(jnp.stack([for_leader, places < _HEAD_ENTRANTS]), values[None], jnp.inf))
+        leader, head = jnp.max(jnp.where(wins[..., None] == places[None], entrants[None], 0), axis=2)
+        parent, tail = _among(own, size), (head + 1 + _among(other, size - 1)) % size
+        x, leader, head, tail = materialized(look_up, state.x, jnp.stack([parent, leader, head, tail]))
 
-        is_bold = boldness < self.bold_share
-        remembered = jnp.where(is_bold[:, None], _BOLD_SETTING, look_up(state.memory, _among(slot, _MEMORIES)))
-        scale, crossover = _positive_cauchy(remembered[:, 0], quantile), _logistic(remembered[:, 1], level)
-
-        x, leading, one, another = materialized(
-            look_up, state.x, jnp.stack([_parents(state, count), leader, first, second])
+        # A small population needs a larger scale, or it would collapse.
+        scale = _LEAST_SCALE + _SCALE_RISE * jnp.tanh(_RISE_SPEED * state.success_rate) + 1 / size.astype(dtype)
+        is_bold, crossover = (
+            boldness < self.bold_share,
+            jnp.clip(state.crossover + _CROSSOVER_SPREAD * (2 * level - 1), 0, 1),
         )
-        another = jnp.where(age[:, None] < 0.5, materialized(look_up, state.former, second), another)
-        mutant = x + scale[:, None] * (leading - x + one - another)
-        mutant = jnp.where(box.contains(mutant), mutant, x + (box.clip(mutant) - x) / 2)
-        chance = jax.random.uniform(jax.random.fold_in(key, 1), x.shape, np.float32).astype(dtype)
-        corner = context.domain.around(context.best.x[0]).lower[None]
+        mutant = x + jnp.where(is_bold, _BOLD, scale)[:, None] * (leader - x + head - tail)
+        mutant = jnp.where(box.contains(mutant), mutant, x)
+        chance, spread = (
+            jax.random.uniform(jax.random.fold_in(key, 1), x.shape, np.float32).astype(dtype),
+            state.spread[None],
+        )
+        corner = jnp.maximum(box.lower, jnp.minimum(context.best.x - spread / 2, box.upper - spread))
         if box.options:  # they have no differences, so each is taken from another member, or drawn anew
             source, fresh = jax.random.uniform(jax.random.fold_in(key, 3), (2, *x.shape), dtype)
-            taken = jnp.where(source < _FROM_MEMBER, one, corner + fresh * box.width)
-            mutant = jnp.where(box.is_option[None], jnp.where(source < _FROM_LEADER, leading, taken), mutant)
+            taken = jnp.where(source < 1 - _DRAWN_ANEW, head, box.lower + fresh * box.width)
+            mutant = jnp.where(box.is_option[None], jnp.where(source < _FROM_LEADER, leader, taken), mutant)
         is_certain = _among(certain, dim)[:, None] == jnp.arange(dim, dtype=np.int32)[None]
-        sparks = jnp.where((chance < crossover[:, None]) | is_certain, mutant, x)
-        sparks = jnp.where(_is_filling(context), box.clip(corner + chance * box.width), sparks)
-        return Proposal(sparks, jnp.where(is_bold[None], 0, jnp.stack([scale, crossover])))
+        sparks = jnp.where((chance < jnp.where(is_bold, _BOLD, crossover)[:, None]) | is_certain, mutant, x)
+        sparks = jnp.where(_is_filling(context), box.clip(corner + chance * spread), sparks)
+        return Proposal(sparks, (look_up(state.value, parent), jnp.where(is_bold, 0, crossover)))
 
     def tell(self, state: DifferentialState, sparks: Sparks, context: Context) -> tuple[DifferentialState, Report]:
-        count, rows, dtype = context.batch_size, len(state.x), context.domain.dtype
-        parent, is_filling = _parents(state, count), _is_filling(context)
-        member, taught = jnp.arange(rows, dtype=np.int32) < state.size, ~is_filling
-        if sparks.foreign is not None:
-            parent = jnp.where(sparks.foreign & ~is_filling, _nearest(state, member, sparks, context), parent)
-            taught &= ~sparks.foreign
-
-        # Each member moves to its best spark unless that is worse.
-        before, is_best = look_up(state.value, parent), _is_best_of_its_parent(sparks.rank, parent, rows)
-        place = jnp.where(sparks.live & (sparks.value <= before) & is_best, parent, rows)
-        former = with_rows(state.former, place, jnp.where(is_filling, sparks.x, look_up(state.x, parent)))
+        (to_beat, crossovers), size, is_filling = sparks.notes, _size(context), _is_filling(context)
+        succeeds, count, dtype = (
+            sparks.live & (is_filling | (sparks.value <= to_beat)),
+            context.batch_size,
+            to_beat.dtype,
+        )
+        turn = ops.ranks(jnp.where(succeeds, sparks.value, jnp.inf))
+        place = jnp.where(succeeds & (turn < size), (state.oldest + turn) % size, len(state.x))
         x, value = with_rows(state.x, place, sparks.x), with_rows(state.value, place, sparks.value)
 
-        gains = jnp.where(taught, jnp.sqrt(jnp.maximum(shrunk_gap(before, sparks.value), 0)), 0)
-        successes = state.successes + product(jnp.stack([sparks.notes, sparks.notes**2]), gains)
-        swept = state.cursor + count >= state.size
-        lehmer_means = jnp.minimum(successes[1] / jnp.where(successes[0] > 0, successes[0], 1), 1)
-        remembered = jnp.concatenate([lehmer_means[None], state.memory[:-1]])
-        memory = jnp.where(swept & (successes[0, 0] > 0), remembered, state.memory)
+        is_taught = ~is_filling & (True if sparks.foreign is None else ~sparks.foreign)
+        gains = jnp.where(is_taught, jnp.sqrt(jnp.maximum(shrunk_gap(to_beat, sparks.value), 0)), 0)
+        sums = state.successes + product(jnp.stack([crossovers, crossovers**2]), gains)
+        is_swept, lehmer_mean = context.used % size + count >= size, sums[1] / jnp.where(sums[0] > 0, sums[0], 1)
+        crossover = state.crossover + jnp.where(
+            is_swept & (sums[0] > 0), _CROSSOVER_LEARNING * (lehmer_mean - state.crossover), 0
+        )
+        entered, sweep = jnp.sum(succeeds, dtype=np.int32), size.astype(dtype) / count
+        rate = state.success_rate + jnp.minimum(_SUCCESS_LEARNING / sweep, 1) * (
+            entered.astype(dtype) / count - state.success_rate
+        )
 
-        wanted = _FEWEST + (_first_size(context) - _FEWEST) * jnp.maximum(1 - share_used(context), 0) ** _SHRINK_POWER
-        shrinks = ~is_filling & (state.size > jnp.maximum(wanted + 1, _FEWEST).astype(np.int32))
-        negated, worst = least(jnp.where(member, -value, jnp.inf))
-        converged = ~is_filling & are_level(-negated, jnp.min(value))
-        place = jnp.where(shrinks, worst, rows)[None]
-        x, value = (with_rows(table, place, row_apart(table, state.size - 1)[None]) for table in (x, value))
-        size = state.size - shrinks.astype(np.int32)
-
-        cursor = (state.cursor + count) % state.size % size
-        state = DifferentialState(x, former, value, size, cursor, memory, jnp.where(swept, 0, successes))
-        window = usual_window(context, batches=_WINDOW_SWEEPS * size.astype(dtype) / count)
-        return state, Report(converged, settled=converged, window=window)
+        is_member = jnp.arange(len(x), dtype=np.int32) < size
+        worst, best = jnp.max(jnp.where(is_member[None], jnp.stack([value, -value]), -jnp.inf), axis=1)
+        ended, oldest = ~is_filling & are_level(worst, -best), (state.oldest + jnp.minimum(entered, size)) % size
+        state = DifferentialState(x, value, state.spread, oldest, rate, crossover, jnp.where(is_swept, 0, sums))
+        return state, Report(ended, settled=ended, window=usual_window(context, batches=_WINDOW_SWEEPS * sweep))
 
     def claim_budget(self, dim: int, batch_size: int, budget: jax.Array) -> Claim:
         return Claim(usual_allowance(dim), longest=_LONGEST_LIFE, long_life=self.long_life)
 
     def relight(self, state: DifferentialState, start: Start, context: Context) -> DifferentialState:
-        return _unborn(state.x, state.former, context)
+        return _unborn(state.x, state.value, start, context)
 
 
 def capacity(dim: int) -> int:
     """With very many variables the population would be most of a run's memory, and only a vast budget would fill it."""
-    usual = min(_LEAST_CAPACITY + _CAPACITY_PER_VARIABLE * dim, _MOST_CAPACITY)
-    return min(usual, max(_LEAST_CAPACITY, _MOST_NUMBERS // dim))
+    return max(_SMALLEST, min(_ROOM_PER_VARIABLE * dim, _MOST_MEMBERS, _MOST_NUMBERS // dim))
 
 
-def _unborn(x: jax.Array, former: jax.Array, context: Context) -> DifferentialState:
-    """A population whose positions are overwritten as its members are born."""
-    value, memory = jnp.full(len(x), worst_score(x.dtype)), jnp.full((_MEMORIES, 2), _FIRST_SETTING, x.dtype)
-    size = _first_size(context).astype(np.int32)
-    return DifferentialState(x, former, value, size, jnp.int32(0), memory, jnp.zeros((2, 2), x.dtype))
+def _unborn(x: jax.Array, value: jax.Array, start: Start, context: Context) -> DifferentialState:
+    """A population whose rows are overwritten as its members are born."""
+    spread, zero = context.domain.width * start.amplitudes / WIDE, jnp.zeros((), x.dtype)
+    return DifferentialState(x, value, spread, jnp.int32(0), zero, zero + _FIRST_CROSSOVER, jnp.zeros(2, x.dtype))
 
 
 def _first_size(context: Context) -> jax.Array:
     dim = context.domain.dim
-    size = _SIZE_FACTOR * (context.allowance / (_SIZE_UNIT * dim**0.5)) ** _SIZE_POWER
-    return jnp.floor(jnp.clip(size, 2 * _FEWEST, capacity(dim)))
+    return jnp.minimum(_SMALLEST + context.allowance / (_EVALUATIONS_PER_MEMBER * dim**0.5), capacity(dim))
+
+
+def _size(context: Context) -> jax.Array:
+    left = jnp.maximum(1 - context.used.astype(context.domain.dtype) / context.allowance, 0)
+    return (_FEWEST + (_first_size(context) - _FEWEST) * left).astype(np.int32)
 
 
 def _is_filling(context: Context) -> jax.Array:
     """Whether some member has no position yet."""
-    return context.used < _first_size(context).astype(np.int32)
-
-
-def _parents(state: DifferentialState, count: int) -> jax.Array:
-    return (state.cursor + jnp.arange(count, dtype=np.int32)) % state.size
-
-
-def _is_best_of_its_parent(rank: jax.Array, parent: jax.Array, rows: int) -> jax.Array:
-    if len(rank) <= _MOST_TO_COMPARE:
-        return ~jnp.any((parent[:, None] == parent[None]) & (rank[:, None] > rank[None]), axis=1)
-    return rank == look_up(jnp.full(rows, len(rank), np.int32).at[parent].min(rank), parent)
+    return context.used < _size(context)
 
 
 def _among(draw: jax.Array, size: jax.Array | int) -> jax.Array:
     """The index below `size` that a uniform draw stands for."""
     return jnp.minimum((draw * jnp.asarray(size, draw.dtype)).astype(np.int32), size - 1)
-
-
-def _positive_cauchy(centre: jax.Array, draw: jax.Array) -> jax.Array:
-    lowest = jnp.arctan(-centre / _SCALE_SPREAD)
-    return jnp.minimum(jnp.abs(centre + _SCALE_SPREAD * jnp.tan(lowest + (np.pi / 2 - lowest) * draw)), 1)
-
-
-def _logistic(centre: jax.Array, draw: jax.Array) -> jax.Array:
-    return jnp.clip(centre + _CROSSOVER_SPREAD * jnp.log((draw + np.finfo(np.float32).eps.item()) / (1 - draw)), 0, 1)
-
-
-def _nearest(state: DifferentialState, member: jax.Array, sparks: Sparks, context: Context) -> jax.Array:
-    """The member nearest to each spark, which a spark of unknown origin competes with."""
-    origin, unit = state.x[:1], context.domain.unit[None]
-    members, points = (state.x - origin) / unit, (sparks.x - origin) / unit
-    return ops.lowest(jnp.where(member[None], total(members**2)[None] - 2 * product(points, members.T), jnp.inf))

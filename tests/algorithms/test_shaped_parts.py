@@ -9,6 +9,7 @@ import pytest
 from helpers import KEY, points
 from scipy import optimize
 
+import fwax
 from fwax import kinds
 from fwax import operators as ops
 from fwax._algorithms.shaped import life, programme, timetable
@@ -54,25 +55,32 @@ def test_axial_guide_joins_the_moves_that_helped(foreign):
     assert learnt.guide.tolist() == [4, 0, 3]
 
 
-def test_a_population_keeps_the_better_remembers_by_gain_and_drops_its_worst():
-    sparks = points([[1], [2], [3]], [1, 4, 7])
-    context = context_of(box(0, 9, 1), 3, sparks.best(), used=999, allowance=999)
-    state = DIFFERENTIAL.init(None, context)
-    values = state.value.at[:6].set(jnp.array([5.0, 9, 5, 5, 5, 4]))
-    state = state._replace(value=values, size=jnp.int32(6), cursor=jnp.int32(3))
-    after, _ = jax.jit(DIFFERENTIAL.tell)(state, told(sparks, jnp.array([[0.2, 0.6, 1], [0.5, 0.5, 1]])), context)
-    assert after.value[: after.size].tolist() == [5, 4, 5, 1, 4]
-    np.testing.assert_allclose(after.memory[0], [(2 * 0.04 + 0.36) / (2 * 0.2 + 0.6), 0.5])
+def population_after(values, to_beat, crossovers, oldest):
+    """Twelve members with the value 0, at the end of their allowance, meet sparks that lie at their own numbers."""
+    sparks = points(np.arange(len(values), dtype=float)[:, None], values)
+    context = context_of(box(-1, 99, 1), len(values), points([[-1]], [0]), used=1_199, allowance=1_199)
+    state = DIFFERENTIAL.init(Start(jnp.zeros(1), jnp.ones(1)), context)
+    state = state._replace(value=0 * state.value, oldest=jnp.int32(oldest))
+    return jax.jit(DIFFERENTIAL.tell)(state, told(sparks, (jnp.array(to_beat), jnp.array(crossovers))), context)[0]
 
 
-@pytest.mark.parametrize("count", [8, 80])
-def test_a_member_with_several_sparks_takes_the_best_and_first(count):
-    sparks = points(np.arange(float(count))[:, None], [3, 9, 1, 2, 2, 8, 1, 4] + [9] * (count - 8))
-    context = context_of(box(0, 99, 1), count, sparks.best(), used=999)
-    state = DIFFERENTIAL.init(None, context)
-    state = state._replace(value=jnp.full_like(state.value, 5), x=state.x * 0 - 1, size=jnp.int32(4))
-    after, _ = jax.jit(DIFFERENTIAL.tell)(state, told(sparks, jnp.zeros((2, count))), context)
-    assert after.x[:4, 0].tolist() == [4, -1, 2, 3]
+def test_successes_replace_the_oldest_members_however_good_and_teach_by_gain():
+    after = population_after([4, 7, 1], [5.0, 5, 5], [0.6, 1, 0.2], oldest=11)
+    assert after.value[:12].tolist() == [4, *[0] * 10, 1] and after.oldest == 1
+    np.testing.assert_allclose(after.crossover, 0.7 * 0.8 + 0.3 * (2 * 0.04 + 0.36) / (2 * 0.2 + 0.6))
+    np.testing.assert_allclose(after.success_rate, 0.5 * 3 / 12 * 2 / 3)
+
+
+def test_of_more_successes_than_members_the_best_enter():
+    after = population_after(np.arange(80.0)[::-1], [99.0] * 80, [0.5] * 80, oldest=0)
+    assert after.x[:13, 0].tolist() == [*range(79, 67, -1), -1]
+
+
+def test_a_population_begins_within_the_scale():
+    seen, algorithm = [], fwax.ShapedFWA(kinds=[DIFFERENTIAL])
+    terms = {"x0": np.full(3, 7.0), "scale": 0.1, "algorithm": algorithm, "budget": 40}
+    fwax.minimize(lambda x: seen.append(x - 7) or float(seen[-1] @ seen[-1]), [(-1e6, 1e6)] * 3, **terms)
+    assert 0.05 < np.abs(seen[-20:]).mean() < 0.2
 
 
 def test_a_gaussian_firework_learns_the_same_from_positions_alone():
@@ -122,13 +130,14 @@ def test_loser_out(record, hopeless):
     assert jax.jit(life.follow)(before, values, 3, 3.0, record, 30.0)[1] == hopeless
 
 
-def next_order(spent, bests, remaining, unsettled=False, constraints=False):
+def next_order(spent, bests, remaining, unsettled=False, constraints=False, budget=1e5):
     """`spent` and `bests` are those of the guided, quick, patient, differential and refining kinds."""
     spent, bests = jnp.array(spent, np.int32), jnp.array(bests, float)
     none = jnp.zeros(5, bool)
+    listed = kinds.default(10, constraints=constraints)[:5]
     accounts = programme.Accounts(spent, jnp.sign(spent), bests, none, none, *jnp.array([unsettled, True]))
-    context = context_of(box(0, 1, 10), 10, points([[0]], [0]))
-    terms = programme.terms_of(kinds.default(10, constraints=constraints), 10, 10, context.budget)
+    context = replace(context_of(box(0, 1, 10), 10, points([[0]], [0])), budget=jnp.array(budget))
+    terms = programme.terms_of(listed, 10, 10, context.budget)
     return jax.jit(
         lambda: programme.next_order(accounts, terms, programme.News(jnp.array(float(remaining))), context)
     )()
@@ -139,10 +148,10 @@ def test_the_last_evaluations_go_to_an_unsettled_best_point(unsettled):
     assert (next_order([15_000] * 5, [1] * 5, 9_000, unsettled).kind == REFINING_PLACE) == unsettled
 
 
-@pytest.mark.parametrize(("patient_best", "long"), [(0, False), (5, True)])
-def test_a_population_gets_a_long_life_unless_a_patient_firework_leads(patient_best, long):
-    order = next_order([900, 5_000, 5_000, 0, 0], [4, 3, patient_best, 9, 9], 88_000)
-    assert order.kind == DIFFERENTIAL_PLACE and (order.allowance > 40_000) == long
+@pytest.mark.parametrize(("guided_best", "budget", "share"), [(4, 1e5, 0.94), (4, 5e4, 0.47), (0, 1e5, 0.125)])
+def test_a_long_life_grows_with_the_budget_unless_a_guided_firework_leads(guided_best, budget, share):
+    order = next_order([9_000, 5_000, 5_000, 0, 0], [guided_best, 3, 2, 9, 9], 40_000, budget=budget)
+    assert order.kind == DIFFERENTIAL_PLACE and order.allowance == pytest.approx(share * 40_000)
 
 
 @pytest.mark.parametrize("constraints", [False, True])

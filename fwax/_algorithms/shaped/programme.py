@@ -33,8 +33,8 @@ _RESERVE_OVERRUN = 2
 _LONG_LIVES = 2
 # A long life is at most so many times what the run has spent.
 _LONG_LIFE_GROWTH = 20
-# A kind gets this share of a long life if nothing shows that it suits the problem.
-_WEAK_BET = 0.5
+# A kind that does not lead gets as large a share of a long life as the budget is of so many evaluations per variable.
+_VAST_BUDGET = 10_000.0
 # An allowance is at most so many times its kind's share of the budget.
 _MOST_FAIR_SHARES = 8
 # The horizon of a kind's first firework, which is hardly ever ended for being behind.
@@ -250,7 +250,8 @@ def _fair_allowances(terms: Terms, context: Context) -> jax.Array:
 def _long_lives(
     accounts: Accounts, terms: Terms, remaining: jax.Array, leading: jax.Array, rivalled: jax.Array, context: Context
 ) -> jax.Array:
-    """A population needs one long life to pay. It gets all of that if it leads, or if some kind is promising."""
+    """A population needs one long life to pay. It gets all of that if it leads, or if the budget is vast."""
     is_due = ~rivalled & (accounts.lives < _LONG_LIVES) & (context.budget >= AMPLE_BUDGET * context.domain.dim)
-    stake = jnp.where(leading | accounts.promising.any(), remaining, _WEAK_BET * remaining) * terms.claims.long_life
+    bet = jnp.minimum(context.budget / (_VAST_BUDGET * context.domain.dim), 1)
+    stake = jnp.where(leading, remaining, bet * remaining) * terms.claims.long_life
     return jnp.where(is_due, jnp.minimum(stake, _LONG_LIFE_GROWTH * jnp.sum(accounts.spent.astype(stake.dtype))), 0)

@@ -161,7 +161,7 @@ class Gaussian(Kind):
             first = (_REFINING_SHARE * usual + _REFINING_PER_VARIABLE * dim) * slowness
             return Claim(first, reserve=reserve, refines=True)
         if self.start == "central":
-            return Claim(usual, longest=_LONGEST_PATIENT_LIFE, is_thorough=True)
+            return Claim(usual, longest=_LONGEST_PATIENT_LIFE)
         descent = min(max(_DESCENT_PER_VARIABLE * dim - _LEAST_DESCENT, _LEAST_DESCENT), _MOST_DESCENT)
         first = (usual + descent * dim) * slowness
         most = jnp.maximum(_FIRST_DESCENT_SHARE * budget, _SHORTEST_FIRST_DESCENT * dim * slowness)
