@@ -44,7 +44,7 @@ def real_number(
 
 
 def is_within(value: Array, above: float = -math.inf, least: float = -math.inf, most: float = math.inf) -> Array:
-    return (abs(value) < math.inf) & (value > above) & (value >= least) & (value <= most)
+    return (value < math.inf) & (value > above) & (value >= least) & (value <= most)
 
 
 def one_of(name: str, value: Numbers, options: Iterable[T]) -> T:

@@ -235,9 +235,9 @@ def accepted_task(algorithm: Algorithm, task: Task, needs_x0: bool = True, holds
                 "the default, or for very many variables fwax.ShapedFWA(kinds=[fwax.kinds.Gaussian()])"
             )
     if is_traced(algorithm):
-        others = jnp.zeros(3, bool) if task.fault is None else task.fault
+        faults = jnp.zeros(3, bool) if task.fault is None else task.fault
         task = dataclasses.replace(
-            task, fault=others | (np.array([False, False, True]) & ~are_within_limits(algorithm))
+            task, fault=faults | (np.array([False, False, True]) & ~are_within_limits(algorithm))
         )
     return _with_noise(algorithm, task)
 
