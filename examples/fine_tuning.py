@@ -68,10 +68,13 @@ def reward(weights, key):
     return share_right(weights, jax.random.randint(key, (PROMPTS, 2), 0, DIGITS))
 
 
-def fine_tune(width=704, budget=20_000, reports=10):
+def fine_tune(width=704, budget=12_000, reports=8):
     """Yields the evaluations so far and the reward on all 100 sums, first for the pretrained model."""
     weights, key = pretrained(first_weights(jax.random.key(0), width)), jax.random.key(1)
-    problem = fwax.Problem(reward, x0=weights, maximize=True, stochastic="shared", noisy=True)
+    scale = jax.tree.map(
+        lambda layer: 0.04 * float(layer.std()), weights
+    )  # the usual first steps would undo its training
+    problem = fwax.Problem(reward, x0=weights, scale=scale, maximize=True, stochastic="shared", noisy=True)
     algorithm, reported = fwax.ShapedFWA(), 0
     state = algorithm.init(key, problem, budget)
     yield 0, float(share_right(weights, all_prompts()))

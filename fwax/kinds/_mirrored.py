@@ -33,6 +33,8 @@ _MOST_PAIRS = 64
 _LARGE_LAYER = 2_000
 # They are at most so many times longer.
 _MOST_FAVOURED = 2.0
+# Long steps leave local optima, but need time to settle. So that factor is also at most the allowance over this number.
+_SHORT_RUN = 12_000
 # The amplitude grows while more than this share of the sparks beat the firework, and otherwise shrinks.
 _SUCCESSES = 0.08
 # Its logarithm changes by this rate times the difference.
@@ -152,8 +154,9 @@ class Mirrored(Kind):
         path, growth = _next_path(state, guide, domain)
         left = jnp.maximum(1 - context.used.astype(domain.dtype) / context.allowance, 0)
         length = self.step * (min(pairs - 1, _MOST_PAIRS) / _USUAL_PAIRS) ** 0.5 * left * jnp.exp(widening)
-        favours = np.clip([(_LARGE_LAYER / math.prod(shape)) ** 0.25 for shape in domain.shapes], 1, _MOST_FAVOURED)
-        lengths = domain.joined(map(jnp.multiply, length * favours.astype(domain.dtype) * jnp.exp(growth), state.reach))
+        favours = np.array([(_LARGE_LAYER / math.prod(shape)) ** 0.25 for shape in domain.shapes], domain.dtype)
+        favours = jnp.maximum(jnp.minimum(favours, jnp.minimum(context.allowance / _SHORT_RUN, _MOST_FAVOURED)), 1)
+        lengths = domain.joined(map(jnp.multiply, length * favours * jnp.exp(growth), state.reach))
         centre = domain.clip(state.centre + lengths * guide)
         return MirroredState(centre, state.reach, widening, path, growth, usual_gap), Report(window=np.inf)
 
