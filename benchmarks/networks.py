@@ -55,7 +55,8 @@ def show():
     print_table(["Median cost", *SOLVERS], rows)
     parts = {"gymnax and digits": [*TASKS][:6], "Others tuned on": MORE_TASKS.keys() - SET_ASIDE}
     parts |= {"Set aside": SET_ASIDE, "Others not tuned on": [*TASKS][6:]}
-    means = ([part, *np.mean([ranks[name] for name in names], axis=0)] for part, names in parts.items())
+    whole = {part: names for part, names in parts.items() if ranks.keys() >= {*names}}
+    means = ([part, *np.mean([ranks[name] for name in names], axis=0)] for part, names in whole.items())
     print_table(["Average rank", DEFAULT, *PEERS], means)
 
 
@@ -70,7 +71,7 @@ def timed(function, *arguments):
     return min(times), memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
 
 
-def show_speed(width=512, batch=256, rows=16, generations=16):
+def show_speed(width=512, batch=256, rows=16, generations=8):
     """Three layers, with 16 inputs for each evaluation. Inference pushes as many through one set of weights."""
 
     def cost(layers, key, shift=0):
