@@ -3,6 +3,7 @@
     python benchmarks/accelerators.py tpu      # cycles and memory beside evosax
     python benchmarks/accelerators.py gpu      # kernels and waits beside evosax
     python benchmarks/accelerators.py default  # the same for the default with no setting, on several sorts of problem
+    python benchmarks/accelerators.py fit      # the same for fwax.fit on a million small images
     python benchmarks/accelerators.py matrix   # the TPU compiler's seconds for every algorithm and way to run it
     python benchmarks/accelerators.py traffic  # what passes between four TPU chips as they train one network
 
@@ -13,9 +14,11 @@ import argparse
 import math
 import re
 import sys
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from speed import EVOSAX, at_standard_size
 from support.compilers import chips, compile_runs, compiler_process
 from support.tables import print_table
@@ -110,6 +113,22 @@ def traffic():
     ]
 
 
+def compile_fits(platform, count):
+    """The data are made inside the program, so that its memory includes them."""
+    rows, columns = np.mgrid[:7, :7].astype(np.float32)
+    bounds = [(0.3, 2), (1.5, 4.5), (1.5, 4.5), (0.7, 1.8), (0, 0.5)]
+
+    def spot(p, _):
+        return p[0] * jnp.exp(-((rows - p[1]) ** 2 + (columns - p[2]) ** 2) / (2 * p[3] ** 2)) + p[4]
+
+    def fit_all(key):
+        with mock.patch("fwax._fitting.fit.default_device", lambda: device):  # it sizes its work to the device
+            return fwax.fit(spot, None, jax.random.uniform(key, (int(count), 7, 7)), bounds)
+
+    [device] = chips(platform)
+    return compile_runs(fit_all, [device])
+
+
 def compile_default(platform, entry):
     case, _, dim = entry.partition(":")
     return compile_case(case, "value", platform, int(dim))
@@ -152,7 +171,7 @@ def is_case(entry):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("table", choices=["tpu", "gpu", "default", "matrix", "traffic"])
+    parser.add_argument("table", choices=["tpu", "gpu", "default", "fit", "matrix", "traffic"])
     parser.add_argument("rows", nargs="*", help="only these rows, such as gfwa, shaped+noise:10 or shaped+noise:vmap")
     parser.add_argument("--patience", type=float, default=300, help="seconds to wait for one compilation")
     options = parser.parse_args()
@@ -163,6 +182,8 @@ if __name__ == "__main__":
             print_table(["Exchange", "Numbers"], call(traffic))
         elif options.table == "default":
             solver_table(call, "gpu", options.rows or DEFAULTS, compile_default)
+        elif options.table == "fit":
+            solver_table(call, "gpu", options.rows or ["1000000"], compile_fits)
         elif options.table != "matrix":
             solver_table(call, options.table, options.rows or SOLVERS)
         elif not matrix(call, options.rows or CASES, WAYS):

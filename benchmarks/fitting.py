@@ -153,7 +153,7 @@ def show(saved):
     def summary(group, solver, rows):
         calls, misses = (
             np.array([*rows.values()]),
-            {name: np.sum(np.isinf(row) | (row < 0)) for name, row in rows.items()},
+            {name: np.sum(np.isinf(row) | np.signbit(row)) for name, row in rows.items()},
         )
         solved, missed = 1 - sum(misses.values()) / calls.size, ", ".join(f"{k} {n}" for k, n in misses.items() if n)
         return [group, solver, calls.size, f"{solved:.1%}", f"{np.median(np.abs(calls)):.0f}", missed]

@@ -24,7 +24,7 @@ from fwax._base.types import Bounds, Point, PyTree, Seed
 from fwax._evaluators.compilation import trace
 from fwax._fitting.losses import LOSSES, Loss
 from fwax._fitting.models import Model, fit_compiled, fit_from_python, read_model
-from fwax._fitting.stack import Stack, as_array, as_inputs, read_stack
+from fwax._fitting.stack import Stack, as_array, as_inputs, read_stack, without_gaps
 from fwax._fitting.work import Fitted, Found, Searching
 from fwax._problems.problem import Problem, task_of
 from fwax._problems.residuals import Form
@@ -74,14 +74,14 @@ def fit(
     Args:
         model: A NumPy or JAX function that returns an array. `p` is shaped like `bounds`.
         inputs: Anything that the model needs, such as the times of the measurements.
-        data: Real or complex numbers. NaN and masked entries are missing.
+        data: Real or complex numbers. A measurement is missing if it, its input or its sigma is NaN or masked.
         bounds: (low, high) pairs, a `Box`, or a dict or other pytree of these. Where a side is open, `x0` is needed.
         x0: A guess to begin with. It may have the leading axes of `data`, if there are `bounds`.
         sigma: The standard deviation of each measurement, in any shape that broadcasts to the data's.
         absolute_sigma: The deviations are right as they stand. Otherwise only their ratios count, and the size of the
             noise is estimated from each fit's residuals. A robust loss always estimates it.
         loss: "squares"; "poisson" for counts; or "soft_l1", "huber" or "cauchy", which outliers pull on less.
-        f_scale: The residual from which a robust loss takes a measurement for an outlier.
+        f_scale: The residual from which a robust loss takes a measurement for an outlier. Set it near the noise.
         inputs_per_fit: Each array of `inputs` has the leading axes of `data`.
         budget: The most evaluations for each fit; by default 3,000 (D + 1) for D parameters.
         confirm: A fit ends once at least so many descents from independent starts have reached its best value. It needs
@@ -109,7 +109,9 @@ def fit(
     with contextlib.nullcontext() if is_compiled else steps_scope(task_of(problem)):
         task = replace(task_of(problem), x0=None)
         task = task.for_run(_BUDGET_PER_VARIABLE * (task.space.dim + 1) if budget is None else budget)
-        stack = read_stack(data, axes, sigma, x0, inputs if inputs_per_fit else None, task.space)
+        stack = read_stack(
+            without_gaps(data, form.shapes[0], inputs), axes, sigma, x0, inputs if inputs_per_fit else None, task.space
+        )
         searching = Searching(task, terms, _key_of(seed), hits, _order_of(inputs, form), is_frugal=not is_compiled)
         require_room(task, count := data.size // stack.size * (1 + np.iscomplexobj(data)))
         lane_bytes = NUMBERS_PER_SLOPE * (task.space.dim + 1) * count * task.space.dtype.itemsize

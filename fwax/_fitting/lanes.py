@@ -23,7 +23,7 @@ class Work(Protocol):
 
     @property
     def turns_per_test(self) -> int:
-        """How many turns an accelerator makes before it tests whether all is done."""
+        """How many turns an accelerator makes before it tests whether all is done. Short work has 1."""
 
     def begun(self, job: PyTree) -> PyTree: ...
 
@@ -62,7 +62,7 @@ def compiled(work: Work, queue: PyTree, count: Scalar, width: int, predict: Call
         return while_in_blocks(goes_on, turn, None, lanes, work.turns_per_test)
 
     lanes = _idle(work, queue, width)
-    if width > _MOST_TO_IDLE:
+    if width > _MOST_TO_IDLE and work.turns_per_test > 1:
         lanes = until(narrow := int(_NARROWING * width), lanes)
         busy = jnp.nonzero(lanes.places < size, size=narrow, fill_value=jnp.argmax(lanes.places))[0]
         lanes = Lanes._make((*jax.tree.map(lambda table: table[busy], lanes[:3]), *lanes[3:]))

@@ -8,16 +8,15 @@ import numpy as np
 
 from fwax._base.types import Scalar
 
-# For a misfit z in units of `f_scale`: the root of the loss over |z|, half the loss's slope over z, and half its bend.
+# For a misfit z in units of `f_scale`: the root of the loss over |z|, and half the loss's slope.
 _ROBUST = {
-    "soft_l1": lambda z: (jnp.sqrt(2 / (1 + jnp.hypot(1, z))), 1 / jnp.hypot(1, z), jnp.hypot(1, z) ** -3),
-    "huber": lambda z: (jnp.sqrt(2 * (a := jnp.maximum(jnp.abs(z), 1)) - 1) / a, 1 / a, (a == 1).astype(z.dtype)),
-    "cauchy": lambda z: (
-        jnp.sqrt(jnp.log1p(s := jnp.maximum(z**2, np.finfo(z.dtype).eps)) / s),
-        1 / (1 + s),
-        (1 - s) / (1 + s) ** 2,
-    ),
+    "soft_l1": lambda z: (jnp.sqrt(2 / (1 + jnp.hypot(1, z))), z / jnp.hypot(1, z)),
+    "huber": lambda z: (jnp.sqrt(2 * (a := jnp.maximum(jnp.abs(z), 1)) - 1) / a, z / a),
+    "cauchy": lambda z: (jnp.sqrt(jnp.log1p(s := jnp.maximum(z**2, np.finfo(z.dtype).eps)) / s), z / (1 + s)),
 }
+# A robust loss's bend is averaged over this share of the median misfit to each side, over the fifth root of their
+# number. With a small `f_scale`, the bend itself would be seen only at the few points that the fit passes through.
+_BANDWIDTH = 1.1
 LOSSES = ("squares", "poisson", *_ROBUST)
 
 
@@ -56,8 +55,12 @@ class Loss:
             expected = misfits + data
             weights = jnp.where(expected > 0, jax.lax.rsqrt(expected), 0)
             return misfits * weights, weights, 1.0
-        _, slopes, bends = _ROBUST[self.name](misfits / self.f_scale)
-        is_present = ~jnp.isnan(data)
+        is_present, z, loss = ~jnp.isnan(data), misfits / self.f_scale, _ROBUST[self.name]
+        count = jnp.sum(is_present, dtype=z.dtype)
+        reach = (
+            _BANDWIDTH * count**-0.2 * jnp.nanmedian(jnp.where(is_present, jnp.abs(z), np.nan)) + np.finfo(z.dtype).tiny
+        )
+        bends = (loss(z + reach)[1] - loss(z - reach)[1]) / (2 * reach)
         bend = jnp.mean(bends, where=is_present)
-        correction = 1 + free / jnp.sum(is_present, dtype=bend.dtype) * jnp.var(bends, where=is_present) / bend**2
-        return misfits * slopes * (correction / bend), ones, None
+        correction = 1 + free / count * jnp.var(bends, where=is_present) / bend**2
+        return self.f_scale * loss(z)[1] * (correction / bend), ones, None

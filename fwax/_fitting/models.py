@@ -1,6 +1,7 @@
 """Calls the user's model: compiled with the search if it is JAX code, and otherwise from Python."""
 
 import contextlib
+import inspect
 from collections.abc import Callable
 
 import jax
@@ -33,8 +34,10 @@ def _uses_jax(model: Model, point: Point, inputs: PyTree) -> bool:
 def _predictions(model: Model, points: list[Point], inputs: list[PyTree]) -> np.ndarray:
     """Far from the optimum a model may well overflow, which only fails that point."""
     with users_code(), np.errstate(all="ignore"):
-        returned = [np.array(model(point, own)) for point, own in zip(points, inputs, strict=True)]
-    return real_array(np.stack(returned), np, "the model", may_be_complex=True)
+        returned = [np.array(model(point, own), subok=True) for point, own in zip(points, inputs, strict=True)]
+    return real_array(
+        returned if np.ma.isMaskedArray(returned[0]) else np.array(returned), np, "the model", may_be_complex=True
+    )
 
 
 def fit_compiled(
@@ -82,6 +85,12 @@ def read_model(
             f"fit takes up to {MOST_FITTED_VARIABLES:,} real parameters; for more, or for integers and options, use "
             "fwax.minimize with residuals=True"
         )
+    try:
+        inspect.signature(model).bind(None, None)
+    except TypeError:
+        raise ValueError(
+            "the model must take (p, inputs); for curve_fit's f(t, a, b), pass lambda p, t: f(t, *p)"
+        ) from None
     if space.is_open and x0 is None:
         raise ValueError("bounds are not finite, so the fit needs x0 to start from; give it, or limits")
     axes = axes_of_inputs(data, inputs) if inputs_per_fit else 0

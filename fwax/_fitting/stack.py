@@ -1,6 +1,7 @@
 """Reads `fit`'s arguments as a stack of data sets, and cuts that into queues of jobs."""
 
 import math
+from numbers import Real
 from typing import NamedTuple
 
 import jax
@@ -42,6 +43,8 @@ class Stack(NamedTuple):
             return raveled(real_array(table, xp, "data", may_be_complex=True), xp, (length,))[0].astype(dtype)
 
         data, sigma, x0, inputs = jax.tree.map(cut, self[1:])
+        if sigma is not None:
+            data = data + _module_for(sigma).where(sigma != sigma, np.nan, 0).astype(dtype)
         if np.iscomplexobj(data):  # a measurement is missing as a whole, and its two parts have one deviation
             data = data + 0 * data
             sigma = sigma if sigma is None or np.iscomplexobj(sigma) else sigma * (1 + 1j)
@@ -55,16 +58,30 @@ def as_array(given: PyTree, name: str) -> Array:
     return real_array(given, jnp if is_traced(given) else np, name, may_be_complex=True)
 
 
-def as_inputs(inputs: PyTree) -> PyTree:
-    """A list of numbers, or a column of a table, becomes an array. All else reaches the model as it is."""
+def as_inputs(inputs: PyTree, as_floats: bool = True) -> PyTree:
+    """Lists of numbers and columns of tables become arrays, with NaN where masked.
 
-    def is_column(node: PyTree) -> bool:
-        is_series = hasattr(node, "to_numpy") and np.ndim(node) == 1
-        return is_series or (
-            isinstance(node, list | range) and len(node) > 0 and all(map(np.isreal, node)) and np.ndim(node[0]) == 0
-        )
+    As for `curve_fit`, integers become floats, which do not wrap around. Inside a dict they stay, to serve as indices.
+    """
+    if type(inputs) is dict:
+        return {name: as_inputs(part, as_floats=False) for name, part in inputs.items()}
+    is_list = isinstance(inputs, list | range) and len(inputs) > 0 and all(isinstance(each, Real) for each in inputs)
+    if type(inputs) in (tuple, list) and not is_list:
+        return type(inputs)(as_inputs(part, as_floats) for part in inputs)
+    if not (is_list or isinstance(inputs, np.ndarray) or (hasattr(inputs, "to_numpy") and np.ndim(inputs) == 1)):
+        return inputs
+    array = _filled(inputs) if np.ma.is_masked(inputs) else np.asarray(inputs)
+    return array.astype(float) if as_floats and array.dtype.kind in "iu" else array
 
-    return jax.tree.map(lambda node: np.asarray(node) if is_column(node) else node, inputs, is_leaf=is_column)
+
+def without_gaps(data: Array, own: tuple[int, ...], inputs: PyTree) -> Array:
+    """The data, with NaN wherever an array of inputs with an entry for each measurement has one."""
+    for leaf in jax.tree.leaves(inputs):
+        if isinstance(leaf, np.ndarray | jax.Array) and leaf.shape in (own, data.shape) and leaf.dtype.kind == "f":
+            xp = jnp if is_traced(leaf) else np
+            if xp is jnp or np.isnan(leaf).any():
+                data = xp.where(xp.isnan(leaf), np.nan, 0).astype(leaf.dtype) + data
+    return data
 
 
 def axes_of_inputs(data: Array, inputs: PyTree) -> int:
@@ -86,7 +103,7 @@ def read_stack(data: Array, axes: int, sigma: PyTree, x0: Point, inputs: PyTree,
         raise ValueError(f"there are no data: they have shape {data.shape}")
 
     def for_each(name: str, given: PyTree, own: tuple[int, ...]) -> Array:
-        array = as_array(given, name)
+        array = _filled(given) if np.ma.is_masked(given) else as_array(given, name)
         try:
             return _module_for(array).broadcast_to(array, shape + own).reshape(size, *own)
         except ValueError:
@@ -101,9 +118,16 @@ def read_stack(data: Array, axes: int, sigma: PyTree, x0: Point, inputs: PyTree,
         except (ValueError, TypeError):
             raise ValueError(f"x0 must have the structure of bounds, {structure}, not {x0!r:.80}") from None
         leaves = [for_each(f"x0{jax.tree_util.keystr(path)}", given, each.shape) for (path, each), given in pairs]
-        x0 = space.encode_batch(structure.unflatten(leaves))[0]
+        if size == 1:
+            space.encode(structure.unflatten(leaf[0] for leaf in leaves))
+        # An earlier result may be the guess for a stack, with NaN for its failures.
+        x0 = space.encode_batch(structure.unflatten(_module_for(leaf).nan_to_num(leaf) for leaf in leaves), False)[0]
     inputs = map_in_order(lambda leaf: leaf.reshape(size, *leaf.shape[axes:]), inputs)
     return Stack(shape, data.reshape(size, *data.shape[axes:]), sigma, x0, inputs)
+
+
+def _filled(masked: np.ma.MaskedArray) -> np.ndarray:
+    return masked.astype(float).filled(np.nan)
 
 
 def _module_for(array: Array) -> PyTree:

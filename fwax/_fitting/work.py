@@ -118,8 +118,8 @@ class Searching:
 
     def output(self, state: Run, job: Job) -> Found:
         descent, best = state.search.descent, state.search.best
-        has_converged = (descent.model.norm >= best.floor) & jnp.isfinite(best.norm)
-        x = jnp.where(descent.model.norm < best.floor, descent.x, best.x)
+        has_converged = (descent.model.norm >= best.floor) & jnp.isfinite(best.floor)
+        x = jnp.where(~has_converged & (descent.model.norm < best.norm), descent.x, best.x)
         return Found(x, state.nfev, state.nit, has_converged, best.hits >= self.confirm)
 
     def _domain(self, job: Job) -> ScaledDomain:
@@ -179,6 +179,7 @@ class Measuring:
             Status.BAD_BOUNDS: self.task.fault is not None and self.task.fault[0],
             Status.NO_DATA: jnp.isnan(job.data).all(),
             Status.BAD_DATA: _has_bad_data(job, self.loss),
+            Status.BAD_SIGMA: _has_bad_sigma(job),
             Status.ONLY_NAN: jnp.isnan(losses).any(),
             Status.NO_FINITE_VALUE: ~has_value,
             Status.NOT_CONVERGED: ~errors.converged,
@@ -190,10 +191,14 @@ class Measuring:
 
 
 def _has_bad_data(job: Job, loss: Loss) -> jax.Array:
-    is_bad = jnp.isinf(job.data) | ((job.data < 0) & (loss.name == "poisson"))
-    return jnp.any(is_bad if job.sigma is None else is_bad | (~jnp.isnan(job.data) & ~(job.sigma > 0)))
+    return jnp.any(jnp.isinf(job.data) | ((job.data < 0) & (loss.name == "poisson")))
+
+
+def _has_bad_sigma(job: Job) -> jax.Array | bool:
+    return job.sigma is not None and jnp.any(~jnp.isnan(job.data) & (job.sigma <= 0))
 
 
 def _budget_of(task: Task, job: Job, loss: Loss) -> jax.Array:
-    is_hopeless = jnp.isnan(job.data).all() | _has_bad_data(job, loss) | (task.fault is not None and task.fault.any())
+    is_hopeless = jnp.isnan(job.data).all() | _has_bad_data(job, loss) | _has_bad_sigma(job)
+    is_hopeless |= task.fault is not None and task.fault.any()
     return jnp.where(is_hopeless, 0, jnp.asarray(task.budget).astype(np.int32))

@@ -50,6 +50,7 @@ class Status(enum.IntEnum):
     NOT_CONVERGED = 16
     NO_DATA = 17
     BAD_DATA = 18
+    BAD_SIGMA = 19
 
 
 _MESSAGES = {
@@ -71,7 +72,8 @@ _MESSAGES = {
     Status.BAD_ARGUMENT: "No call was made: a traced x0, budget, target, tolerance or setting is out of its range.",
     Status.NOT_CONVERGED: "The fit was ended before it had converged, so it has no errors. Give it more calls or time.",
     Status.NO_DATA: "No call was made: every measurement is missing.",
-    Status.BAD_DATA: "No call was made: a measurement is infinite, a count is negative, or a sigma is not positive.",
+    Status.BAD_DATA: "No call was made: a measurement is infinite, or a count is negative.",
+    Status.BAD_SIGMA: 'No call was made: a sigma is 0 or negative. For counts, pass loss="poisson" in place of sigma.',
 }
 _MISSED_TARGET = " The target was missed."
 
@@ -199,7 +201,7 @@ class Result:
             counts = collections.Counter(np.ravel(self.message).tolist())
             shown = {
                 "success": [f"{np.count_nonzero(self.success)} of {np.size(self.status)} runs"],
-                "message": [f"{message} ({count} runs)" for message, count in counts.most_common()],
+                "message": [f"{message} ({count} of them)" for message, count in counts.most_common()],
             }
         else:
             shown = {"success": [str(bool(self.success))], "message": [self.message[:300]]}
@@ -229,7 +231,7 @@ def _always_nan(residuals: PyTree) -> str:
     if not 0 < len(names) < len(places):
         return ""
     listed = ", ".join(names[:3]) + f" and {len(names) - 3} more" * (len(names) > 3)
-    return f"Every point gave NaN for {listed}. Leave out missing data, as fwax.fit does, or check the model's inputs."
+    return f"Every point gave NaN for {listed}. Check the model's inputs there, and leave out missing data."
 
 
 def _is_unmeasured(covariance: Numbers) -> bool:

@@ -62,6 +62,8 @@ def default(
     dim, equalities = whole_number("dim", dim), flag("equalities", equalities)
     is_plain = not (flag("discrete", discrete) or flag("constraints", constraints) or equalities)
     least = _MIRRORED_FROM[flag("noisy", noisy), flag("network", network)] if is_plain else _ALWAYS_MIRRORED
+    if flag("residuals", residuals) and is_plain:
+        return [GaussNewton()]
     if dim >= least and not flag("residuals", residuals):
         return [Mirrored(rank=1 if network else None)]
     few_calls = flag("few_calls", few_calls) and not noisy

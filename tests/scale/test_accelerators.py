@@ -68,3 +68,9 @@ def test_on_a_gpu_the_default_has_few_kernels():
 def test_on_a_gpu_the_default_calls_no_library(problem):
     [(_, kernels, _, library_calls, *_)] = table("default", f"shaped{problem}:32")
     assert kernels > 50 and library_calls == 0
+
+
+@needs_gpu_compiler
+def test_on_a_gpu_a_million_fits_call_no_library_and_need_little_memory():
+    [(_, kernels, waits, library_calls, mebibytes, *_)] = table("fit")
+    assert 50 < kernels <= 300 and waits <= 3 and library_calls == 0 and 200 < mebibytes < 2_048

@@ -65,8 +65,31 @@ def test_each_fit_of_a_stack_is_its_own_and_a_hopeless_one_says_why(model):
 
 
 def test_a_model_that_is_always_nan_somewhere_fails_soon():
-    result = fwax.fit(decay, np.where(np.arange(30) == 3, np.nan, T), curves(), BOUNDS)
+    result = fwax.fit(lambda p, t: np.ma.masked_array(decay(p, t), t == t[3]), T, curves(), BOUNDS)
     assert not result.success and "residuals[3]" in result.message and result.nfev < 2_000
+
+
+@pytest.mark.parametrize("gap", [np.nan, np.ma.masked])
+def test_a_measurement_is_missing_if_its_input_is(gap):
+    t = np.ma.masked_array(T.copy())
+    t[5] = gap
+    best, _ = by_curve_fit(np.delete(curves(), 5), np.delete(T, 5))
+    assert table(fwax.fit(decay, t, curves(), BOUNDS).x) == pytest.approx(best, rel=1e-6)
+
+
+def test_integer_inputs_do_not_wrap_around():
+    result = fwax.fit(lambda p, n: decay(p, -n * -T[1]), np.arange(30, dtype=np.uint8)[::-1], curves()[::-1], BOUNDS)
+    assert table(result.x) == pytest.approx(by_curve_fit(curves())[0], rel=1e-6)
+
+
+def test_a_fit_that_is_pressed_against_failing_points_has_no_error_there():
+    result = fwax.fit(lambda p, t: decay(p, t) + (np.nan if p["rate"] > 1.2 else 0), T, curves(), BOUNDS)
+    assert np.isinf(table(result.x_error)).tolist() == [True, False, False]
+
+
+def test_a_large_offset_leaves_the_errors():
+    result = fwax.fit(decay, T, curves() + 1e8, BOUNDS | {"floor": (0, 2e8)})
+    assert table(result.x_error) ** 2 == pytest.approx(np.diag(by_curve_fit(curves())[1]), rel=0.01)
 
 
 def test_a_small_budget_is_kept_and_gives_no_success():
@@ -86,6 +109,7 @@ def test_a_small_budget_is_kept_and_gives_no_success():
         ({"loss": "linear"}, "loss"),
         ({"x0": {"rate": 1}}, "structure of bounds"),
         ({"x0": TRUTH | {"rate": 20}}, "outside its bounds"),
+        ({"model": lambda t, a, b: a * t + b}, r"f\(t, \*p\)"),
         ({"inputs_per_fit": True}, "leading axes"),
         ({"bounds": BOUNDS | {"rate": (0, None)}}, "needs x0"),
         ({"bounds": BOUNDS | {"rate": fwax.Box(0, 5, integer=True)}}, "fwax.minimize"),
@@ -118,9 +142,8 @@ def test_the_truth_is_within_one_error_as_often_as_it_should_be(loss):
     noise = rng.normal(size=clean.shape) * (1 if loss == "squares" else np.where(rng.random(clean.shape) < 0.1, 10, 1))
     data = rng.poisson(clean).astype(float) if loss == "poisson" else clean + noise
     data[1][rng.random(data[1].shape) < 0.25] = np.nan
-    result = fwax.fit(
-        jax_decay, t, data, {"rate": (0, 10), "height": (0, 500), "floor": (0, 50)}, loss=loss, f_scale=1.5
-    )
+    bounds = {"rate": (0, 10), "height": (0, 500), "floor": (0, 50)}
+    result = fwax.fit(jax_decay, t, data, bounds, loss=loss, f_scale=1.5)
     shares = np.mean(np.abs(table(result.x) - table(truth)) < table(result.x_error), axis=1)
     assert result.success.mean() > 0.999 and np.all((shares > 0.65) & (shares < 0.71)), shares
     if loss not in ("squares", "poisson"):
@@ -130,6 +153,11 @@ def test_the_truth_is_within_one_error_as_often_as_it_should_be(loss):
 
         found = optimize.least_squares(misfits, table(truth), loss=loss, f_scale=1.5)
         assert np.all(np.abs(table(result.x)[0, 0] - found.x) < 0.1 * table(result.x_error)[0, 0])
+        if loss != "cauchy":  # far below the noise, f_scale makes these the sum of absolute values
+            sharp = fwax.fit(jax_decay, t, data[:, :4_000], bounds, loss=loss, f_scale=0.01)
+            assert np.mean(np.abs(table(sharp.x) - table(truth)) < table(sharp.x_error)) == pytest.approx(
+                0.68, abs=0.04
+            )
         assert result.fun[0, 0] == pytest.approx(2 * found.cost, rel=1e-3)
 
 
@@ -190,9 +218,9 @@ def test_it_works_under_jit_and_vmap_and_follows_a_changed_closure():
     assert result.success.all() and table(result.x)[1, 2] == pytest.approx(
         by_curve_fit(curves(2, 3)[1, 2])[0], rel=1e-3
     )
-    before = fwax.fit(shifted, T, data[0, 0], BOUNDS).x["floor"]
+    before = float(fwax.fit(shifted, T, data[0, 0], BOUNDS).x["floor"])
     offset += 1
-    assert fwax.fit(shifted, T, data[0, 0], BOUNDS).x["floor"] == pytest.approx(before - 1, abs=1e-3)
+    assert float(fwax.fit(shifted, T, data[0, 0], BOUNDS).x["floor"]) == pytest.approx(before - 1, abs=1e-3)
 
 
 @pytest.mark.slow

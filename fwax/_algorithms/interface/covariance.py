@@ -89,6 +89,7 @@ def errors_at(
     is_on_wall = (x - domain.lower <= margin - jnp.minimum(moves, 0)) | (
         domain.upper - x <= margin + jnp.maximum(moves, 0)
     )
+    is_on_wall |= jacobian.sides * moves < -jacobian.units  # the fit is pressed against points that fail
     pulls = jnp.where(jnp.where(pulls > 0, domain.upper - x, x - domain.lower) <= margin, 0, pulls)
     gain = jnp.sum(pulls * product(inverse, pulls))
     is_stationary = (gain <= _STATIONARY / jnp.maximum(freedom, _LEAST_FREEDOM)) | (norm <= _RIDGE * rounding)

@@ -104,7 +104,7 @@ def judged(jacobian: Jacobian, goes_on: jax.Array | bool, space: Space) -> Jacob
         largest_term(jacobian._replace(units=jacobian.steps, bends=jnp.where(is_ready, bends, LOST)), rises, space),
     )
     # The slopes along a linear variable show no bend, however much rounding hides them.
-    blurs = jnp.minimum(eps * term / rises, LOST)
+    blurs = jnp.minimum(np.finfo(term.dtype).eps * term / rises, LOST)
     is_blurred, bends = blurs > bends, jnp.where(blurs > bends, blurs, bends)
     improves = is_ready & (bends < jacobian.bends)
     after = jacobian._replace(

@@ -57,7 +57,9 @@ def tell(key: jax.Array, swarm: FitSwarm, sparks: Sparks, arena: Arena, domain: 
     search, has_ended = after_batch(swarm.search, batch, rival, domain)
     count, descent = batch.residuals.shape[1], search.descent
     if archive is not None:
-        value = jnp.where(has_ended & descent.model.sizes.any(), score_of_norm(descent.model.norm), np.inf)
+        value = jnp.where(
+            has_ended & ~search.is_cut_short & descent.model.sizes.any(), score_of_norm(descent.model.norm), np.inf
+        )
         margin = value - score_of_norm(floor_of(descent.model.norm, descent.rounding))
         archive = with_optimum(archive, descent.x, value, margin, is_same=_same_row(archive, descent, count))
     search = select(has_ended, next_descent(search, key, (progress.position, progress.score), count, domain), search)

@@ -13,7 +13,7 @@ from fwax._problems.outcomes import is_sound
 from fwax._problems.residuals import score_of_norm
 from fwax.kinds._domain import ScaledDomain
 from fwax.kinds._gauss_newton.learning import Batch, Frugally, InFull
-from fwax.kinds._gauss_newton.search import Search, after_batch, new_search, restarted, sparks_of, with_best
+from fwax.kinds._gauss_newton.search import Search, after_batch, floor_of, new_search, restarted, sparks_of, with_best
 from fwax.kinds._kind import WIDE, Claim, Context, Kind, Proposal, Report, Sparks, Start
 
 # A firework's first allowance, in evaluations per variable.
@@ -94,7 +94,7 @@ def next_descent(
 ) -> Search:
     """Book the descent, and begin another: at the run's `best` point and score, if no descent has got down to that."""
     search = with_best(search, count, domain)
-    is_unreached = best[1] < score_of_norm(search.best.floor)
+    is_unreached = best[1] < score_of_norm(floor_of(search.best.norm, search.best.rounding))
     return restarted(search, key, domain, (is_unreached & search.is_independent, best[0]))
 
 

@@ -25,7 +25,7 @@ class Model(NamedTuple):
         sizes: The length of each variable's slopes. It is 0 where they are not finite.
         pulls: The cosine between each variable's slopes and the residuals.
         overlaps: The cosines between the variables' slopes.
-        pattern: Box and Pierce's (1970) measure of how much each residual is like the next two. Noise gives about 2.
+        pattern: Box and Pierce's (1970) measure of how much each residual is like the next three. Noise gives 3.
     """
 
     norm: jax.Array
@@ -48,7 +48,7 @@ def model_of(residuals: jax.Array, changes: jax.Array, factors: jax.Array) -> Mo
     table, count, info = jnp.concatenate([residuals[None], changes]), len(residuals), np.finfo(residuals.dtype)
     unit = jnp.max(jnp.where(jnp.abs(table) < info.max / 8, jnp.abs(table), 0), initial=info.tiny)
     table *= 1 / unit
-    later = [jnp.pad(table[:1], ((0, 0), (0, lag)))[:, lag:] for lag in (1, 2)]
+    later = [jnp.pad(table[:1], ((0, 0), (0, lag)))[:, lag:] for lag in (1, 2, 3)]
     gram, likeness = jnp.split(product(jnp.concatenate([table, *later]), table.T), [len(table)])
     lengths = jnp.sqrt(diagonal(gram))
     is_known = (lengths > 0) & jnp.isfinite(lengths)

@@ -31,13 +31,17 @@ _SHARE_OF_GAP = 0.03
 _OVERTAKING = 1.2
 # A descent ends after so many guides in a row that gain too little.
 _MOST_IDLE = 2
+# One that is still crawling after so many guides is cut short, since its valley may lead nowhere.
+_MOST_GUIDES = 200
+# While its end is the best fit, one start in so many goes on from there.
+_STARTS_PER_RETURN = 8
 
 # Two fits are level if their sums of squares differ by less than this share of a typical square.
 _LEVEL = 0.2
 # In judging that, a fit counts as having at least so many residuals.
 _FEWEST_RESIDUALS = 30
 # Residuals look like noise up to this `Model.pattern`,
-_NOISE_PATTERN = 12.0
+_NOISE_PATTERN = 14.0
 # and clearly do not from this one on.
 _CLEAR_PATTERN = 24.0
 # With fewer than so many residuals, one cannot tell.
@@ -65,7 +69,7 @@ class Best(NamedTuple):
     Attributes:
         rounding: The length of the residuals' rounding errors.
         strengths: For each variable, how much doubling it would change the residuals, as a share of their length.
-        weight: How much a hit counts.
+        weight: How much a hit counts. It is 0 if the descent was cut short.
         hits: The descents from independent starts that have ended level with it, times that weight.
     """
 
@@ -78,31 +82,38 @@ class Best(NamedTuple):
 
     @property
     def floor(self) -> jax.Array:
-        return floor_of(self.norm, self.rounding)
+        """As `floor_of`, but infinite unless the descent has converged."""
+        return jnp.where(self.weight > 0, floor_of(self.norm, self.rounding), np.inf)
 
 
 class Search(NamedTuple):
     """The present descent and the best one.
 
     Attributes:
-        idle: The guides in a row that gained too little.
+        guides, idle: The descent's guides, and those in a row that gained too little.
         is_independent: Whether the descent's start owes nothing to the best point.
         starts, phases: How many starts there have been, and what the last one's place was made from.
     """
 
     descent: Descent
     learner: InFull | Frugally
+    guides: jax.Array
     idle: jax.Array
     is_independent: jax.Array
     best: Best
     starts: jax.Array
     phases: jax.Array
 
+    @property
+    def is_cut_short(self) -> jax.Array:
+        return self.guides >= _MOST_GUIDES
+
 
 def new_search(x: jax.Array, lengths: jax.Array, learner: InFull | Frugally, domain: ScaledDomain) -> Search:
     descent, zero = new_descent(domain.clip(x), lengths, _FIRST), jnp.zeros((), x.dtype)
     best = Best(descent.x, zero + np.inf, zero, 0 * descent.x, zero + _HIT_IF_DEAD, zero)
-    return Search(descent, learner.begun(descent, domain), jnp.int32(0), jnp.bool_(True), best, jnp.int32(1), 0 * x)
+    none = jnp.int32(0)
+    return Search(descent, learner.begun(descent, domain), none, none, jnp.bool_(True), best, none + 1, 0 * x)
 
 
 def floor_of(norm: jax.Array, rounding: jax.Array) -> jax.Array:
@@ -125,11 +136,11 @@ def after_batch(search: Search, batch: Batch, rival: jax.Array, domain: ScaledDo
     idle = jnp.where(trial.is_made & (trial.gain > least), 0, search.idle + (is_idle & trial.is_fair))
     is_inside = (descent.damping == 0) & (descent.promise >= 0)
     is_still = (descent.guide == descent.x).all() | (is_inside & (descent.promise <= least))
-    has_ended = (idle >= _MOST_IDLE) | ((is_still | (descent.model.norm <= descent.rounding)) & trial.is_measured)
-    learner = learner.in_doubt(is_idle | is_still | (descent.model.norm <= descent.rounding), descent, domain)
-    return search._replace(descent=descent, learner=learner, idle=idle), jnp.where(
-        descent.is_new, trial.is_made, has_ended
-    )
+    is_still |= descent.model.norm <= descent.rounding
+    learner, guides = learner.in_doubt(is_idle | is_still, descent, domain), search.guides + trial.is_made
+    search = search._replace(descent=descent, learner=learner, guides=guides, idle=idle)
+    has_ended = (idle >= _MOST_IDLE) | (is_still & trial.is_measured) | search.is_cut_short
+    return search, jnp.where(descent.is_new, trial.is_made, has_ended)
 
 
 def with_best(search: Search, count: int, domain: ScaledDomain) -> Search:
@@ -147,8 +158,11 @@ def with_best(search: Search, count: int, domain: ScaledDomain) -> Search:
         [1.0, _HIT_IF_UNCLEAR, 1.0, _HIT_IF_UNCLEAR, _HIT_IF_DEAD],
         _HIT_IF_PATTERN,
     )
+    weight *= ~search.is_cut_short
     best = select(
-        model.norm < best.norm, Best(descent.x, model.norm, descent.rounding, strengths, weight, best.hits), best
+        (model.norm <= best.norm) & ~descent.is_new,
+        Best(descent.x, model.norm, descent.rounding, strengths, weight, best.hits),
+        best,
     )
     hits = jnp.where(is_new, 0, best.hits) + search.is_independent * best.weight * jnp.where(is_level, 1, _MISS)
     return search._replace(best=best._replace(hits=hits))
@@ -174,12 +188,21 @@ def restarted(
         )
     x = jnp.where(is_new, place_at(phases, way, best.x, domain), best.x)
     x, phases = jax.lax.optimization_barrier((x, phases))  # or each of their users would compute them again
+    returns = (best.weight == 0) & (search.starts % _STARTS_PER_RETURN == 0)
+    x, hops = jnp.where(returns, best.x, x), hops | returns
     if given is not None:
         x, hops = jnp.where(*given, x), hops | given[0]
     style = _LATER._replace(reach=jnp.where(reach < _LONG_REACH_CHANCE, _LONG_REACH, _LATER.reach))
     descent = new_descent(x, domain.lengths_at(x), style)
     return Search(
-        descent, search.learner.begun(descent, domain), 0 * search.idle, ~hops, best, search.starts + 1, phases
+        descent,
+        search.learner.begun(descent, domain),
+        0 * search.idle,
+        0 * search.idle,
+        ~hops,
+        best,
+        search.starts + 1,
+        phases,
     )
 
 
