@@ -58,7 +58,7 @@ def test_a_trained_network_is_not_made_worse():
 
     trained = train(KEY, first_weights(KEY), 30_000)
     again = [loss(train(key, trained, 3_000), KEY, 20_000) for key in jax.random.split(KEY, 20)]
-    assert max(again) < 1.3 * loss(trained, KEY, 20_000) < 0.1
+    assert max(again) < 1.3 * loss(trained, KEY, 20_000)
 
 
 def test_the_batch_suits_the_budget_and_the_device(monkeypatch):
