@@ -29,20 +29,26 @@ from fwax.operators._ranking import ranks
 _USUAL_PAIRS = 7
 # More pairs than this make the step more exact, but no longer.
 _MOST_PAIRS = 64
-# A layer with fewer weights than this is quicker to learn, and its steps are longer by the fourth root of the ratio.
-_LARGE_LAYER = 2_000
-# They are at most so many times longer.
-_MOST_FAVOURED = 2.0
-# Long steps leave local optima, but need time to settle. So that factor is also at most the allowance over this number.
+# Steps shrink with the amplitude only once it is below this share of its first size.
+_NARROW = 0.2
+# Long steps leave local optima. A layer affords them if it has under this share of the largest layer's weights.
+_SMALL_LAYER = 0.5
+# They are longer by the root of that ratio, but at most so many times.
+_MOST_FAVOURED = 5.0
+# They need time to settle, so that factor is also at most the square of the allowance over this number.
 _SHORT_RUN = 12_000
+# They pay only while wide sparks succeed. So that factor fades out as the amplitude's logarithm falls from this to 0.
+_WIDE = 0.1
 # The amplitude grows while more than this share of the sparks beat the firework, and otherwise shrinks.
-_SUCCESSES = 0.08
+_FIRST_SUCCESSES = 0.17
+# Wide sparks blur the optimum, so that share rises to this one as the allowance is spent.
+_LAST_SUCCESSES = 0.35
 # Its logarithm changes by this rate times the difference.
 _AMPLITUDE_RATE = 0.1
 # A spark that ties with the firework has not looked far enough, and counts as so many successes.
 _WORTH_OF_A_TIE = 1.5
 # Above its first size, the amplitude needs this much more of a share for each factor of e.
-_COST_OF_WIDTH = 0.7
+_COST_OF_WIDTH = 0.6
 # A pair overshoots if both are worse than the firework by more than so many times their difference.
 _OVERSHOOT = 4.0
 # When most pairs overshoot, the amplitude is cut to this share at once.
@@ -50,7 +56,7 @@ _CUT = 0.5
 # A batch weighs at most so many times more, or less, than a usual one.
 _MOST_WEIGHT = 2.0
 # The path and the usual gap keep this share of themselves in each generation.
-_MEMORY = 0.9
+_MEMORY = 0.97
 # The logarithm of the steps changes by this rate times the guiding vector's agreement with the path.
 _GROWTH_RATE = 0.04
 # It also falls back by this share of itself, at the same rate.
@@ -101,7 +107,7 @@ class Mirrored(Kind):
 
     burns_alone: ClassVar[bool] = True
 
-    step: float = number(0.3, above=0)
+    step: float = number(0.25, above=0)
     rank: int | None = 1
     sparks_at_once: int | None = size(None)
 
@@ -146,17 +152,16 @@ class Mirrored(Kind):
         sparks = sparks._replace(foreign=functools.reduce(jnp.logical_or, moved) if moved else None)
         own = sparks.live if sparks.foreign is None else sparks.live & ~sparks.foreign
         values, intact = sparks.value[: 2 * pairs].reshape(pairs, 2), own[: 2 * pairs].reshape(pairs, 2).all(axis=1)
-        widening = _next_widening(state.widening, values[0], values[1:], intact[1:])
+        left = jnp.maximum(1 - context.used.astype(domain.dtype) / context.allowance, 0)
+        widening = _next_widening(state.widening, values[0], values[1:], intact[1:], left)
         widening = jnp.where(intact[0] & intact[1:].any(), widening, state.widening)
 
         weight, usual_gap = _batch_weight(state.usual_gap, values[1:], intact[1:])
         guide = weight * self._guiding_vector(state, sparks, context)
         path, growth = _next_path(state, guide, domain)
-        left = jnp.maximum(1 - context.used.astype(domain.dtype) / context.allowance, 0)
-        length = self.step * (min(pairs - 1, _MOST_PAIRS) / _USUAL_PAIRS) ** 0.5 * left * jnp.exp(widening)
-        favours = np.array([(_LARGE_LAYER / math.prod(shape)) ** 0.25 for shape in domain.shapes], domain.dtype)
-        favours = jnp.maximum(jnp.minimum(favours, jnp.minimum(context.allowance / _SHORT_RUN, _MOST_FAVOURED)), 1)
-        lengths = domain.joined(map(jnp.multiply, length * favours * jnp.exp(growth), state.reach))
+        length = self.step * (min(pairs - 1, _MOST_PAIRS) / _USUAL_PAIRS) ** 0.5 * left
+        length *= jnp.exp(jnp.clip(0, widening, widening - math.log(_NARROW)))
+        lengths = domain.joined(map(jnp.multiply, length * _favours(widening, context) * jnp.exp(growth), state.reach))
         centre = domain.clip(state.centre + lengths * guide)
         return MirroredState(centre, state.reach, widening, path, growth, usual_gap), Report(window=np.inf)
 
@@ -211,6 +216,15 @@ def _amplitudes(state: MirroredState) -> list[jax.Array]:
     return [*map(jnp.multiply, jnp.exp(state.widening + jnp.maximum(state.growth, 0)), state.reach)]
 
 
+def _favours(widening: jax.Array, context: Context) -> jax.Array:
+    """For each layer, the factor by which its steps are longer because it is small."""
+    sizes = np.array([*map(math.prod, context.domain.shapes)], widening.dtype)
+    most = jnp.minimum((context.allowance / _SHORT_RUN) ** 2, _MOST_FAVOURED)
+    return jnp.maximum(jnp.minimum((_SMALL_LAYER * sizes.max() / sizes) ** 0.5, most), 1) ** jnp.clip(
+        widening / _WIDE, 0, 1
+    )
+
+
 def _sum_of_products(weights: jax.Array, factors: tuple[jax.Array, ...]) -> jax.Array:
     """Over the pairs and the rank. The sum is of whole numbers, so it does not depend on how the work is divided."""
     axes, pair, rank = range(len(factors)), len(factors), len(factors) + 1
@@ -218,14 +232,16 @@ def _sum_of_products(weights: jax.Array, factors: tuple[jax.Array, ...]) -> jax.
     return jnp.einsum(weights, [pair], *terms, [*axes], precision="highest") * factors[0].shape[2] ** -0.5
 
 
-def _next_widening(widening: jax.Array, twins: jax.Array, pairs: jax.Array, intact: jax.Array) -> jax.Array:
+def _next_widening(
+    widening: jax.Array, twins: jax.Array, pairs: jax.Array, intact: jax.Array, left: jax.Array
+) -> jax.Array:
     def share(flags: jax.Array) -> jax.Array:
         return jnp.mean(flags, dtype=twins.dtype, where=intact[:, None])
 
     successes = share(pairs < twins[None]) + _WORTH_OF_A_TIE * share(pairs == twins[None])
     better, worse = jnp.min(pairs, axis=1, keepdims=True), jnp.max(pairs, axis=1, keepdims=True)
     overshoots = share(shrunk_gap(better, jnp.max(twins)) / _OVERSHOOT > shrunk_gap(worse, better)) > 0.5
-    wanted = _SUCCESSES + _COST_OF_WIDTH * jnp.maximum(widening, 0)
+    wanted = left * _FIRST_SUCCESSES + (1 - left) * _LAST_SUCCESSES + _COST_OF_WIDTH * jnp.maximum(widening, 0)
     return widening + _AMPLITUDE_RATE * (successes - wanted) + math.log(_CUT) * overshoots.astype(twins.dtype)
 
 

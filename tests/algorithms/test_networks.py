@@ -32,10 +32,7 @@ def loss(weights, key, rows=16):
     return jnp.mean((predicted - jnp.abs(x[:, 0]) * 1.2 - x[:, 1] + 1) ** 2)
 
 
-ON_A_PLATEAU = pytest.mark.xfail(reason="about half of all seeds end between 0.1 and 0.25")
-
-
-@pytest.mark.parametrize(("stochastic", "enough"), [pytest.param("shared", 0.1, marks=ON_A_PLATEAU), (True, 0.7)])
+@pytest.mark.parametrize(("stochastic", "enough"), [("shared", 0.1), (True, 0.7)])
 def test_the_default_trains_a_network_with_no_setting_and_knows_how_well(stochastic, enough):
     problem = fwax.Problem(loss, x0=first_weights(KEY), stochastic=stochastic, noisy=True)
     result = fwax.run(KEY, problem, budget=12_000)
