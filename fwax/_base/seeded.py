@@ -57,7 +57,11 @@ class Seeded:
             for own in self.layers(index):  # type: ignore[misc]
                 base = base_of(own)
                 chosen = jnp.where(condition, point[start : (start := start + base.size)].reshape(base.shape), base)
-                yield chosen if own is base else LowRank(chosen, jnp.where(condition, 0, own[1]), own[2])
+                yield (
+                    LowRank(chosen, jnp.where(condition, 0, own.gains), own.factors)
+                    if isinstance(own, LowRank)
+                    else chosen
+                )
 
         return replace(
             self,

@@ -127,7 +127,7 @@ def read_stack(data: Array, axes: int, sigma: PyTree, x0: Point, inputs: PyTree,
 
 
 def _filled(masked: np.ma.MaskedArray) -> np.ndarray:
-    return masked.astype(float).filled(np.nan)
+    return np.ma.filled(masked.astype(float), np.nan)
 
 
 def _module_for(array: Array) -> PyTree:

@@ -150,4 +150,4 @@ def with_held(point: PyTree, batch: tuple[int, ...] = ()) -> PyTree:
     point = jax.tree.map(released, keeping_order(point), is_leaf=is_held)
     nodes, structure = jax.tree.flatten(keeping_order(point), lambda node: is_held(node) or is_flax_variable(node))
     variables = [*filter(is_flax_variable, nodes)]
-    return structure.unflatten(variables[node.value] if is_held(node) else node for node in nodes)
+    return jax.tree.unflatten(structure, [variables[node.value] if is_held(node) else node for node in nodes])
