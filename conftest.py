@@ -31,6 +31,12 @@ import pytest
 import fwax
 
 
+def pytest_itemcollected(item):
+    """Each of these examples compiles a whole search, and quick tests cover the same code."""
+    if item.nodeid.startswith(("fwax/kinds", "fwax/optuna", "fwax/_search", "fwax/_fitting", "fwax/_algorithms")):
+        item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(autouse=True)
 def _names_in_docstrings(request, doctest_namespace):
     if isinstance(request.node, pytest.DoctestItem):

@@ -14,6 +14,7 @@ def blocks(name):
     return re.findall(r"^```python\n(.*?)^```", PAGES[name].read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", usually_slow(filter(blocks, PAGES), ["README.md", "tutorial.md"]))
 def test_code_blocks_run_and_their_assertions_hold(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

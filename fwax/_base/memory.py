@@ -1,12 +1,10 @@
 """How much memory a computation may use."""
 
-import os
 from pathlib import Path
 
-from fwax._base.devices import default_device
+import psutil
 
-# A system that does not report its memory is taken to have this much.
-_ASSUMED_BYTES = 8 * 2**30
+from fwax._base.devices import default_device
 
 
 def device_memory() -> int:
@@ -14,10 +12,7 @@ def device_memory() -> int:
     reported = (default_device().memory_stats() or {}).get("bytes_limit")
     if reported:
         return int(reported)
-    try:
-        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return _ASSUMED_BYTES
+    physical = psutil.virtual_memory().total
     try:
         return min(physical, int(Path("/sys/fs/cgroup/memory.max").read_text()))
     except (ValueError, OSError):

@@ -11,6 +11,7 @@ import numpy as np
 
 from fwax import kinds
 from fwax._algorithms.interface.algorithm import Algorithm
+from fwax._algorithms.shaped import ShapedFWA
 from fwax._base.types import Json, PyTree
 from fwax._problems.variables import Box, Choice
 
@@ -69,12 +70,17 @@ def is_built_in(algorithm: Algorithm) -> bool:
     return '{"own ' not in json.dumps(describe(algorithm))
 
 
-def same_algorithm(saved: Json, algorithm: Algorithm) -> bool:
-    """Whether it is the algorithm described. A setting that it does not mention must be at its default."""
+def same_algorithm(saved: Json, algorithm: Algorithm, is_revised: bool = False) -> bool:
+    """Whether it is the algorithm described. A setting that it does not mention must be at its default.
+
+    If the algorithm `is_revised`, its kinds have other settings and defaults by now, so they are not compared.
+    """
     ((kind, (name, settings)),) = saved.items()
     fields = dataclasses.fields(algorithm)  # type: ignore[arg-type]
-    added = {field.name: describe(field.default) for field in fields if field.name not in settings}
-    return are_alike({kind: [name, added | settings]}, describe(algorithm))
+    settings = {field.name: describe(field.default) for field in fields} | settings
+    if is_revised and isinstance(algorithm, ShapedFWA):
+        settings["kinds"] = describe(algorithm.kinds)
+    return are_alike({kind: [name, settings]}, describe(algorithm))
 
 
 def are_alike(saved: Json, now: Json) -> bool:

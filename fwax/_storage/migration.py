@@ -97,7 +97,7 @@ def _from_version_2(header: dict[str, Json], arrays: Arrays) -> tuple[dict[str, 
     rows = _rows_of_version_2(arrays, header["run"]["stochastic"])
     members |= {f"ledger/{name}": array for name, array in rows.items()}
 
-    log, objective = header.get("log"), header.get("objective")
+    log = header.get("log")
     if log:
         last = len(header["searches"]) - 1
         turn = [*(f"told{n}" for n in range(header["searches"][last]["told"])), "batch"]
@@ -107,15 +107,13 @@ def _from_version_2(header: dict[str, Json], arrays: Arrays) -> tuple[dict[str, 
         )
         nfev = header["searches"][last]["nfev"] + int(sum((told & ~skipped).sum() for told, skipped in masks))
         log = {"path": log["path"], "unnumbered": log["rows before"] + nfev}
-    if objective and "digests" not in objective:
-        objective = {"compiled": objective["compiled"], "digests": None}
     counts = {"failed": 0, "spares": 0, "idle": 0, "sources": []}
     numbers = {
         "next number": len(rows.get("x", ())),
         "last ask": len(arrays.get("pending/x", ())) - header.get("last asked", 0),
     }
     kept = {name: value for name, value in header.items() if name not in ("known given", "last asked")}
-    return counts | kept | numbers | {"log": log, "objective": objective}, members
+    return counts | kept | numbers | {"log": log}, members
 
 
 def _rows_of_version_2(arrays: Arrays, stochastic: bool) -> Arrays:

@@ -52,6 +52,7 @@ def _strict_promotion():
         yield
 
 
+@pytest.mark.slow
 def test_hard_landscapes_under_jit_vmap_and_scan(algorithm):
     budgets = np.array([1, 5, 101, 1003, 40_000], np.int32)
 
@@ -106,6 +107,7 @@ def test_run_in_float64_compiles_once_and_repeats(algorithm, run, float64):
     assert not hopeless.success and "NaN" in hopeless.message
 
 
+@pytest.mark.slow
 def test_the_pure_ask_and_tell_gives_what_run_gives(algorithm, run, float64):
     optimizer = fwax.optimizer(fwax.Box(LOW, HIGH), algorithm, budget=500, constraints=0, equalities=0)
 
@@ -220,6 +222,7 @@ def test_python_objective_sees_exactly_what_counts(algorithm):
     assert_same_result(search.result, result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [*ALL.values(), *FRONTS], ids=[*ALL, "mofoa", "pareto"])
 def test_lowers_for_accelerators_without_callbacks_or_float64(make):
     problem = fwax.Problem(

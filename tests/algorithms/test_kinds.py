@@ -63,6 +63,7 @@ def test_each_kind_works_alone(kind):
     assert fwax.run(KEY, BOWL, fwax.ShapedFWA(kinds=[kind]), 2_000).fun < 1e-6
 
 
+@pytest.mark.slow
 def test_a_kind_alone_is_restarted_and_nothing_else_is_compiled():
     def two_wells(x):
         return jnp.minimum(jnp.sum(x**2), 4 * jnp.sum((x - 3.5) ** 2) - 1)
@@ -75,6 +76,7 @@ def test_a_kind_alone_is_restarted_and_nothing_else_is_compiled():
     assert "eigh" not in program and "atan" not in program
 
 
+@pytest.mark.slow
 def test_the_budget_follows_the_shares_and_new_numbers_need_no_new_program():
     def marks(share):
         first, second = Marker(mark=0.0, reward=1), Marker(mark=2.0, reward=1, share=share)
@@ -98,6 +100,7 @@ def share_of_marks(algorithm, mark, noise=0.0):
     return np.mean(np.array(seen)[:, 0] == mark)
 
 
+@pytest.mark.slow
 def test_a_kind_with_a_small_share_leaves_a_small_budget_to_the_others():
     assert share_of_marks(fwax.ShapedFWA(kinds=[Climber(share=0.01), Marker(mark=2.0)]), 2) > 0.8
 
@@ -107,6 +110,7 @@ class CostlyMarker(Marker):
         return kinds.Claim(first=batch_size, is_costly=True)
 
 
+@pytest.mark.slow
 def test_a_pure_run_lights_a_costly_kind_only_in_its_periods_and_a_frugal_one_at_any_time():
     def spent_at_marks(frugal):
         algorithm = fwax.ShapedFWA(kinds=[Marker(), CostlyMarker(mark=2.0, share=0.1)], frugal=frugal)
@@ -144,6 +148,7 @@ class Drifter(kinds.Kind):
         return state
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("others", [[], [Marker(share=0.01)]], ids=["alone", "in a programme"])
 def test_a_users_kind_can_make_its_sparks_from_a_key(others):
     assert fwax.run(KEY, BOWL, fwax.ShapedFWA(kinds=[Drifter(), *others]), 1_500).fun < 0.01
@@ -167,6 +172,7 @@ def test_noise_does_not_replace_a_users_kind(chosen):
     assert share_of_marks(fwax.ShapedFWA(kinds=chosen), 2, noise=1.0) > 0.7
 
 
+@pytest.mark.slow
 def test_a_firework_that_proposes_nan_is_ended():
     """Each firework has one sound batch, and then one that is evaluated at the lower bounds."""
     assert share_of_marks(fwax.ShapedFWA(kinds=[Climber(growth=np.nan)]), -5) == pytest.approx(0.5, abs=0.05)
@@ -191,12 +197,14 @@ def test_an_array_that_changed_in_place_makes_another_kind():
     assert jax.tree.structure(Weighted(weights=weights)) != jax.tree.structure(before) and before.weights[0] == 1
 
 
+@pytest.mark.slow
 def test_a_users_kind_follows_an_equality():
     problem = fwax.Problem(bowl, BOUNDS, equalities=lambda x: x.sum(), tolerance=1e-4)
     result = fwax.run(KEY, problem, fwax.ShapedFWA(kinds=[Climber()]), 3_000)
     assert result.violation == 0 and abs(result.fun - 3) < 1e-2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chosen", [kinds.Gaussian(share=2), Climber()], ids=type)
 def test_a_saved_search_goes_on_with_its_kinds(chosen, tmp_path):
     algorithm = fwax.ShapedFWA(kinds=[chosen])

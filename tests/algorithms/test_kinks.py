@@ -36,6 +36,7 @@ def gap(problem, **terms):
     return result.fun / least - 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", [beam(6), polytope(6), polytope(6, 0.1), polytope(6, -0.02)])
 def test_cutting_planes_find_the_corner(problem):
     assert abs(gap(problem, algorithm=CUTTING, budget=900)) < 1e-4

@@ -93,6 +93,7 @@ def test_under_a_shared_key_the_true_mean_is_within_two_errors_19_times_in_20(al
     assert 0.9 <= np.mean(np.abs(errors_off) < 2) <= 0.99 and abs(np.mean(errors_off)) < 0.25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["plain", "workers", "batched"])
 def test_a_python_objective_gets_one_key_for_each_batch(way):
     seen = []

@@ -60,6 +60,7 @@ def test_an_easy_run_is_soon_confirmed(number):
     assert (result.status == fwax.Status.CONVERGED).all() and np.median(result.nfev) < 2_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [4, 7])
 def test_a_run_that_has_seen_no_slope_claims_nothing(number):
     result = runs(number, 500, confirm=3)

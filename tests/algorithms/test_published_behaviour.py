@@ -22,16 +22,19 @@ def sphere_errors(algorithm):
     return np.median(jax.vmap(run)(jax.random.split(KEY, 6), np.repeat([0.0, 70.0], 3)).reshape(2, 3), axis=1)
 
 
+@pytest.mark.slow
 def test_fwa_is_drawn_to_the_origin():
     centred, shifted = sphere_errors("fwa")
     assert centred < 1e-20 and shifted > 1
 
 
+@pytest.mark.slow
 def test_efwa_is_not():
     centred, shifted = sphere_errors("efwa")
     assert 1 / 3 < centred / shifted < 3
 
 
+@pytest.mark.slow
 def test_diagnostics_describe_the_same_run():
     problem, algorithm = fwax.suites.classic(13, 3), fwax.GFWA(fireworks=3, sparks=30)
     keys = jax.random.split(KEY, 32)

@@ -66,6 +66,7 @@ def test_fwa_shares_sparks_and_amplitudes_and_uses_one_offset_per_spark():
             assert np.allclose(offsets[offsets != 0], offsets[np.argmax(np.abs(offsets))])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("floor", "expected"),
     [
@@ -81,6 +82,7 @@ def test_efwa_amplitudes_have_a_falling_floor(floor, expected):
         np.testing.assert_allclose(info.amplitudes, np.maximum(plain, expected(float(before.nfev))), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_ifwa_goes_by_rank_and_bs_keeps_the_best():
     for before, after, info in steps(fwax.IFWA(selection="best")):
         transfer = 1 / (1 + np.exp(np.arange(5) / (20 - 19 * before.nfev / BUDGET)))
@@ -90,6 +92,7 @@ def test_ifwa_goes_by_rank_and_bs_keeps_the_best():
         np.testing.assert_array_equal(after.swarm.fireworks.value, np.sort(list(pool_of(info))[1])[:5])
 
 
+@pytest.mark.slow
 def test_elite_is_the_vertex_of_a_parabola_through_the_best_ten():
     checked = 0
     for _, _, info in steps(fwax.EliteFWA(), 20):
@@ -116,6 +119,7 @@ def test_core_amplitude_is_dynamic(algorithm):
     assert factors == {0.9, 1.2}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [fwax.AFWA(), fwax.MFWA(amplitude_rule="adaptive")], ids=["AFWA", "MFWA"])
 def test_adaptive_amplitude_follows_the_nearest_worse_point(algorithm):
     for before, after, info in steps(algorithm):
@@ -135,6 +139,7 @@ def test_gfwa_guides_each_firework_by_its_own_sparks():
     assert checked > 300
 
 
+@pytest.mark.slow
 def test_gfwa_can_take_its_guide_from_sparks_before_they_are_mapped(monkeypatch):
     """The guide itself is left unmapped here, so that its vector shows."""
     monkeypatch.setattr(fwax.operators, "random_mapping", lambda key, x, domain: x)
@@ -155,6 +160,7 @@ def test_gfwa_pickled_before_it_had_guide_from_keeps_its_rule():
     assert pickle.loads(pickle.dumps(old)) == fwax.GFWA(sigma=0.3)
 
 
+@pytest.mark.slow
 def test_coffwa_selects_per_firework_and_restarts_the_crowded():
     fates = set()
     for before, after, info in steps(fwax.CoFFWA(), 100):
@@ -170,6 +176,7 @@ def test_coffwa_selects_per_firework_and_restarts_the_crowded():
     assert 4 in fates and len(fates) > 1
 
 
+@pytest.mark.slow
 def test_lotfwa_restarts_those_too_slow_to_catch_up():
     restarts = 0
     for before, after, info in steps(fwax.LoTFWA(), 60):
@@ -184,6 +191,7 @@ def test_lotfwa_restarts_those_too_slow_to_catch_up():
     assert restarts > 0
 
 
+@pytest.mark.slow
 def test_mgfwa_guides_lie_along_the_vector_from_the_elite_centroid():
     strides = []
     for _, _, info in steps(fwax.MGFWA()):
@@ -199,6 +207,7 @@ def test_mgfwa_guides_lie_along_the_vector_from_the_elite_centroid():
     assert 0 <= min(strides) < 0.05 and 1.45 < max(strides) <= 1.5
 
 
+@pytest.mark.slow
 def test_cultural_beliefs_span_the_best_fifth():
     for _, after, info in steps(fwax.CulturalFWA()):
         x, values = pool_of(info)
@@ -206,6 +215,7 @@ def test_cultural_beliefs_span_the_best_fifth():
         np.testing.assert_allclose(after.swarm.amplitude * WIDTH, np.ptp(elite, axis=0))
 
 
+@pytest.mark.slow
 def test_gpu_fwa_round_is_greedy_steps_and_then_attract_repulse():
     for before, after, info in steps(fwax.GPUFWA(fireworks=6, sparks=4, greedy_steps=3), 10):
         assert after.nfev - before.nfev == 6 * 4 * 3 + 5
@@ -227,6 +237,7 @@ def test_spso2007_pulls_towards_the_best_of_a_ring():
         assert np.abs(after.swarm.memory.x).max() <= 100
 
 
+@pytest.mark.slow
 def test_spso2011_radius_is_uniform():
     radii = []
     for before, after, _ in steps(fwax.SPSO2011()):

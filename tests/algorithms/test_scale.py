@@ -12,6 +12,7 @@ PAPERS = [name for name in fwax.ALGORITHMS if name != "shaped"]
 X0, SCALE = np.array([2.0, -3.0]), np.array([0.01, 0.1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", usually_slow(PAPERS, ["gfwa", "spso2011"]))
 def test_the_first_sparks_lie_within_scale_and_the_search_leaves_it(name):
     algorithm, problem = fwax.ALGORITHMS[name](), fwax.Problem(jax_sphere, PLANE, x0=X0, scale=SCALE)
@@ -25,6 +26,7 @@ def test_the_first_sparks_lie_within_scale_and_the_search_leaves_it(name):
     assert state.best_fun < 0.05
 
 
+@pytest.mark.slow
 def test_a_scale_stands_in_for_bounds_and_may_be_far_too_small():
     result = fwax.minimize(lambda x: jax_sphere(x - 1e4), x0=np.zeros(3), scale=0.01, algorithm="bbfwa", budget=60_000)
     assert result.x == pytest.approx(1e4 + 1.5, abs=0.01)
@@ -71,11 +73,13 @@ def live_rows(optimizer):
     return jax.lax.scan(step, optimizer.init(KEY), length=optimizer.asks)[1]
 
 
+@pytest.mark.slow
 def test_guided_descent_asks_for_full_batches():
     optimizer = fwax.optimizer(None, fwax.GuidedDescent(sparks=64), 6_400, x0=jnp.zeros(5))
     assert live_rows(optimizer).tolist() == [64] * 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noisy", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", usually_slow(fwax.ALGORITHMS, ["gfwa"]))
 def test_asks_are_enough_for_the_budget(name, noisy):

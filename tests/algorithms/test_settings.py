@@ -57,6 +57,7 @@ def test_algorithms_are_frozen_values():
         algorithm.sparks = 3
 
 
+@pytest.mark.slow
 def test_vmap_sweeps_a_number():
     problem = fwax.Problem(jax_sphere, BOX)
     sweep = jax.vmap(lambda rate: fwax.run(KEY, problem, fwax.BBFWA(sparks=20, shrinkage=rate), 4_000).fun)

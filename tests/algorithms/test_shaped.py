@@ -135,6 +135,7 @@ def test_memory_is_linear_in_many_variables():
     assert largest_array(10_000) == 10_000  # from here on, one mirrored firework burns
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noisy", [False, True])
 def test_no_constant_overflows_with_millions_of_variables(noisy):
     with jax.enable_x64(False):
@@ -150,6 +151,7 @@ def test_follows_a_sharp_ridge_in_many_variables():
     assert max(fwax.run(key, problem, "shaped", 25_000).fun for key in jax.random.split(KEY, 3)) < 60
 
 
+@pytest.mark.slow
 def test_diagonal_shape_learns_scales():
     scales = np.logspace(0, 4, 250)
     problem = fwax.Problem(lambda x: scales @ (x - 1.5) ** 2, [(-5, 5)] * 250)

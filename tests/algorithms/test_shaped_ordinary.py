@@ -25,6 +25,7 @@ def transport(seed, spare=0, **terms):
     return solve(lambda x: x @ [4, 6, 9, 5, 3, 7], [(0, 40)] * 6, constraints=limits, budget=600, seed=seed, **terms)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x0", [None, [0, 13, 22, 20, 5, 0]])
 def test_inequalities_that_leave_no_interior_are_met_to_rounding(x0):
     for seed in SEEDS:
@@ -32,6 +33,7 @@ def test_inequalities_that_leave_no_interior_are_met_to_rounding(x0):
         assert result.success and result.fun == pytest.approx(318, abs=1e-6) and deliveries(result.x).max() < 1e-11
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spare", [5, 1e-6])
 def test_with_an_interior_the_answer_is_strictly_feasible(spare):
     for seed in SEEDS:
@@ -51,6 +53,7 @@ def test_inequalities_that_contradict_each_other_slightly_are_a_failure():
     assert not transport(0, spare=-1e-6).success
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [fwax.kinds.Guided(), pytest.param(fwax.kinds.Tangential(), marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     ("quantity", "side", "sign"),
@@ -80,6 +83,7 @@ def test_a_start_in_small_units_sets_the_scale(unit):
         assert solve(misfit, x0=[2, 2 * unit], budget=1_000, seed=seed).fun < 1e-16
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("about_zero", [1e-13, -1e-6, 1e-100])
 def test_a_start_of_about_zero_does_not(about_zero):
     assert solve(lambda x: np.sum((x - 6) ** 2), x0=[about_zero, 1], budget=1_000).fun < 1e-12
@@ -127,6 +131,7 @@ def test_an_assignment_is_solved():
         assert result.success and result.fun == costs[linear_sum_assignment(costs)].sum()
 
 
+@pytest.mark.slow
 def test_a_vast_integer_counts_as_infinite():
     result = solve(lambda x: 10**400 if x[0] > 0 else np.sum((x + 1) ** 2), [(-5, 5)] * 2, algorithm="gfwa", budget=900)
     assert result.x[0] <= 0 and result.fun < 0.1

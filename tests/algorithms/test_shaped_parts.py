@@ -39,6 +39,7 @@ def told(batch, notes, foreign=None):
     return Sparks(*batch, ops.ranks(batch.value), Outputs(batch.value, none, none), notes, foreign)
 
 
+@pytest.mark.slow
 def test_fold_covers_the_box_and_leaves_its_middle_alone():
     domain, x = box(-1, 3, 101), jnp.linspace(-1, 3, 101)
     np.testing.assert_allclose(walls.fold(walls.unfold(x, domain), domain), x, atol=1e-12)
@@ -76,6 +77,7 @@ def test_of_more_successes_than_members_the_best_enter():
     assert after.x[:13, 0].tolist() == [*range(79, 67, -1), -1]
 
 
+@pytest.mark.slow
 def test_a_population_begins_within_the_scale():
     seen, algorithm = [], fwax.ShapedFWA(kinds=[DIFFERENTIAL])
     terms = {"x0": np.full(3, 7.0), "scale": 0.1, "algorithm": algorithm, "budget": 40}
@@ -83,6 +85,7 @@ def test_a_population_begins_within_the_scale():
     assert 0.05 < np.abs(seen[-20:]).mean() < 0.2
 
 
+@pytest.mark.slow
 def test_a_gaussian_firework_learns_the_same_from_positions_alone():
     context = context_of(box(-9, 9, 4), 8, points([[1, 2, 3, 4]], [0]))
     state = GAUSSIAN.init(Start(jnp.zeros(4), jnp.linspace(0.01, 0.04, 4)), context)
@@ -98,6 +101,7 @@ def test_a_gaussian_firework_learns_the_same_from_positions_alone():
     np.testing.assert_allclose(late.shape, own.shape, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [64, 65])
 def test_a_large_batch_teaches_the_same_pair_by_pair(count):
     context = context_of(box(-9, 9, 9), count, points([np.zeros(9)], [0]))

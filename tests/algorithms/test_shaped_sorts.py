@@ -28,11 +28,13 @@ def test_finds_an_optimum_far_from_x0(which, budget):
         assert fwax.run(key, half_open(which), "shaped", budget, x0=np.ones(4), target=1e-7).fun < 1e-6
 
 
+@pytest.mark.slow
 def test_an_objective_that_falls_for_ever_ends_finite():
     result = fwax.run(KEY, half_open(2), "shaped", 20_000, x0=np.ones(4), target=-1e300)
     assert np.isfinite(result.x).all() and result.fun < -1e50 and not result.success
 
 
+@pytest.mark.slow
 def test_options_are_searched_without_an_order():
     costs = np.random.default_rng(0).permuted(np.tile(np.arange(10.0), (8, 1)), axis=1)
     bounds = {"options": [fwax.Choice(row) for row in costs], "x": fwax.Box(-5, 5, (4,))}
@@ -56,6 +58,7 @@ def test_averages_far_below_the_noise():
     assert np.median([np.sum((under_noise(1.0, key, -1e9).x - 1.5) ** 2) for key in KEYS]) < 0.03
 
 
+@pytest.mark.slow
 def test_noise_that_fades_does_not_stop_the_descent():
     assert np.median([np.abs(under_noise(0.0, key, -1e9, 1.0, 1e6).x - 1.5).max() for key in KEYS]) < 1e-4
 

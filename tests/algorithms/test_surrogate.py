@@ -20,6 +20,7 @@ def plain_kernel(a, b, logs, widths):
     return (1 + r + r**2 / 3) * np.exp(-r)
 
 
+@pytest.mark.slow
 def test_the_model_is_the_textbooks_whatever_the_spare_rows_hold(float64):
     domain, rng = scaled_domain(fwax.Problem(len, MIXED)._task.space, None), np.random.default_rng(0)
     x = np.asarray(domain.as_evaluated(rng.uniform(domain.lower, domain.upper, (25, 3))))
@@ -42,6 +43,7 @@ def test_the_model_is_the_textbooks_whatever_the_spare_rows_hold(float64):
     np.testing.assert_allclose(np.diag(gp.covariances(process, x[20:], domain)), variance)
 
 
+@pytest.mark.slow
 def test_warping_keeps_order_and_ties_and_ignores_offsets_and_outliers(float64):
     values, held = np.array([0, 1, 1, 3, 4, 6, 6, 9, np.inf]), np.arange(9) < 8
     warped = np.asarray(gp.warped(jnp.asarray(values), held))[:8]
@@ -55,6 +57,7 @@ def tuned(p):
     return (p["kind"] != "c") + np.log(p["n"] / 30) ** 2 + (p["x"] - 2) ** 2 if p["kind"] != "a" else np.nan
 
 
+@pytest.mark.slow
 def test_few_calls_tune_a_mixed_space_with_failures_and_repeat_no_point():
     seen = []
     result = fwax.minimize(lambda p: seen.append(tuple(p.values())) or tuned(p), MIXED, budget=60)

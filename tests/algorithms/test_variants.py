@@ -23,6 +23,7 @@ RULES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("parent", "fireworks"), [(fwax.EFWA, 3), (fwax.DynFWA, 3), (fwax.GFWA, 1)])
 def test_every_rule_can_be_replaced(parent, fireworks):
     def boxed(x):
@@ -71,6 +72,7 @@ def test_a_sampler_that_needs_jaxs_generator_gives_the_cure():
     assert fwax.run(KEY, SPHERE, Poisson(rng="jax"), 300).nfev == 300
 
 
+@pytest.mark.slow
 def test_sparks_are_decoded_as_the_objective_saw_them():
     bounds = {"rate": fwax.Box(1e-4, 1, log=True), "n": fwax.Box(1, 9, integer=True), "c": fwax.Choice([0.5, 4.0])}
     problem = fwax.Problem(lambda p: p["rate"] + p["n"] * p["c"], bounds)
@@ -97,6 +99,7 @@ def test_the_first_firework_is_the_best_of_x0_and_the_points(x0, best):
     assert state.nfev == 4 and state.best_x.tolist() == state.swarm.fireworks.x[0].tolist() == best
 
 
+@pytest.mark.slow
 def test_points_take_the_place_of_sparks_once_in_a_generation():
     algorithm = fwax.GPUFWA(fireworks=2, sparks=3, greedy_steps=4)
     state = algorithm.init(KEY, SPHERE, 100)
@@ -115,6 +118,7 @@ def steps(algorithm, state, problem, count):
     return jax.lax.scan(lambda state, key: (algorithm.step(key, state, problem)[0], None), state, keys)[0]
 
 
+@pytest.mark.slow
 def test_a_swarm_that_has_come_to_rest_improves_on_a_migrant():
     problem = fwax.Problem(lambda x: jnp.minimum(jax_sphere(x), 1e4 * jax_sphere(x + 4) - 9), PLANE)
     state = steps(SMALL, SMALL.init(KEY, problem, np.inf, x0=[1.0, 1.0]), problem, 300)
@@ -127,6 +131,7 @@ def shifted(x, centre):
     return jnp.sum((x - centre) ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "lag"), [("gfwa", 0.02), pytest.param("shaped", 0.005, marks=pytest.mark.slow)])
 def test_a_drifting_optimum_is_followed(name, lag):
     algorithm, centres = fwax.ALGORITHMS[name](), np.append(np.zeros(60), np.linspace(0, 3, 200))

@@ -62,6 +62,7 @@ def height(p):
 PROBLEM = fwax.Problem(height, BOUNDS, maximize=True)
 
 
+@pytest.mark.slow
 def test_each_run_of_a_batch_ends_when_it_is_confirmed():
     result = fwax.run_many(jax.random.key(0), PROBLEM, Guesser(), 500, runs=8, confirm=5)
     assert (result.status == fwax.Status.CONVERGED).all() and result.success.all() and result.converged.all()
@@ -81,6 +82,7 @@ def test_a_loop_of_ones_own_ends_when_it_is_confirmed():
     assert state.converged and state.swarm.hits.item() == 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jit", [False, True])
 def test_a_confirmed_run_resumes_and_goes_on_to_more_hits(tmp_path, jit):
     def solve(confirm, optima=4, **keywords):
@@ -117,6 +119,7 @@ def test_the_keywords_are_refused_where_convergence_cannot_be_told(keyword):
             fwax.optimizer([(0, 1)], **{keyword: bad})
 
 
+@pytest.mark.slow
 def test_a_missed_target_is_named():
     result = fwax.minimize(lambda x: 7 + x[0], [(0, 1)], algorithm="bbfwa", budget=20, target=1e-9)
     assert result.message == "The budget is spent. The target was missed." and result.converged is False

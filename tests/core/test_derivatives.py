@@ -30,6 +30,7 @@ def differences(function, at, step=1e-3):
     return np.stack([(function(at + h) - function(at - h)) / (2 * step) for h in step * np.eye(len(at))], axis=-1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
 def test_inside_and_on_walls_under_jit_and_vmap(derivative, float64):
     cases = jnp.array([[0.7, -3, 3], [0.7, 1, 3], [1.5, -3, 1], [2.5, -3, 0.2]])  # free, and three kinds of wall
@@ -136,6 +137,7 @@ def test_without_the_keyword_a_derivative_is_nan_and_can_be_stopped(search):
     assert jax.grad(lambda c: jax.lax.stop_gradient(search(c)) + 0.1 * c)(1.0) == pytest.approx(0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("reach", "least"), [(50, 10), pytest.param(1e5, 1, marks=pytest.mark.slow)])
 def test_a_derivative_is_right_or_nan_at_any_budget(reach, least):
     """The wide box has plateaus, on which the value's rounding hides the slope and many searches stay."""

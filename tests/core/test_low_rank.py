@@ -72,6 +72,7 @@ def test_in_plain_jax(name):
     assert_as_plain((SHARED | FORMED)[name], STACK, name in SHARED)
 
 
+@pytest.mark.slow
 def test_in_equinox():
     model = (
         eqx.nn.Embedding(WIDTH, WIDTH, key=KEY),
@@ -90,6 +91,7 @@ def test_in_equinox():
     assert_as_plain(forward, weights)
 
 
+@pytest.mark.slow
 def test_in_linen():
     nn = pytest.importorskip("flax.linen", exc_type=ImportError)
 
@@ -128,6 +130,7 @@ def random_like(shapes):
     return jax.tree.map(lambda like: draws.normal(size=like.shape).astype(np.float32) / 5, shapes)
 
 
+@pytest.mark.slow
 def test_a_runs_sparks_have_the_values_of_the_plain_model():
     """The third matrix has walls, so it is formed and clipped."""
 

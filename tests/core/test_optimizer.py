@@ -87,6 +87,7 @@ def test_the_default_takes_constraints_in_a_loop_without_being_told_how_many():
     assert_close(told, fwax.run(KEY, fwax.Problem(jax_sphere, PLANE, **measured), "shaped", 30))
 
 
+@pytest.mark.slow
 def test_dead_rows_lie_in_the_box_and_are_ignored():
     optimizer = fwax.optimizer({"b": (0, 1), "a": (2, 3)}, fwax.GFWA(sparks=5), budget=10, maximize=True)
     state, counts = optimizer.init(KEY), []
@@ -102,6 +103,7 @@ def test_dead_rows_lie_in_the_box_and_are_ignored():
     chex.assert_trees_all_equal(optimizer.tell(state, np.full(5, 99.0)), state)
 
 
+@pytest.mark.slow
 def test_wrong_numbers_of_values_are_named():
     optimizer = fwax.optimizer(PLANE, fwax.MOFOA(archive=8, fireworks=3), budget=50)
     state = optimizer.init(KEY)
@@ -139,6 +141,7 @@ def mixed_cost(point):
     return jnp.log(point["rate"]) ** 2 + point["count"] + point["size"] + point["mix"]
 
 
+@pytest.mark.slow
 def test_telling_the_points_that_were_asked_changes_nothing():
     optimizer = fwax.optimizer(MIXED, fwax.BBFWA(sparks=5), budget=50)
     state = optimizer.init(KEY)

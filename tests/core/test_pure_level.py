@@ -13,6 +13,7 @@ import fwax
 from fwax._base import programs
 
 
+@pytest.mark.slow
 def test_ten_thousand_curve_fits_in_one_compilation():
     chex.clear_trace_counter()
     times = np.linspace(0, 2, 8, dtype=np.float32)
@@ -95,6 +96,7 @@ def test_old_programs_are_released():
     assert compiled
 
 
+@pytest.mark.slow
 def test_a_gradient_can_be_taken_around_a_run():
     @jax.grad
     def slope(centre, algorithm):
@@ -105,6 +107,7 @@ def test_a_gradient_can_be_taken_around_a_run():
     assert jax.eval_shape(lambda centre: slope(centre, "shaped"), 3.0).shape == ()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("setting", "lowered"), [(None, "HIGHEST"), ("default", None), ("tensorfloat32", "HIGH")])
 def test_an_objectives_products_keep_their_digits_unless_the_user_says_otherwise(setting, lowered):
     matrix = np.ones((7, 5), np.float32)
@@ -126,6 +129,7 @@ def test_run_many_refuses_more_results_than_fit():
         fwax.run_many(KEY, fwax.Problem(jax_sphere, BOX), "bbfwa", 100, runs=10**9)
 
 
+@pytest.mark.slow
 def test_run_many_slices_by_the_memory_that_the_objective_needs(monkeypatch):
     module, programs_run = sys.modules["fwax._runs.run_many"], []
 
@@ -141,6 +145,7 @@ def test_run_many_slices_by_the_memory_that_the_objective_needs(monkeypatch):
     np.testing.assert_allclose(sliced.x, whole.x)
 
 
+@pytest.mark.slow
 def test_run_many_compiles_once_where_its_guess_fits():
     problem = fwax.Problem(lambda x: jnp.sum(x), BOX)
     fwax.run_many(KEY, fwax.Problem(jax_sphere, BOX), fwax.BBFWA(sparks=10), 11, 3)

@@ -27,6 +27,7 @@ def step(optimizer, state, key):
     return optimizer.tell(state, values), values
 
 
+@pytest.mark.slow
 def test_the_centre_starts_at_x0_and_moves_at_every_step():
     optimizer = training(1_000)
     state, centres = optimizer.init(KEY), []
@@ -41,6 +42,7 @@ def test_the_centre_starts_at_x0_and_moves_at_every_step():
     assert list(centres[0]) == ["w", "b"] and np.diff([each["w"] for each in centres], axis=0).any(axis=(1, 2)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [training, lambda budget: fwax.optimizer(PLANE, QUICK["algorithm"], budget)])
 def test_a_finished_state_goes_on_under_a_larger_budget(make):
     state, counts = make(1_000).init(KEY), []

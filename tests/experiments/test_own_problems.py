@@ -156,6 +156,7 @@ def test_bad_problems_write_nothing(tmp_path, problems, options, message):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_problem_of_residuals_is_judged_by_their_sum_of_squares(tmp_path):
     problems = {"fit": fwax.Problem(lambda x: np.append(x - 1, 3.0), BOX, residuals=True)}
     cells = bench(problems, [fwax.BBFWA(sparks=20), "de"], tmp_path, budget=600).cells

@@ -119,6 +119,7 @@ def test_a_huge_file_is_refused_unread(tmp_path):
         experiments.load(tmp_path / "huge.csv")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "row", ["{0},A,1,{0}\n", "1,A,{0},0.5\n", "1,A{0},1,0.5\n"], ids=["functions", "runs", "names"]
 )

@@ -64,6 +64,7 @@ def test_an_accelerator_throws_the_sparks_that_a_cpu_does(mask, shared_offset, s
     np.testing.assert_array_equal(*(jax.jit(functools.partial(form, throw, slots))(*operands) for form in forms))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("select", [ops.archive_selection, ops.shifted_selection])
 def test_an_accelerator_thins_a_front_as_a_cpu_does(select, request):
     angles = np.random.default_rng(0).uniform(0, np.pi / 2, (8, 60)).astype(np.float32)

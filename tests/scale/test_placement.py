@@ -23,6 +23,7 @@ def missing_accelerator():
         yield
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -35,9 +36,10 @@ def test_a_numpy_objective_is_searched_on_the_cpu(missing_accelerator, tmp_path,
     def fun(x, *key):
         return x - 1.5 if "residuals" in options else numpy_sphere(x)
 
+    cut_short = fwax.Status.NOT_CONVERGED if "residuals" in options else fwax.Status.BUDGET
     for budget in (40, 80):
         files = {"checkpoint": tmp_path / "run", "log": tmp_path / "log"}
-        assert fwax.minimize(fun, PLANE, **QUICK | options | files | {"budget": budget}).success
+        assert fwax.minimize(fun, PLANE, **QUICK | options | files | {"budget": budget}).status == cut_short
     assert fwax.minimize(fun, PLANE, **SHORT | options).success
 
 

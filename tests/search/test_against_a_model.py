@@ -233,6 +233,7 @@ STEPS |= {"tell_to_a_full_disk": 1, "die_while_telling": 1, "die_while_saving": 
 STEPS |= {"sort_log": 1, "cut_log": 0.5, "save_log_with_pandas": 1}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("space", "algorithm", "noisy", "constrained"), CASES)
 def test_no_value_is_lost_invented_logged_twice_or_paid_for_twice(
     space, algorithm, noisy, constrained, tmp_path, monkeypatch

@@ -35,6 +35,7 @@ def test_bad_regions_are_left_behind(bad, where, dtype):
     np.testing.assert_allclose(result.x, 1.5, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("value", "cause"), [(np.nan, "every point gave NaN"), (np.inf, "every point gave inf")])
 def test_no_finite_value(value, cause):
     result = fwax.minimize(lambda x: value, BOX, budget=500)
@@ -133,6 +134,7 @@ def test_maximize_with_a_target():
     assert np.all(np.diff(result.history) >= 0) and result.history[-1] == result.fun
 
 
+@pytest.mark.slow
 def test_a_target_met_at_once_and_x0_at_the_optimum():
     at_once = fwax.minimize(numpy_sphere, BOX, target=1e9)
     assert at_once.success and at_once.nit == 0 and at_once.fun == numpy_sphere(at_once.x)

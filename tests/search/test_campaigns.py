@@ -38,6 +38,7 @@ def test_a_log_has_each_evaluation_at_once_and_exactly(tmp_path):
     assert (log["seconds"] > 0).all() and log["fwax_run"].nunique() == 1 and log["fwax_number"].is_unique
 
 
+@pytest.mark.slow
 def test_options_stay_text_and_come_back_as_themselves(tmp_path):
     fun, options = Recorded(mixed), {"algorithm": fwax.SPSO2007(), "budget": 100}
     first = fwax.minimize(fun, SPACE, log=tmp_path / "log", **options)
@@ -163,6 +164,7 @@ def test_known_points_meet_the_constraints_before_they_win():
     assert result.x[0] <= 0 and result.success
 
 
+@pytest.mark.slow
 def test_known_points_join_a_front():
     front = fwax.pareto(lambda x: [x[0], -x[0]], PLANE, known=([[0, 0], [1, 1]], [[-9, 0], [-8, 1]]), **FRONT)
     assert front.fun[0].tolist() == [-9, 0] and front.fun[1, 1] < 0

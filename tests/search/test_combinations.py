@@ -175,6 +175,7 @@ def test_a_log_that_was_renamed_is_still_the_searchs_own_and_another_is_not(tmp_
     assert fwax.AskTell.load(tmp_path / "search", log=tmp_path / "another").result.nfev == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("edit", [EDITS["sorted"], EDITS["pandas"]], ids=["sorted", "pandas"])
 @pytest.mark.parametrize("asynchronous", [False, 3])
 def test_a_killed_run_takes_up_its_log_in_any_order(edit, asynchronous, tmp_path):

@@ -57,6 +57,7 @@ def test_a_fallback_in_a_constraint_is_not_compiled():
     assert not result.compiled and result.x[0] <= 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jit", ["auto", True])
 def test_a_changed_constraint_is_traced_again(jit):
     def below(x):
@@ -74,6 +75,7 @@ def two_faced(x):
     return jax_sphere(x) + (0 if isinstance(x, jax.core.Tracer) else 9 * (np.abs(x - 1.5).max() < 0.1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stochastic", [False, True])
 def test_an_answer_that_a_plain_call_denies_is_refused(stochastic):
     with pytest.raises(ValueError, match="plain call at the answer.*jit=False") as caught:
@@ -154,6 +156,7 @@ def test_a_function_that_changes_python_state_is_called_from_python(make):
     assert not any(isinstance(x, jax.core.Tracer) for x in CALLS)
 
 
+@pytest.mark.slow
 def test_a_librarys_function_is_compiled():
     for fun in (jnp.linalg.norm, fwax.suites.classic(1, dim=2).fun):
         assert fwax.minimize(fun, PLANE, **QUICK | {"budget": 20}).compiled
@@ -170,6 +173,7 @@ def test_state_in_args_or_in_a_constraint_counts_too():
     assert not fwax.minimize(jax_sphere, PLANE, constraints=with_counter(), **QUICK | {"budget": 20}).compiled
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fun",
     [

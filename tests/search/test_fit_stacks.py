@@ -49,6 +49,7 @@ def test_one_data_set_gives_what_curve_fit_does():
     assert len(calls) - 2 == result.nfev < 300 and not result.compiled and "x_error" in str(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [decay, jax_decay])
 def test_each_fit_of_a_stack_is_its_own_and_a_hopeless_one_says_why(model):
     data = np.ma.masked_array(curves(2, 70), np.zeros((2, 70, 30), bool))
@@ -69,6 +70,7 @@ def test_a_model_that_is_always_nan_somewhere_fails_soon():
     assert not result.success and "residuals[3]" in result.message and result.nfev < 2_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gap", [np.nan, np.ma.masked])
 def test_a_measurement_is_missing_if_its_input_is(gap):
     t = np.ma.masked_array(T.copy())
@@ -82,6 +84,7 @@ def test_integer_inputs_do_not_wrap_around():
     assert table(result.x) == pytest.approx(by_curve_fit(curves())[0], rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_fit_that_is_pressed_against_failing_points_has_no_error_there():
     result = fwax.fit(lambda p, t: decay(p, t) + (np.nan if p["rate"] > 1.2 else 0), T, curves(), BOUNDS)
     assert np.isinf(table(result.x_error)).tolist() == [True, False, False]

@@ -41,6 +41,7 @@ def assert_agrees_with_curve_fit(result):
     assert result.x == pytest.approx(BEST, rel=1e-6) and result.x_error == pytest.approx(ERRORS, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_fit_agrees_with_curve_fit_within_its_budget():
     result = fit(fun := Recorded(misfits))
     assert_agrees_with_curve_fit(result)
@@ -49,6 +50,7 @@ def test_a_fit_agrees_with_curve_fit_within_its_budget():
     assert np.min(fun.points) >= 0 and np.max(fun.points) <= 10 and "x_error" in str(result)
 
 
+@pytest.mark.slow
 def test_with_no_budget_a_fit_ends_once_it_is_confirmed():
     result = fit(fun := Recorded(misfits), budget=None)
     assert_agrees_with_curve_fit(result)
@@ -89,6 +91,7 @@ def test_a_line_far_from_zero_has_the_errors_of_the_shifted_fit():
     assert result.x_error == pytest.approx(np.sqrt(np.diag(optimize.curve_fit(line, t, y, [2, 3, 4])[1])), rel=0.01)
 
 
+@pytest.mark.slow
 def test_optima_gives_each_root():
     def equations(p):
         return np.append([np.sin(p[0]), p[1] - p[0] / 2, p[2] - 1], np.zeros(27))
@@ -244,6 +247,7 @@ def test_workers(asynchronous):
         assert_agrees_with_curve_fit(fit(workers=pool, asynchronous=asynchronous, budget=600))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_asking_for_more_points_than_it_wants_does_not_derail_a_fit(seed):
     search = fwax.AskTell(BOUNDS, budget=300, residuals=True, seed=seed)
@@ -259,6 +263,7 @@ def test_the_covariance_is_in_the_order_in_which_the_bounds_were_written():
     assert result.covariance == pytest.approx(COVARIANCE[[1, 0, 2]][:, [1, 0, 2]], rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_sum_in_place_of_the_residuals_draws_a_warning():
     with pytest.warns(UserWarning, match="not their sum"):
         fit(lambda p: np.sum(misfits(p) ** 2), algorithm=SUM_ONLY)

@@ -247,6 +247,14 @@ def test_version_3s_digests_of_functions_are_passed_over(campaigns):
     assert len(fwax.AskTell.load(campaigns / "code.npz", **code).pending)
 
 
+@pytest.mark.slow
+def test_version_3_opens_though_its_kinds_have_other_settings_now(tmp_path):
+    (path := tmp_path / "run").write_bytes((DATA / "kinds_v3.npz").read_bytes())
+    options = {"algorithm": fwax.ShapedFWA(kinds=[fwax.kinds.Differential()]), "checkpoint": path}
+    assert fwax.minimize(numpy_sphere, PLANE, budget=60, **options).fun == 0.09608020992925614
+    assert fwax.minimize(numpy_sphere, PLANE, budget=600, **options).fun < 0.01 * 0.09608020992925614
+
+
 def test_version_4_takes_up_its_numbered_rows(tmp_path):
     with zipfile.ZipFile(DATA / "campaign_v4.zip") as archive:
         archive.extractall(tmp_path)
@@ -260,6 +268,7 @@ with zipfile.ZipFile(DATA / "answers_v3.zip") as archive:
 TIMES = np.linspace(0, 1, 8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_changed", [False, True], ids=["as stored", "revised"])
 @pytest.mark.parametrize("name", usually_slow(ANSWERS, [name for name in ANSWERS if name.startswith("bbfwa")]))
 def test_version_3_keeps_its_answer_with_its_errors_and_goes_on(name, is_changed, tmp_path):
@@ -336,6 +345,7 @@ def test_version_3_resumes_in_the_precision_that_it_began_in(name, fun, options,
         assert resumed.fun == pytest.approx(whole.fun, rel=1e-9 if "dtype" in options else 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*cannot follow an equality")
 @pytest.mark.parametrize("when", ["midway", "finished"])
 @pytest.mark.parametrize("name", ["stochastic", "equality"])

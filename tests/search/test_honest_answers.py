@@ -28,6 +28,7 @@ def by_run(fun, bounds, budget, algorithm="shaped", target=None, **options):
 DRIVERS = [fwax.minimize, by_run, by_ask_and_tell]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solve", DRIVERS)
 def test_a_run_that_is_still_falling_far_out_is_no_success(solve):
     options = {"x0": np.zeros(2), "scale": 1.0, "algorithm": fwax.BBFWA(sparks=10), "budget": 450}
@@ -46,6 +47,7 @@ def test_the_default_tells_a_far_optimum_from_none(budget):
         assert fwax.minimize(lambda x: np.sum((x - 1e9) ** 2), **options | {"budget": 100 + budget}).success
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solve", DRIVERS)
 def test_vast_values_are_told_apart_under_constraints(solve):
     unit = 1e19 if solve is by_run else 1e200
@@ -90,6 +92,7 @@ def test_a_run_with_a_bad_traced_setting_fails_alone():
     assert jax.vmap(status)(jnp.array([1, 0, 1.5, np.nan])).tolist() == [Status.BUDGET, *[Status.BAD_ARGUMENT] * 3]
 
 
+@pytest.mark.slow
 def test_an_optimizer_with_bad_traced_bounds_is_done_at_once():
     def first(high):
         optimizer = fwax.optimizer(fwax.Box(0, high), **QUICK)
@@ -120,6 +123,7 @@ def test_bounds_that_float32_cannot_hold_are_refused(bounds, fault):
     assert fwax.Problem(sum, bounds, dtype="float64").dim
 
 
+@pytest.mark.slow
 def test_float64_holds_more_and_no_answer_is_rounded_out_of_its_bounds():
     assert fwax.minimize(lambda x: abs(x[0] - 1e9 - 3), [(1e9 + 1, 1e9 + 5)], **QUICK).fun < 1e-4
     assert float(by_run(jnp.sum, [(1e-40, 1)], x0=[1e-40], **QUICK).x[0]) >= 1e-40
@@ -127,6 +131,7 @@ def test_float64_holds_more_and_no_answer_is_rounded_out_of_its_bounds():
         fwax.Problem(sum, fwax.Box(1e-320, 1, log=True))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*cannot follow an equality")
 @pytest.mark.parametrize("solve", DRIVERS)
 def test_an_equality_in_small_units_is_not_met_everywhere(solve):
@@ -178,6 +183,7 @@ def test_an_arm_reaches_its_targets_in_float32_in_any_unit():
     assert np.mean(costs < 1.01 * costs.min(axis=0)) > 0.98  # some goals have a second local optimum
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keying", [True, "shared"])
 @pytest.mark.parametrize("solve", [fwax.minimize, by_run])
 def test_an_objective_that_takes_a_key_is_measured_fairly(solve, keying):
@@ -185,6 +191,7 @@ def test_an_objective_that_takes_a_key_is_measured_fairly(solve, keying):
     assert abs(result.fun - numpy_sphere(result.x)) < 3 * result.fun_error < 1
 
 
+@pytest.mark.slow
 def test_with_aux_the_value_is_a_fair_call_and_not_the_luckiest():
     def fun(x, key):
         return (value := jax_sphere(x) + jax.random.normal(key)), value

@@ -124,6 +124,7 @@ def test_variables_may_be_named_run_and_number(log):
     assert fwax.AskTell(bounds, known=log, log=log, **QUICK).result.x == first.x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("point", [{"a": 5.01, "n": 1}, {"a": 1.0, "n": 2.5}, {"a": np.inf, "n": -7}])
 def test_a_value_outside_the_space_is_logged_and_is_not_the_answer(point, log):
     search = fwax.AskTell({"a": (-5, 5), "n": fwax.Box(0, 9, integer=True)}, log=log, **QUICK)

@@ -62,6 +62,7 @@ def assert_like(found, start):
             assert new is old or (eqx.is_array(old) and new.dtype == old.dtype and (new == old).all())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jit", ["auto", False])
 @pytest.mark.parametrize(("make", "fun"), [(network, loss), (flaxen, nnx_loss)])
 def test_a_model_is_searched_and_the_search_goes_on_from_its_answer(make, fun, jit):
@@ -128,6 +129,7 @@ def test_the_pure_level_takes_models():
         optimizer.init(KEY, eqx.tree_at(lambda model: model.key, start, jax.random.key(1)))
 
 
+@pytest.mark.slow
 def test_a_model_can_hold_bounds_or_be_data():
     start = network()
     bounds = jax.tree.map(lambda leaf: fwax.Box(-3, 3, leaf.shape) if eqx.is_inexact_array(leaf) else leaf, start)
@@ -152,6 +154,7 @@ def test_a_search_on_a_model_is_logged_resumed_and_pickled(tmp_path):
     assert_like(pickle.loads(pickle.dumps(fwax.AskTell(x0=half, algorithm=fwax.ShapedFWA()))).ask()[0], half)
 
 
+@pytest.mark.slow
 def test_a_model_that_needs_jax_arrays_can_be_called_in_and_after_a_search():
     def fun(model):
         return jnp.sum((jax.lax.map(model, jnp.arange(2)) - 1) ** 2)

@@ -67,6 +67,7 @@ def test_tiny_budgets(budget):
     assert len(fun.values) == result.nfev == budget and result.success and np.isfinite(result.fun_error) == (budget > 5)
 
 
+@pytest.mark.slow
 def test_with_constraints_workers_known_points_and_a_larger_budget(tmp_path):
     options = NOISY | {"constraints": lambda x: x[0], "known": ([[0, 0]], [-99]), "checkpoint": tmp_path / "run"}
     fun = noisy_sphere()
@@ -103,6 +104,7 @@ def test_a_run_that_is_stopped_early_says_that_its_value_is_lucky():
     assert result.fun_error == np.inf and "one lucky value" in result.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "algorithm", [QUICK["algorithm"], pytest.param("shaped", marks=pytest.mark.slow)], ids=["bbfwa", "default"]
 )

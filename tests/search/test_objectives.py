@@ -69,6 +69,7 @@ def test_only_a_light_objective_may_lose_xlas_optimisation(fun, is_light):
     assert compilation.trace(fwax.Problem(fun, BOX), several=False).is_light == is_light
 
 
+@pytest.mark.slow
 def test_a_second_python_objective_compiles_nothing():
     fwax.minimize(lambda x: float(x @ x), BOX, budget=200)
     with compilations() as compiled:
@@ -113,6 +114,7 @@ def test_batched_objective_gets_only_points_that_count():
     assert_same_result(result, fwax.minimize(numpy_sphere, BOX, algorithm="gfwa", budget=1_003))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jit", [True, False])
 def test_stochastic_objective_gets_a_fresh_key_each_time(jit):
     def noise(x, scale, key):
@@ -240,6 +242,7 @@ def test_it_prints_nothing_but_a_bar_on_a_terminal():
     assert run_python("-c", "import sys; sys.stderr = sys.stdout;" + program) == ""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("xp", [np, jnp])
 def test_progress_bar_and_callback_follow_the_polish(xp, monkeypatch):
     bar, seen = tqdm.tqdm(total=300, file=io.StringIO()), []

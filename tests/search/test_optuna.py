@@ -49,6 +49,7 @@ class TestOptunasBasicSuite(suite.BasicSamplerTestCase):
         return fwax.optuna.Sampler
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1])
 def test_every_sort_of_parameter_is_searched_in_either_direction(sign):
     study = study_of(direction="minimize" if sign > 0 else "maximize")
@@ -57,6 +58,7 @@ def test_every_sort_of_parameter_is_searched_in_either_direction(sign):
     assert len({tuple(trial.params.values()) for trial in study.trials}) == 40
 
 
+@pytest.mark.slow
 def test_a_seed_repeats_a_study_and_the_plan_can_be_overrun():
     first, second = study_of(20), study_of(20)
     for study in (first, second):

@@ -41,6 +41,7 @@ def test_python_objective_with_nan_and_a_constraint():
     assert front.x[:, 0].max() <= 2 and not front.violation.any() and front.fun[0, 0] < 0.01
 
 
+@pytest.mark.slow
 def test_a_short_front_of_categories_is_not_padded():
     table = {"slow": (1, 9), "poor": (0, 0), "fast": (8, 2)}
     front = fwax.pareto(lambda p: table[p["name"]], {"name": fwax.Choice(list(table))}, maximize=True, **SMALL)
@@ -52,6 +53,7 @@ def test_budget_of_one_and_only_nan():
     assert "NaN" in fwax.pareto(lambda x: [np.nan, 1], [(-5, 5)] * 2, **SMALL).message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("fun", "jit"), [(two_wells, "auto"), (zdt1, True)])
 def test_resumes_from_a_checkpoint(fun, jit, tmp_path):
     options = SMALL | {"checkpoint": tmp_path / "front", "jit": jit}
@@ -71,6 +73,7 @@ def test_a_keyword_that_it_does_not_take_is_named(keyword):
         fwax.pareto(pytest.fail, [(0, 1)], **{keyword: 1})
 
 
+@pytest.mark.slow
 def test_jit_true_never_calls_the_objective_on_numbers():
     def traced_only(x, key):
         assert isinstance(x, jax.core.Tracer)
@@ -89,12 +92,14 @@ def test_eight_objectives_reach_the_front():
     assert np.median(np.linalg.norm(front.fun, axis=1)) < 1.02 and front.fun.max(axis=0).min() > 0.6
 
 
+@pytest.mark.slow
 def test_a_run_that_began_with_mofoa_as_the_default_goes_on_with_it(tmp_path):
     options = {"budget": 300, "checkpoint": tmp_path / "front"}
     first = fwax.pareto(two_wells, [(-5, 5)] * 2, algorithm=fwax.MOFOA(), **options)
     assert_same_result(fwax.pareto(two_wells, [(-5, 5)] * 2, **options), first)
 
 
+@pytest.mark.slow
 def test_an_equality_draws_a_warning():
     with pytest.warns(UserWarning, match="ParetoFWA cannot follow an equality"):
         fwax.pareto(lambda x: list(x), [(0, 1)] * 2, equalities=lambda x: x @ x - 1, budget=1)

@@ -33,6 +33,7 @@ def solved(fun, how, **options):
         return fwax.minimize((lambda x: float(fun(x))) if how == "python" else fun, PLANE, **QUICK | options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fun", [drawn, scanned])
 @pytest.mark.parametrize("how", ["auto", True, False, "python", "threads"])
 def test_float32_code_is_searched_as_it_is(fun, how):
@@ -43,6 +44,7 @@ def test_float32_code_is_searched_as_it_is(fun, how):
     assert result.x == pytest.approx(CENTRE, abs=1e-4) and fun(result.x) == pytest.approx(result.fun, abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["auto", True, False, "python", "threads"])
 def test_float64_is_obeyed_whatever_it_changes(how):
     result = solved(drawn, how, dtype="float64", callback=lambda now: jax.config.jax_enable_x64)
@@ -112,6 +114,7 @@ def test_a_jitted_function_of_numpy_data_works_before_during_and_after():
     assert not seen and fwax.minimize(fun, PLANE, jit=False, **QUICK).fun < 1e-8
 
 
+@pytest.mark.slow
 def test_differences_suit_float32_code_that_gets_float64_points():
     options = {"algorithm": fwax.BBFWA(sparks=10), "budget": 200, "jit": False}
     assert fwax.minimize(lambda x: 1 + jax_sphere(x), PLANE, polish=True, **options).fun < 1 + 1e-5
@@ -205,6 +208,7 @@ def looped(x):
     return jax.lax.fori_loop(0, 2, lambda i, total: total + (x[i] - 1.5) ** 2, x[0] * 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "start"),
     [(looped, np.zeros(2)), (lambda p: jax_sphere(p["a"].reshape(1)), {"a": jnp.array(0.0)})],

@@ -147,6 +147,7 @@ def test_no_exceptions_text_reaches_a_file(solve, tmp_path):
     assert "SECRET" not in (tmp_path / "log").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [fwax.GFWA(sparks=10), pytest.param("shaped", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("killed_at", [190, 199, 200])
 def test_a_fit_that_is_killed_near_its_end_still_has_its_errors(tmp_path, algorithm, killed_at):
@@ -181,6 +182,7 @@ def test_a_tighter_target_goes_on(solve):
     assert fine.fun == fwax.minimize(numpy_sphere, PLANE, target=1e-6, **QUICK).fun
 
 
+@pytest.mark.slow
 def test_the_default_extended_ends_as_well_as_with_the_whole_budget(tmp_path):
     def valley(x):
         return optimize.rosen(x)

@@ -252,6 +252,7 @@ def test_scipy_method_says_why_it_stopped():
     assert (stopped.success, stopped.status) == (False, 99)
 
 
+@pytest.mark.slow
 def test_a_papers_algorithm_warns_of_an_equality_in_every_driver():
     problem = fwax.Problem(jnp.sum, PLANE, equalities=lambda x: x[0])
     search = fwax.AskTell(PLANE, **QUICK)

@@ -40,6 +40,7 @@ def test_steps_that_make_no_sense(options):
         fwax.Box(1, 9, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("xp", [np, jnp])
 def test_a_small_space_is_exhausted(xp):
     fun = Recorded(lambda p: np.abs(p["n"] - 3) + p["kind"])
@@ -59,6 +60,7 @@ def test_no_discrete_point_is_paid_for_twice_however_the_run_goes(tmp_path):
         assert_same_result(fwax.minimize(numpy_sphere, bounds, **options), whole)
 
 
+@pytest.mark.slow
 def test_ask_and_tell_exhausts_a_space_and_noise_does_not():
     search = fwax.AskTell(SMALL, **QUICK)
     while not search.done:
@@ -67,6 +69,7 @@ def test_ask_and_tell_exhausts_a_space_and_noise_does_not():
     assert fwax.minimize(lambda p: p["n"], SMALL, noisy=True, **QUICK).nfev == 600
 
 
+@pytest.mark.slow
 def test_no_bounds_for_any_pytree():
     x0 = {"w": np.zeros((2, 2)), "rest": (3.0, {"b": [0, 1]})}
 
@@ -85,6 +88,7 @@ def test_half_open_bounds_and_scale():
     np.testing.assert_allclose(result.x, [0, 21.5], atol=0.2)
 
 
+@pytest.mark.slow
 def test_no_bounds_through_scipy_and_at_the_pure_level():
     assert optimize.minimize(numpy_sphere, [9, 9], method=fwax.scipy_method, options=DESCENT).fun < 0.01
     assert fwax.run(KEY, fwax.Problem(jax_sphere, x0=jnp.full(2, 9.0)), **DESCENT).fun < 0.01
@@ -105,6 +109,7 @@ def test_aux_is_the_best_points(tmp_path):
     assert front.aux == front.x[:, 1].tolist()
 
 
+@pytest.mark.slow
 def test_aux_of_a_compiled_stochastic_objective():
     def fun(x, key):
         noise = jax.random.uniform(key)

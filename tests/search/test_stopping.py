@@ -10,6 +10,7 @@ import fwax
 pytestmark = pytest.mark.parametrize("fun", [jax_sphere, numpy_sphere])
 
 
+@pytest.mark.slow
 def test_callback_sees_every_generation_and_changes_nothing(fun):
     seen = []
     watched = fwax.minimize(fun, BOX, algorithm="gfwa", budget=2_011, callback=lambda now: seen.append(now) or 7)

@@ -67,7 +67,9 @@ def require_same_run(saved: Checkpoint, identity: dict[str, Json], algorithm: Al
 
     def differs(name: str) -> bool:
         if name == "algorithm":
-            return not same_algorithm(theirs[name], algorithm)
+            return not same_algorithm(
+                theirs[name], algorithm, saved.header["searches"][0]["revision"] < revision(algorithm)
+            )
         if name == "budget":
             return identity[name] < theirs[name]
         unrecorded = (name == "tolerance" and theirs[name] is None) or (name == "noisy" and theirs["stochastic"])
