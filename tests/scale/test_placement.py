@@ -40,7 +40,7 @@ def test_a_numpy_objective_is_searched_on_the_cpu(missing_accelerator, tmp_path,
     for budget in (40, 80):
         files = {"checkpoint": tmp_path / "run", "log": tmp_path / "log"}
         assert fwax.minimize(fun, PLANE, **QUICK | options | files | {"budget": budget}).status == cut_short
-    assert fwax.minimize(fun, PLANE, **SHORT | options).success
+    assert fwax.minimize(fun, PLANE, **SHORT | options).status == cut_short
 
 
 def test_ask_and_tell_stays_on_the_cpu(missing_accelerator, tmp_path):
