@@ -36,13 +36,13 @@ from fwax._search.arguments import key_from, steps_scope
 _BUDGET_PER_VARIABLE = 3_000
 # A CPU gains nothing from more lanes than this, and all of them wait for the last fit of a queue.
 _CPU_LANES = 48
-# The lanes that work at once hold at most about so many bytes on a CPU,
+# The lanes that work at once hold at most about so many bytes on a CPU.
 _CPU_BYTES = 2**24
-# and so many on an accelerator.
+# On an accelerator they hold at most about so many.
 _ACCELERATOR_BYTES = 2**31
-# A queue has at most so many jobs for each lane on a CPU,
+# A queue has at most so many jobs for each lane on a CPU.
 _CPU_JOBS_PER_LANE = 128
-# and so many on an accelerator, or if the model is called from Python.
+# It has at most so many on an accelerator, or if the model is called from Python.
 _JOBS_PER_LANE = 8
 
 _fit_compiled = bounded_jit(fit_compiled)

@@ -13,8 +13,10 @@ from fwax._base.pytrees import keeping_order
 from fwax._base.types import Array, Numbers, NumPyOrJax, PyTree
 from fwax._problems.outcomes import Outcome, real_array
 
-# A sum of squares is its own score between these powers of the least and of the largest float.
-_LEAST_PLAIN, _MOST_PLAIN = 0.8, 0.4
+# A sum of squares is its own score from this power of the least float on.
+_LEAST_PLAIN = 0.8
+# It is so up to this power of the largest float.
+_MOST_PLAIN = 0.4
 # Beyond those, the score grows as this power of the residuals' length.
 _SQUEEZE = 0.08
 

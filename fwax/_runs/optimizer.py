@@ -42,7 +42,10 @@ from fwax._runs.pausing import OptimizerState
 from fwax._runs.result import Result, Status, in_users_order, result_of
 
 # A scan's carry cannot grow, so a state keeps room for this many constraints unless their number is given.
-_USUAL_CONSTRAINTS, _USUAL_EQUALITIES = 16, 8
+_USUAL_CONSTRAINTS = 16
+# It keeps room for this many equalities.
+_USUAL_EQUALITIES = 8
+# Under noise, the last retest cuts at most so many batches short.
 _SHORT_BATCHES = 4
 
 
@@ -135,7 +138,6 @@ class Optimizer:
         each = sum(count * len(rows) for count, rows in zip(repeats, sizes, strict=True))
         opening = [pause.rows for pause in layout.pauses if pause.stage == pausing.START]
         least = 1 if _is_frugal(self.algorithm, self.task) else least_evaluations(self.algorithm, fullest)
-        # Under noise, the last retest cuts a few batches short.
         lost = _SHORT_BATCHES * self.task.noisy * min(least, max(map(max, sizes)))
         generations = -(-max(0, budget + lost - min(least, opening[0])) // least)
         # A fit's last points go one or two at a time at worst.

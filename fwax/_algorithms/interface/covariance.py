@@ -15,9 +15,9 @@ from fwax._problems.space import Space
 _RIDGE = 10.0
 # It is undetermined if the ridges set this share of its variance.
 _MOST_FROM_RIDGE = 0.15
-# The residuals' rounding is taken to be at least so many units in the last place of the model's largest term,
+# The residuals' rounding is taken to be at least so many units in the last place of the model's largest term.
 _LEAST_ROUNDING = 0.25
-# and at most so many.
+# It is taken to be at most so many.
 _MOST_ROUNDING = 100.0
 # A variable is on a wall within this share of the error that it would have if it were fitted alone.
 _ON_WALL = 0.01

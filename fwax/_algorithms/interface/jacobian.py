@@ -20,9 +20,9 @@ _LEAST_SIZE = 0.01
 MOST_TRIES = 4
 # From this bend on, a difference says nothing about the slope.
 LOST = 0.3
-# A step whose effect was faint grows by at least this factor,
+# A step whose effect was faint grows by at least this factor.
 _LEAST_GROWTH = 10.0
-# and by at most this one.
+# It grows by at most this factor.
 _MOST_GROWTH = 1e4
 # A step that bent too much shrinks by this factor.
 _SHRINKAGE = 0.1

@@ -21,9 +21,9 @@ from fwax.kinds._kind import AMPLE_BUDGET, Claim, Context, Kind
 
 # Best values within so many units in the last place are level.
 _LEVEL = 1e3
-# A first allowance is at least so many batches,
+# A first allowance is at least so many batches.
 _FEWEST_BATCHES = 12
-# unless that is more than this share of the budget.
+# That floor is at most this share of the budget.
 _FEWEST_BATCHES_SHARE = 0.1
 # An allowance is at most this share of what is left, so that a kind with a reserve gets its turn.
 _SHARE_OF_REST = 0.9

@@ -28,11 +28,11 @@ _LONGEST_PROBE = 0.03
 _LONGEST_STRIDE = 0.5
 # A probe is at least so many units in the last place.
 _SHORTEST_PROBE = 8
-# The residuals are good to so many units in the last place of the model's largest term,
+# The residuals are good to so many units in the last place of the model's largest term.
 _ROUNDINGS = 2.0
-# and to this share of what a probe does.
+# They are also good to this share of what a probe does.
 _ROUNDING_SHARE = 0.01
-# A term of the model may die at a wall. So a step covers only this share of the way there,
+# A term of the model may die at a wall. So a step covers only this share of the way there.
 _TOWARDS_WALL = 0.8
 # until the wall is so many probes away.
 _NEAR_WALL = 10

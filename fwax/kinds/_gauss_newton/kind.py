@@ -18,9 +18,9 @@ from fwax.kinds._kind import WIDE, Claim, Context, Kind, Proposal, Report, Spark
 
 # A firework's first allowance, in evaluations per variable.
 _ALLOWANCE_PER_VARIABLE = 100.0
-# A batch has at most so many probes,
+# A batch has at most so many probes.
 _MOST_PROBES = 64
-# and at least so many rows.
+# A batch has at least so many rows.
 _FEWEST_ROWS = 4
 
 

@@ -16,18 +16,18 @@ from fwax.kinds._gauss_newton.starts import place_at, redrawn, turned
 # The first descent may start from a good guess, so it is bolder than those from random places.
 _FIRST = Style(radius=0.5, reach=1e-3, caution=0.0)
 _LATER = Style(radius=0.15, reach=1e-3, caution=1e-3)
-# Some descents take longer probes, which see past ripples and steps,
+# Some descents take longer probes, which see past ripples and steps.
 _LONG_REACH = 0.3
 # with this chance.
 _LONG_REACH_CHANCE = 0.15
 
 # A descent that leads has converged when a guide gains no more than this power of the rounding error.
 _ROUNDING_POWER = 0.7
-# One that is behind must gain this share of its sum of squares,
+# One that is behind must gain this share of its sum of squares.
 _SHARE_BEHIND = 0.015
-# and this share of its gap to the best fit,
+# It must also gain this share of its gap to the best fit.
 _SHARE_OF_GAP = 0.03
-# unless it gains so many times that gap.
+# It need do neither if it gains so many times that gap.
 _OVERTAKING = 1.2
 # A descent ends after so many guides in a row that gain too little.
 _MOST_IDLE = 2
@@ -40,26 +40,26 @@ _STARTS_PER_RETURN = 8
 _LEVEL = 0.2
 # In judging that, a fit counts as having at least so many residuals.
 _FEWEST_RESIDUALS = 30
-# Residuals look like noise up to this `Model.pattern`,
+# Residuals look like noise up to this `Model.pattern`.
 _NOISE_PATTERN = 14.0
-# and clearly do not from this one on.
+# They clearly show a pattern from this one on.
 _CLEAR_PATTERN = 24.0
 # With fewer than so many residuals, one cannot tell.
 _FEWEST_FOR_NOISE = 16
-# A hit counts in full if the residuals are 0 or look like noise. It counts so much if one cannot tell,
+# A hit counts in full if the residuals are 0 or look like noise. It counts so much if one cannot tell.
 _HIT_IF_UNCLEAR = 0.5
-# so much if they show a pattern, which a better fit might explain,
+# It counts so much if they show a pattern, which a better fit might explain.
 _HIT_IF_PATTERN = 0.25
-# and so much if some variable has hardly any effect too, or if no point has had finite residuals.
+# It counts so much if some variable has hardly any effect too, or if no point has had finite residuals.
 _HIT_IF_DEAD = 1 / 64
 # An optimum may be too narrow to be hit again. So a descent that fails to beat it counts as this share of a hit.
 _MISS = 1 / 32
 
 # So many starts come before the first hop.
 _PLAIN_STARTS = 6
-# The chance that a start is a hop, if the best fit's residuals show a pattern,
+# A start is a hop with this chance if the best fit's residuals show a pattern.
 _HOP_CHANCE = 0.5
-# and if they do not.
+# It is a hop with this chance if they look like noise.
 _HOP_CHANCE_IF_NOISE = 0.2
 
 

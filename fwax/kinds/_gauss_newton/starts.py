@@ -13,7 +13,7 @@ from fwax.kinds._domain import ScaledDomain
 _EVEN_CHANCE = 0.35
 # Those sizes usually span so many decades below the far wall.
 _USUAL_DECADES = 2.2
-# With this chance they span more,
+# With this chance they span more.
 _DEEP_CHANCE = 0.2
 # up to so many.
 _MOST_DECADES = 24.0
@@ -21,9 +21,9 @@ _MOST_DECADES = 24.0
 _DEPTH_POWER = 2.0
 # A range of logarithms is usually generous, so a start leaves out up to this share of it, at the two ends.
 _MOST_LEFT_OUT = 0.7
-# In a hop, a variable has an even chance of being drawn anew if its strength is about this,
+# In a hop, a variable has an even chance of being drawn anew if its strength is about this.
 _TYPICAL_STRENGTH = 3.0
-# or up to so many times more or less.
+# From hop to hop, that strength is up to so many times more or less.
 _STRENGTH_SPREAD = 10.0
 
 

@@ -32,9 +32,9 @@ from fwax.kinds._gaussian.kind import planned_evaluations
 _SHARES = (0.35, 0.55, 0.1)
 # A way's share grows by this much for each optimum that it finds at the best value.
 _REWARD = 0.03
-# A window has so many updates,
+# A window has so many updates.
 _WINDOW_UPDATES = 3
-# and so many more for each variable.
+# It has so many more for each variable.
 _WINDOW_UPDATES_PER_VARIABLE = 0.25
 # A firework ends after so many windows in a row with no gain.
 _MOST_STALLS = 12
@@ -44,9 +44,9 @@ _MOST_ALLOWANCES = 50
 _HORIZON = 2.0
 # That of a thorough one, which seeks any optimum that the archive has room for.
 _THOROUGH_HORIZON = 100.0
-# At first all fireworks are thorough. Their share falls over so many evaluations per variable,
+# At first all fireworks are thorough. Their share falls over so many evaluations per variable.
 _THOROUGH_PER_VARIABLE = 1000.0
-# and then stays at this.
+# Their share then stays at this.
 _LEAST_THOROUGH = 0.05
 # A known optimum is tested for if it lies within so many times the sparks' spread.
 _TESTED_SPREADS = 10
