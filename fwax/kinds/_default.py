@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from fwax._base.checks import MAX_BUDGET, flag, whole_number
+from fwax._base.checks import flag, whole_number
 from fwax.kinds._axial import Axial
 from fwax.kinds._cutting import Cutting
 from fwax.kinds._differential import Differential
@@ -57,7 +57,7 @@ def default(
 
     Example:
         >>> [type(kind).__name__ for kind in fwax.kinds.default(5)]
-        ['Guided', 'Gaussian', 'Gaussian', 'Differential', 'Differential', 'Gaussian']
+        ['Guided', 'Gaussian', 'Gaussian', 'Differential', 'Gaussian']
     """
     dim, equalities = whole_number("dim", dim), flag("equalities", equalities)
     is_plain = not (flag("discrete", discrete) or flag("constraints", constraints) or equalities)
@@ -107,8 +107,7 @@ def in_turn(
     others = [
         Gaussian(share=0.25),
         Gaussian(share=0.4, delay=patient_delay, start="central", patience=1),
-        Differential(share=0.3, delay=200),
-        Differential(share=0.15, delay=400, ring_from=MAX_BUDGET),
+        Differential(share=0.35, delay=200),
         Gaussian(share=0.1, reward=1, delay=refining_delay, start="best"),
     ]
     # A large batch has room for many moves along each axis. An equality forbids such moves.
