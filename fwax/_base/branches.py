@@ -48,7 +48,7 @@ def for_each_run(tree: T) -> T:
 @for_each_run.def_vmap
 def _for_each_of_these_runs(size: int, batched: list[PyTree], tree: T) -> tuple[T, PyTree]:
     def own(leaf: jax.Array, is_batched: bool) -> jax.Array:
-        return leaf if is_batched else jnp.broadcast_to(leaf, (size, *leaf.shape))
+        return leaf if is_batched else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf)))
 
     return for_each_run(jax.tree.map(own, tree, batched[0])), jax.tree.map(lambda _: True, tree)
 

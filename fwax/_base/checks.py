@@ -9,6 +9,7 @@ from collections.abc import Iterable, Mapping, Set
 from types import ModuleType
 from typing import TypeVar
 
+import jax.numpy as jnp
 import numpy as np
 
 from fwax._base.pytrees import is_traced
@@ -36,6 +37,7 @@ def real_number(
     if is_traced(value):
         return value
     array = np.asarray(value)
+    array = array.astype(float) if jnp.issubdtype(array.dtype, jnp.floating) else array  # bfloat16 is no float to NumPy
     if array.dtype.kind not in "iuf" or not np.all(is_within(array, above, least, most)):
         limits = {"above": above, "at least": least, "at most": most}
         span = " and ".join(f"{word} {limit:g}" for word, limit in limits.items() if math.isfinite(limit))

@@ -50,7 +50,7 @@ def make_space(bounds: Bounds, dtype: DType | None = None) -> Space:
 def with_frozen(space: Space, x0: Point, scale: PyTree) -> Space:
     """The arrays of `x0` whose `scale` is 0 are held. A scale that makes no sense is left for `lengths` to refuse."""
     try:
-        starts, scales = space.by_variable(x0), space.by_variable(scale)
+        starts, scales = space.by_variable(x0), space.scales(scale)
         frozen = [not is_traced(each) and np.all(np.equal(each, 0)) for each in scales]
     except (TypeError, ValueError):
         return space

@@ -334,16 +334,28 @@ class Space:
         limits32 = np.where(limits == self.limits, self.limits32, limits).astype(np.float32)
         return replace(self, limits=limits, limits32=limits32, variables=tuple(variables))
 
+    def scales(self, scale: Numbers) -> list[Numbers]:
+        """`scale=` for each variable. It is like the bounds, but one number may stand for a whole branch, or for all."""
+        paths = {_names_in(path): path for path in self.paths()}
+        entries = jax.tree.leaves_with_path(scale, lambda path, _: _names_in(path) in paths, is_leaf_takes_path=True)
+        given = {_names_in(path): each for path, each in entries if _names_in(path) in paths or np.ndim(each) == 0}
+
+        def of_variable(names: tuple[str, ...]) -> Numbers:
+            for branch in (names[:end] for end in range(len(names) + 1) if names[:end] in given):
+                return given[branch]
+            lacking = jax.tree_util.keystr(paths[names])
+            raise ValueError(f"scale must be a number or have the structure of x0, but it has nothing for x0{lacking}")
+
+        return [of_variable(_names_in(path)) for path in self.paths()]
+
     def lengths(self, scale: Numbers) -> Array:
-        """`scale=` as a length per coordinate: from one number, or from a pytree like the bounds."""
-        xp = jnp if is_traced(scale) else np
+        """`scale=` as a length per coordinate."""
+        xp, leaves = jnp if is_traced(scale) else np, self.scales(scale)
         try:
-            is_one = np.isscalar(scale) or getattr(scale, "ndim", 1) == 0
-            leaves = [scale] * len(self.variables) if is_one else self.by_variable(scale)
             pairs = zip(leaves, self.variables, strict=True)
             lengths = xp.concatenate([xp.broadcast_to(xp.asarray(leaf, float), v.shape).ravel() for leaf, v in pairs])
         except (TypeError, ValueError):
-            raise ValueError(f"scale must be a number or have the structure of x0, not {scale!r}") from None
+            raise ValueError(f"scale must be a number or have the structure of x0, not {scale!r:.80}") from None
         for leaf in jax.tree.leaves(leaves):
             real_number("scale", leaf, above=0)
         return lengths if (steps := self._each("step")) is False else lengths / np.where(steps > 0, steps, 1)
@@ -401,6 +413,11 @@ class Space:
         # The copy keeps an objective that writes into its argument away from our records.
         for variable, piece in self._pieces(self.numbers(x).copy() if xp is np else self.numbers(x, xp)):
             yield variable, piece.astype(int) if variable.integer is True else _as_leaf(piece, variable.dtype, xp)
+
+
+def _names_in(path: jax.tree_util.KeyPath) -> tuple[str, ...]:
+    """They are the same for a model's attributes and for a dict's keys."""
+    return tuple(jax.tree_util.keystr((key,), simple=True) for key in path)
 
 
 def _is_narrow(leaf: PyTree) -> bool:

@@ -213,7 +213,8 @@ class Result:
             "nfailed": _is_any(self.nfailed),
         }
         names = ("fun", "fun_error", "x", "x_error", "converged", "violation", "nfev", "nfailed", "nit")
-        return shown | {name: brief(getattr(self, name)) for name in names if rare.get(name, True)}
+        shown |= {name: brief(getattr(self, name)) for name in names if rare.get(name, True)}
+        return shown if self.optima is None else shown | {"optima": brief({"fun": self.optima.fun})}
 
 
 _FACTS = tuple(each.name for each in fields(Result) if each.metadata)

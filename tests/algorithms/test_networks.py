@@ -165,3 +165,10 @@ def test_many_stochastic_runs_with_eight_keys_a_batch_compile():
     algorithm = fwax.ShapedFWA(kinds=[fwax.kinds.Gaussian()])
     answers = jax.vmap(lambda key: fwax.run(key, problem, algorithm, 2_000).x)(jax.random.split(KEY, 100))
     assert np.median(np.abs(answers - 1)) < 0.3
+
+
+def test_one_scale_may_stand_for_a_branch_of_the_weights():
+    weights = {name: {"kernel": jnp.eye(4), "bias": jnp.zeros(4)} for name in ("first", "second")}
+    assert fwax.Problem(sum, x0=weights, scale={"first": 0, "second": jnp.bfloat16(0.1)}).dim == 20
+    with pytest.raises(ValueError, match=r"nothing for x0\['second'\]\['bias'\]"):
+        fwax.Problem(sum, x0=weights, scale={"first": 0, "second": {"kernel": 0.1}})

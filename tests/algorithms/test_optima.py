@@ -151,3 +151,25 @@ def test_a_tangential_firework_confirms_an_optimum_on_a_constraint():
     algorithm, limit = fwax.ShapedFWA(kinds=[kinds.Tangential()]), lambda x: x @ x - 3
     result = fwax.minimize(np.sum, [(-5, 5)] * 3, constraints=limit, algorithm=algorithm, confirm=3, budget=5_000)
     assert result.status == fwax.Status.CONVERGED and result.fun == pytest.approx(-3, abs=1e-6)
+
+
+@pytest.mark.slow
+def test_the_default_confirms_no_short_list_under_vmap():
+    problem = fwax.Problem(himmelblau, SQUARE)
+    result = jax.vmap(lambda key: fwax.run(key, problem, budget=50_000, optima=6, confirm=2))(KEYS)
+    assert (result.status == fwax.Status.CONVERGED).all()
+    assert (np.isfinite(result.optima.fun).sum(axis=1) == 4).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("fun", "least"),
+    [
+        (lambda x: np.nan if x @ x > 9 else x[0] + 2 * x[1], -3 * 5**0.5),
+        (lambda x: np.nan if x.sum() < 2 else x @ x, 2),
+    ],
+)
+def test_a_halt_at_the_edge_of_failing_points_is_no_optimum(fun, least):
+    for seed in range(3):
+        result = fwax.minimize(fun, SQUARE, budget=2_000, optima=10, seed=seed)
+        np.testing.assert_allclose(result.optima.fun, [least], atol=1e-6)

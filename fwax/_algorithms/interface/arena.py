@@ -28,6 +28,8 @@ from fwax.operators._ranking import first_places, running_sum
 _NOISE_TAG = 2**31
 # An objective is taken to hold this many arrays of its largest size at a time.
 _WIDEST_HELD = 4
+# While there is room for more optima, confirming takes so many times the hits, on average over those found.
+_HITS_WITH_ROOM = 6
 
 
 class Batch(NamedTuple):
@@ -246,10 +248,17 @@ def gradient_of(arena: Arena) -> Callable[[jax.Array], jax.Array] | None:
 
 
 def note_optima(arena: Arena, archive: Archive) -> None:
-    """The run has converged while its best value is level with an optimum's, and ends once each has enough hits."""
-    progress = arena._progress
+    """The run has converged while its best value is level with an optimum's, and ends once each has enough hits.
+
+    While the archive has room, another optimum may be waiting, so all the hits together must be several times as many.
+    """
+    progress, hits = arena._progress, None
     floor = jnp.min(jnp.where(archive.level_with(progress.score), archive.value - archive.margin, np.inf))
-    hits = None if progress.confirm is None else jnp.min(jnp.where(archive.is_filled, archive.hits, progress.confirm))
+    if progress.confirm is not None:
+        found = jnp.sum(archive.is_filled, dtype=np.int32)
+        on_average = jnp.sum(archive.hits, dtype=np.int32) // (_HITS_WITH_ROOM * jnp.maximum(found, 1))
+        hits = jnp.min(jnp.where(archive.is_filled, archive.hits, progress.confirm))
+        hits = jnp.where(archive.is_filled.all(), hits, jnp.minimum(hits, on_average))
     arena._progress = progress._replace(floor=floor, hits=hits)
 
 

@@ -39,6 +39,7 @@ _MOST_QUIET = 3  # it ends after so many guides in a row that promise too little
 _ROUNDING = 4  # a promise of so many units in the last place is too little
 _SHARE_OF_GAP = 1e-3  # so is this share of the gap to the best point
 _STILL_AT_EDGE = 0.05  # a guide at the region's edge, as at a kink, is still within so many precisions
+_BATCHES_PAST_A_FAILURE = 8  # it claims no optimum for so many batches after a call has failed
 _MOST_TRUST = 100  # one that lies well inside is a Newton step, and may be so many times as long
 _MARGIN_PER_RISE = 30  # what is still to gain is at most so many times the least rise to a near spark
 _NEIGHBOURS = 5  # so many sparks count as near
@@ -66,7 +67,7 @@ class GuidedState(NamedTuple):
     Attributes:
         failed: The last guide fell short of its promise.
         quiet: Guides in a row whose promise was too small to matter.
-        still: Guides in a row that hardly differed from the best point.
+        still: Guides in a row that hardly differed from the best point. It is negative for a while after a failure.
         opened: The evaluations made before its star.
         first_bend: The size of the first model's curvature, in widths.
         error: The running mean of the constraints' error at the guide.
@@ -155,8 +156,11 @@ class Guided(Kind):
         misled = ((self.sharpest > 0) & (bend > self.sharpest * first_bend)) | (error > _MOST_ERROR)
         report = Report(settled | misled, settled, misled=misled, window=np.inf, allowance=_allowance(context))
         is_still = (step * jnp.maximum(plan.stride, 1 / _MOST_TRUST) <= _STILL_AT_EDGE) & (plan.stride >= 0)
-        still = jnp.where(is_still, state.still + 1, 0)
-        converged = (still >= _MOST_QUIET) | (settled & (_SHARE_OF_GAP * gap <= least / 2) & jnp.isfinite(step))
+        still = jnp.where(is_still | (state.still < 0), state.still + 1, 0)
+        # No model can follow the edge of a region where calls fail, so a halt near one shows no optimum.
+        still = jnp.where(jnp.any(sparks.live & ~jnp.isfinite(sparks.outputs.fun)), -_BATCHES_PAST_A_FAILURE, still)
+        is_at_rest = settled & (still >= 0) & (_SHARE_OF_GAP * gap <= least / 2) & jnp.isfinite(step)
+        converged = (still >= _MOST_QUIET) | is_at_rest
         report = report._replace(converged=converged, bottom=merit, margin=_margin(outputs.fun))
         learnt = GuidedState(x, outputs, plan, failed & had_model, quiet, still, state.opened, first_bend, error)
         if not domain.guesses_widths:
