@@ -335,7 +335,7 @@ class Space:
         return replace(self, limits=limits, limits32=limits32, variables=tuple(variables))
 
     def scales(self, scale: Numbers) -> list[Numbers]:
-        """`scale=` for each variable. It is like the bounds, but one number may stand for a whole branch, or for all."""
+        """`scale=` for each variable. It is like the bounds, but one number may stand for a whole branch."""
         paths = {_names_in(path): path for path in self.paths()}
         entries = jax.tree.leaves_with_path(scale, lambda path, _: _names_in(path) in paths, is_leaf_takes_path=True)
         given = {_names_in(path): each for path, each in entries if _names_in(path) in paths or np.ndim(each) == 0}
