@@ -145,9 +145,11 @@ class Differential(Kind):
         is_filling, is_ring, dtype = context.used < size, _is_ring(context), context.domain.dtype
         succeeds = sparks.live & (is_filling | (sparks.value <= to_beat))
         entered = jnp.sum(succeeds, dtype=np.int32)
-        turn = ops.ranks(jnp.where(succeeds, sparks.value, jnp.inf))
-        turn = jnp.where(is_ring, turn, jnp.arange(count, dtype=np.int32))
-        place = jnp.where(succeeds & (turn < size), (state.cursor + turn) % size, len(state.x))
+        # In a ring all successes queue for the oldest places. Otherwise each parent's queue for its place alone.
+        queue = jnp.where(is_ring, 0, jnp.arange(count, dtype=np.int32) % size)
+        turn = ops.ranks(jnp.where(succeeds, sparks.value, jnp.inf), queue)
+        enters = succeeds & (turn < jnp.where(is_ring, size, 1))
+        place = jnp.where(enters, (state.cursor + queue + turn) % size, len(state.x))
         x, value = with_rows(state.x, place, sparks.x), with_rows(state.value, place, sparks.value)
         cursor = (state.cursor + jnp.minimum(jnp.where(is_ring, entered, count), size)) % size
 

@@ -56,25 +56,34 @@ def test_axial_guide_joins_the_moves_that_helped(foreign):
     assert learnt.guide.tolist() == [4, 0, 3]
 
 
-def population_after(values, to_beat, crossovers, oldest):
-    """Twelve members with the value 0, at the end of their allowance, meet sparks that lie at their own numbers."""
-    sparks = points(np.arange(len(values), dtype=float)[:, None], values)
-    context = context_of(box(-1, 99, 1), len(values), points([[-1]], [0]), used=1_199, allowance=1_199)
-    state = DIFFERENTIAL.init(Start(jnp.zeros(1), jnp.ones(1)), context)
-    state = state._replace(value=0 * state.value, oldest=jnp.int32(oldest))
-    return jax.jit(DIFFERENTIAL.tell)(state, told(sparks, (jnp.array(to_beat), jnp.array(crossovers))), context)[0]
+def population_after(dim, values, to_beat, crossovers, cursor):
+    """Members with the value 0, at the end of their allowance, meet sparks that lie at their own numbers.
+
+    With 15 variables they are a ring of twelve, and with one they are a steady population of four.
+    """
+    sparks = points(np.tile(np.arange(len(values), dtype=float)[:, None], dim), values)
+    context = context_of(box(-1, 99, dim), len(values), points([[-1] * dim], [0]), used=47_999, allowance=47_999)
+    state = DIFFERENTIAL.init(Start(jnp.zeros(dim), jnp.ones(dim)), context)
+    state = state._replace(value=0 * state.value, cursor=jnp.int32(cursor))
+    notes = jnp.array(to_beat), jnp.array([[0.5] * len(values), crossovers])
+    return jax.jit(DIFFERENTIAL.tell)(state, told(sparks, notes), context)[0]
 
 
 def test_successes_replace_the_oldest_members_however_good_and_teach_by_gain():
-    after = population_after([4, 7, 1], [5.0, 5, 5], [0.6, 1, 0.2], oldest=11)
-    assert after.value[:12].tolist() == [4, *[0] * 10, 1] and after.oldest == 1
-    np.testing.assert_allclose(after.crossover, 0.7 * 0.8 + 0.3 * (2 * 0.04 + 0.36) / (2 * 0.2 + 0.6))
+    after = population_after(15, [4, 7, 1], [5.0, 5, 5], [0.6, 1, 0.2], cursor=11)
+    assert after.value[:12].tolist() == [4, *[0] * 10, 1] and after.cursor == 1
+    np.testing.assert_allclose(after.means[1], 0.7 * 0.8 + 0.3 * (2 * 0.04 + 0.36) / (2 * 0.2 + 0.6))
     np.testing.assert_allclose(after.success_rate, 0.5 * 3 / 12 * 2 / 3)
 
 
 def test_of_more_successes_than_members_the_best_enter():
-    after = population_after(np.arange(80.0)[::-1], [99.0] * 80, [0.5] * 80, oldest=0)
+    after = population_after(15, np.arange(80.0)[::-1], [99.0] * 80, [0.5] * 80, cursor=0)
     assert after.x[:13, 0].tolist() == [*range(79, 67, -1), -1]
+
+
+def test_each_member_of_a_steady_population_gives_way_to_its_best_successful_spark():
+    after = population_after(1, [-1, -4, 1, 3, -2, -3, 2, -5], [0.0] * 8, [0.5] * 8, cursor=1)
+    assert after.x[:5, 0].tolist() == [7, 4, 1, -1, -1] and after.value[:4].tolist() == [-5, -2, -4, 0]
 
 
 @pytest.mark.slow
