@@ -13,6 +13,7 @@ from fwax._base.layout import look_up, materialized, row_apart, with_rows
 from fwax._base.settings import number, option
 from fwax._problems.outcomes import worst_score
 from fwax.kinds._kind import (
+    FEWEST_FOR_A_RING,
     WIDE,
     Claim,
     Context,
@@ -27,8 +28,7 @@ from fwax.kinds._kind import (
 )
 from fwax.operators._allocation import shrunk_gap
 
-_FEWEST_FOR_A_RING = 15  # a ring pays from so many variables on
-_LEAST_FOR_A_RING = 3_000.0  # it needs an allowance of so many evaluations per variable
+_LEAST_FOR_A_RING = 3_000.0  # a ring needs an allowance of so many evaluations per variable
 _SMALLEST = 40  # a ring begins with at least so many members
 _EVALUATIONS_PER_MEMBER = 58  # it has one more for so many evaluations of its allowance, times the root of D
 _FEWEST = 12  # it shrinks to so many
@@ -186,7 +186,7 @@ def capacity(dim: int) -> int:
 
 def _is_ring(context: Context) -> jax.Array:
     dim = context.domain.dim
-    return context.allowance >= _LEAST_FOR_A_RING * dim if dim >= _FEWEST_FOR_A_RING else jnp.bool_(False)
+    return context.allowance >= _LEAST_FOR_A_RING * dim if dim >= FEWEST_FOR_A_RING else jnp.bool_(False)
 
 
 def _unborn(x: jax.Array, value: jax.Array, start: Start, context: Context) -> DifferentialState:

@@ -17,6 +17,8 @@ from fwax.operators._points import Points
 
 WIDE = 0.2  # the largest first amplitude
 AMPLE_BUDGET = 1500.0  # evaluations per variable, from which several kinds can each have a full life
+# From so many variables on, a population that forms a ring is a better use of a vast budget than restarts are.
+FEWEST_FOR_A_RING = 15
 _USUAL_ALLOWANCE = 50.0  # evaluations per squared number of variables
 _WINDOW_PER_VARIABLE = 30.0  # a window has so many evaluations for each variable
 _WINDOW_BATCHES = 10  # a window also has so many batches

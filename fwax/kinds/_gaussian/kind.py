@@ -14,6 +14,7 @@ from fwax.kinds._gaussian import cma, options, ridges
 from fwax.kinds._gaussian.walls import fold
 from fwax.kinds._kind import (
     AMPLE_BUDGET,
+    FEWEST_FOR_A_RING,
     Claim,
     Context,
     Kind,
@@ -161,7 +162,7 @@ class Gaussian(Kind):
             first = (_REFINING_SHARE * usual + _REFINING_PER_VARIABLE * dim) * slowness
             return Claim(first, reserve=reserve, refines=True)
         if self.start == "central":
-            return Claim(usual, longest=_LONGEST_PATIENT_LIFE)
+            return Claim(usual, longest=_LONGEST_PATIENT_LIFE, is_thorough=dim < FEWEST_FOR_A_RING)
         descent = min(max(_DESCENT_PER_VARIABLE * dim - _LEAST_DESCENT, _LEAST_DESCENT), _MOST_DESCENT)
         first = (usual + descent * dim) * slowness
         most = jnp.maximum(_FIRST_DESCENT_SHARE * budget, _SHORTEST_FIRST_DESCENT * dim * slowness)
