@@ -38,7 +38,7 @@ class OptimizerState(NamedTuple):
         turn: `START`, or the turn's number within its generation.
         told, told_count: A place for every batch that does not end its turn, and how many this turn has filled.
         budget: That of the `Optimizer` that last advanced it. The run's own falls if it ends early.
-        batch_mean, batch_best: Of the finite values that `Optimizer.tell` last got. NaN if there were none.
+        batch_mean, batch_best: Of the finite values that `Optimizer.tell` last got, or else the worst infinity.
         static: Its one key, which JAX does not trace, is the name of the key's generator and the `room`.
     """
 
@@ -130,7 +130,7 @@ def opened(algorithm: Algorithm, task: Task, key: jax.Array, earlier: RunState |
 
 
 def _first_state(task: Task, words: jax.Array, generator: PyTree) -> OptimizerState:
-    run, zero, unknown = before_start(task), jnp.int32(0), jnp.full((), np.nan, task.space.dtype)
+    run, zero, unknown = before_start(task), jnp.int32(0), jnp.full((), task.sign.ravel()[0] * np.inf, task.space.dtype)
     run = run._replace(progress=run.progress._replace(position=task.centre()))
     turn = zero + START, (), zero, _no_batch(task), zero > 0
     return OptimizerState(words, task.x0, run, *turn, run.progress.budget, unknown, unknown, {(generator, None): None})
