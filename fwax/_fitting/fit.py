@@ -21,7 +21,6 @@ from fwax._base.pytrees import Static, is_traced, map_in_order
 from fwax._base.stream import is_key, typed_key
 from fwax._base.tangents import without_derivatives
 from fwax._base.types import Bounds, Point, PyTree, Seed
-from fwax._evaluators.compilation import trace
 from fwax._fitting.losses import LOSSES, Loss
 from fwax._fitting.models import Model, fit_compiled, fit_from_python, read_model
 from fwax._fitting.stack import Stack, as_array, as_inputs, read_stack, without_gaps
@@ -100,12 +99,11 @@ def fit(
     terms = Loss(real_number("f_scale", f_scale, above=0), loss, flag("absolute_sigma", absolute_sigma))
     hits = np.inf if confirm is None else float(whole_number("confirm", confirm))
     data, inputs = as_array(data, "data"), as_inputs(inputs)
-    problem, form, axes, is_compiled = read_model(
-        model, inputs, data, bounds, x0, flag("inputs_per_fit", inputs_per_fit)
-    )
+    problem, form, axes, digest = read_model(model, inputs, data, bounds, x0, flag("inputs_per_fit", inputs_per_fit))
     if form.are_complex != (np.iscomplexobj(data),) or (loss == "poisson" and np.iscomplexobj(data)):
         raise ValueError("the model and the data must be both real or both complex, and counts must be real")
 
+    is_compiled = digest is not None
     with contextlib.nullcontext() if is_compiled else steps_scope(task_of(problem)):
         task = replace(task_of(problem), x0=None)
         task = task.for_run(_BUDGET_PER_VARIABLE * (task.space.dim + 1) if budget is None else budget)
@@ -115,7 +113,7 @@ def fit(
         searching = Searching(task, terms, _key_of(seed), hits, _order_of(inputs, form), is_frugal=not is_compiled)
         require_room(task, count := data.size // stack.size * (1 + np.iscomplexobj(data)))
         lane_bytes = NUMBERS_PER_SLOPE * (task.space.dim + 1) * count * task.space.dtype.itemsize
-        found, fitted = _in_queues(problem, searching, stack, lane_bytes, progress)
+        found, fitted = _in_queues(problem, digest, searching, stack, lane_bytes, progress)
         return _result(task.space, form, stack.shape, found, fitted, is_compiled)
 
 
@@ -134,7 +132,9 @@ def _order_of(inputs: PyTree, form: Form) -> np.ndarray | None:
     return None if is_in_order else order
 
 
-def _in_queues(problem: Problem, searching: Searching, stack: Stack, lane_bytes: int, progress: bool | None) -> PyTree:
+def _in_queues(
+    problem: Problem, digest: str | None, searching: Searching, stack: Stack, lane_bytes: int, progress: bool | None
+) -> PyTree:
     """What all the fits have found. Under `jit` they are one queue; otherwise the device holds one queue at a time."""
     dtype, device, float64 = searching.task.space.dtype, default_device(), has_float64()
     is_cpu = device.platform == "cpu"
@@ -150,7 +150,6 @@ def _in_queues(problem: Problem, searching: Searching, stack: Stack, lane_bytes:
     # Lengths are powers of 2, so that stacks of many sizes share a few programs.
     length = 1 << (min(longest, max(-(-stack.size // threads), min(stack.size, most))) - 1).bit_length()
     width, threads = min(length, most), min(threads, -(-stack.size // length))
-    digest = None if searching.is_frugal else Static(trace(problem, False).digest)
 
     def work_through(first: int) -> PyTree:
         count = min(length, stack.size - first)
@@ -159,7 +158,7 @@ def _in_queues(problem: Problem, searching: Searching, stack: Stack, lane_bytes:
             if digest is None:
                 found = fit_from_python(problem, searching, queue, count, width)
             else:
-                found = _fit_compiled(problem, searching, queue, count, digest, width=width)
+                found = _fit_compiled(problem, searching, queue, count, Static(digest), width=width)
             found = found if isinstance(stack.data, jax.Array) else jax.device_get(found)
             return jax.block_until_ready(found if count == length else jax.tree.map(lambda table: table[:count], found))
 

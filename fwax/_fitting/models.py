@@ -11,6 +11,8 @@ from fwax._base.devices import users_code
 from fwax._base.meshes import is_tracing
 from fwax._base.pytrees import Static, map_in_order, unchecked
 from fwax._base.types import Array, Bounds, Point, PyTree, Scalar
+from fwax._evaluators.calls import Caller, plain_outcome
+from fwax._evaluators.compilation import gives, trace
 from fwax._fitting import lanes
 from fwax._fitting.stack import axes_of_inputs
 from fwax._fitting.work import Fitted, Found, Job, Measuring, Searching
@@ -29,6 +31,16 @@ def _uses_jax(model: Model, point: Point, inputs: PyTree) -> bool:
     with contextlib.suppress(Exception), np.errstate(all="ignore"):
         jax.eval_shape(lambda: returned.append(model(point, inputs)))
     return not returned or any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(returned))
+
+
+def _faithful_digest(problem: Problem, x: np.ndarray) -> str | None:
+    """None if the model cannot be traced, or if a plain call at `x` contradicts its trace."""
+    digest = None
+    with contextlib.suppress(Exception):  # where only one way of calling it works, that way is used
+        digest = (program := trace(problem, False)).digest
+        plain = plain_outcome(problem, Caller(problem, False), x, None)
+        return digest if gives(problem, False, program, x, None, plain, plain) else None
+    return digest
 
 
 def _predictions(model: Model, points: list[Point], inputs: list[PyTree]) -> np.ndarray:
@@ -77,8 +89,11 @@ def fit_from_python(
 
 def read_model(
     model: Model, inputs: PyTree, data: Array, bounds: Bounds, x0: Point, inputs_per_fit: bool
-) -> tuple[Problem, Form, int, bool]:
-    """The model as a problem with one fit's inputs, its form, the number of the stack's axes, and if it compiles."""
+) -> tuple[Problem, Form, int, str | None]:
+    """The model as a problem with one fit's inputs, its form, the number of the stack's axes, and its code's digest.
+
+    There is no digest if the model must be called from Python.
+    """
     space = task_of(Problem(model, bounds, x0=x0 if bounds is None else None)).space
     if np.any(space.flags("integer")) or space.dim > MOST_FITTED_VARIABLES:
         raise ValueError(
@@ -96,20 +111,18 @@ def read_model(
     axes = axes_of_inputs(data, inputs) if inputs_per_fit else 0
     inputs = map_in_order(lambda leaf: leaf[(0,) * axes], inputs) if axes else inputs
     problem = Problem(model, bounds, (inputs,), x0=x0 if bounds is None else None, residuals=True)
-    form = None
-    if is_tracing():
-        form = traced_form(problem)
-    else:
+    digest: str | None = ""
+    if not is_tracing():
         low, high = space.position(np.asarray(space.walls(), float))
-        point = space.decode_each(np.where(space.open_variables(), np.clip(1, low, high), (low + high) / 2)[None])[0]
-        if isinstance(data, jax.Array) or _uses_jax(model, point, inputs):
-            with contextlib.suppress(Exception):  # a plain call shows whether the model is at fault
-                form = traced_form(problem)
-    is_compiled, form = form is not None, form or raveled(_predictions(model, [point], [inputs]), np, (1,))[1]
+        x = np.where(space.open_variables(), np.clip(1, low, high), (low + high) / 2)[None]
+        point = space.decode_each(x)[0]
+        is_jax = isinstance(data, jax.Array) or _uses_jax(model, point, inputs)
+        digest = _faithful_digest(problem, x.astype(space.dtype)) if is_jax else None
+    form = raveled(_predictions(model, [point], [inputs]), np, (1,))[1] if digest is None else traced_form(problem)
     axes = axes or data.ndim - len(form.shapes[0])
     if len(form.shapes) > 1 or axes < 0 or data.shape[axes:] != form.shapes[0] or not form.shapes[0]:
         raise ValueError(
             f"the model returns shape {form.outline}, but the data have shape {data.shape}. It must return one array, "
             "whose shape is that of the data's last axes; put the axes of separate fits first, as np.moveaxis does"
         )
-    return problem, form, axes, is_compiled
+    return problem, form, axes, digest
