@@ -161,9 +161,12 @@ def test_the_last_evaluations_go_to_an_unsettled_best_point(unsettled):
     assert (next_order([15_000] * 5, [1] * 5, 9_000, unsettled).kind == REFINING_PLACE) == unsettled
 
 
-@pytest.mark.parametrize(("guided_best", "budget", "share"), [(4, 1e5, 0.94), (4, 5e4, 0.47), (0, 1e5, 0.125)])
-def test_a_long_life_grows_with_the_budget_unless_a_guided_firework_leads(guided_best, budget, share):
-    order = next_order([9_000, 5_000, 5_000, 0, 0], [guided_best, 3, 2, 9, 9], 40_000, budget=budget)
+@pytest.mark.parametrize(
+    ("bests", "budget", "share"),
+    [([4, 2, 3], 1e5, 0.94), ([4, 2, 3], 5e4, 0.47), ([0, 3, 2], 1e5, 0.125), ([4, 3, 2], 1e5, 0.125)],
+)
+def test_a_long_life_grows_with_the_budget_unless_a_guided_or_patient_firework_leads(bests, budget, share):
+    order = next_order([9_000, 5_000, 5_000, 0, 0], [*bests, 9, 9], 40_000, budget=budget)
     assert order.kind == DIFFERENTIAL_PLACE and order.allowance == pytest.approx(share * 40_000)
 
 
