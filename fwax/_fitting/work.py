@@ -114,13 +114,13 @@ class Searching:
         return Run(search, state.nfev + jnp.sum(live, dtype=np.int32), state.nit + live[0])
 
     def is_done(self, state: Run, job: Job) -> jax.Array:
-        return (state.search.best.hits >= self.confirm) | (state.nfev >= self._budget(job))
+        return (state.search.best.votes >= self.confirm) | (state.nfev >= self._budget(job))
 
     def output(self, state: Run, job: Job) -> Found:
         descent, best = state.search.descent, state.search.best
         has_converged = (descent.model.norm >= best.floor) & jnp.isfinite(best.floor)
         x = jnp.where(~has_converged & (descent.model.norm < best.norm), descent.x, best.x)
-        return Found(x, state.nfev, state.nit, has_converged, best.hits >= self.confirm)
+        return Found(x, state.nfev, state.nit, has_converged, best.votes >= self.confirm)
 
     def _domain(self, job: Job) -> ScaledDomain:
         task = replace(self.task, x0=job.x0)

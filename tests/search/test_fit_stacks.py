@@ -233,3 +233,13 @@ def test_a_file_is_fitted_piece_by_piece_with_a_progress_bar(tmp_path, capsys, m
     result = fwax.fit(jax_decay, T, np.load(tmp_path / "stack.npy", mmap_mode="r"), BOUNDS, progress=True)
     assert np.all(result.fun <= np.sum((data - decay(TRUTH, T)) ** 2, axis=1) * (1 + 1e-4)) and result.success.all()
     assert "100%" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_one_of_many_shallow_optima_is_not_soon_confirmed():
+    """At uneven times a wrong frequency leaves residuals that look like noise."""
+    rng = np.random.default_rng(11)
+    times, frequencies = np.sort(rng.uniform(0, 30, 100)), rng.uniform(0.5, 19, 200)
+    data = np.sin(frequencies[:, None] * times + 1) + rng.normal(0, 0.3, (200, 100))
+    result = fwax.fit(lambda p, t: p[0] * jnp.sin(p[1] * t + p[2]), times, data, [(0, 5), (0, 20), (-np.pi, np.pi)])
+    assert np.mean(np.abs(result.x[:, 1] - frequencies) < 0.05) >= 0.95

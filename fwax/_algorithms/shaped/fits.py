@@ -83,8 +83,8 @@ def note_best(arena: Arena, swarm: FitSwarm) -> None:
     best = swarm.search.best
     progress, floor = progress_of(arena), score_of_norm(best.floor)
     if progress.confirm is not None:
-        floor = jnp.where(jnp.isinf(best.norm) & (best.hits >= progress.confirm), progress.score, floor)
-        progress = progress._replace(hits=best.hits.astype(np.int32))
+        floor = jnp.where(jnp.isinf(best.norm) & (best.votes >= progress.confirm), progress.score, floor)
+        progress = progress._replace(hits=best.votes.astype(np.int32))
     set_progress(arena, progress._replace(floor=floor))
 
 

@@ -54,6 +54,12 @@ _HIT_IF_PATTERN = 0.25
 _HIT_IF_DEAD = 1 / 64
 # An optimum may be too narrow to be hit again. So a descent that fails to beat it counts as this share of a hit.
 _MISS = 1 / 32
+# A descent that fails is a rival if its residuals are longer than the best ones by less than this share.
+_NEAR = 0.15
+# Where rivals abound, the best is one of many shallow optima. The doubt grows by 1 for so many rivals to each hit.
+_RIVALS_PER_HIT = 3.0
+# The doubt is at most this.
+_MOST_DOUBT = 8.0
 
 # So many starts come before the first hop.
 _PLAIN_STARTS = 6
@@ -70,7 +76,8 @@ class Best(NamedTuple):
         rounding: The length of the residuals' rounding errors.
         strengths: For each variable, how much doubling it would change the residuals, as a share of their length.
         weight: How much a hit counts. It is 0 if the descent was cut short.
-        hits: The descents from independent starts that have ended level with it, times that weight.
+        credit: What the hits and the misses count for in all.
+        hits, rivals: The descents from independent starts that have ended level with it, and a little above it.
     """
 
     x: jax.Array
@@ -78,7 +85,14 @@ class Best(NamedTuple):
     rounding: jax.Array
     strengths: jax.Array
     weight: jax.Array
+    credit: jax.Array
     hits: jax.Array
+    rivals: jax.Array
+
+    @property
+    def votes(self) -> jax.Array:
+        """The credit over the doubt, since a deep and narrow optimum may hide among many shallow ones."""
+        return self.credit / jnp.minimum(1 + self.rivals / (_RIVALS_PER_HIT * jnp.maximum(self.hits, 1)), _MOST_DOUBT)
 
     @property
     def floor(self) -> jax.Array:
@@ -111,7 +125,7 @@ class Search(NamedTuple):
 
 def new_search(x: jax.Array, lengths: jax.Array, learner: InFull | Frugally, domain: ScaledDomain) -> Search:
     descent, zero = new_descent(domain.clip(x), lengths, _FIRST), jnp.zeros((), x.dtype)
-    best = Best(descent.x, zero + np.inf, zero, 0 * descent.x, zero + _HIT_IF_DEAD, zero)
+    best = Best(descent.x, zero + np.inf, zero, 0 * descent.x, zero + _HIT_IF_DEAD, zero, zero, zero)
     none = jnp.int32(0)
     return Search(descent, learner.begun(descent, domain), none, none, jnp.bool_(True), best, none + 1, 0 * x)
 
@@ -159,13 +173,16 @@ def with_best(search: Search, count: int, domain: ScaledDomain) -> Search:
         _HIT_IF_PATTERN,
     )
     weight *= ~search.is_cut_short
-    best = select(
-        (model.norm <= best.norm) & ~descent.is_new,
-        Best(descent.x, model.norm, descent.rounding, strengths, weight, best.hits),
-        best,
+    own = best._replace(x=descent.x, norm=model.norm, rounding=descent.rounding, strengths=strengths, weight=weight)
+    best = select((model.norm <= best.norm) & ~descent.is_new, own, best)
+    stands_out = model.norm * (1 + _NEAR) < search.best.norm
+    is_rival = ~is_level & (model.norm < best.norm * (1 + _NEAR))
+    best = best._replace(
+        credit=jnp.where(is_new, 0, best.credit) + search.is_independent * best.weight * jnp.where(is_level, 1, _MISS),
+        hits=jnp.where(is_new, 0, best.hits) + (search.is_independent & is_level),
+        rivals=jnp.where(stands_out, 0, best.rivals) + (search.is_independent & is_rival),
     )
-    hits = jnp.where(is_new, 0, best.hits) + search.is_independent * best.weight * jnp.where(is_level, 1, _MISS)
-    return search._replace(best=best._replace(hits=hits))
+    return search._replace(best=best)
 
 
 def restarted(
