@@ -236,6 +236,14 @@ def test_a_batch_may_be_told_in_any_order_rounded_and_across_a_save(tmp_path):
     assert_same_result(search.result, fwax.minimize(numpy_sphere, PLANE, **QUICK | {"budget": 61}))
 
 
+def test_pending_points_that_round_to_the_same_digits_are_all_told():
+    search = fwax.AskTell([(0, 1)], **QUICK | {"budget": 400})
+    for _ in range(400):
+        if len(points := search.ask(4).round(3)):
+            search.tell(points, (points[:, 0] - 0.5) ** 2)
+    assert search.done and search.result.nfev == 400
+
+
 @pytest.mark.slow
 def test_the_default_always_has_a_point_to_give():
     search, rng, told = fwax.AskTell(BOX, budget=1_500), np.random.default_rng(0), []

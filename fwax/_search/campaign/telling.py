@@ -34,7 +34,10 @@ def tell_points(campaign: Campaign, numbers: np.ndarray, outcome: Outcome, may_b
         places[rows[found >= 0]] = left[found[found >= 0]]
         # An algorithm may have queued a told point again, so the told ones are looked through first.
         if group is out and (found < 0).any() and not (campaign.task.noisy or campaign.task.stochastic):
-            places = _with_repeats(campaign, numbers, outcome, places, coarsest)
+            # Rounding may make a pending point look just like a told one, and it must not stay pending for that.
+            rows, left = rows[found < 0], np.setdiff1d(out, places)
+            rows = rows[points.recognised(space, numbers[rows], asked_for[left], points.COARSEST) < 0]
+            places = _with_repeats(campaign, numbers, outcome, places, rows, coarsest)
     asked, unasked = places >= 0, np.isin(places, (_UNASKED, _FAILED_BEFORE))
     may_be_swapped = space.dim == 1 and math.isinf(space.size) and len(numbers) and unasked.all()
     if may_be_swapped and np.isin(outcome.fun, asked_for).all():
@@ -54,11 +57,11 @@ def tell_points(campaign: Campaign, numbers: np.ndarray, outcome: Outcome, may_b
 
 
 def _with_repeats(
-    campaign: Campaign, numbers: np.ndarray, outcome: Outcome, places: np.ndarray, coarsest: float
+    campaign: Campaign, numbers: np.ndarray, outcome: Outcome, places: np.ndarray, rows: np.ndarray, coarsest: float
 ) -> np.ndarray:
-    """Mark the unasked rows that repeat a told point, or another row. Only a failure may be given another value."""
+    """Mark those of the `rows` that repeat a told point, or another row. Only a failure may be given another value."""
     space, told, places = campaign.task.space, campaign.ledger.told, places.copy()
-    rows, earlier, now = np.flatnonzero(places == _UNASKED), _verdicts(told.outcome), _verdicts(outcome)
+    earlier, now = _verdicts(told.outcome), _verdicts(outcome)
     first_rows = {numbers[row].tobytes(): row for row in np.argsort(places == _UNASKED, kind="stable")[::-1]}
     for row, near in zip(rows, points.candidates(space, numbers[rows], space.numbers(told.x), coarsest), strict=True):
         twin = first_rows[numbers[row].tobytes()]
