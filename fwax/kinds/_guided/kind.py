@@ -25,6 +25,7 @@ _STAR_JITTER = 0.1  # a step of the star is up to this share longer or shorter
 _PROBE_JITTER = 0.3  # later probes stray so far from the direction of most doubt
 _WALL_BIAS = 0.99  # a probe turns round only if a wall leaves clearly more room the other way
 _SHORTEST_GUIDE = 0.03  # a guide that is shorter than so many radii is not evaluated
+_NEAR_GUIDE = 0.1  # a late result within so many radii of the guide stands for it
 _FAILURE = 0.1  # a guide has failed if it gains under this share of its promise
 _SUCCESS = 0.6  # it has done well if it gains over this share
 _AFTER_FAILURE = 0.6  # after a failure, the radius is so many times the guide's step
@@ -140,6 +141,8 @@ class Guided(Kind):
         x, outputs = memory.x, memory.outputs
         gain = gains[0] if sparks.foreign is None else jnp.where(sparks.foreign[0], jnp.max(gains), gains[0])
         growth, failed = _growth(state.plan, gain)
+        if sparks.foreign is not None:
+            growth = jnp.where(failed & sparks.foreign[0] & _is_elsewhere(sparks.x[0], state.plan, domain), 1, growth)
         growth, used = jnp.where(had_model, growth, 1), context.used + jnp.sum(sparks.live, dtype=np.int32)
         has_star = used - state.opened > 2 * domain.dim
         plan = select(has_star, next_plan(state.plan, growth, memory, context), state.plan)
@@ -241,6 +244,12 @@ def _growth(plan: Plan, gain: jax.Array) -> tuple[jax.Array, jax.Array]:
     shrunk = jnp.where(excused, _AFTER_EXCUSE, jnp.maximum(_AFTER_FAILURE * plan.stride, _LEAST_AFTER_FAILURE))
     grown = jnp.where(gain > _SUCCESS * plan.promise, _AFTER_SUCCESS * plan.stride, _AFTER_GAIN * plan.stride)
     return jnp.where(failed, shrunk, jnp.maximum(grown, _LEAST_AFTER_GAIN)), failed
+
+
+def _is_elsewhere(x: jax.Array, plan: Plan, domain: ScaledDomain) -> jax.Array:
+    """Whether a late result is unlike the guide whose place it takes. If it gains nothing, the model has not failed."""
+    is_far = jnp.sum(in_region(x[None], plan.guide, plan, domain) ** 2) > _NEAR_GUIDE**2
+    return is_far & (plan.stride >= _SHORTEST_GUIDE)
 
 
 def _blur_and_step(plan: Plan, best: jax.Array, domain: ScaledDomain) -> jax.Array:
