@@ -173,3 +173,48 @@ def test_a_halt_at_the_edge_of_failing_points_is_no_optimum(fun, least):
     for seed in range(3):
         result = fwax.minimize(fun, SQUARE, budget=2_000, optima=10, seed=seed)
         np.testing.assert_allclose(result.optima.fun, [least], atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("out", "back"), [(4, 4), (16, 16), (8, 1)])
+def test_late_results_do_not_draw_each_firework_back_to_one_optimum(out, back):
+    for seed in range(2):
+        search, rng = fwax.AskTell(SQUARE, optima=10, budget=2_000 + 400 * out, seed=seed), np.random.default_rng(seed)
+        while not search.done:
+            search.ask(out - len(search.pending))
+            points = rng.permutation(search.pending)[:back]
+            search.tell(points, himmelblau(points.T))
+        assert_same_points(search.result.optima.x, HIMMELBLAU)
+
+
+@pytest.mark.slow
+def test_many_points_at_a_time_do_not_make_a_model_halt_short_of_the_optimum():
+    centre = np.array([1.3, -2.2, 0.7, 2, -1])
+    for seed in range(3):
+        search, rng = fwax.AskTell([(-5, 5)] * 5, budget=640, seed=seed), np.random.default_rng(seed)
+        while not search.done:
+            points = rng.permutation(search.ask(32))
+            search.tell(points, np.sum((points - centre) ** 2, axis=1))
+            assert not search.result.converged or search.result.fun < 1e-6
+        assert search.result.fun < 1e-6
+
+
+@pytest.mark.slow
+def test_a_small_grid_gives_all_its_roots_even_those_that_touch_at_a_corner():
+    result = fwax.minimize(lambda x: (x @ x - 5) ** 2, fwax.Box(-3, 3, shape=2, integer=True), optima=10, budget=300)
+    roots = [(a, b) for a in range(-3, 4) for b in range(-3, 4) if a * a + b * b == 5]
+    assert_same_points(result.optima.x, roots)
+    assert result.nfev <= 49
+
+
+@pytest.mark.slow
+def test_no_optimum_among_integers_has_a_better_neighbour():
+    def miss(x):
+        return (jnp.sum(x**2, axis=-1) - 25.0) ** 2
+
+    problem = fwax.Problem(miss, fwax.Box(-10, 10, shape=2, integer=True))
+    x, fun = jax.vmap(lambda key: fwax.run(key, problem, budget=5_000, optima=30).optima)(KEYS)
+    x, fun = x[np.isfinite(fun)], fun[np.isfinite(fun)]
+    assert len(fun) > 8 * len(KEYS)
+    for step in np.concatenate([np.eye(2), -np.eye(2)]):
+        assert (miss(np.clip(x + step, -10, 10)) >= fun).all()

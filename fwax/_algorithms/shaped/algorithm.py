@@ -136,7 +136,7 @@ class ShapedFWA(Algorithm):
     ) -> tuple[PyTree, Proposal, Sparks]:
         proposal = self._filled(survey.ask(ask_key, swarm, setup), arena)
         sparks = _evaluate(arena, proposal)
-        return survey.tell(light_key, swarm, sparks, arena.remaining, setup), proposal, sparks
+        return survey.tell(light_key, swarm, proposal.x, sparks, arena.remaining, setup), proposal, sparks
 
     def _burn_in_turn(
         self, ask_key: jax.Array, light_key: jax.Array, swarm: PyTree, setup: Setup, arena: Arena

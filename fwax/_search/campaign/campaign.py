@@ -98,7 +98,12 @@ class Campaign:
     def _is_exhausted(self) -> bool:
         """Whether every point of a discrete space has a value, or at least every point that the algorithm makes."""
         only_repeats = self.idle >= _MOST_IDLE and self.ledger.is_discrete and not self._takes_untried
-        return only_repeats or self.ledger.unvisited <= 0
+        return only_repeats or self._unvisited <= 0
+
+    @property
+    def _unvisited(self) -> float:
+        """A search for many optima goes on among known values, which cost nothing, for it may not have met them all."""
+        return math.inf if self.task.optima and self.idle < _MOST_IDLE else self.ledger.unvisited
 
     @property
     def nfev(self) -> int:
@@ -134,7 +139,7 @@ class Campaign:
     @property
     def room(self) -> int:
         """How many more points may go out."""
-        left = min(self._search.counts.budget - self._search.nfev, self.ledger.unvisited)
+        left = min(self._search.counts.budget - self._search.nfev, self._unvisited)
         return 0 if self._search.counts.done else max(0, int(left) - self.ledger.count(OUT))
 
     @property
@@ -290,7 +295,7 @@ class Campaign:
             ledger.enqueue(batch.x[slots], None if batch.keys is None else batch.keys[slots], ALGORITHM, slots)
             self._is_batch_queued = True
         self._answer_without_calls()
-        if not self._search.open_batch().is_full or ledger.unvisited <= 0:
+        if not self._search.open_batch().is_full or self._unvisited <= 0:
             return True
         return bool(self.idle) and (self._awaits_others(eagerly) or not self.room)
 

@@ -19,13 +19,14 @@ from fwax._algorithms.shaped.life import Life, Order, best_and_median, follow, n
 from fwax._algorithms.shaped.programme import table
 from fwax._algorithms.shaped.setup import Columns, Setup, columns_of, counts_in
 from fwax._algorithms.shaped.starts import start_at_best
-from fwax._algorithms.shaped.survey import starts, valleys
+from fwax._algorithms.shaped.survey import neighbours, starts, valleys
 from fwax._algorithms.shaped.survey.starts import Ends, Way
 from fwax._base.branches import select, when
 from fwax._base.layout import row_of
 from fwax._base.types import PyTree
 from fwax._problems.outcomes import is_sound
 from fwax.kinds import Context, Kind, Proposal, Sparks, Start
+from fwax.kinds._domain import ScaledDomain
 from fwax.kinds._gaussian.kind import planned_evaluations
 
 # The ways' first shares of the budget, in the order of `Way`.
@@ -50,6 +51,8 @@ _THOROUGH_PER_VARIABLE = 1000.0
 _LEAST_THOROUGH = 0.05
 # A known optimum is tested for if it lies within so many times the sparks' spread.
 _TESTED_SPREADS = 10
+# A late result is a firework's own if it is within so many times the distance of its farthest spark.
+_LATE_REACH = 1.5
 
 
 class Burning(NamedTuple):
@@ -63,6 +66,8 @@ class Burning(NamedTuple):
         has_converged, is_over: Either may wait for a test.
         tested: The archive's row that the next batch tests for, or -1.
         is_repeat: It has turned out to be bound for a known optimum.
+        untried: How many neighbours of its best point are still to be tried, before it can converge.
+        tries_neighbours: The next batch is made of those.
     """
 
     order: Order
@@ -77,6 +82,8 @@ class Burning(NamedTuple):
     is_over: jax.Array
     tested: jax.Array
     is_repeat: jax.Array
+    untried: jax.Array
+    tries_neighbours: jax.Array
 
 
 class SurveyState(NamedTuple):
@@ -127,16 +134,24 @@ def ask(key: jax.Array, state: SurveyState, setup: Setup) -> Proposal:
     (kinds, context), burning = _situation(setup, state), state.burning
     proposal = families.ask(families_of(kinds), state.fireworks, burning.order.kind, key, context)
     proposal = proposal._replace(wanted=jnp.int32(setup.batch_size) if proposal.wanted is None else proposal.wanted)
+    if setup.domain.whole:
+        around = neighbours.with_neighbours(proposal, burning.own.x[0], burning.untried, setup.domain)
+        proposal = select(burning.tries_neighbours, around, proposal)
     known = row_of(state.archive.x, jnp.maximum(burning.tested, 0))
-    return select(burning.tested >= 0, valleys.with_probes(proposal, burning.own.x[0], known), proposal)
+    return select(burning.tested >= 0, valleys.with_probes(proposal, burning.own.x[0], known, setup.domain), proposal)
 
 
 @jax.jit
-def tell(key: jax.Array, state: SurveyState, sparks: Sparks, remaining: jax.Array, setup: Setup) -> SurveyState:
+def tell(
+    key: jax.Array, state: SurveyState, proposed: jax.Array, sparks: Sparks, remaining: jax.Array, setup: Setup
+) -> SurveyState:
     champion, is_test = setup.best_of(sparks), state.burning.tested >= 0
     state = state._replace(best=state.best.replaced(champion.value < state.best.value, champion))
     state = when(is_test, lambda state: _after_test(state, sparks, setup), state, is_cheap=True)
-    state = when(~is_test, lambda state: _after_sparks(state, sparks, champion, setup), state)
+    is_taught = ~is_test & ~state.burning.tries_neighbours & ~_is_stale(state, proposed, sparks, setup.domain)
+    if setup.domain.whole:
+        state = state._replace(burning=_after_neighbours(state.burning, sparks, champion, ~is_test))
+    state = when(is_taught, lambda state: _after_sparks(state, sparks, champion, setup), state)
     is_over = state.burning.is_over & (state.burning.tested < 0)
     return when(is_over, lambda state: _with_next_firework(key, state, remaining, setup), state)
 
@@ -155,6 +170,27 @@ def refreshed(state: SurveyState, best: ops.Points, setup: Setup) -> SurveyState
     return state._replace(fireworks=families.relit(families_of(kinds), state.fireworks, jnp.int32(0), start, context))
 
 
+def _is_stale(state: SurveyState, proposed: jax.Array, sparks: Sparks, domain: ScaledDomain) -> jax.Array:
+    """Whether a late result, of a test or of an earlier firework, would draw this one out of its own basin.
+
+    A point that beats every known optimum may do so.
+    """
+    if sparks.foreign is None:
+        return jnp.bool_(False)
+    own, lowest = state.burning.own, jnp.min(state.archive.value - state.archive.margin)
+    reach = _LATE_REACH * jnp.max(valleys.distances(own.x[0], proposed, domain))
+    is_far = valleys.distances(own.x[0], sparks.x, domain) > reach
+    return jnp.any(sparks.foreign & is_far & (sparks.value < own.value[0]) & (sparks.value >= lowest))
+
+
+def _after_neighbours(burning: Burning, sparks: Sparks, champion: ops.Points, is_its_turn: jax.Array) -> Burning:
+    """A firework that one of them beats ends with no optimum."""
+    untried = jnp.maximum(burning.untried - jnp.sum(sparks.live, dtype=np.int32), 0)
+    is_beaten = champion.value[0] < burning.own.value[0]
+    after = burning._replace(untried=untried, tries_neighbours=untried > 0, is_over=is_beaten)
+    return select(is_its_turn & burning.tries_neighbours, after, burning)
+
+
 def _after_sparks(state: SurveyState, sparks: Sparks, champion: ops.Points, setup: Setup) -> SurveyState:
     (kinds, context), before, domain = _situation(setup, state), state.burning, setup.domain
     fireworks, verdict = families.tell(families_of(kinds), state.fireworks, before.order.kind, sparks, context)
@@ -168,11 +204,14 @@ def _after_sparks(state: SurveyState, sparks: Sparks, champion: ops.Points, setu
     value, margin = own.value[0], margin_of(verdict, life)
     converges = verdict.converged & (jnp.abs(verdict.bottom - value) <= margin) & (typical > value + margin)
     converges &= is_sound(value) & ~before.has_converged
+    has_moved = jnp.any(domain.is_whole & (own.x[0] != before.own.x[0]))
+    untried = jnp.where(has_moved, neighbours.count(domain), before.untried)
+    converges, tries_neighbours = converges & (untried == 0), converges & (untried > 0)
     own = own._replace(margin=jnp.where(converges, margin, own.margin))
     # A model has no windows of its own, and judges its progress itself.
     is_over = verdict.ended | (jnp.isfinite(verdict.window) & (is_hopeless | (life.stalls >= _MOST_STALLS)))
     is_over |= life.used.astype(value.dtype) > _MOST_ALLOWANCES * before.order.allowance
-    is_over |= ~jnp.isfinite(sparks.x).all()
+    is_over = (is_over & ~tries_neighbours) | ~jnp.isfinite(sparks.x).all()
 
     def with_test(tested: jax.Array) -> jax.Array:
         distance, row = valleys.nearest(own.x[0], state.archive, domain)
@@ -191,7 +230,9 @@ def _after_sparks(state: SurveyState, sparks: Sparks, champion: ops.Points, setu
 
     has_row = (before.has_converged & (value < before.own.value[0])) | (converges & (tested < 0))
     burning = before._replace(life=life, own=own, typical=typical, is_over=is_over, tested=tested)
-    burning = burning._replace(has_converged=before.has_converged | converges)
+    burning = burning._replace(
+        has_converged=before.has_converged | converges, untried=untried, tries_neighbours=tries_neighbours
+    )
     return state._replace(archive=when(has_row, with_own, state.archive), burning=burning, fireworks=fireworks)
 
 
@@ -245,7 +286,8 @@ def _burning(
     order = Order(kind, patience * planned_evaluations(domain.dim, setup.batch_size), horizon)
     window = patience * setup.batch_size * int(_WINDOW_UPDATES + _WINDOW_UPDATES_PER_VARIABLE * domain.dim)
     own, life = empty_archive(1, domain.box)._replace(x=start.x[None]), new_life(domain.dtype)
-    return Burning(order, life, own, 0 * tries, way, tries, window, is_thorough, no, no, jnp.int32(-1), no)
+    untried = jnp.int32(neighbours.count(domain))
+    return Burning(order, life, own, 0 * tries, way, tries, window, is_thorough, no, no, jnp.int32(-1), no, untried, no)
 
 
 def _situation(setup: Setup, state: SurveyState) -> tuple[tuple[Kind, ...], Context]:

@@ -31,11 +31,14 @@ def nearest(x: jax.Array, archive: Archive, domain: ScaledDomain) -> tuple[jax.A
     return least(jnp.where(archive.is_filled, distances(x, archive.x, domain), np.inf))
 
 
-def with_probes(proposal: Proposal, x: jax.Array, known: jax.Array) -> Proposal:
+def with_probes(proposal: Proposal, x: jax.Array, known: jax.Array, domain: ScaledDomain) -> Proposal:
     """The proposal, with its first rows evenly spaced on the way from `x` to a known optimum."""
     count = min(_PROBES, len(proposal.x))
     shares = (np.arange(1, count + 1) / (count + 1)).astype(x.dtype)[:, None]
     probes = x[None] + shares * (known - x)[None]
+    if domain.whole:  # integers take their steps in turn, or two optima that touch at a corner would have no hill
+        ways = jnp.sign(jnp.round(known - x)) * domain.is_whole
+        probes += (ways * (jnp.cumsum(jnp.abs(ways)) % 2 - 0.5) / 2)[None]
     return proposal._replace(x=proposal.x.at[:count].set(probes), wanted=jnp.int32(count))
 
 
@@ -52,5 +55,6 @@ def shares_basin(
     )
     in_order = np.triu(np.ones((count + 2, count + 2), bool)) & counts[:, None] & counts[None]
     rises, slack = jnp.where(in_order, values[None] - values[:, None], 0), own.margin[0] + known.margin + rounding
-    is_slope = is_probe.any() & ((jnp.max(rises) <= slack) | (jnp.min(rises) >= -slack))
+    is_probed = jnp.where(distance < _NEAR, is_probe.any(), is_probe.all())  # late results take probes' places
+    is_slope = is_probed & ((jnp.max(rises) <= slack) | (jnp.min(rises) >= -slack))
     return is_slope | (distance <= _SAME_PLACE * jnp.max(precision_at(domain.resolution(known.x)) * (domain.width > 0)))
