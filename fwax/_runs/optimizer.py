@@ -329,8 +329,9 @@ def _tell(optimizer: Optimizer, state: OptimizerState, outcome: Outcome, replace
     state, sign = _with_terms(state, optimizer.task), optimizer.task.sign.ravel()[0]
     values = outcome.fun.reshape(len(outcome.fun), -1)[:, 0]
     counts = state.batch.live & jnp.isfinite(values)
-    total = jnp.where(counts, values / counts.sum(dtype=values.dtype), 0).sum()
-    summary = jnp.where(counts.any(), total, sign * np.inf), sign * jnp.min(sign * values, where=counts, initial=np.inf)
+    average = jnp.where(counts, values / counts.sum(dtype=values.dtype), 0).sum()
+    least = jnp.min(sign * values, where=counts, initial=np.inf)
+    summary = jnp.where(counts.any(), average, sign * np.inf), sign * least
     mean, best = choose(state.done, (state.batch_mean, state.batch_best), summary)
     return told(optimizer, state, outcome, replaced)._replace(batch_mean=mean, batch_best=best)
 
