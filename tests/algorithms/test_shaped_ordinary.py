@@ -49,6 +49,7 @@ def test_a_collapsed_region_forgives_no_more_than_rounding(spare, forgiven):
         assert result.success and deliveries(result.x, spare).max() <= forgiven
 
 
+@pytest.mark.slow
 def test_inequalities_that_contradict_each_other_slightly_are_a_failure():
     assert not transport(0, spare=-1e-6).success
 

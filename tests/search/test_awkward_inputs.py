@@ -128,6 +128,7 @@ def test_integers_reach_their_ends_and_are_drawn_evenly():
     np.testing.assert_allclose(np.bincount(first.ravel()) / first.size, 0.25, atol=0.03)
 
 
+@pytest.mark.slow
 def test_maximize_with_a_target():
     result = fwax.minimize(lambda x: 10 - numpy_sphere(x), BOX, maximize=True, target=9.5)
     assert result.status == fwax.Status.TARGET and 9.5 <= result.fun <= 10 and result.nfev < 2_000

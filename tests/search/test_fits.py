@@ -70,6 +70,7 @@ def test_padding_does_not_count_as_data():
     assert result.x_error == pytest.approx(np.sqrt(np.diag(covariance)), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_residual_that_is_always_nan_is_named_soon():
     result = fit(lambda p: np.where(np.arange(30) == 7, np.nan, misfits(p)), budget=None)
     assert not result.success and "residuals[7]" in result.message and result.nfev < 2_000

@@ -67,6 +67,7 @@ def test_a_seed_repeats_a_study_and_the_plan_can_be_overrun():
     assert np.median([trial.value for trial in first.trials[25:]]) < np.median([t.value for t in first.trials[:6]])
 
 
+@pytest.mark.slow
 def test_failed_and_pruned_trials_turn_the_search_away():
     def objective(trial):
         value = mixed(trial)

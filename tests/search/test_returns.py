@@ -85,6 +85,7 @@ def test_pairs_may_still_fix_variables():
         assert fwax.Problem(numpy_sphere, bounds).dim == 2
 
 
+@pytest.mark.slow
 def test_each_objective_has_its_own_direction():
     front = fwax.pareto(lambda x: [numpy_sphere(x), x[0]], PLANE, maximize=[False, True], **FRONT)
     turned = fwax.pareto(lambda x: [numpy_sphere(x), -x[0]], PLANE, **FRONT)
