@@ -36,6 +36,7 @@ _PATIENCE = 8
 # It is given no more than this many at a time.
 _MOST_UNTRIED = 1_024
 # A user's algorithm may keep to a part of the space, so it is given none. After this many such batches its run ends.
+# So does a search for many optima, once every point has a value.
 _MOST_IDLE = 1_000
 # For a free worker, up to this many spare batches are made in search of a new point.
 _SPARE_TRIES = 20

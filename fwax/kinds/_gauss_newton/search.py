@@ -54,10 +54,10 @@ _HIT_IF_PATTERN = 0.25
 _HIT_IF_DEAD = 1 / 64
 # An optimum may be too narrow to be hit again. So a descent that fails to beat it counts as this share of a hit.
 _MISS = 1 / 32
-# A descent that fails is a rival if its residuals are longer than the best ones by less than this share.
+# A descent that fails is a near miss if its residuals are longer than the best ones by less than this share.
 _NEAR = 0.15
-# Where rivals abound, the best is one of many shallow optima. The doubt grows by 1 for so many rivals to each hit.
-_RIVALS_PER_HIT = 3.0
+# Where those abound, the best is one of many shallow optima. The doubt grows by 1 for so many of them to each hit.
+_NEAR_MISSES_PER_HIT = 3.0
 # The doubt is at most this.
 _MOST_DOUBT = 8.0
 
@@ -77,7 +77,7 @@ class Best(NamedTuple):
         strengths: For each variable, how much doubling it would change the residuals, as a share of their length.
         weight: How much a hit counts. It is 0 if the descent was cut short.
         credit: What the hits and the misses count for in all.
-        hits, rivals: The descents from independent starts that have ended level with it, and a little above it.
+        hits, near_misses: The descents from independent starts that have ended level with it, and a little above it.
     """
 
     x: jax.Array
@@ -87,12 +87,13 @@ class Best(NamedTuple):
     weight: jax.Array
     credit: jax.Array
     hits: jax.Array
-    rivals: jax.Array
+    near_misses: jax.Array
 
     @property
     def votes(self) -> jax.Array:
         """The credit over the doubt, since a deep and narrow optimum may hide among many shallow ones."""
-        return self.credit / jnp.minimum(1 + self.rivals / (_RIVALS_PER_HIT * jnp.maximum(self.hits, 1)), _MOST_DOUBT)
+        doubt = 1 + self.near_misses / (_NEAR_MISSES_PER_HIT * jnp.maximum(self.hits, 1))
+        return self.credit / jnp.minimum(doubt, _MOST_DOUBT)
 
     @property
     def floor(self) -> jax.Array:
@@ -176,11 +177,11 @@ def with_best(search: Search, count: int, domain: ScaledDomain) -> Search:
     own = best._replace(x=descent.x, norm=model.norm, rounding=descent.rounding, strengths=strengths, weight=weight)
     best = select((model.norm <= best.norm) & ~descent.is_new, own, best)
     stands_out = model.norm * (1 + _NEAR) < search.best.norm
-    is_rival = ~is_level & (model.norm < best.norm * (1 + _NEAR))
+    is_near_miss = ~is_level & (model.norm < best.norm * (1 + _NEAR))
     best = best._replace(
         credit=jnp.where(is_new, 0, best.credit) + search.is_independent * best.weight * jnp.where(is_level, 1, _MISS),
         hits=jnp.where(is_new, 0, best.hits) + (search.is_independent & is_level),
-        rivals=jnp.where(stands_out, 0, best.rivals) + (search.is_independent & is_rival),
+        near_misses=jnp.where(stands_out, 0, best.near_misses) + (search.is_independent & is_near_miss),
     )
     return search._replace(best=best)
 

@@ -139,10 +139,7 @@ class Guided(Kind):
         domain, had_model = context.domain, state.plan.stride >= 0
         memory, gains, merit = _remember(state, sparks, context)
         x, outputs = memory.x, memory.outputs
-        gain = gains[0] if sparks.foreign is None else jnp.where(sparks.foreign[0], jnp.max(gains), gains[0])
-        growth, failed = _growth(state.plan, gain)
-        if sparks.foreign is not None:
-            growth = jnp.where(failed & sparks.foreign[0] & _is_elsewhere(sparks.x[0], state.plan, domain), 1, growth)
+        growth, failed = _judged(state.plan, gains, sparks, domain)
         growth, used = jnp.where(had_model, growth, 1), context.used + jnp.sum(sparks.live, dtype=np.int32)
         has_star = used - state.opened > 2 * domain.dim
         plan = select(has_star, next_plan(state.plan, growth, memory, context), state.plan)
@@ -246,10 +243,14 @@ def _growth(plan: Plan, gain: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jnp.where(failed, shrunk, jnp.maximum(grown, _LEAST_AFTER_GAIN)), failed
 
 
-def _is_elsewhere(x: jax.Array, plan: Plan, domain: ScaledDomain) -> jax.Array:
-    """Whether a late result is unlike the guide whose place it takes. If it gains nothing, the model has not failed."""
-    is_far = jnp.sum(in_region(x[None], plan.guide, plan, domain) ** 2) > _NEAR_GUIDE**2
-    return is_far & (plan.stride >= _SHORTEST_GUIDE)
+def _judged(plan: Plan, gains: jax.Array, sparks: Sparks, domain: ScaledDomain) -> tuple[jax.Array, jax.Array]:
+    """As `_growth`, where a late result may have the guide's place. One that is unlike the guide shrinks nothing."""
+    if sparks.foreign is None:
+        return _growth(plan, gains[0])
+    growth, failed = _growth(plan, jnp.where(sparks.foreign[0], jnp.max(gains), gains[0]))
+    is_far = jnp.sum(in_region(sparks.x[:1], plan.guide, plan, domain) ** 2) > _NEAR_GUIDE**2
+    is_unlike = sparks.foreign[0] & is_far & (plan.stride >= _SHORTEST_GUIDE)
+    return jnp.where(failed & is_unlike, 1, growth), failed
 
 
 def _blur_and_step(plan: Plan, best: jax.Array, domain: ScaledDomain) -> jax.Array:
